@@ -2,6 +2,7 @@ import os
 import signal
 import subprocess
 import sys
+from pathlib import Path
 
 import jax
 import pytest
@@ -24,6 +25,12 @@ def compilation_cache(tmp_path_factory):
 @pytest.fixture(scope="session")
 def geminga():
     return jp.preset("geminga")
+
+
+@pytest.fixture(scope="session")
+def two_pulsars():
+    """Geminga and Monogem, as a catalogue."""
+    return jp.read_catalogue(Path(__file__).parent / "data" / "two_pulsars.csv")
 
 
 @pytest.fixture(scope="session")

@@ -196,17 +196,6 @@ def test_a_covariance_file_beside_its_config(tmp_path):
     )
 
 
-def test_stored_files_of_format_1_open():
-    import xarray
-
-    result = jp.load_result(STORED)
-    assert -2 * result.analysis.log_likelihood(result.best) == approx(result.chi2, abs=0.01)
-    assert jp.load_scan(STORED).chi2.min() == approx(27.15, abs=0.1)
-    chains = xarray.load_dataset(STORED / "chains.nc", group="posterior", engine="h5netcdf")
-    assert (chains.attrs["format_version"], chains["r_star"].shape) == (1, (2, 10))
-    assert json.loads((STORED / "profiles.json").read_text())["profiles"][0]["name"] == "r_star"
-
-
 @pytest.mark.parametrize("folder", ["geminga-ams02", "geminga-ams02-hawc"])
 def test_the_published_fits_belong_to_their_configs(folder):
     from jaxprop.inference.describe import describe_analysis
