@@ -1,17 +1,17 @@
-from jaxprop.data.catalogue import read_catalogue as read_catalogue
+from jaxprop.config.config import read_config as read_config
+from jaxprop.data.catalogues.catalogue import read_catalogue as read_catalogue
 from jaxprop.data.measurement import HaloSummary as HaloSummary
 from jaxprop.data.measurement import Measurement as Measurement
-from jaxprop.data.read import read_data as read_data
+from jaxprop.data.tables.read import read_data as read_data
 from jaxprop.errors import InputError as InputError
-from jaxprop.inference.analysis import Analysis as Analysis
-from jaxprop.inference.config import read_config as read_config
-from jaxprop.inference.fitting import fit as fit
+from jaxprop.inference.fitting.fit import fit as fit
+from jaxprop.inference.fitting.result import load_result as load_result
 from jaxprop.inference.grids import load_scan as load_scan
-from jaxprop.inference.profiles import profile as profile
-from jaxprop.inference.profiles import profile_map as profile_map
-from jaxprop.inference.result import load_result as load_result
-from jaxprop.inference.sampling import sample as sample
-from jaxprop.inference.scanning import scan as scan
+from jaxprop.inference.profiles.intervals import profile as profile
+from jaxprop.inference.profiles.intervals import profile_map as profile_map
+from jaxprop.inference.sampling.sample import sample as sample
+from jaxprop.inference.scanning.scan import scan as scan
+from jaxprop.likelihood.analysis import Analysis as Analysis
 from jaxprop.model.diffusion import CustomDiffusion as CustomDiffusion
 from jaxprop.model.diffusion import MultiZone as MultiZone
 from jaxprop.model.diffusion import OneZone as OneZone
@@ -36,7 +36,7 @@ from jaxprop.observables.pairs import positron_flux as positron_flux
 from jaxprop.observables.template import write_template as write_template
 from jaxprop.plots.fits import plot_fit as plot_fit
 from jaxprop.plots.maps import plot_map as plot_map
-from jaxprop.solvers.characteristics import Characteristics as Characteristics
+from jaxprop.solvers.characteristics.solver import Characteristics as Characteristics
 from jaxprop.solvers.splitting import OperatorSplitting as OperatorSplitting
 
 __version__: str

@@ -158,8 +158,8 @@ def test_faulty_configs_name_the_file_and_line(tmp_path, text, message):
 
 
 def test_every_kind_of_part_in_a_config_survives_storing(tmp_path):
-    from jaxprop.inference.config import Config
-    from jaxprop.inference.describe import describe_analysis
+    from jaxprop.config.config import Config
+    from jaxprop.config.describe import describe_analysis
 
     (tmp_path / "my_medium.py").write_text(
         "def d(energy, radius, size):\n    return size * energy\n"
@@ -198,7 +198,7 @@ def test_a_covariance_file_beside_its_config(tmp_path):
 
 @pytest.mark.parametrize("folder", ["geminga-ams02", "geminga-ams02-hawc"])
 def test_the_published_fits_belong_to_their_configs(folder):
-    from jaxprop.inference.describe import describe_analysis
+    from jaxprop.config.describe import describe_analysis
 
     stored = jp.load_result(ROOT / "fits" / folder).config
     assert (

@@ -10,9 +10,9 @@ from scipy import linalg, special
 
 import jaxprop as jp
 from jaxprop.solvers import tridiagonal
-from jaxprop.solvers.march import march
-from jaxprop.solvers.multistep import multistep
-from jaxprop.solvers.volumes import edge_moments, make_cells
+from jaxprop.solvers.characteristics.march import march
+from jaxprop.solvers.characteristics.multistep import multistep
+from jaxprop.solvers.characteristics.volumes import edge_moments, make_cells
 
 
 def test_the_volumes_conserve_particles_to_rounding():

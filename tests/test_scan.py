@@ -9,7 +9,7 @@ import pytest
 from approx import approx
 
 import jaxprop as jp
-from jaxprop.inference import chunks
+from jaxprop.inference.scanning import chunks
 
 ENERGY = [30.0, 300.0]
 GRID = {"r_star": np.linspace(20, 100, 7), "age": np.array([1e5, 2e5, 3e5])}

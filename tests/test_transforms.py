@@ -10,7 +10,7 @@ from approx import approx
 from jax import export
 
 import jaxprop as jp
-from jaxprop.inference import minimise
+from jaxprop.inference.fitting import descent as minimise
 
 ENERGY = np.array([12.0, 90.0, 700.0, 1500.0])
 CYCLIC = jp.Characteristics(tridiagonal="cyclic")

@@ -13,8 +13,8 @@ from jaxprop.errors import require_name
 from jaxprop.storage import prepare_folder
 
 if TYPE_CHECKING:
-    from jaxprop.inference.config import Config
-    from jaxprop.inference.result import FitResult
+    from jaxprop.config.config import Config
+    from jaxprop.inference.fitting.result import FitResult
 
 FIT_FILES = ("result.json", "model.csv", "fit.png", "fit.pdf")
 NOT_CONVERGED = 3
@@ -23,7 +23,7 @@ NOT_CONVERGED = 3
 def run_fit(config: Config, folder: Path, overwrite: bool, analysis: Any = None) -> FitResult:
     """Fit, print the table, and write `FIT_FILES`."""
     from jaxprop.cli.flags import announced
-    from jaxprop.inference.fitting import fit
+    from jaxprop.inference.fitting.fit import fit
 
     result = fit(analysis or announced(config), progress=True, **config.entries["fit"])
     click.echo(f"\n{result}\n")
@@ -64,8 +64,8 @@ def plot(result: Path, out: Path, overwrite: bool) -> None:
     """Draw a stored fit or scan again. RESULT is its folder, or a result.json."""
     require_name("figure format", out.suffix.lower(), (".png", ".pdf", ".svg"))
     prepare_folder(out.parent, [out.name], overwrite)
+    from jaxprop.inference.fitting.result import load_result
     from jaxprop.inference.grids import load_scan
-    from jaxprop.inference.result import load_result
     from jaxprop.plots.fits import plot_fit
     from jaxprop.plots.maps import plot_map
     from jaxprop.plots.style import save

@@ -7,13 +7,13 @@ from typing import Any
 import click
 import numpy as np
 
+from jaxprop.config.config import Config, load_config
+from jaxprop.config.keys import normal_key
 from jaxprop.data.bundled import SUMMARIES, TABLES
-from jaxprop.data.text import to_number
+from jaxprop.data.files.text import to_number
 from jaxprop.errors import InputError
-from jaxprop.inference.analysis import Analysis, canonical
-from jaxprop.inference.config import Config, load_config
-from jaxprop.inference.config_keys import normal_key
 from jaxprop.inference.grids import refuse_absurd
+from jaxprop.likelihood.analysis import Analysis, canonical
 from jaxprop.model.model import PART_KINDS
 
 _DATA_FLAGS: tuple[str, ...] = (

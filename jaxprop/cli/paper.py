@@ -20,7 +20,7 @@ def paper(out: Path | None, overwrite: bool, solver: str | None) -> None:
     start_jax()
     from tqdm import tqdm
 
-    from jaxprop.inference.config import Config
+    from jaxprop.config.config import Config
     from jaxprop.paper.claims import claims
     from jaxprop.paper.figures import FIGURES, TABLES, figures
     from jaxprop.plots.style import save

@@ -61,7 +61,7 @@ def population(
 def _report(problem: Any, analysis: Any, catalogue: Any, folder: Path, fitted: bool) -> None:
     import numpy as np
 
-    from jaxprop.data.read import read_data
+    from jaxprop.data.tables.read import read_data
     from jaxprop.observables.pairs import anisotropy
     from jaxprop.observables.ranking import rank
     from jaxprop.observables.validity import validity_measures, validity_warnings

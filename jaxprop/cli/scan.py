@@ -62,9 +62,9 @@ def scan(config: Path | None, out: Path | None, overwrite: bool, **flags: Any) -
     elif flags["processes"] is not None or flags["process_id"] is not None:
         raise InputError("--processes and --process-id need --coordinator")
     from jaxprop.cli.flags import announced, assignments, config_from, values_in
-    from jaxprop.data.read import read_columns
-    from jaxprop.inference import scanning
-    from jaxprop.inference.config_keys import normal_key
+    from jaxprop.config.keys import normal_key
+    from jaxprop.data.tables.read import read_columns
+    from jaxprop.inference.scanning.scan import scan as run_scan
 
     if bool(flags["grid"]) == bool(flags["table"]):
         raise InputError("give --grid, such as r_star=20:120:50, or else --table")
@@ -74,7 +74,7 @@ def scan(config: Path | None, out: Path | None, overwrite: bool, **flags: Any) -
     loaded = config_from(config, flags)
     analysis = announced(loaded) if energy is None else loaded.analysis()
     click.echo(f"Scanning into {folder}; the same command with --out {folder} resumes it.")
-    result = scanning.scan(
+    result = run_scan(
         analysis,
         grid,
         table=table,

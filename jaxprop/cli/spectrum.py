@@ -37,8 +37,8 @@ def spectrum(
     import numpy as np
 
     from jaxprop.cli.flags import config_from, values_in
-    from jaxprop.inference.config import NUISANCES
-    from jaxprop.inference.config_keys import normal_key
+    from jaxprop.config.config import NUISANCES
+    from jaxprop.config.keys import normal_key
     from jaxprop.observables.gamma import gamma_flux
     from jaxprop.observables.pairs import positron_flux
     from jaxprop.observables.validity import validity_warnings

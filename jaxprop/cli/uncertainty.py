@@ -35,9 +35,9 @@ def profile(config: Path | None, out: Path | None, overwrite: bool, **flags: Any
     folder = output_folder(out, "profile", FIT_FILES + _PROFILE_FILES, overwrite)
     start_jax(flags["float32"])
     from jaxprop.cli.flags import announced, assignments, config_from, values_in
-    from jaxprop.inference import profiles
-    from jaxprop.inference.analysis import canonical
-    from jaxprop.inference.config_keys import normal_key
+    from jaxprop.config.keys import normal_key
+    from jaxprop.inference.profiles import intervals as profiles
+    from jaxprop.likelihood.analysis import canonical
     from jaxprop.plots.maps import plot_profiles
     from jaxprop.plots.style import save
 
@@ -76,7 +76,7 @@ def sample(config: Path | None, out: Path | None, overwrite: bool, **flags: Any)
     folder = output_folder(out, "sample", FIT_FILES + _SAMPLE_FILES, overwrite)
     start_jax(flags["float32"])
     from jaxprop.cli.flags import config_from
-    from jaxprop.inference import sampling
+    from jaxprop.inference.sampling import sample as sampling
     from jaxprop.plots.fits import plot_fit
     from jaxprop.plots.maps import plot_corner
     from jaxprop.plots.style import save

@@ -1,1 +1,1 @@
-"""Readers of measurements and pulsar catalogues."""
+"""Data sets and pulsar catalogues, and their readers."""

@@ -1,1 +1,1 @@
-"""Fits, profiles, scans and posterior samples."""
+"""Fits, profiles, posterior samples and scans: four users of one likelihood."""

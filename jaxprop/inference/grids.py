@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from jaxprop.errors import InputError
-from jaxprop.inference.analysis import canonical
+from jaxprop.likelihood.analysis import canonical
 from jaxprop.model.part import Range, as_number
 from jaxprop.storage import PathLike, atomically, read_json, write_json
 

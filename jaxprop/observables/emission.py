@@ -15,7 +15,7 @@ from jaxprop.model.compton import photon_yield
 from jaxprop.model.history import Burst
 from jaxprop.model.model import Model
 from jaxprop.quadrature import gauss_rule, lagrange_weights
-from jaxprop.solvers.track import cooled_energy
+from jaxprop.solvers.cooling.track import cooled_energy
 
 _STENCIL = 6
 _FLATTENING = 3  # E³ N is nearly flat, so it interpolates well

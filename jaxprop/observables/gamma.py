@@ -23,7 +23,7 @@ from jaxprop.observables.inputs import (
 )
 from jaxprop.observables.sightline import Halo, radial_nodes
 from jaxprop.quadrature import gauss_rule
-from jaxprop.solvers.schedule import total_pairs
+from jaxprop.solvers.cooling.schedule import total_pairs
 from jaxprop.solvers.solver import Solver
 
 ANGLE = Range(0, 180 + 1e-5, "degrees", closed=True)

@@ -11,7 +11,7 @@ from jaxprop.errors import InputError
 from jaxprop.model.model import Model
 from jaxprop.model.part import Number, Range, as_number
 from jaxprop.model.population import Population, Source
-from jaxprop.solvers.characteristics import Characteristics
+from jaxprop.solvers.characteristics.solver import Characteristics
 from jaxprop.solvers.solver import Solver
 
 ENERGY = Range(0, unit="GeV")

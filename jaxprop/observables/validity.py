@@ -10,8 +10,8 @@ from jaxprop.model.history import Burst
 from jaxprop.model.model import Model
 from jaxprop.model.population import Population, Source
 from jaxprop.observables.inputs import below_e_max
+from jaxprop.solvers.cooling.track import cooled_energy, find_track
 from jaxprop.solvers.gaussian import diffusion_lengths
-from jaxprop.solvers.track import cooled_energy, find_track
 
 HALO_HALF_HEIGHT = 5e3  # pc
 LIGHT_TRAVEL_SHARE = 0.1  # of the age

@@ -5,15 +5,15 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from jaxprop.data.read import read_data
-from jaxprop.inference.analysis import Analysis
-from jaxprop.inference.fitting import fit
+from jaxprop.data.tables.read import read_data
+from jaxprop.inference.fitting.fit import fit
+from jaxprop.likelihood.analysis import Analysis
 from jaxprop.model.diffusion import OneZone, outer_law
 from jaxprop.model.model import preset
 from jaxprop.observables.pairs import positron_flux
 from jaxprop.paper import curves
-from jaxprop.solvers.characteristics import Characteristics
-from jaxprop.solvers.track import cooling_time
+from jaxprop.solvers.characteristics.solver import Characteristics
+from jaxprop.solvers.cooling.track import cooling_time
 
 
 def _of_spectra() -> dict[str, float]:

@@ -4,10 +4,10 @@ import dataclasses
 
 import numpy as np
 
-from jaxprop.inference.analysis import Analysis
-from jaxprop.inference.predictions import curve_for
-from jaxprop.inference.problem import evaluate
-from jaxprop.inference.scanning import scan
+from jaxprop.inference.scanning.scan import scan
+from jaxprop.likelihood.analysis import Analysis
+from jaxprop.likelihood.predictions import curve_for
+from jaxprop.likelihood.problem import evaluate
 from jaxprop.model.diffusion import OneZone
 from jaxprop.model.model import Model, preset
 from jaxprop.observables.pairs import density, positron_flux

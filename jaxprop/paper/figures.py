@@ -7,7 +7,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from jaxprop.data.read import read_data
+from jaxprop.data.tables.read import read_data
 from jaxprop.paper import curves
 from jaxprop.paper.curves import Curves
 from jaxprop.plots import style

@@ -8,8 +8,8 @@ from matplotlib.figure import Figure
 
 from jaxprop.data.measurement import HaloSummary, Measurement
 from jaxprop.data.quantities import CHARGED
-from jaxprop.inference.posterior import Posterior
-from jaxprop.inference.result import FitResult
+from jaxprop.inference.fitting.result import FitResult
+from jaxprop.inference.sampling.posterior import Posterior
 from jaxprop.plots import style
 from jaxprop.plots.style import COLOURS
 

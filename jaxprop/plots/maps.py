@@ -11,8 +11,8 @@ from matplotlib.lines import Line2D
 
 from jaxprop.errors import import_extra
 from jaxprop.inference.grids import Scan
-from jaxprop.inference.posterior import Posterior
-from jaxprop.inference.profiles import Profile
+from jaxprop.inference.profiles.intervals import Profile
+from jaxprop.inference.sampling.posterior import Posterior
 from jaxprop.plots import style
 from jaxprop.plots.style import COLOURS, parameter_label
 

@@ -4,8 +4,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxprop.model.model import Model
-from jaxprop.solvers.schedule import burst_amount
-from jaxprop.solvers.track import Track, along_track
+from jaxprop.solvers.cooling.schedule import burst_amount
+from jaxprop.solvers.cooling.track import Track, along_track
 
 
 def diffusion_lengths(model: Model, track: Track) -> Array:

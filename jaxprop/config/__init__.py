@@ -1,0 +1,1 @@
+"""TOML configs and stored results, to and from an `Analysis`."""

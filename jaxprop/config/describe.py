@@ -1,0 +1,97 @@
+"""An analysis as plain values, in the layout of a config, for storing with results."""
+
+import dataclasses
+import platform
+from importlib import metadata
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxprop import __version__
+from jaxprop.data.measurement import DataSet
+from jaxprop.likelihood.analysis import Analysis
+from jaxprop.model.diffusion import CustomDiffusion
+from jaxprop.model.model import PART_KINDS
+from jaxprop.model.population import Population, Source
+from jaxprop.storage import FORMAT_VERSION, plain
+
+
+def _import_name(function: Any) -> str:
+    return f"{getattr(function, '__module__', '')}:{getattr(function, '__qualname__', 'unnamed')}"
+
+
+def _fields(item: Any) -> dict[str, Any]:
+    values = {field.name: getattr(item, field.name) for field in dataclasses.fields(item)}
+    return {
+        name: _import_name(value) if callable(value) else value
+        for name, value in values.items()
+        if value is not None
+    }
+
+
+def _with_kind(item: Any) -> dict[str, Any]:
+    return {"kind": type(item).__name__} | (_fields(item) if dataclasses.is_dataclass(item) else {})
+
+
+def describe_data(data: DataSet) -> dict[str, Any]:
+    return plain(_fields(data) | {"quantity": data.quantity})
+
+
+def _describe_population(population: Population) -> dict[str, Any]:
+    described: dict[str, Any] = {"names": population.names, "own": {}}
+    for name, rows in population.owners:
+        values = dict(zip(rows, np.asarray(population.own[name]).tolist(), strict=True))
+        described["own"][name] = [values.get(row) for row in range(len(population.names))]
+    if population.directions is not None:
+        x, y, z = np.asarray(population.directions, float).T
+        described |= {
+            "ra": np.degrees(np.arctan2(y, x)),
+            "dec": np.degrees(np.arcsin(z.clip(-1, 1))),
+        }
+    return described
+
+
+def describe_analysis(analysis: Analysis) -> dict[str, Any]:
+    """Every choice is spelt out, data included, so it rebuilds whatever the defaults become."""
+    problem, source = analysis._problem, analysis.model
+    model = source.shared if isinstance(source, Population) else source
+    nuisances = {name: value for name, value, _ in problem.environment.own_parameters()}
+    if analysis.background is not None:
+        del nuisances["background_index"]
+    parts = {name: _with_kind(getattr(model, name)) for name in PART_KINDS}
+    known = source.parameters() | nuisances
+    config = {
+        "format_version": FORMAT_VERSION,
+        "model": _fields(model) | parts | nuisances,
+        "free": analysis.free,
+        "fix": [name for name in known if name not in analysis.free and "." not in name],
+        "bounds": analysis.bounds,
+        "priors": analysis._priors,
+        "min_energy": analysis.min_energy,
+        "max_energy": analysis.max_energy,
+        "solver": _with_kind(problem.solver),
+        "background": analysis.background,
+        "population": _describe_population(source) if isinstance(source, Population) else None,
+        "data": [describe_data(data) for data in analysis.data],
+    }
+    return plain({key: value for key, value in config.items() if value is not None})
+
+
+def describe_function(source: Source) -> list[str]:
+    """Samples of D(E, r), which tell two of a user's functions apart where their name does not."""
+    model = source.shared if isinstance(source, Population) else source
+    if not isinstance(model.diffusion, CustomDiffusion):
+        return []
+    _, coefficients = model.diffusion.shells(model, jnp.array([10.0, 1e4]))
+    return [f"{value:.5g}" for value in np.ravel(coefficients[::4])]
+
+
+def versions() -> dict[str, Any]:
+    libraries = {name: metadata.version(name) for name in ("jax", "jaxlib", "numpy", "optax")}
+    return {
+        "versions": {"jaxprop": __version__, "python": platform.python_version(), **libraries},
+        "precision": jnp.result_type(float).name,
+        "device": jax.default_backend(),
+    }

@@ -1,0 +1,1 @@
+"""The best fit, its errors and its files."""

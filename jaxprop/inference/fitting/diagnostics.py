@@ -1,0 +1,116 @@
+"""A minimum's errors, and what a user must be told about it."""
+
+import numpy as np
+from jax.scipy.special import gammaincc
+
+from jaxprop.data.measurement import Measurement
+from jaxprop.inference.fitting.descent import Minimum, on_bound, tolerance
+from jaxprop.likelihood.analysis import Analysis
+from jaxprop.likelihood.datasets import charged_edges
+from jaxprop.likelihood.space import base_name
+from jaxprop.observables.validity import validity_warnings
+
+
+def covariance_at(analysis: Analysis, best: Minimum) -> np.ndarray:
+    """The inverse Gauss–Newton curvature; NaN for parameters that the data do not determine."""
+    slope = analysis._space().slope(best.point)
+    columns = best.jacobian * slope
+    sizes = np.linalg.norm(columns, axis=0)
+    # A parameter that barely moves χ² across its whole range has no effect.
+    effective = sizes > 1e-4
+    covariance = np.full((len(sizes), len(sizes)), np.nan)
+    if not effective.any():
+        return covariance
+    _, singular, vectors = np.linalg.svd(
+        columns[:, effective] / sizes[effective], full_matrices=False
+    )
+    kept = singular > singular[0] * tolerance() / 100
+    scale = (slope / np.where(effective, sizes, 1.0))[effective]
+    inverse = (vectors[kept].T / singular[kept] ** 2) @ vectors[kept] * np.outer(scale, scale)
+    flat = np.linalg.norm(vectors[~kept], axis=0) > 1e-2
+    covariance[np.ix_(effective, effective)] = np.where(flat | flat[:, None], np.nan, inverse)
+    return covariance
+
+
+def data_chi2(analysis: Analysis, best: Minimum) -> list[float]:
+    ends = np.cumsum([len(data) for data in analysis.data])
+    return [float(part @ part) for part in np.split(best.residuals, ends)[:-1]]
+
+
+def _chance(chi2: float, ndof: int) -> float:
+    return float(gammaincc(ndof / 2, chi2 / 2))
+
+
+def _listed(names: list[str]) -> str:
+    return " and ".join(filter(None, [", ".join(names[:-1]), names[-1]]))
+
+
+def _about_errors(analysis: Analysis, best: Minimum, covariance: np.ndarray) -> list[str]:
+    names, errors, space = np.array(analysis.free), np.sqrt(np.diag(covariance)), analysis._space()
+    messages = []
+    for name, side, value in zip(names, on_bound(space, best.point), best.point, strict=True):
+        if side:
+            where = f"{'upper' if side > 0 else 'lower'} bound ({value:.4g})"
+            messages.append(f"{name} sits on its {where}; the errors do not hold there.")
+    if np.isnan(errors).any():
+        undetermined = _listed(names[np.isnan(errors)].tolist())
+        messages.append(
+            f"Degenerate: the data do not determine {undetermined}, so no error is given."
+        )
+    correlation = np.abs(covariance / errors / errors[:, None]) - np.eye(len(names))
+    spread = errors / np.where(space.logarithmic, best.point, space.high - space.low)
+    # A tight correlation is harmless while the errors are small enough to be linear.
+    valley = np.any((correlation > 0.95) & (np.maximum(spread, spread[:, None]) > 0.2), axis=1)
+    if (loose := valley | (spread > 0.5)).any():
+        messages.append(
+            f"Nearly degenerate: the symmetric errors of {_listed(names[loose].tolist())} "
+            "are not meaningful. Quote profile intervals or a posterior instead."
+        )
+    return messages
+
+
+def _about_data(analysis: Analysis, totals: list[np.ndarray]) -> list[str]:
+    messages = []
+    for data, total in zip(analysis.data, totals, strict=True):
+        if isinstance(data, Measurement) and data.upper_limit.any():
+            exceeded = np.sum(data.upper_limit & (total > data.value))
+            count = f"{data.upper_limit.sum()} upper limits of {data.name}"
+            messages.append(f"{count} are not in chi2; the model exceeds {exceeded} of them.")
+    quantities = {data.quantity for data in analysis.data}
+    if "positron-fraction" in quantities and "electron_norm" not in analysis.free:
+        messages.append("The fraction rests on a fixed electron background; add electron data.")
+    return messages
+
+
+def fit_warnings(
+    analysis: Analysis,
+    minima: list[Minimum],
+    covariance: np.ndarray,
+    ndof: int,
+    totals: list[np.ndarray],
+) -> list[str]:
+    best, messages = minima[0], []
+    if not best.converged:
+        messages.append(
+            f"NOT CONVERGED after {best.steps} steps: chi2 may still fall by about "
+            f"{best.expected_gain:.2g}. Do not use these values; raise max_steps or add bounds."
+        )
+    problem = analysis._problem.at_point(best.point)
+    for name, value in problem.parameters().items():
+        if base_name(name) == "efficiency" and value > 1 + 1e-6:
+            messages.append(
+                f"{name} is {value:.3g}, above 1: the pairs need more than the spin-down energy."
+            )
+    messages += _about_errors(analysis, best, covariance)
+    if len(minima) > 1 and minima[1].chi2 < best.chi2 + 4:
+        messages.append(f"Another minimum fits about as well, with chi2 = {minima[1].chi2:.2f}.")
+    if ndof > 0 and (chance := _chance(best.chi2, ndof)) < 1e-3:
+        messages.append(f"The model fits the data poorly (p = {chance:.1g}).")
+    # Many well-fitted points can hide a few that disagree.
+    for data, chi2 in zip(analysis.data, data_chi2(analysis, best), strict=True):
+        if len(analysis.data) > 1 and (chance := _chance(chi2, len(data))) < 1e-2:
+            messages.append(f"{data.name} is in tension with this fit (p = {chance:.1g}).")
+    edges = charged_edges(analysis.data)
+    if edges.size:
+        messages += validity_warnings(problem.source, edges.min(), edges.max())
+    return messages + _about_data(analysis, totals)

@@ -1,0 +1,165 @@
+"""A fit's outcome, and its files."""
+
+import textwrap
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from jaxprop.config.config import Config
+from jaxprop.config.entries import build_data
+from jaxprop.data.measurement import DataSet, HaloSummary
+from jaxprop.likelihood.analysis import Analysis
+from jaxprop.model.population import Source
+from jaxprop.storage import PathLike, csv_text, prepare_folder, read_json, write_json, write_text
+
+RESULT_FILES = ("result.json", "model.csv")
+_PARTS = ("pulsar", "secondaries", "primaries")
+_CSV_AXES = ("energy", "e_low", "e_high", "angle", "angle_low", "angle_high", "upper_limit")
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class FitResult:
+    """What `fit` and `load_result` return. Print it for a table.
+
+    Attributes:
+        values: every parameter at the best fit, fixed ones included.
+        free, covariance: the free names, and their Gauss–Newton covariance in that order.
+        chi2, ndof: with each prior counted as one point.
+        warnings: what to know before quoting the result.
+        minima: χ² and free values of each distinct minimum found, best first.
+        data, data_chi2, predictions, curves: per data set; the last two hold the "total" and its
+            parts at the points (with their "pull"), and on a fine grid "x".
+        config, run: the whole analysis as plain values; versions, precision and device.
+    """
+
+    values: dict[str, float]
+    free: tuple[str, ...]
+    covariance: np.ndarray
+    chi2: float
+    ndof: int
+    converged: bool
+    warnings: list[str]
+    minima: list[dict[str, float]]
+    data: tuple[DataSet, ...]
+    data_chi2: list[float]
+    predictions: list[dict[str, np.ndarray]]
+    curves: list[dict[str, np.ndarray]]
+    config: dict[str, Any]
+    run: dict[str, Any]
+    _analysis: Analysis | None = field(default=None)
+
+    @property
+    def errors(self) -> dict[str, float]:
+        """Each free parameter's symmetric error; NaN where the data do not determine it."""
+        return dict(zip(self.free, np.sqrt(np.diag(self.covariance)).tolist(), strict=True))
+
+    @property
+    def analysis(self) -> Analysis:
+        """The analysis that was fitted, to run again or to explore."""
+        if self._analysis is None:
+            vars(self)["_analysis"] = Config(dict(self.config)).analysis()
+        return vars(self)["_analysis"]
+
+    @property
+    def best(self) -> dict[str, float]:
+        """The free parameters at the best fit."""
+        return {name: self.values[name] for name in self.free}
+
+    @property
+    def model(self) -> Source:
+        """The model at the best fit."""
+        return self.analysis._at(self.best).source
+
+    def __repr__(self) -> str:
+        width = max(map(len, [*self.free, "parameter"]))
+        lines = [f"{'parameter':<{width}}  {'value':>11}  {'error':>10}"]
+        for name, error in self.errors.items():
+            shown = "none" if np.isnan(error) else f"{error:.3g}"
+            lines.append(f"{name:<{width}}  {self.values[name]:>11.5g}  {shown:>10}")
+        state = "converged" if self.converged else "NOT CONVERGED"
+        lines += ["", f"chi2 = {self.chi2:.2f} for {self.ndof} degrees of freedom; {state}"]
+        for data, chi2 in zip(self.data, self.data_chi2, strict=True):
+            lines.append(f"  {chi2:7.2f} from {len(data)} points of {data.name} {data.quantity}")
+        if self.config.get("priors"):
+            share = max(self.chi2 - sum(self.data_chi2), 0)
+            lines.append(f"  {share:7.2f} from priors on {', '.join(self.config['priors'])}")
+        for other in self.minima[1:]:
+            where = ", ".join(f"{name} = {other[name]:.3g}" for name in self.free[:3])
+            lines.append(f"Another minimum: chi2 = {other['chi2']:.2f} at {where}")
+        lines += [
+            textwrap.fill(f"Warning: {w}", 100, subsequent_indent="  ") for w in self.warnings
+        ]
+        return "\n".join(lines)
+
+    def _columns(self) -> dict[str, list[Any]]:
+        """One row per point, with the columns that some data set fills."""
+        blocks: list[Any] = []
+        for data, parts in zip(self.data, self.predictions, strict=True):
+            kinds = data.labels if isinstance(data, HaloSummary) else [data.quantity] * len(data)
+            block: dict[str, Any] = {"data_set": [data.name] * len(data), "quantity": kinds}
+            block |= {name: getattr(data, name, None) for name in _CSV_AXES}
+            block |= {"value": data.value, "error": data.error, "model": parts["total"]}
+            blocks.append(block | {name: parts.get(name) for name in (*_PARTS, "pull")})
+        return {
+            name: [
+                cell
+                for data, block in zip(self.data, blocks, strict=True)
+                for cell in ([None] * len(data) if block[name] is None else block[name])
+            ]
+            for name in blocks[0]
+            if any(block[name] is not None for block in blocks)
+        }
+
+    def save(self, folder: PathLike, *, overwrite: bool = False) -> None:
+        """Write result.json, which holds everything, and model.csv, the data beside the model."""
+        folder, errors = prepare_folder(folder, RESULT_FILES, overwrite), self.errors
+        identities = [
+            {"name": data.name, "quantity": data.quantity, "source": data.source}
+            | {"sha256": getattr(data, "sha256", None), "points": len(data), "chi2": chi2}
+            for data, chi2 in zip(self.data, self.data_chi2, strict=True)
+        ]
+        content = {
+            "chi2": self.chi2,
+            "ndof": self.ndof,
+            "converged": self.converged,
+            "warnings": self.warnings,
+            "parameters": {
+                name: {"value": value, "error": errors.get(name), "free": name in errors}
+                for name, value in (self.best | self.values).items()
+            },
+            "covariance": {"names": self.free, "matrix": self.covariance},
+            "minima": self.minima,
+            "data": identities,
+            **self.run,
+            "config": self.config,
+            "predictions": self.predictions,
+            "curves": self.curves,
+        }
+        write_text(folder / "model.csv", csv_text(self._columns()))
+        write_json(folder / "result.json", "fit", content)
+
+
+def load_result(path: PathLike) -> FitResult:
+    """Open a result.json, or the folder that holds one."""
+    path = Path(path) / "result.json" if Path(path).is_dir() else Path(path)
+
+    def arrays(parts: list[dict[str, Any]]) -> list[dict[str, np.ndarray]]:
+        return [{name: np.array(part, float) for name, part in item.items()} for item in parts]
+
+    with read_json(path, "fit") as stored:
+        free = tuple(stored["covariance"]["names"])
+        return FitResult(
+            values={name: float(entry["value"]) for name, entry in stored["parameters"].items()},
+            free=free,
+            covariance=np.array(stored["covariance"]["matrix"], float).reshape(
+                len(free), len(free)
+            ),
+            data=tuple(build_data(entry, Path()) for entry in stored["config"]["data"]),
+            data_chi2=[entry["chi2"] for entry in stored["data"]],
+            predictions=arrays(stored["predictions"]),
+            curves=arrays(stored["curves"]),
+            run={k: stored[k] for k in ("versions", "precision", "device", "optimizer", "steps")},
+            **{k: stored[k] for k in ("chi2", "ndof", "converged", "warnings", "minima", "config")},
+        )

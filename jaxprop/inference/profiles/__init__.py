@@ -1,0 +1,1 @@
+"""Profile likelihoods: χ² minimised over all other free parameters."""

@@ -1,0 +1,1 @@
+"""Many models at once, on every device and host."""

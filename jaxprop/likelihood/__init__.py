@@ -1,0 +1,1 @@
+"""What is compared with what. likelihood.py states the interface that inference uses."""

@@ -1,0 +1,56 @@
+"""The data and the tabulated background that an analysis uses, checked and cut."""
+
+import os
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from jaxprop.data.measurement import DataSet, HaloSummary, Measurement
+from jaxprop.data.quantities import CHARGED
+from jaxprop.data.tables.read import read_background, read_data
+from jaxprop.errors import InputError
+from jaxprop.model.part import Range, as_number
+
+
+def selected_data(data: Any, min_energy: float, max_energy: float | None) -> tuple[DataSet, ...]:
+    Range(0, unit="GeV", closed=True).check("min_energy", as_number("min_energy", min_energy))
+    if max_energy is not None:
+        Range(min_energy, unit="GeV").check("max_energy", as_number("max_energy", max_energy))
+    chosen: list[DataSet] = []
+    for item in data if isinstance(data, list | tuple) else [data]:
+        item = item if isinstance(item, Measurement | HaloSummary) else read_data(item)
+        if isinstance(item, Measurement) and item.doubt:
+            raise InputError(item.doubt)
+        if isinstance(item, Measurement) and item.quantity in CHARGED:
+            low, high = item.energy_bins()
+            # The slack keeps an edge that a change of units has rounded.
+            kept = (low >= min_energy * (1 - 1e-9)) & (high <= (max_energy or np.inf) * (1 + 1e-9))
+            if not kept.any():
+                span = f"from {min_energy:g} to {max_energy or np.inf:g} GeV"
+                raise InputError(f"{item.source or item.name} has no points {span}")
+            item = item.select(kept)
+        if any(o.quantity == item.quantity and np.array_equal(o.value, item.value) for o in chosen):
+            raise InputError(f"{item.name} is given twice, which would count its points double")
+        chosen.append(item)
+    if not chosen:
+        raise InputError("an analysis needs at least one data set")
+    return tuple(chosen)
+
+
+def background_table(background: Any) -> np.ndarray | None:
+    if background is None:
+        return None
+    if isinstance(background, str | os.PathLike):
+        background = read_background(background)
+    table = np.asarray(as_number("background", background))
+    if table.ndim != 2 or len(table) != 2 or table.shape[1] < 2 or np.any(np.diff(table[0]) <= 0):
+        raise InputError("background must be a file, or (rising energies, fluxes)")
+    Range(0).check("the background's energies and fluxes", table)
+    return table
+
+
+def charged_edges(data: Sequence[DataSet]) -> np.ndarray:
+    """Every bin edge of the charged-particle data, in GeV."""
+    charged = [d for d in data if isinstance(d, Measurement) and d.quantity in CHARGED]
+    return np.concatenate([np.zeros(0), *(np.ravel(d.energy_bins()) for d in charged)])

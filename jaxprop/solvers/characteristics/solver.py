@@ -1,0 +1,136 @@
+"""The default solver."""
+
+import math
+from dataclasses import dataclass
+from functools import partial
+from typing import Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxprop.blocking import call_in_blocks
+from jaxprop.errors import require_count, require_name
+from jaxprop.model.diffusion import OneZone
+from jaxprop.model.history import Burst
+from jaxprop.model.model import Model
+from jaxprop.solvers.characteristics.march import march, response
+from jaxprop.solvers.characteristics.mesh import Reach, in_cells, make_mesh
+from jaxprop.solvers.characteristics.volumes import density_at
+from jaxprop.solvers.cooling.schedule import Schedule, make_schedule
+from jaxprop.solvers.cooling.track import Track, find_track
+from jaxprop.solvers.gaussian import gaussian_density
+from jaxprop.solvers.solver import Solver
+from jaxprop.solvers.tridiagonal import ALGORITHMS
+
+# Beyond this reach the density is below exp(−30) of its peak, and is returned as zero.
+_FARTHEST = 5.5
+# The outer wall stands where its echo is exp(−_ECHO) of the direct signal.
+_ECHO = 20.0
+
+
+@dataclass(frozen=True)
+class Characteristics(Solver):
+    """Diffusion along each energy's cooling track: no energy grid, and a sharp cooling edge.
+
+    The defaults give fluxes to 1e-3, and `precise()` to 1e-5; see docs/numerics.md.
+
+    Attributes:
+        cells: radial cells; each jump of D adds one.
+        degree: of the polynomial inside a cell.
+        steps: time steps for a burst's flux; continuous injection and profiles take more.
+        tridiagonal: "thomas", "cyclic" (parallel cyclic reduction), or "auto" for Thomas on a
+            CPU and cyclic reduction elsewhere.
+    """
+
+    cells: int = 4
+    degree: int = 8
+    steps: int = 50
+    tridiagonal: str = "auto"
+
+    def __post_init__(self) -> None:
+        require_count("cells", self.cells, 4, 1024)
+        require_count("degree", self.degree, 2, 12)
+        require_count("steps", self.steps, 16, 100_000)
+        require_name("tridiagonal algorithm", self.tridiagonal, ALGORITHMS)
+
+    @classmethod
+    def precise(cls, tridiagonal: str = "auto") -> Self:
+        """Settings for fluxes to 1e-5. They need float64."""
+        return cls(cells=12, steps=200, tridiagonal=tridiagonal)
+
+    @property
+    def refinement(self) -> int:
+        return max(1, self.cells // 4)
+
+    def local_density(self, model: Model, energy: Array) -> Array:
+        if _has_closed_form(model):
+            return super().local_density(model, energy)
+        return call_in_blocks(self._at_earth, model, energy, width=energy.size)
+
+    @partial(jax.jit, static_argnums=0)  # so that values and derivatives share one trace
+    def _at_earth(self, model: Model, energy: Array) -> Array:
+        schedule, reach, spread = self._prepare(model, energy, self.steps)
+        depth = reach.at(model.distance)
+        visible = depth < _FARTHEST
+        depth = jnp.where(visible, depth, _FARTHEST)
+
+        beyond = self.cells // 4
+        before = self.cells - beyond
+        margin = (jnp.sqrt(depth**2 + _ECHO) - depth) / 2
+        shares = np.arange(1, self.cells + 1)[:, None]
+        grid = depth * np.minimum(shares / before, 1)
+        grid = reach.radius(grid + margin * np.maximum((shares - before) / beyond, 0))
+        grid = jnp.where(visible & (shares == before), model.distance, grid)
+        mesh = make_mesh(reach.boundaries, grid)
+        observer = np.arange(len(mesh.edges))[:, None] == mesh.grid_place[before - 1]
+
+        density = response(
+            self.degree,
+            self.tridiagonal,
+            observer.astype(grid.dtype),
+            mesh.edges,
+            in_cells(mesh, spread),
+            schedule.injection,
+        )
+        return _scaled(density, schedule, visible)
+
+    def density(self, model: Model, energy: Array, radius: Array) -> Array:
+        if _has_closed_form(model):
+            return gaussian_density(model, self._track(model, energy), radius)
+        # One mesh serves every radius here, so it is finer than the one built around Earth.
+        schedule, reach, spread = self._prepare(model, energy, 2 * self.steps)
+        shares = np.arange(1, 3 * self.cells + 1)[:, None] / (3 * self.cells)
+        grid = reach.radius((_FARTHEST + 0.7) * shares * (1 + shares) / 2)
+        mesh = make_mesh(reach.boundaries, grid)
+        state = march(
+            self.degree,
+            self.tridiagonal,
+            mesh.edges,
+            in_cells(mesh, spread),
+            schedule.injection,
+        )
+        visible = radius[:, None] < reach.radius(jnp.full((1, 1), _FARTHEST))
+        density = density_at(mesh.edges, state, jnp.where(visible, radius[:, None], grid[0]))
+        return _scaled(density, schedule, visible).T
+
+    def _track(self, model: Model, energy: Array) -> Track:
+        return find_track(model, energy, points=min(max(20, self.steps // 4), 64))
+
+    def _prepare(self, model: Model, energy: Array, steps: int) -> tuple[Schedule, Reach, Array]:
+        """The time steps, the reach, and D dt with shape (shells, steps, energies)."""
+        schedule = make_schedule(model, self._track(model, energy), steps)
+        boundaries, coefficients = model.diffusion.shells(model, schedule.energy, self.refinement)
+        spread = coefficients * schedule.duration
+        return schedule, Reach(boundaries, 2 * jnp.sqrt(jnp.sum(spread, axis=1))), spread
+
+
+def _has_closed_form(model: Model) -> bool:
+    return isinstance(model.diffusion, OneZone) and isinstance(model.history, Burst)
+
+
+def _scaled(density: Array, schedule: Schedule, visible: Array) -> Array:
+    """Physical units, with the noise of the far tail set to zero. NaN passes through."""
+    keep = (visible & (density > 0)) | jnp.isnan(density)
+    return jnp.where(keep, density, 0.0) * (schedule.amount / (4 * math.pi))

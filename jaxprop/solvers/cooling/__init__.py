@@ -1,0 +1,1 @@
+"""Cooling without diffusion: each energy's track, and the pairs injected along it."""
