@@ -2,12 +2,33 @@
 
 import difflib
 import importlib
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from types import ModuleType
 
 
 class InputError(ValueError):
-    """A parameter, option or file cannot be used. The message is one line and names the cause."""
+    """A parameter, option or file cannot be used. The message is one line and names the cause.
+
+    `about` holds the names at fault, the likeliest first, and `section` the argument or config
+    table that they were given in, if it matters. A config finds its line from these.
+    """
+
+    def __init__(self, *args: object, about: str | Sequence[str] = (), section: str = "") -> None:
+        super().__init__(*args)
+        self.about = (about,) if isinstance(about, str) else tuple(about)
+        self.section = section
+
+
+@contextmanager
+def errors_about(*names: str, section: str = "") -> Iterator[None]:
+    """Add `names`, and a `section`, to what any `InputError` inside is about."""
+    try:
+        yield
+    except InputError as error:
+        error.about += names
+        error.section = error.section or section
+        raise
 
 
 def unknown_name(kind: str, name: object, valid: Iterable[str]) -> InputError:
@@ -17,7 +38,7 @@ def unknown_name(kind: str, name: object, valid: Iterable[str]) -> InputError:
     hint = f"; the nearest valid name is '{names[nearest[0]]}'" if nearest else ""
     if 1 < len(names) <= 6:
         hint += f" (choose from {', '.join(names.values())})"
-    return InputError(f"unknown {kind} {name!r}{hint}")
+    return InputError(f"unknown {kind} {name!r}{hint}", about=str(name))
 
 
 def require_name(kind: str, name: object, valid: Collection[str]) -> None:
@@ -27,7 +48,9 @@ def require_name(kind: str, name: object, valid: Collection[str]) -> None:
 
 def require_count(name: str, value: object, least: int, most: int) -> None:
     if isinstance(value, bool) or not isinstance(value, int) or not least <= value <= most:
-        raise InputError(f"{name} must be a whole number from {least} to {most}, not {value!r}")
+        raise InputError(
+            f"{name} must be a whole number from {least} to {most}, not {value!r}", about=name
+        )
 
 
 def import_extra(module: str, extra: str) -> ModuleType:
@@ -39,3 +62,10 @@ def import_extra(module: str, extra: str) -> ModuleType:
             f"this needs {module.split('.')[0]}, from the '{extra}' extra: "
             f'run pip install ".[{extra}]" in the jaxprop checkout'
         ) from error
+
+
+def listed(names: Sequence[str]) -> str:
+    """Names in a sentence: "a", "a and b", or "a, b and c"."""
+    if len(names) == 1:
+        return names[0]
+    return f"{', '.join(names[:-1])} and {names[-1]}"

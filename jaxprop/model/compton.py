@@ -24,7 +24,7 @@ def _kernel_terms(q: Number, log_q: Number) -> tuple[Number, Number]:
     return 2 * q * log_q + (1 + 2 * q) * (1 - q), 1 - q
 
 
-def _loss_ratio(recoil: np.ndarray) -> np.ndarray:
+def loss_ratio(recoil: np.ndarray) -> np.ndarray:
     """Exact loss rate over Thomson's, by quadrature, for recoil = 4 E kT / (mc²)²."""
     # The average over the grey body of a function of Γ = recoil x, on one grid in ln Γ.
     gamma = np.exp(np.arange(-32.0, 22.0, 0.2))[:, None]
@@ -44,7 +44,7 @@ def _loss_table() -> np.ndarray:
     low, high = _LOG_RECOIL_RANGE
     x = np.polynomial.chebyshev.chebpts2(_DEGREE + 1) / 2
     recoil = np.exp(x[:, None] + np.arange(low, high) + 0.5)
-    return np.polyfit(x, np.log(_loss_ratio(recoil.ravel())).reshape(recoil.shape), _DEGREE)
+    return np.polyfit(x, np.log(loss_ratio(recoil.ravel())).reshape(recoil.shape), _DEGREE)
 
 
 def loss_suppression(energy: Array, thermal_energy: Number) -> Array:

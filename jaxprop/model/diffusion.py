@@ -14,7 +14,7 @@ from jax import Array
 
 from jaxprop.constants import CM_PER_PC, SECONDS_PER_YEAR
 from jaxprop.errors import InputError, require_name
-from jaxprop.model.part import Number, Part, Range, parameter, setting
+from jaxprop.model.part import Condition, Number, Part, Range, parameter, setting
 from jaxprop.quadrature import gauss_rule
 
 if TYPE_CHECKING:
@@ -45,6 +45,11 @@ def outer_law(model: Model, energy: Array) -> Array:
 class Diffusion(Part):
     """The interface of a diffusion profile."""
 
+    @property
+    def is_uniform(self) -> bool:
+        """Whether D is the same at every radius, so that a burst spreads as a Gaussian."""
+        return False
+
     def shells(self, model: Model, energy: Array, refinement: int = 1) -> tuple[Array, Array]:
         """Rising boundaries in pc, shape (n,), and D in pc²/yr, shape (n + 1, *energy.shape).
 
@@ -57,9 +62,13 @@ class Diffusion(Part):
         boundaries, coefficients = self.shells(model, energy, refinement)
         return coefficients[jnp.sum(boundaries <= radius)]
 
-    def ties(self, model: Model) -> Iterator[tuple[str, Number]]:
+    def ties(self, model: Model) -> Iterator[Condition]:
         """Conditions on this part and the model together, in the form of `constraints`."""
         yield from ()
+
+    def fingerprint(self, model: Model) -> list[str]:
+        """What tells this profile from another with the same fields; a resumed scan checks it."""
+        return []
 
 
 class TwoZone(Diffusion):
@@ -78,6 +87,10 @@ class OneZone(Diffusion):
     def __post_init__(self) -> None:
         require_name("diffusion law", self.law, ("inner", "outer"))
 
+    @property
+    def is_uniform(self) -> bool:
+        return True
+
     def shells(self, model: Model, energy: Array, refinement: int = 1) -> tuple[Array, Array]:
         law = inner_law if self.law == "inner" else outer_law
         return jnp.zeros(0), law(model, energy)[None]
@@ -94,15 +107,20 @@ class MultiZone(Diffusion):
     log10_d: tuple[Number, ...] = parameter(within=LOG10_D, many=True)
     delta: tuple[Number, ...] = parameter(within=DELTA, many=True)
 
-    def constraints(self) -> Iterator[tuple[str, Number]]:
-        yield (
+    def constraints(self) -> Iterator[Condition]:
+        yield Condition(
             "radii, log10_d and delta need one value for each shell",
             len(self.radii) == len(self.log10_d) == len(self.delta) > 0,
+            ("radii",),
         )
 
-    def ties(self, model: Model) -> Iterator[tuple[str, Number]]:
+    def ties(self, model: Model) -> Iterator[Condition]:
         for inner, outer in pairwise((model.r_star, *self.radii)):
-            yield "the shells' radii must rise, starting from r_star", inner <= outer
+            yield Condition(
+                "the shells' radii must rise, starting from r_star",
+                inner <= outer,
+                ("radii", "r_star"),
+            )
 
     def shells(self, model: Model, energy: Array, refinement: int = 1) -> tuple[Array, Array]:
         between = [
@@ -177,18 +195,26 @@ class CustomDiffusion(ContinuousDiffusion):
         super().__post_init__()
         vars(self)["radii"] = tuple(float(radius) for radius in self.radii)
         if not callable(self.function):
-            raise InputError("function must be callable, as function(energy, radius, *values)")
+            raise InputError(
+                "function must be callable, as function(energy, radius, *values)", about="function"
+            )
         if not self.radii or not np.all(np.diff((0.0, *self.radii)) > 0):
-            raise InputError("radii must be positive and rising")
+            raise InputError("radii must be positive and rising", about="radii")
 
-    def ties(self, model: Model) -> Iterator[tuple[str, Number]]:
+    def ties(self, model: Model) -> Iterator[Condition]:
         if np.ndim(model.r_star) == 0 and not any(np.ndim(value) for value in self.values):
             _, coefficients = self.shells(model, jnp.array([10.0, 1e3, 1e5]))
-            yield (
+            yield Condition(
                 "the diffusion function is not positive, or changes too fast between its radii; "
                 "pass radii that lie on each jump and are closer across each steep change",
                 jnp.all(jnp.isfinite(coefficients)) & self._jumps_lie_on_radii(model),
+                ("function",),
             )
+
+    def fingerprint(self, model: Model) -> list[str]:
+        # Two functions may share a name, so take samples of D itself.
+        _, coefficients = self.shells(model, jnp.array([10.0, 1e4]))
+        return [f"{value:.5g}" for value in np.ravel(coefficients[::4])]
 
     def _jumps_lie_on_radii(self, model: Model) -> Array:
         ends = np.array((1e-2 * self.radii[0], *self.radii))

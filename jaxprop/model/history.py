@@ -10,6 +10,14 @@ from jaxprop.model.spectrum import power_integral
 class History(Part):
     """The interface of a continuous history."""
 
+    @property
+    def is_continuous(self) -> bool:
+        """Whether pairs are still injected today. If not, all of them were at birth.
+
+        Continuous injection leaves pairs above the cooling edge, and a cusp at the pulsar.
+        """
+        return True
+
     def rate(self, time: Array, age: Number) -> Array:
         """The share of the energy released per yr, `time` yr after birth; 1 over [0, `age`]."""
         raise NotImplementedError
@@ -21,6 +29,10 @@ class History(Part):
 
 class Burst(History):
     """Everything at birth, as in Fang et al. (2018). Solvers treat it as an initial condition."""
+
+    @property
+    def is_continuous(self) -> bool:
+        return False
 
 
 class SpinDown(History):

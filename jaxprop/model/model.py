@@ -14,7 +14,7 @@ from jaxprop.errors import InputError, require_name
 from jaxprop.model.diffusion import DELTA, LOG10_D, Diffusion, TwoZone
 from jaxprop.model.history import Burst, History
 from jaxprop.model.losses import Losses, SchlickeiserRuppel
-from jaxprop.model.part import Number, Part, Range, as_number, is_traced, parameter
+from jaxprop.model.part import Condition, Number, Part, Range, as_number, is_traced, parameter
 from jaxprop.model.spectrum import INDEX, Above, PowerLaw, Spectrum
 
 PART_KINDS = {"diffusion": Diffusion, "history": History, "spectrum": Spectrum, "losses": Losses}
@@ -58,15 +58,17 @@ class Model(Part):
             _require_part(name, getattr(self, name), kind)
         super().__post_init__()
 
-    def constraints(self) -> Iterator[tuple[str, Number]]:
-        yield "e_min must be below e_max", self.e_min < self.e_max
-        yield (
+    def constraints(self) -> Iterator[Condition]:
+        yield Condition("e_min must be below e_max", self.e_min < self.e_max, ("e_min", "e_max"))
+        yield Condition(
             "photon_temperature and photon_density need one value for each photon field",
             len(self.photon_temperature) == len(self.photon_density),
+            ("photon_temperature", "photon_density"),
         )
-        yield (
+        yield Condition(
             "b_field and photon_density cannot all be zero, as nothing would cool",
             self.b_field + sum(self.photon_density) > 0,
+            ("b_field", "photon_density"),
         )
         yield from self.diffusion.ties(self)
 
@@ -91,15 +93,10 @@ class Model(Part):
     def replace(self, **changes: Any) -> Self:
         """A copy with parameters or whole parts changed. Values may be traced."""
         changes = with_logarithms(changes)
-        parts = {name: changes.get(name, getattr(self, name)) for name in PART_KINDS}
-        valid = list(PLAIN_SPELLINGS)
-        for name, part in parts.items():
-            _require_part(name, part, PART_KINDS[name])
-        for part in (self, *parts.values()):
-            valid += [field.name for field in part._fields()]
-            valid += [name for name, _, _ in part.own_parameters()]
+        valid = names_to_replace(self, changes)
         for name in changes:
             require_name("parameter", name, valid)
+        parts = {name: changes.get(name, getattr(self, name)) for name in PART_KINDS}
         return self.with_own(changes | {name: p.with_own(changes) for name, p in parts.items()})
 
     def injected(self, energy: Array, above: Above | None = None) -> Array:
@@ -118,10 +115,22 @@ class Model(Part):
         return self.losses.rate(self, energy)
 
 
+def names_to_replace(model: Model, changes: dict[str, Any]) -> list[str]:
+    """The names that `replace` takes, once the parts among `changes` are in place."""
+    names = [*PLAIN_SPELLINGS, *model.settable_names()]
+    for name, kind in PART_KINDS.items():
+        part = changes.get(name, getattr(model, name))
+        _require_part(name, part, kind)
+        names += part.settable_names()
+    return names
+
+
 def _require_part(name: str, part: object, kind: type[Part]) -> None:
     if not isinstance(part, kind):
         example = kind.__subclasses__()[0].__name__
-        raise InputError(f"{name} must be a part such as jaxprop.{example}(), not {part!r}")
+        raise InputError(
+            f"{name} must be a part such as jaxprop.{example}(), not {part!r}", about=name
+        )
 
 
 def with_logarithms(values: dict[str, Any]) -> dict[str, Any]:
@@ -130,7 +139,7 @@ def with_logarithms(values: dict[str, Any]) -> dict[str, Any]:
     for plain, logarithmic in PLAIN_SPELLINGS.items():
         if plain in converted:
             if logarithmic in converted:
-                raise InputError(f"give {plain} or {logarithmic}, not both")
+                raise InputError(f"give {plain} or {logarithmic}, not both", about=plain)
             value = as_number(plain, converted.pop(plain))
             Range(0).check(plain, value)
             converted[logarithmic] = jnp.log10(value) if is_traced(value) else np.log10(value)

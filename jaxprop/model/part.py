@@ -38,7 +38,17 @@ class Range(NamedTuple):
             if math.isfinite(self.low):
                 limits.insert(0, f"{'at least' if self.closed else 'above'} {self.low:g}")
             unit = f" ({self.unit})" if self.unit else ""
-            raise InputError(f"{name}{unit} must be {' and '.join(limits)}, not {bad[0]:g}")
+            raise InputError(
+                f"{name}{unit} must be {' and '.join(limits)}, not {bad[0]:g}", about=name
+            )
+
+
+class Condition(NamedTuple):
+    """Something that must hold among several parameters, with its error message."""
+
+    message: str
+    holds: Number
+    about: tuple[str, ...] = ()
 
 
 def parameter(default: Any = dataclasses.MISSING, *, within: Range, many: bool = False) -> Any:
@@ -60,7 +70,9 @@ def as_number(name: str, value: Any) -> Number:
     if isinstance(value, jax.core.Tracer):
         return value
     if hasattr(value, "unit"):
-        raise InputError(f"{name} must be a plain number in jaxprop's units, not {value}")
+        raise InputError(
+            f"{name} must be a plain number in jaxprop's units, not {value}", about=name
+        )
     if is_traced(value):
         return jnp.asarray(value)
     if isinstance(value, numbers.Real) and not isinstance(value, bool):
@@ -70,7 +82,7 @@ def as_number(name: str, value: Any) -> Number:
     except ValueError:
         array = np.asarray(None)
     if array.dtype.kind not in "fiu":
-        raise InputError(f"{name} must be a number, not {value!r}")
+        raise InputError(f"{name} must be a number, not {value!r}", about=name)
     return float(array) if array.ndim == 0 else array.astype(float)
 
 
@@ -105,12 +117,14 @@ class Part:
             elif isinstance(value, list | tuple) or np.ndim(value):
                 vars(self)[field.name] = tuple(as_number(field.name, item) for item in value)
             else:
-                raise InputError(f"{field.name} must be a list of numbers, not {value!r}")
+                raise InputError(
+                    f"{field.name} must be a list of numbers, not {value!r}", about=field.name
+                )
         for name, value, within in self.own_parameters():
             within.check(name, value)
-        for message, holds in self.constraints():
-            if not is_traced(holds) and not np.all(holds):
-                raise InputError(message)
+        for condition in self._conditions():
+            if not is_traced(condition.holds) and not np.all(condition.holds):
+                raise InputError(condition.message, about=condition.about)
 
     def _fields(self) -> tuple[dataclasses.Field[Any], ...]:
         return dataclasses.fields(self)  # type: ignore[arg-type]
@@ -125,17 +139,25 @@ class Part:
                 else:
                     yield field.name, value, within
 
-    def constraints(self) -> Iterator[tuple[str, Number]]:
-        """Conditions that tie several parameters, each as (error message, whether it holds)."""
+    def settable_names(self) -> list[str]:
+        """The part's fields, and the items of its tuples."""
+        fields = [field.name for field in self._fields()]
+        return fields + [name for name, _, _ in self.own_parameters()]
+
+    def constraints(self) -> Iterator[Condition]:
+        """Conditions that tie several parameters. A plain (message, holds) will do for one."""
         yield from ()
+
+    def _conditions(self) -> list[Condition]:
+        return [Condition(*condition) for condition in self.constraints()]
 
     def is_physical(self) -> Number:
         """The constructor's checks as a boolean, for traced values."""
         physical = True
         for _, value, within in self.own_parameters():
             physical = physical & within.holds(value)
-        for _, holds in self.constraints():
-            physical = physical & holds
+        for condition in self._conditions():
+            physical = physical & condition.holds
         return physical
 
     def field_changes(self, changes: dict[str, Any]) -> dict[str, Any]:

@@ -45,11 +45,15 @@ class Population:
         `ra` and `dec` (degrees) are needed only for the anisotropy.
         """
         if not len(names) or len(set(names)) != len(names):
-            raise InputError("a population needs at least one pulsar, and no name twice")
+            raise InputError(
+                "a population needs at least one pulsar, and no name twice", about="names"
+            )
         own = {name: as_number(name, value) for name, value in with_logarithms(own).items()}
         for name, values in (own | {"ra": ra, "dec": dec}).items():
             if values is not None and np.shape(values) != (len(names),):
-                raise InputError(f"{name} needs one value for each of the {len(names)} pulsars")
+                raise InputError(
+                    f"{name} needs one value for each of the {len(names)} pulsars", about=name
+                )
         directions = None
         if ra is not None and dec is not None:
             Range(-90, 90 + 1e-9, "degrees", closed=True).check("dec", dec)
@@ -121,7 +125,9 @@ class Population:
         own, owners = dict(self.own), dict(self.owners)
         for name in common.keys() & owners.keys():
             if len(owners[name]) == len(self.names):
-                raise InputError(f"each pulsar has its own {name}; set '{self.names[0]}.{name}'")
+                raise InputError(
+                    f"each pulsar has its own {name}; set '{self.names[0]}.{name}'", about=name
+                )
         for pulsar, values in by_pulsar.items():
             require_name("pulsar", pulsar, self.names)
             _set_own(own, owners, self.names.index(pulsar), with_logarithms(values))
@@ -151,6 +157,15 @@ def _set_own(
 
 
 Source = Model | Population
+
+
+def shared_model(source: Source) -> Model:
+    """One model, or what a population's pulsars have in common."""
+    return source.shared if isinstance(source, Population) else source
+
+
+def pulsar_count(source: Source) -> int:
+    return len(source.names) if isinstance(source, Population) else 1
 
 
 def summed(source: Source, function: Callable[[Model], Array]) -> Array:

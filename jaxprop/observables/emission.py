@@ -12,7 +12,6 @@ from jax import Array
 
 from jaxprop.constants import BOLTZMANN, CM_PER_PC, ELECTRON_MASS
 from jaxprop.model.compton import photon_yield
-from jaxprop.model.history import Burst
 from jaxprop.model.model import Model
 from jaxprop.quadrature import gauss_rule, lagrange_weights
 from jaxprop.solvers.cooling.track import cooled_energy
@@ -49,7 +48,7 @@ class _Panel(NamedTuple):
 
 def _panels(model: Model) -> list[_Panel]:
     lowest, edge = cooled_energy(model, jnp.array([model.e_min, model.e_max]))
-    if isinstance(model.history, Burst):
+    if not model.history.is_continuous:
         return [_Panel(edge, lowest, 64)]
     knee = jnp.minimum(model.e_min, edge)
     return [_Panel(knee, lowest, 8), _Panel(edge, knee, 56), _Panel(edge, model.e_max, 56)]

@@ -10,7 +10,6 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxprop.errors import InputError
-from jaxprop.model.history import Burst
 from jaxprop.model.model import Model
 from jaxprop.model.part import Number, Range, is_traced
 from jaxprop.observables.emission import emission_matrix
@@ -142,7 +141,7 @@ def _brightness(
         up_to = up_to.ravel()
     halo = make_halo(model, energy.ravel(), solver, up_to)
     values = halo.smeared(_radians(angle, ANGLE), None if psf is None else _radians(psf, OPENING))
-    if psf is None and not isinstance(model.history, Burst):
+    if psf is None and model.history.is_continuous:
         values += jnp.where((angle == 0) & (values > 0), jnp.inf, 0.0)
     return values.reshape(energy.shape + angle.shape)
 

@@ -10,7 +10,7 @@ from jax import Array
 from jaxprop.errors import InputError
 from jaxprop.model.model import Model
 from jaxprop.model.part import Number, Range, as_number
-from jaxprop.model.population import Population, Source
+from jaxprop.model.population import Population, Source, shared_model
 from jaxprop.solvers.characteristics.solver import Characteristics
 from jaxprop.solvers.solver import Solver
 
@@ -29,10 +29,12 @@ def checked_source(source: Any, *, populations: bool = False) -> Any:
     if not isinstance(source, Source if populations else Model):
         hint = "; take one pulsar with .member(name)" if isinstance(source, Population) else ""
         raise InputError(f"expected a model such as preset('geminga'), not {type(source)}{hint}")
-    model = source.shared if isinstance(source, Population) else source
+    model = shared_model(source)
     for name, value in model.parameters().items():
         if getattr(value, "ndim", 0):
-            raise InputError(f"{name} must be one number; use jax.vmap for an array of them")
+            raise InputError(
+                f"{name} must be one number; use jax.vmap for an array of them", about=name
+            )
     return jax.tree.map(
         lambda leaf: leaf.astype(float) if isinstance(leaf, jax.Array) else leaf, source
     )

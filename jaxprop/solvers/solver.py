@@ -17,6 +17,13 @@ class Solver(ABC):
     def density(self, model: Model, energy: Array, radius: Array) -> Array:
         """Pairs per GeV and cm³, shape (energies, radii), for 1-D `energy` and `radius` (pc)."""
 
+    @abstractmethod
+    def cost(self, energies: int) -> int:
+        """Roughly how many values a solve at this many energies updates, over all its steps.
+
+        Time and memory grow with it, so callers size their batches by it.
+        """
+
     def local_density(self, model: Model, energy: Array) -> Array:
         """Pairs per GeV and cm³ at `model.distance`, shape (energies,)."""
         return self.density(model, energy, jnp.reshape(model.distance, 1))[:, 0]

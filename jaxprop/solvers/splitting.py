@@ -12,7 +12,6 @@ import numpy as np
 from jax import Array, lax
 
 from jaxprop.errors import InputError, require_count, require_name
-from jaxprop.model.history import Burst
 from jaxprop.model.model import Model
 from jaxprop.model.part import Number, Range, is_traced
 from jaxprop.quadrature import gauss_rule, lagrange_weights
@@ -83,6 +82,10 @@ class OperatorSplitting(Solver):
     def has_sharp_edge(self) -> bool:
         return False
 
+    def cost(self, energies: int) -> int:
+        # The whole grid evolves, however few energies are wanted.
+        return self._radial_nodes * self._energy_nodes * self.max_steps
+
     def energy_nodes(self, model: Model) -> Array:
         """The grid's energies in GeV, rising. Other energies are interpolated."""
         return model.e_max * jnp.asarray(
@@ -124,9 +127,8 @@ class OperatorSplitting(Solver):
             model, jnp.maximum(energy, lowest), jnp.minimum(radius, self.r_max)
         )
         missing = (energy < lowest) & (energy > model.e_min)
-        return (
-            density * (radius < self.r_max) * jnp.where(missing, jnp.nan, energy >= lowest)[:, None]
-        )
+        inside = (energy >= lowest)[:, None] & (radius < self.r_max)
+        return jnp.where(inside, density, 0.0) * jnp.where(missing, jnp.nan, 1.0)[:, None]
 
     def _links(self, model: Model, energy: Array) -> Array:
         """1 / ∫ dr / (r² D) from each node to the next, in units of Δr³ per yr."""
@@ -148,13 +150,13 @@ class OperatorSplitting(Solver):
         both_halves = _product(half, half)
 
         index = np.arange(1.0, self._radial_nodes)[:, None]
-        filled = index <= max(1.0, self.initial_radius / self.dr)
+        filled = np.where(index <= max(1.0, self.initial_radius / self.dr), 1.0, 0.0)
         source: Number = model.injected(energy).at[-1].set(0.0)
         # Scaled up, so that float32 keeps the tails.
         scale = lax.stop_gradient(jnp.maximum(jnp.max(source), 1e-30)) * 1e-15
         source = filled * (source / scale) / (4 * math.pi * self.dr**3 * np.sum(filled * index**2))
         links = self._links(model, energy)
-        burst = isinstance(model.history, Burst)
+        continuous = model.history.is_continuous
         source = tridiagonal.fold(source)
 
         def diffusion(h: Number) -> Callable[[Array, Array], Array]:
@@ -165,7 +167,9 @@ class OperatorSplitting(Solver):
 
             def crank_nicolson(field: Array, n: Array) -> Array:
                 # A backward half step, extrapolated to the full one.
-                load = 2 * field if burst else 2 * field + _released(model, n * self.dt, h) * source
+                load = 2 * field
+                if continuous:
+                    load += _released(model, n * self.dt, h) * source
                 return solve(volume * load) - field
 
             return crank_nicolson
@@ -175,12 +179,12 @@ class OperatorSplitting(Solver):
         def advance(field: Array, n: Array) -> Array:
             return diffuse(_product(field, jnp.where(n == 0, half, both_halves)), n)
 
-        field = source if burst else jnp.zeros_like(source)
+        field = jnp.zeros_like(source) if continuous else source
         field = _checkpointed_scan(advance, field, whole_steps, self.max_steps)
         pending = jnp.where(whole_steps == 0, last_half, _product(half, last_half))
         field = _product(diffusion(last)(_product(field, pending), whole_steps), last_half)
         field = tridiagonal.unfold(field)[: len(index)]
-        wall = field[-1:] * (self.outer_boundary == "reflecting")
+        wall = field[-1:] if self.outer_boundary == "reflecting" else jnp.zeros_like(field[-1:])
         return jnp.concatenate([field, wall]) * scale
 
 
@@ -200,9 +204,8 @@ def _cooling(model: Model, energy: Array, h: Number) -> Array:
     gap, loss = jnp.diff(energy), model.loss_rate(energy) * h
     here, up = loss[:-1], loss[1:]
     old = jnp.eye(len(energy)).at[-1].set(0.0)
-    known = ((gap - here)[:, None] * old[:-1] + (up + gap)[:, None] * old[1:]) / (here + gap)[
-        :, None
-    ]
+    from_old = (gap - here)[:, None] * old[:-1] + (up + gap)[:, None] * old[1:]
+    known = from_old / (here + gap)[:, None]
 
     def sweep(above: Array, row: tuple[Array, Array]) -> tuple[Array, Array]:
         new = row[0] * above + row[1]

@@ -4,7 +4,7 @@ With ∇ the backward difference, it reads a(∇) u = Δt σ(∇) du/dt, where a
 −σ(∇) ln(1 − ∇) up to ∇⁵. σ = 1 would be BDF5, whose spurious modes shrink only by 0.78 a step;
 the burst's initial spike excites them, and they then drown the far tail. This σ was found by
 minimising the error of the half-line heat kernel out to exp(−22) of its peak, while holding the
-spurious modes to about 0.6 a step.
+spurious modes to about 0.6 a step. benchmarks/multistep_proof.py proves the order and the damping.
 """
 
 from functools import cache

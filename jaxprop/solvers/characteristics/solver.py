@@ -2,20 +2,17 @@
 
 import math
 from dataclasses import dataclass
-from functools import partial
 from typing import Self
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxprop.blocking import call_in_blocks
 from jaxprop.errors import require_count, require_name
-from jaxprop.model.diffusion import OneZone
-from jaxprop.model.history import Burst
 from jaxprop.model.model import Model
-from jaxprop.solvers.characteristics.march import march, response
+from jaxprop.solvers.characteristics.adjoint import response
+from jaxprop.solvers.characteristics.march import march
 from jaxprop.solvers.characteristics.mesh import Reach, in_cells, make_mesh
 from jaxprop.solvers.characteristics.volumes import density_at
 from jaxprop.solvers.cooling.schedule import Schedule, make_schedule
@@ -64,12 +61,14 @@ class Characteristics(Solver):
     def refinement(self) -> int:
         return max(1, self.cells // 4)
 
+    def cost(self, energies: int) -> int:
+        return energies * (self.cells + 1) * (self.degree + 1) * self.steps
+
     def local_density(self, model: Model, energy: Array) -> Array:
         if _has_closed_form(model):
             return super().local_density(model, energy)
         return call_in_blocks(self._at_earth, model, energy, width=energy.size)
 
-    @partial(jax.jit, static_argnums=0)  # so that values and derivatives share one trace
     def _at_earth(self, model: Model, energy: Array) -> Array:
         schedule, reach, spread = self._prepare(model, energy, self.steps)
         depth = reach.at(model.distance)
@@ -127,7 +126,7 @@ class Characteristics(Solver):
 
 
 def _has_closed_form(model: Model) -> bool:
-    return isinstance(model.diffusion, OneZone) and isinstance(model.history, Burst)
+    return model.diffusion.is_uniform and not model.history.is_continuous
 
 
 def _scaled(density: Array, schedule: Schedule, visible: Array) -> Array:

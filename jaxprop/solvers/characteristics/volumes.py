@@ -20,6 +20,9 @@ from numpy.polynomial import legendre
 from jaxprop.solvers import tridiagonal
 from jaxprop.solvers.tridiagonal import shift
 
+# The rows of a state.
+INNER, OUTER, MOMENTS = 0, 1, slice(2, None)
+
 
 class Modes(NamedTuple):
     """The eigenmodes of diffusion on the unit cell that vanish at both edges."""
@@ -83,9 +86,9 @@ def implicit_step(
     stiffness = modes.decay[:, None, None] * (spread / cells.width**2)
     relaxed = stiffness / (1 + stiffness)
 
-    held_inner = same * before[0] + cross * before[1]
-    held_outer = cross * before[0] + same * before[1]
-    for share, moment, (inner, outer) in zip(relaxed, before[2:], overlaps, strict=True):
+    held_inner = same * before[INNER] + cross * before[OUTER]
+    held_outer = cross * before[INNER] + same * before[OUTER]
+    for share, moment, (inner, outer) in zip(relaxed, before[MOMENTS], overlaps, strict=True):
         same, cross = same + inner * inner * share, cross + inner * outer * share
         held_inner += inner * share * moment
         held_outer += outer * share * moment
@@ -101,7 +104,7 @@ def implicit_step(
     u_outer = r_out * tridiagonal.solve(excess, link, rhs, algorithm)
     u_inner = jnp.concatenate([centre[None], u_outer[:-1]])
     line = modes.inner[:, None, None] * u_inner + modes.outer[:, None, None] * u_outer
-    moments = before[2:] + relaxed * (line - before[2:])
+    moments = before[MOMENTS] + relaxed * (line - before[MOMENTS])
     return jnp.concatenate([u_inner[None], u_outer[None], moments])
 
 
@@ -109,9 +112,17 @@ def edge_moments(state: Array) -> tuple[Array, Array]:
     """∫ (1 − x) u dx and ∫ x u dx over each unit cell."""
     modes = cell_modes(len(state) - 1)
     same, cross = modes.rest[0].tolist()
-    inner = same * state[0] + cross * state[1] + _combine(modes.inner, state[2:])
-    outer = cross * state[0] + same * state[1] + _combine(modes.outer, state[2:])
+    inner = same * state[INNER] + cross * state[OUTER] + _combine(modes.inner, state[MOMENTS])
+    outer = cross * state[INNER] + same * state[OUTER] + _combine(modes.outer, state[MOMENTS])
     return inner, outer
+
+
+def cell_overlap(first: Array, second: Array) -> Array:
+    """∫ u v dx over each unit cell, for two states."""
+    same, cross = cell_modes(len(first) - 1).rest[0].tolist()
+    of_edges = first[INNER] * (same * second[INNER] + cross * second[OUTER])
+    of_edges += first[OUTER] * (cross * second[INNER] + same * second[OUTER])
+    return of_edges + sum(a * b for a, b in zip(first[MOMENTS], second[MOMENTS], strict=True))
 
 
 def _combine(weights: np.ndarray, rows: Array) -> Array:
@@ -129,13 +140,13 @@ def density_at(edges: Array, state: Array, radius: Array) -> Array:
 
     r_in, _, width = (pick(values) for values in make_cells(edges))
     x = (radius - r_in) / width
-    amplitudes = state[2:] - modes.inner[:, None, None] * state[0]
-    amplitudes -= modes.outer[:, None, None] * state[1]
+    amplitudes = state[MOMENTS] - modes.inner[:, None, None] * state[INNER]
+    amplitudes -= modes.outer[:, None, None] * state[OUTER]
     bulge = jnp.zeros_like(x)
     for weights in modes.powers[::-1]:
         bulge = bulge * (2 * x - 1) + pick(_combine(weights, amplitudes))
     # Written so that r = 0 is no 0/0: there x / r is 1 / width, and only a source gives u ≠ 0.
-    u_in, safe = pick(state[0]), jnp.where(radius > 0, radius, 1.0)
+    u_in, safe = pick(state[INNER]), jnp.where(radius > 0, radius, 1.0)
     cusp = jnp.where((radius == 0) & (u_in > 0), jnp.inf, u_in * (1 - x) / safe)
     slope = jnp.where(r_in == 0, 1 / width, x / safe)
-    return cusp + slope * (pick(state[1]) + (1 - x) * bulge)
+    return cusp + slope * (pick(state[OUTER]) + (1 - x) * bulge)

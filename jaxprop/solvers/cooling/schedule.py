@@ -8,7 +8,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxprop.model.history import Burst
 from jaxprop.model.model import Model
 from jaxprop.model.part import Number
 from jaxprop.solvers.cooling.track import Track, find_track
@@ -110,15 +109,15 @@ def continuous_schedule(model: Model, track: Track, steps: int) -> Schedule:
 
 def make_schedule(model: Model, track: Track, times: int) -> Schedule:
     """`times` times for a burst, and twice as many for a continuous history."""
-    if isinstance(model.history, Burst):
-        return burst_schedule(model, track, times - 1)
-    return continuous_schedule(model, track, 2 * times - 1)
+    if model.history.is_continuous:
+        return continuous_schedule(model, track, 2 * times - 1)
+    return burst_schedule(model, track, times - 1)
 
 
 def total_pairs(model: Model, energy: Array) -> Array:
     """∫ N dV with N in GeV⁻¹ cm⁻³ and V in pc³, for 1-D `energy`. Diffusion has no part in it."""
     track = find_track(model, energy, points=32)
-    if isinstance(model.history, Burst):
+    if not model.history.is_continuous:
         return burst_amount(model, track)
     steps = 127
     schedule = continuous_schedule(model, track, steps)
