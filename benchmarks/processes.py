@@ -26,14 +26,14 @@ PAPER_GRADIENT = SETUP + (
 SCAN = ["scan", "--grid=r_star=20:120:100"]
 
 
-def _run(folder: str, *arguments: str) -> tuple[float, float, str]:
-    """Seconds, peak memory in GB, and the output."""
+def run_python(folder: str, *arguments: str, **variables: str) -> tuple[float, float, str]:
+    """Seconds, peak memory in GB, and the output. The cache is in `folder` too."""
     environment = {k: v for k, v in os.environ.items() if k != "JAX_COMPILATION_CACHE_DIR"}
     start = time.perf_counter()
     with subprocess.Popen(
         [sys.executable, *arguments],
         cwd=folder,
-        env=environment | {"XDG_CACHE_HOME": folder},
+        env=environment | variables | {"XDG_CACHE_HOME": folder},
         stdout=subprocess.PIPE,
         stderr=subprocess.DEVNULL,
         text=True,
@@ -53,9 +53,9 @@ def commands(baseline: Baseline) -> Iterator[Figure]:
     with tempfile.TemporaryDirectory() as folder:
 
         def jaxprop(*arguments: str) -> tuple[float, float, str]:
-            return _run(folder, "-m", "jaxprop", *arguments)
+            return run_python(folder, "-m", "jaxprop", *arguments)
 
-        first = min(float(_run(folder, "-c", FIRST_CALL)[2]) for _ in range(3))
+        first = min(float(run_python(folder, "-c", FIRST_CALL)[2]) for _ in range(3))
         yield Figure("First spectrum, with compilation", first, "s", at_most=3)
         yield Figure(
             "`jaxprop --help`", min(jaxprop("--help")[0] for _ in range(3)), "s", at_most=0.5
@@ -66,7 +66,7 @@ def commands(baseline: Baseline) -> Iterator[Figure]:
         yield Figure(
             "`jaxprop fit`, repeated", min(jaxprop("fit")[0] for _ in range(3)), "s", at_most=10
         )
-        memory = _run(folder, "-c", PAPER_GRADIENT)[1]
+        memory = run_python(folder, "-c", PAPER_GRADIENT)[1]
         yield Figure("`OperatorSplitting` gradient, peak memory", memory, "GB", at_most=2)
 
     for solver in ("characteristics", "splitting"):

@@ -31,7 +31,7 @@ _EXPORTS = {
     "inference.fitting.result": ["load_result"],
     "inference.profiles.intervals": ["profile", "profile_map"],
     "inference.scanning.scan": ["scan"],
-    "inference.grids": ["load_scan"],
+    "inference.scanning.files": ["load_scan"],
     "inference.sampling.sample": ["sample"],
     "plots.fits": ["plot_fit"],
     "plots.maps": ["plot_map"],

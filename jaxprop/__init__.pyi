@@ -6,10 +6,10 @@ from jaxprop.data.tables.read import read_data as read_data
 from jaxprop.errors import InputError as InputError
 from jaxprop.inference.fitting.fit import fit as fit
 from jaxprop.inference.fitting.result import load_result as load_result
-from jaxprop.inference.grids import load_scan as load_scan
 from jaxprop.inference.profiles.intervals import profile as profile
 from jaxprop.inference.profiles.intervals import profile_map as profile_map
 from jaxprop.inference.sampling.sample import sample as sample
+from jaxprop.inference.scanning.files import load_scan as load_scan
 from jaxprop.inference.scanning.scan import scan as scan
 from jaxprop.likelihood.analysis import Analysis as Analysis
 from jaxprop.model.diffusion import CustomDiffusion as CustomDiffusion

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from jaxprop.cli import options
-from jaxprop.cli.setup import output_folder, start_jax
+from jaxprop.cli.setup import importing_meanwhile, output_folder, start_jax
 from jaxprop.errors import require_name
 from jaxprop.storage import prepare_folder
 
@@ -25,7 +25,9 @@ def run_fit(config: Config, folder: Path, overwrite: bool, analysis: Any = None)
     from jaxprop.cli.flags import announced
     from jaxprop.inference.fitting.fit import fit
 
-    result = fit(analysis or announced(config), progress=True, **config.entries["fit"])
+    analysis = analysis or announced(config)
+    with importing_meanwhile("matplotlib.figure", "matplotlib.backends.backend_pdf"):
+        result = fit(analysis, progress=True, **config.entries["fit"])
     click.echo(f"\n{result}\n")
     result.save(folder, overwrite=overwrite)
 
@@ -65,7 +67,7 @@ def plot(result: Path, out: Path, overwrite: bool) -> None:
     require_name("figure format", out.suffix.lower(), (".png", ".pdf", ".svg"))
     prepare_folder(out.parent, [out.name], overwrite)
     from jaxprop.inference.fitting.result import load_result
-    from jaxprop.inference.grids import load_scan
+    from jaxprop.inference.scanning.files import load_scan
     from jaxprop.plots.fits import plot_fit
     from jaxprop.plots.maps import plot_map
     from jaxprop.plots.style import save

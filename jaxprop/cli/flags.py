@@ -13,7 +13,8 @@ from jaxprop.data.bundled import SUMMARIES, TABLES
 from jaxprop.data.files.text import to_number
 from jaxprop.errors import InputError
 from jaxprop.inference.grids import refuse_absurd
-from jaxprop.likelihood.analysis import Analysis, canonical
+from jaxprop.likelihood.analysis import Analysis
+from jaxprop.likelihood.names import canonical
 from jaxprop.model.model import PART_KINDS
 
 _DATA_FLAGS: tuple[str, ...] = (
@@ -72,8 +73,8 @@ def values_in(specs: dict[str, str]) -> dict[str, np.ndarray]:
 
 def _without(entries: Any, names: Iterable[str]) -> Any:
     """`entries` less the parameters in `names`, under either spelling."""
-    gone = {canonical(name)[0] for name in names}
-    kept = [name for name in entries if canonical(name)[0] not in gone]
+    gone = {canonical(name) for name in names}
+    kept = [name for name in entries if canonical(name) not in gone]
     return {name: entries[name] for name in kept} if isinstance(entries, dict) else kept
 
 

@@ -18,20 +18,21 @@ def paper(out: Path | None, overwrite: bool, solver: str | None) -> None:
     The paper is Fang, Bi, Yin & Yuan (2018), arXiv:1803.02640.
     """
     start_jax()
-    from tqdm import tqdm
-
     from jaxprop.config.config import Config
     from jaxprop.paper.claims import claims
     from jaxprop.paper.figures import FIGURES, TABLES, figures
     from jaxprop.plots.style import save
+    from jaxprop.progress import showing_progress
 
     images, tables = [f"{name}.png" for name in FIGURES], [f"{name}.csv" for name in TABLES]
     folder = output_folder(out, "paper", [*images, *tables, "claims.csv"], overwrite)
     drawn = figures(Config({"solver": solver} if solver else {}).solver())
-    for image, (figure, panels) in zip(tqdm(images, "drawing", unit="figure"), drawn, strict=True):
-        save(figure, folder / image)
-        for panel in panels:
-            write_text(folder / tables.pop(0), csv_text(panel))
+    with showing_progress("Drawing", "figures", shown=True, total=len(images)) as progress:
+        for image, (figure, panels) in zip(images, drawn, strict=True):
+            save(figure, folder / image)
+            for panel in panels:
+                write_text(folder / tables.pop(0), csv_text(panel))
+            progress.advance()
     click.echo("Fitting, to test the claims...", err=True)
     numbers = claims()
     write_text(

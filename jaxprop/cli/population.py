@@ -35,7 +35,8 @@ def population(
     **flags: Any,
 ) -> int:
     """Sum and rank the pulsars of CATALOGUE: the ATNF's psrcat.db, or a CSV."""
-    folder = output_folder(out, "population", _FILES + FIT_FILES * fitting, overwrite)
+    files = _FILES + FIT_FILES if fitting else _FILES
+    folder = output_folder(out, "population", files, overwrite)
     start_jax(flags["float32"])
     from jaxprop.cli.flags import announced, assignments, config_from, numbers
 
@@ -52,9 +53,13 @@ def population(
     analysis = announced(loaded)
     result = run_fit(loaded, folder, overwrite, analysis) if fitting else None
     _report(
-        analysis._at(result.best if result else None), analysis, loaded.catalogue, folder, fitting
+        analysis.likelihood.at(result.best if result else None),
+        analysis,
+        loaded.catalogue,
+        folder,
+        fitting,
     )
-    click.echo(f"Wrote {', '.join(_FILES + FIT_FILES * fitting)} to {folder}")
+    click.echo(f"Wrote {', '.join(files)} to {folder}")
     return NOT_CONVERGED if result and not result.converged else 0
 
 
@@ -72,7 +77,7 @@ def _report(problem: Any, analysis: Any, catalogue: Any, folder: Path, fitted: b
     local, factor = map(np.asarray, problem.environment.to_local(energy))
     ranking = rank(source, local, problem.solver)
     names = [source.names[row] for row in ranking.rows]
-    lengths, delays = np.asarray(validity_measures(source, local[0], local[-1]))[ranking.rows].T
+    lengths, delays = validity_measures(source, local[0], local[-1])[ranking.rows].T
     columns = {name: np.asarray(values)[ranking.rows] for name, values in source.columns().items()}
     table = {"name": names, "share": ranking.share, **columns}
     table |= {"diffusion_length": lengths, "light_travel_over_age": delays}

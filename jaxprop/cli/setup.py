@@ -2,10 +2,13 @@
 
 import atexit
 import gc
+import importlib
 import itertools
 import os
 import tempfile
-from collections.abc import Iterable
+import threading
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
 
 from jaxprop.storage import prepare_folder
@@ -31,9 +34,26 @@ def start_jax(float32: bool = False) -> None:
     jax.config.update("jax_compilation_cache_dir", str(cache))
 
 
+@contextmanager
+def importing_meanwhile(*modules: str) -> Iterator[None]:
+    """Import modules that are needed next, in the time that Python spends waiting for XLA."""
+
+    def import_all() -> None:
+        for module in modules:
+            importlib.import_module(module)
+
+    thread = threading.Thread(target=import_all)
+    thread.start()
+    try:
+        yield
+    finally:
+        thread.join()
+
+
 def output_folder(out: Path | None, command: str, names: Iterable[str], overwrite: bool) -> Path:
     """`out`, or else the first free one of jaxprop-fit, jaxprop-fit-2, ..."""
     if out is None:
-        numbered = (Path(f"jaxprop-{command}" + f"-{n}" * (n > 1)) for n in itertools.count(1))
+        suffixes = itertools.chain([""], (f"-{n}" for n in itertools.count(2)))
+        numbered = (Path(f"jaxprop-{command}{suffix}") for suffix in suffixes)
         out = next(path for path in numbered if overwrite or not os.path.lexists(path))
     return prepare_folder(out, names, overwrite)

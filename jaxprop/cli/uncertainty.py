@@ -37,7 +37,7 @@ def profile(config: Path | None, out: Path | None, overwrite: bool, **flags: Any
     from jaxprop.cli.flags import announced, assignments, config_from, values_in
     from jaxprop.config.keys import normal_key
     from jaxprop.inference.profiles import intervals as profiles
-    from jaxprop.likelihood.analysis import canonical
+    from jaxprop.likelihood.names import canonical
     from jaxprop.plots.maps import plot_profiles
     from jaxprop.plots.style import save
 
@@ -45,7 +45,7 @@ def profile(config: Path | None, out: Path | None, overwrite: bool, **flags: Any
     analysis = announced(loaded)
     names = [normal_key(name) for name in flags["parameter"]] or list(analysis.free)
     for name in [*names, *grid]:
-        require_name("free parameter", canonical(name)[0], analysis.free)
+        require_name("free parameter", canonical(name), analysis.free)
     result = run_fit(loaded, folder, overwrite, analysis)
     level = {} if flags["level"] is None else {"level": flags["level"]}
     found = [profiles.profile(result, name, progress=True, **level) for name in names]

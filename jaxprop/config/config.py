@@ -1,7 +1,6 @@
 """Builds an analysis from a TOML config, or from the config inside a stored result."""
 
 import dataclasses
-import re
 import tomllib
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -9,14 +8,15 @@ from pathlib import Path
 from typing import Any
 
 from jaxprop.config.entries import build_data, build_kind, call_with, subclasses_of
-from jaxprop.config.keys import flattened, keys_lowered, line_of, normal_key
+from jaxprop.config.keys import flattened, keys_lowered, normal_key
+from jaxprop.config.lines import line_of
 from jaxprop.data.catalogues.catalogue import Catalogue, read_catalogue
 from jaxprop.data.files.text import Text, read_text
 from jaxprop.data.tables.read import read_background
-from jaxprop.errors import InputError, require_name, unknown_name
+from jaxprop.errors import InputError, errors_about, require_name
 from jaxprop.likelihood.analysis import Analysis
 from jaxprop.likelihood.background import Environment
-from jaxprop.model.model import PART_KINDS, PLAIN_SPELLINGS, Model, preset
+from jaxprop.model.model import PART_KINDS, PLAIN_SPELLINGS, Model, names_to_replace, preset
 from jaxprop.model.population import Population, Source
 from jaxprop.solvers.characteristics.solver import Characteristics
 from jaxprop.solvers.solver import Solver
@@ -28,7 +28,7 @@ _TYPES: dict[str, Any] = {"format_version": int, "free": list, "fix": dict | lis
 _TYPES |= {"data": str | dict | list, "background": str | dict | list, "solver": str | dict}
 _TYPES |= dict.fromkeys(["min_energy", "max_energy"], int | float)
 _TYPES |= dict.fromkeys(["model", "bounds", "priors", "population", "fit"], dict)
-NUISANCES = [name for name, _, _ in Environment().own_parameters()]
+NUISANCES = list(Environment().parameters())
 _SOLVERS = {
     "characteristics": Characteristics,
     "precise": Characteristics.precise,
@@ -50,14 +50,17 @@ class Config:
         with self.located():
             self.entries = keys_lowered(self.entries)
             if "format_version" in self.entries:
-                require_version(self.entries["format_version"], "the config")
+                with errors_about("format_version"):
+                    require_version(self.entries["format_version"], "the config")
             for key, value in self.entries.items():
                 if key in {*Model().parameters(), *PLAIN_SPELLINGS, *PART_KINDS, "preset"}:
-                    raise InputError(f"{key} belongs under [model], or under [fix] to hold it")
+                    raise InputError(
+                        f"{key} belongs under [model], or under [fix] to hold it", about=key
+                    )
                 require_name("config key", key, _TYPES)
                 if not isinstance(value, _TYPES[key]) or isinstance(value, bool):
                     raise InputError(
-                        f"{key} cannot be a {type(value).__name__}; see docs/fitting.md"
+                        f"{key} cannot be a {type(value).__name__}; see docs/fitting.md", about=key
                     )
                 flatten = key in ("model", "fix", "bounds", "priors") and isinstance(value, dict)
                 self.entries[key] = flattened(value) if flatten else keys_lowered(value)
@@ -69,12 +72,12 @@ class Config:
 
     @contextmanager
     def located(self) -> Iterator[None]:
-        """Add the file and the line to an error that names one of the config's keys or values."""
+        """Add the file and the line to an error about one of the config's keys or values."""
         try:
             yield
         except InputError as error:
-            line = self.text and line_of(self.text, str(error))
-            if not (self.text and line) or re.match(r".*, line \d+: ", str(error)):
+            line = line_of(self.text.lines, error) if self.text else None
+            if self.text is None or line is None:
                 raise
             raise self.text.fault(line, error) from None
 
@@ -87,14 +90,11 @@ class Config:
             )
         own = {name: values.pop(name) for name in list(values) if "." in name}
         model = preset(values.pop("preset", "geminga"))
-        try:
-            model = model.replace(**values)
-        except InputError as error:
-            # The nearest name may be a nuisance parameter's, which the model does not know.
-            if match := re.match(r"unknown parameter '(.*?)'", str(error)):
-                names = [*model.parameters(), *PLAIN_SPELLINGS, *PART_KINDS, *NUISANCES, "preset"]
-                raise unknown_name("parameter", match[1], names) from None
-            raise
+        # The nearest name may be a nuisance parameter's, which the model does not know.
+        valid = [*names_to_replace(model, values), *NUISANCES, "preset"]
+        for name in values:
+            require_name("parameter", name, valid)
+        model = model.replace(**values)
         source = self._population(model) if "population" in self.entries else model
         return source.replace(**own)
 
@@ -112,7 +112,9 @@ class Config:
             }
             return Population.of(model, names, **options, **whole).replace(**single)
         if not isinstance(options.get("catalogue"), str):
-            raise InputError("population needs a catalogue file, or names and their values")
+            raise InputError(
+                "population needs a catalogue file, or names and their values", about="population"
+            )
         if "overrides" in options:
             options["overrides"] = flattened(options["overrides"])
         # The released energy follows the history's own spin-down time, if it has one.

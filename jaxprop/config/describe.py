@@ -12,9 +12,8 @@ import numpy as np
 from jaxprop import __version__
 from jaxprop.data.measurement import DataSet
 from jaxprop.likelihood.analysis import Analysis
-from jaxprop.model.diffusion import CustomDiffusion
 from jaxprop.model.model import PART_KINDS
-from jaxprop.model.population import Population, Source
+from jaxprop.model.population import Population, shared_model
 from jaxprop.storage import FORMAT_VERSION, plain
 
 
@@ -55,9 +54,9 @@ def _describe_population(population: Population) -> dict[str, Any]:
 
 def describe_analysis(analysis: Analysis) -> dict[str, Any]:
     """Every choice is spelt out, data included, so it rebuilds whatever the defaults become."""
-    problem, source = analysis._problem, analysis.model
-    model = source.shared if isinstance(source, Population) else source
-    nuisances = {name: value for name, value, _ in problem.environment.own_parameters()}
+    problem, source = analysis.likelihood.problem, analysis.model
+    model = shared_model(source)
+    nuisances = problem.environment.parameters()
     if analysis.background is not None:
         del nuisances["background_index"]
     parts = {name: _with_kind(getattr(model, name)) for name in PART_KINDS}
@@ -68,7 +67,7 @@ def describe_analysis(analysis: Analysis) -> dict[str, Any]:
         "free": analysis.free,
         "fix": [name for name in known if name not in analysis.free and "." not in name],
         "bounds": analysis.bounds,
-        "priors": analysis._priors,
+        "priors": analysis.priors,
         "min_energy": analysis.min_energy,
         "max_energy": analysis.max_energy,
         "solver": _with_kind(problem.solver),
@@ -77,15 +76,6 @@ def describe_analysis(analysis: Analysis) -> dict[str, Any]:
         "data": [describe_data(data) for data in analysis.data],
     }
     return plain({key: value for key, value in config.items() if value is not None})
-
-
-def describe_function(source: Source) -> list[str]:
-    """Samples of D(E, r), which tell two of a user's functions apart where their name does not."""
-    model = source.shared if isinstance(source, Population) else source
-    if not isinstance(model.diffusion, CustomDiffusion):
-        return []
-    _, coefficients = model.diffusion.shells(model, jnp.array([10.0, 1e4]))
-    return [f"{value:.5g}" for value in np.ravel(coefficients[::4])]
 
 
 def versions() -> dict[str, Any]:

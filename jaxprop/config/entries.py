@@ -22,13 +22,13 @@ def call_with(function: Any, what: str, options: Mapping[str, Any], *arguments: 
         require_name(f"{what} option", key, [parameter.name for parameter in parameters])
     for parameter in parameters:
         if parameter.default is parameter.empty and parameter.name not in options:
-            raise InputError(f"{what} needs a value for {parameter.name}")
+            raise InputError(f"{what} needs a value for {parameter.name}", about=what)
     try:
         return function(*arguments, **options)
     except InputError:
         raise
     except (TypeError, ValueError, AttributeError) as error:
-        raise InputError(f"{what} has an option of the wrong type: {error}") from error
+        raise InputError(f"{what} has an option of the wrong type: {error}", about=what) from error
 
 
 def _imported(name: str, folder: Path) -> Any:
@@ -38,7 +38,7 @@ def _imported(name: str, folder: Path) -> Any:
         return pkgutil.resolve_name(name)
     except (ImportError, AttributeError, ValueError, SyntaxError) as error:
         raise InputError(
-            f'function must be an importable "module:name", not {name!r}: {error}'
+            f'function must be an importable "module:name", not {name!r}: {error}', about="function"
         ) from error
     finally:
         sys.path.pop(0)
@@ -74,7 +74,7 @@ def build_data(entry: Any, folder: Path) -> DataSet:
         return call_with(Measurement, "data", options)
     source = options.pop("source", None)
     if not isinstance(source, str):
-        raise InputError("each data entry needs a source: a bundled name or a file")
+        raise InputError("each data entry needs a source: a bundled name or a file", about="data")
     extras = {
         key: options.pop(key)
         for key in ("covariance", "correlation_length", "name")
@@ -85,9 +85,9 @@ def build_data(entry: Any, folder: Path) -> DataSet:
         read_data, "data", options, source if bundled else folder / Path(source).expanduser()
     )
     if isinstance(data, HaloSummary) and (options or extras.keys() - {"name"}):
-        raise InputError(f"{source} holds summary values, and takes no options")
+        raise InputError(f"{source} holds summary values, and takes no options", about=source)
     if "covariance" in extras and "correlation_length" in extras:
-        raise InputError("give a covariance or a correlation_length, not both")
+        raise InputError("give a covariance or a correlation_length, not both", about="covariance")
     if "covariance" in extras:
         data = data.replace(covariance=read_matrix(folder / str(extras["covariance"])))
     if "correlation_length" in extras:

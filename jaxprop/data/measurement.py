@@ -38,7 +38,7 @@ def refuse_rows(faulty: np.ndarray, problem: str) -> None:
 
 def _positive(name: str, value: Any) -> None:
     if isinstance(value, bool) or not isinstance(value, int | float) or not 0 < value < np.inf:
-        raise InputError(f"{name} must be a number above 0, not {value!r}")
+        raise InputError(f"{name} must be a number above 0, not {value!r}", about=name)
 
 
 @dataclass(frozen=True, eq=False)
@@ -151,6 +151,11 @@ class Measurement:
     def __str__(self) -> str:
         return self.description or f"{self.name}: {len(self)} points of {self.quantity}"
 
+    @property
+    def fitted_points(self) -> int:
+        """How many points enter χ²: all but the upper limits."""
+        return int(np.sum(~self.upper_limit))
+
     def energy_bins(self) -> tuple[np.ndarray, np.ndarray]:
         """Lower and upper edges; both are the centre where there are no bins."""
         return (self.energy, self.energy) if self.e_low is None else (self.e_low, self.e_high)
@@ -237,7 +242,7 @@ class HaloSummary:
         for name in ("band", *self.labels):
             pair = vars(self)[name]
             if not isinstance(pair, list | tuple) or len(pair) != 2:
-                raise InputError(f"{name} must be a pair of numbers, not {pair!r}")
+                raise InputError(f"{name} must be a pair of numbers, not {pair!r}", about=name)
             for number in pair:
                 _positive(name, number)
             vars(self)[name] = tuple(pair)
@@ -258,6 +263,10 @@ class HaloSummary:
 
     def __len__(self) -> int:
         return len(self.labels)
+
+    @property
+    def fitted_points(self) -> int:
+        return len(self)
 
     def __str__(self) -> str:
         return f"{self.name}: the halo's {', '.join(self.labels)} at {self.pivot:g} GeV"

@@ -1,17 +1,15 @@
-"""Values on a grid or table of parameters, and their file."""
+"""Values on a grid or table of parameters: what scans and profile maps give."""
 
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from jaxprop.errors import InputError
-from jaxprop.likelihood.analysis import canonical
+from jaxprop.likelihood.names import canonical, is_plain
 from jaxprop.model.part import Range, as_number
-from jaxprop.storage import PathLike, atomically, read_json, write_json
 
 MOST_MODELS = 10_000_000
 MOST_VALUES = 100_000_000
@@ -35,7 +33,7 @@ class Points:
         refuse_absurd(sizes if is_grid else sizes[:1])
         values = {}
         for spelt, column in given.items():
-            name, plain = canonical(spelt)
+            name, plain = canonical(spelt), is_plain(spelt)
             column = np.asarray(as_number(spelt, column))
             if name in values or column.ndim != 1:
                 raise InputError(f"{name} must be given once, as a flat list of values")
@@ -50,10 +48,10 @@ class Points:
 
     def rows(self, indices: np.ndarray) -> dict[str, np.ndarray]:
         """The models at these flat indices; the last axis of a grid runs fastest."""
-        places = np.unravel_index(indices, self.shape) * (1 if self.is_grid else len(self.values))
-        return {
-            name: v[place] for (name, v), place in zip(self.values.items(), places, strict=True)
-        }
+        if not self.is_grid:
+            return {name: column[indices] for name, column in self.values.items()}
+        places = dict(zip(self.values, np.unravel_index(indices, self.shape), strict=True))
+        return {name: axis[places[name]] for name, axis in self.values.items()}
 
 
 def _length(column: Any) -> int:
@@ -104,34 +102,3 @@ class Scan:
         return columns | {
             f"flux_at_{e:.9g}_GeV": f for e, f in zip(self.energy, fluxes, strict=True)
         }
-
-    def _write(self, folder: Path, config: Mapping[str, Any]) -> None:
-        arrays = {f"parameter:{name}": values for name, values in self.parameters.items()}
-        arrays |= {f"profiled:{name}": values for name, values in self.profiled.items()}
-        arrays |= {
-            k: vars(self)[k] for k in ("chi2", "energy", "flux") if vars(self)[k] is not None
-        }
-        with atomically(folder / "scan.npz") as partial:
-            np.savez(partial, **arrays)  # type: ignore[arg-type]
-        state = {"finished": True, "is_grid": self.is_grid, "warnings": self.warnings}
-        write_json(folder / "scan.json", "scan", {**config, **state})
-
-
-def load_scan(folder: PathLike) -> Scan:
-    """Open a finished scan's folder."""
-    with read_json(Path(folder) / "scan.json", "scan") as stored:
-        if not stored["finished"]:
-            raise InputError("this scan is unfinished; run it again to resume")
-        with np.load(Path(folder) / "scan.npz") as file:
-            arrays = dict(file)
-
-        def group(prefix: str) -> dict[str, np.ndarray]:
-            return {k.removeprefix(prefix): v for k, v in arrays.items() if k.startswith(prefix)}
-
-        return Scan(
-            group("parameter:"),
-            stored["is_grid"],
-            profiled=group("profiled:"),
-            warnings=tuple(stored["warnings"]),
-            **{key: arrays.get(key) for key in ("chi2", "energy", "flux")},
-        )

@@ -10,17 +10,21 @@ import jax
 import jax.experimental
 import jax.numpy as jnp
 
+from jaxprop.progress import Progress
+
 _enable_x64 = (jax if hasattr(jax, "enable_x64") else jax.experimental).enable_x64
 
 
-def side_by_side(jobs: Sequence[Callable[[Callable[[], None]], Any]], bar: Any) -> list[Any]:
-    """Each `job(tick)`. `tick` advances `bar`, and ends the job after Ctrl-C."""
+def side_by_side(
+    jobs: Sequence[Callable[[Callable[[], None]], Any]], progress: Progress
+) -> list[Any]:
+    """Each `job(tick)`. `tick` advances `progress`, and ends the job after Ctrl-C."""
     x64, stopped = jnp.result_type(float) == jnp.float64, threading.Event()
 
     def tick() -> None:
         if stopped.is_set():
             raise CancelledError
-        bar.update()
+        progress.advance()
 
     def run(job: Any) -> Any:
         # JAX's precision context belongs to a thread.

@@ -1,13 +1,22 @@
 """What lies between a pulsar and a charged-particle detector: backgrounds and the Sun."""
 
-from typing import Any
+from typing import Any, Self
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxprop.model.part import Number, Part, Range, parameter
 
 _PIVOT = 10.0  # GeV
+# These leave the pulsars' signal as it is.
+BACKGROUND_PARAMETERS = (
+    "background_norm",
+    "background_index",
+    "electron_norm",
+    "electron_index",
+    "electron_cutoff",
+)
 
 
 class Environment(Part):
@@ -26,6 +35,20 @@ class Environment(Part):
     energy_scale: Number = parameter(1.0, within=Range(0))
     table: Any = None
 
+    @classmethod
+    def of(cls, background: np.ndarray | None) -> Self:
+        """With the energies and fluxes of tabulated secondaries, if there are any."""
+        if background is None:
+            return cls()
+        return cls(background_norm=1.0, table=tuple(np.log(background)))
+
+    def parameters(self) -> dict[str, Number]:
+        return {name: value for name, value, _ in self.own_parameters()}
+
+    def without_table(self) -> Self:
+        """For the solver, which has no use for the table and would recompile for its shape."""
+        return self if self.table is None else self.with_own({"table": None})
+
     def secondaries(self, local: Array) -> Array:
         if self.table is None:
             return self.background_norm * jnp.exp(-self.background_index * jnp.log(local / _PIVOT))
@@ -42,7 +65,7 @@ class Environment(Part):
         """The interstellar energy behind a measured one, and the factor on the flux there."""
         true = self.energy_scale * measured
         local = true + self.modulation
-        return local, self.energy_scale * jnp.square(true / local)
+        return local, self.energy_scale * (true / local) ** 2
 
     def to_measured(self, local: Array) -> Array:
         return (local - self.modulation) / self.energy_scale

@@ -10,6 +10,7 @@ from jaxprop.data.measurement import DataSet, HaloSummary, Measurement
 from jaxprop.data.quantities import CHARGED
 from jaxprop.data.tables.read import read_background, read_data
 from jaxprop.errors import InputError
+from jaxprop.likelihood.background import Environment
 from jaxprop.model.part import Range, as_number
 
 
@@ -28,7 +29,10 @@ def selected_data(data: Any, min_energy: float, max_energy: float | None) -> tup
             kept = (low >= min_energy * (1 - 1e-9)) & (high <= (max_energy or np.inf) * (1 + 1e-9))
             if not kept.any():
                 span = f"from {min_energy:g} to {max_energy or np.inf:g} GeV"
-                raise InputError(f"{item.source or item.name} has no points {span}")
+                raise InputError(
+                    f"{item.source or item.name} has no points {span}",
+                    about=("min_energy", "max_energy"),
+                )
             item = item.select(kept)
         if any(o.quantity == item.quantity and np.array_equal(o.value, item.value) for o in chosen):
             raise InputError(f"{item.name} is given twice, which would count its points double")
@@ -45,9 +49,27 @@ def background_table(background: Any) -> np.ndarray | None:
         background = read_background(background)
     table = np.asarray(as_number("background", background))
     if table.ndim != 2 or len(table) != 2 or table.shape[1] < 2 or np.any(np.diff(table[0]) <= 0):
-        raise InputError("background must be a file, or (rising energies, fluxes)")
+        raise InputError(
+            "background must be a file, or (rising energies, fluxes)", about="background"
+        )
     Range(0).check("the background's energies and fluxes", table)
     return table
+
+
+def require_coverage(
+    background: np.ndarray | None, edges: np.ndarray, environment: Environment
+) -> None:
+    """A tabulated background must span the interstellar energies behind these bin edges."""
+    if background is None or not edges.size:
+        return
+    local, _ = environment.to_local(edges)
+    first, last = background[0, [0, -1]]
+    if local.min() < first or local.max() > last:
+        raise InputError(
+            f"the background covers {first:g} to {last:g} GeV, "
+            f"but the data need {local.min():g} to {local.max():g} GeV",
+            about="background",
+        )
 
 
 def charged_edges(data: Sequence[DataSet]) -> np.ndarray:

@@ -1,12 +1,13 @@
 """The box that the free parameters move in."""
 
 import math
-import re
-from typing import Any, NamedTuple
+from collections.abc import Mapping
+from typing import Any, NamedTuple, Self
 
 import jax.numpy as jnp
 import numpy as np
 
+from jaxprop.likelihood.names import base_name
 from jaxprop.model.part import Range
 
 # Wide enough for any pulsar halo, and far inside what the solver handles.
@@ -26,13 +27,8 @@ _DEFAULT_BOUNDS = {
     "modulation": (0.0, 2.0),
     "energy_scale": (0.8, 1.25),
 }
+_ON_BOUND = 1e-5  # as a share of the range
 _TENFOLD = ("distance", "age", "photon_temperature", "photon_density", "e_max", "radii")
-NORMALISATIONS = ("efficiency", "background_norm", "electron_norm")
-
-
-def base_name(name: str) -> str:
-    """A parameter's name without its pulsar or its place in a tuple."""
-    return re.sub(r"_\d+$", "", name.rpartition(".")[2])
 
 
 def default_bounds(name: str, value: float, within: Range) -> tuple[float, float]:
@@ -51,11 +47,12 @@ def default_bounds(name: str, value: float, within: Range) -> tuple[float, float
         low, high = value / factor, value * factor
     else:
         low, high = value - max(1, abs(value)), value + max(1, abs(value))
-    lowest = within.low if within.closed else within.low + 1e-3 * (value - within.low)
-    highest = within.high - 1e-3 * (within.high - value)
-    return max(low, lowest if math.isfinite(lowest) else low), min(
-        high, highest if math.isfinite(highest) else high
-    )
+    # Stay inside the physical range, and a little clear of an end that it excludes.
+    if math.isfinite(within.low):
+        low = max(low, within.low if within.closed else within.low + 1e-3 * (value - within.low))
+    if math.isfinite(within.high):
+        high = min(high, within.high - 1e-3 * (within.high - value))
+    return low, high
 
 
 class Space(NamedTuple):
@@ -64,6 +61,12 @@ class Space(NamedTuple):
     low: Any
     high: Any
     logarithmic: Any
+
+    @classmethod
+    def of(cls, bounds: Mapping[str, tuple[float, float]], ranges: Mapping[str, Range]) -> Self:
+        low, high = np.reshape(list(bounds.values()), (-1, 2)).T
+        scales = [_is_scale(name, bounds[name][0], ranges[name]) for name in bounds]
+        return cls(low, high, np.array(scales, bool))
 
     def _ends(self, xp: Any) -> tuple[Any, Any]:
         return self._scaled(self.low, xp), self._scaled(self.high, xp)
@@ -85,13 +88,18 @@ class Space(NamedTuple):
         inside = np.clip(point, self.low, self.high)
         return np.clip((self._scaled(inside, np) - low) / (high - low), 0, 1)
 
+    def on_bound(self, point: np.ndarray) -> np.ndarray:
+        """−1 on the lower bound, +1 on the upper one, else 0."""
+        unit = self.unit(point)
+        return np.select([unit < _ON_BOUND, unit > 1 - _ON_BOUND], [-1, 1], 0)
+
     def slope(self, point: np.ndarray) -> np.ndarray:
         """d point / d unit."""
         low, high = self._ends(np)
         return (high - low) * np.where(self.logarithmic, point, 1.0)
 
 
-def is_scale(name: str, low: float, within: Range) -> bool:
+def _is_scale(name: str, low: float, within: Range) -> bool:
     """Whether a parameter is searched, and has its default prior, in the logarithm."""
     linear = base_name(name).endswith(("_index", "modulation", "energy_scale"))
     return within.low == 0 and low > 0 and not linear

@@ -1,12 +1,11 @@
 """Where the model's own assumptions fail."""
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxprop.compiling import HostFunction
 from jaxprop.constants import LIGHT_SPEED_PC_PER_YEAR
-from jaxprop.model.history import Burst
 from jaxprop.model.model import Model
 from jaxprop.model.population import Population, Source
 from jaxprop.observables.inputs import below_e_max
@@ -22,33 +21,44 @@ def _measures(model: Model, low: Array, high: Array) -> Array:
     edge = cooled_energy(model, jnp.asarray(model.e_max))
     energy = below_e_max(model, jnp.clip(0.9 * edge, low, high)[None])[0]
     length = diffusion_lengths(model, find_track(model, energy, points=12))[-1, 0]
-    arrives = (edge > low) | (not isinstance(model.history, Burst))
-    return jnp.stack([length * arrives, model.distance / LIGHT_SPEED_PC_PER_YEAR / model.age])
+    if not model.history.is_continuous:
+        length = jnp.where(edge > low, length, 0.0)  # none of a burst arrives above its edge
+    return jnp.stack([length, model.distance / LIGHT_SPEED_PC_PER_YEAR / model.age])
 
 
-@jax.jit
-def validity_measures(source: Source, low: Array, high: Array) -> Array:
-    """Per pulsar, the diffusion length (pc) and the light-travel time over the age."""
+def _of_pulsars(source: Source, low: Array, high: Array) -> Array:
     if isinstance(source, Population):
         return source.each(lambda model: _measures(model, low, high))
     return _measures(source, low, high)[None]
 
 
+_compiled = HostFunction(_of_pulsars, "least")
+
+
+def validity_measures(source: Source, low: float, high: float) -> np.ndarray:
+    """Per pulsar, the diffusion length (pc) and the light-travel time over the age."""
+    return np.asarray(_compiled(source, float(low), float(high)))
+
+
 def validity_warnings(source: Source, low: float, high: float) -> list[str]:
     """Plain warnings for a flux at Earth between two energies in GeV."""
-    lengths, delays = np.asarray(validity_measures(source, float(low), float(high))).T
-    checks = {
+    lengths, delays = validity_measures(source, low, high).T
+    escape = (
         f"the diffusion length passes the Galactic halo's half-height ({HALO_HALF_HEIGHT / 1e3:g} "
-        "kpc), where spherical symmetry fails and the flux is overestimated": lengths
-        / HALO_HALF_HEIGHT,
+        "kpc), where spherical symmetry fails and the flux is overestimated"
+    )
+    causality = (
         f"the light-travel time is over {LIGHT_TRAVEL_SHARE:.0%} of the age, "
-        "where diffusion is a poor description": delays / LIGHT_TRAVEL_SHARE,
-    }
+        "where diffusion is a poor description"
+    )
+    checks = {escape: lengths / HALO_HALF_HEIGHT, causality: delays / LIGHT_TRAVEL_SHARE}
     messages = []
     for problem, excess in checks.items():
         worst = [row for row in np.argsort(-excess) if excess[row] > 1]
         if worst and isinstance(source, Population):
-            names = ", ".join(source.names[row] for row in worst[:3]) + ", ..." * (len(worst) > 3)
+            names = ", ".join(source.names[row] for row in worst[:3])
+            if len(worst) > 3:
+                names += ", ..."
             messages.append(f"For {len(worst)} of {len(excess)} pulsars ({names}), {problem}.")
         elif worst:
             messages.append(f"For this pulsar, {problem}.")

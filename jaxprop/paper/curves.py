@@ -6,8 +6,6 @@ import numpy as np
 
 from jaxprop.inference.scanning.scan import scan
 from jaxprop.likelihood.analysis import Analysis
-from jaxprop.likelihood.predictions import curve_for
-from jaxprop.likelihood.problem import evaluate
 from jaxprop.model.diffusion import OneZone
 from jaxprop.model.model import Model, preset
 from jaxprop.observables.pairs import density, positron_flux
@@ -57,12 +55,10 @@ def against_data(solver: Solver) -> tuple[Curves, float]:
     analysis = Analysis(data="ams02-2014", fix=PAPER_POINT, solver=solver)
     # A scan of one model fits the background with a single solve.
     fitted = scan(analysis, {"r_star": [PAPER_POINT["r_star"]]})
-    problem = analysis._at({name: value[0] for name, value in fitted.profiled.items()})
-    energy, curve = curve_for(analysis.data[0])
-    (parts,) = evaluate(problem.with_own({"predictions": (curve,)}))
-    return {"energy_gev": energy} | {
-        k: np.asarray(parts[k]) for k in ("total", "pulsar", "secondaries")
-    }, float(fitted.chi2[0])
+    background = np.array([fitted.profiled[name][0] for name in analysis.free])
+    (parts,) = analysis.likelihood.curves(background)
+    curves = {name: parts[name] for name in ("total", "pulsar", "secondaries")}
+    return {"energy_gev": parts["x"]} | curves, float(fitted.chi2[0])
 
 
 def hawc_region(solver: Solver) -> Curves:

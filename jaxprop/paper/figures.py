@@ -39,8 +39,11 @@ def _draw(
     (_, x), *columns = table.items()
     for (name, y), colour in zip(columns, style.COLOURS, strict=False):
         factor = slow_factor if name == "one_zone_slow" else 1
-        label = _LABELS.get(name, name) + f" (× {factor})" * (factor != 1)
-        label += " (too faint)" * bool(np.max(factor * y * x**power) < settings["ylim"][0])
+        label = _LABELS.get(name, name)
+        if factor != 1:
+            label += f" (× {factor})"
+        if np.max(factor * y * x**power) < settings["ylim"][0]:
+            label += " (too faint)"
         dashes = "-" if name.startswith(("r_star", "total")) else "--"
         axes.plot(x, factor * y * x**power, dashes, color=colour, label=label)
     axes.set_title(title, fontsize="medium")

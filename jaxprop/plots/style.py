@@ -30,7 +30,8 @@ def literal(text: str) -> str:
     """A user's name as plain text: no mathtext, not hidden by a leading _, and short."""
     text = "".join(c for c in text if c.isprintable())
     text = text if len(text) <= 40 else text[:39] + "…"
-    return " " * text.startswith("_") + text.replace("$", r"\$")
+    text = f" {text}" if text.startswith("_") else text
+    return text.replace("$", r"\$")
 
 
 def parameter_label(name: str) -> str:

@@ -86,14 +86,18 @@ def flux_scale(text: str, per_steradian: bool, per_energy: bool) -> tuple[float,
     """The factor to GeV, m², s and sr, and the power of E that the values are weighted by."""
     unit = parse_unit(text)
     powers = dict(unit.powers) if unit else {}
-    weight, scale = powers.pop("energy", 0) + per_energy, unit.scale if unit else 1.0
+    weight, scale = powers.pop("energy", 0), unit.scale if unit else 1.0
+    if per_energy:
+        weight += 1
     if powers.get("deg") == -2 and "sr" not in powers:
         del powers["deg"]
         powers["sr"], scale = -1, scale * _BASES["rad"][1] ** 2
     wanted = {"length": -2, "time": -1} | ({"sr": -1} if per_steradian else {})
     # A unit with no energy in it is that of a flux summed over a bin, not of E × flux.
     if powers != wanted or weight == 1:
-        example = "GeV-1 " * per_energy + "m-2 s-1" + " sr-1" * per_steradian
+        example = "GeV-1 m-2 s-1" if per_energy else "m-2 s-1"
+        if per_steradian:
+            example += " sr-1"
         lacks = " (it is not per steradian)" if powers | {"sr": -1} == wanted != powers else ""
         raise InputError(
             f"the flux unit {text!r} is not of the form '{example}'{lacks}; "

@@ -115,9 +115,8 @@ class Converter:
             )
         if announce:
             centre = "" if self._places("energy") else " of the bins' geometric means"
-            self.said.append(
-                f"values in {said}" + f", divided by E^{weight:g}{centre}" * bool(weight)
-            )
+            divided = f", divided by E^{weight:g}{centre}" if weight else ""
+            self.said.append(f"values in {said}{divided}")
         return scale * (1.0 if charged else 1e-4) / energy**weight
 
     def _limits(self, value_place: int) -> np.ndarray:

@@ -1,41 +1,46 @@
-"""The optax loop.
+"""The optax loop, outside the compiled likelihood.
 
-The optimiser moves angles whose sines span each parameter's bounds, so a minimum on a bound is
-an ordinary one. Every few steps, the angles are whitened by the Gauss–Newton curvature.
+The optimiser moves in a frame: coordinates in which the damped Gauss–Newton curvature, taken
+where the frame begins, is the identity. docs/fitting.md ("The optimiser") has the outline.
 """
 
 from collections.abc import Callable
-from functools import cache, partial
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
-import optax
-from jax import Array
 
-from jaxprop.likelihood.problem import Problem, linearise, residuals_at
-from jaxprop.likelihood.space import Space
+from jaxprop.inference.fitting.optimiser import (
+    default_optimizer,
+    expects_descent,
+    initial_state,
+    propose,
+)
+from jaxprop.inference.fitting.position import Position, angles_of
+from jaxprop.likelihood.likelihood import Evaluation, Likelihood
 
-_ON_BOUND = 1e-5  # as a share of the range
-_STEPS_PER_FRAME = 8
-_TRUST = 4.0  # curvature added to each angle: about half a radian per step where data are silent
+# How far one step may go, in radians.
+_FIRST_REACH, _LONGEST_REACH = 0.2, 0.6
+_MOST_SHORTENINGS = 6
+_STEPS_PER_FRAME, _STEPS_PER_FRAME_WITH_MOMENTUM = 8, 25
+# Following the valley's floor ends once setbacks outnumber good steps by this many.
+_PATIENCE = 8
+_CRAWL = 0.02  # radians: a step this short should at least halve the gain that is left
 
 
 class Minimum(NamedTuple):
-    point: np.ndarray
-    chi2: float
+    evaluation: Evaluation
     expected_gain: float  # the χ² that a further Gauss–Newton step would gain
     converged: bool
     steps: int
-    jacobian: np.ndarray
-    residuals: np.ndarray
 
+    @property
+    def point(self) -> np.ndarray:
+        return self.evaluation.point
 
-@cache
-def default_optimizer() -> optax.GradientTransformation:
-    # The whitening already sets the scale of the first step.
-    return optax.lbfgs(scale_init_precond=False)
+    @property
+    def chi2(self) -> float:
+        return self.evaluation.chi2
 
 
 def tolerance() -> float:
@@ -43,80 +48,132 @@ def tolerance() -> float:
     return 5e-5 if jnp.result_type(float) == jnp.float64 else 3e-3
 
 
-def on_bound(space: Space, point: np.ndarray) -> np.ndarray:
-    """−1 on the lower bound, +1 on the upper one, else 0."""
-    unit = space.unit(point)
-    return (unit > 1 - _ON_BOUND).astype(int) - (unit < _ON_BOUND)
+class _Descent:
+    """Three ways downhill. Each goes on from the best position so far."""
 
+    def __init__(
+        self,
+        likelihood: Likelihood,
+        first: Position,
+        optimizer: Any,
+        max_steps: int,
+        tick: Callable[[], None],
+    ) -> None:
+        self.likelihood, self.optimizer, self.tick = likelihood, optimizer, tick
+        self.best, self.steps, self.max_steps = first, 0, max_steps
+        self.fresh_state = initial_state(optimizer, len(first.angle))
 
-@partial(jax.jit, static_argnames="optimizer")
-def optimizer_step(
-    optimizer: Any,
-    problem: Problem,
-    space: Space,
-    frame: tuple[Array, Array],
-    offset: Array,
-    state: Any,
-    value: Array,
-    gradient: Array,
-) -> tuple[Array, Any, Array, Array]:
-    """Update `offset`, the whitened coordinates in `frame` = (origin, basis), and all after it.
+    @property
+    def converged(self) -> bool:
+        return self.best.gain <= tolerance()
 
-    `value` is χ²/2 at `offset`.
-    """
+    @property
+    def goes_on(self) -> bool:
+        return not self.converged and self.steps < self.max_steps and self.best.chi2 < np.inf
 
-    def objective(offset: Array) -> Array:
-        angle = frame[0] + jnp.sum(frame[1] * offset, axis=1)
-        half = jnp.sum(residuals_at(problem, space.traced_point((1 + jnp.sin(angle)) / 2)) ** 2) / 2
-        return jnp.where(jnp.isnan(half), jnp.inf, half)
+    def _propose(
+        self, here: Position, frame: np.ndarray, offset: np.ndarray, state: Any
+    ) -> tuple[np.ndarray, Any]:
+        self.steps += 1
+        self.tick()
+        gradient, curvature = frame.T @ here.gradient, frame.T @ here.curvature @ frame
+        return propose(self.optimizer, state, offset, here.chi2 / 2, gradient, curvature)
 
-    update = optax.with_extra_args_support(optimizer).update
-    updates, state = update(gradient, state, offset, value=value, grad=gradient, value_fn=objective)
-    offset += updates
-    # A line search has been there already.
-    found = [optax.tree_utils.tree_get_all_with_path(state, key) for key in ("value", "grad")]
-    if all(len(entries) == 1 and entries[0][1] is not None for entries in found):
-        return offset, state, found[0][0][1], found[1][0][1]
-    return offset, state, *jax.value_and_grad(objective)(offset)
+    def _visit(self, angle: np.ndarray) -> Position:
+        trial, best = Position(self.likelihood, angle, self.best.held), self.best
+        # Within the noise of χ², the gradient is the better guide.
+        closer = trial.chi2 <= best.chi2 + tolerance() and trial.gain < best.gain
+        if trial.chi2 < best.chi2 or closer:
+            self.best = trial
+        return trial
 
+    def follow_floor(self) -> None:
+        """One step per frame, judged by the `floor` below it and not by χ² itself.
 
-@partial(jax.jit, static_argnames="optimizer")
-def _initial_state(optimizer: Any, offset: Array) -> Any:
-    return optimizer.init(offset)
+        A long step along a curved valley ends on its wall, and the next one comes down as it
+        goes on. This is quick while the Gauss–Newton curvature is right, and stops when not.
+        """
+        here, reach, setbacks = self.best, _FIRST_REACH, 0
+        origin = np.zeros(len(here.angle))
+        while self.goes_on and setbacks < _PATIENCE:
+            frame = here.whitening(reach)
+            turn = frame @ self._propose(here, frame, origin, self.fresh_state)[0]
+            trial = self._visit(here.angle + turn)
+            length = np.linalg.norm(turn)
+            expected = here.floor - here.predicted_chi2(turn)
+            achieved = here.floor - trial.floor
+            if achieved > 0.5 * expected and length > 0.7 * reach:
+                reach = min(2 * reach, _LONGEST_REACH)
+            elif not achieved > 0.25 * expected:
+                reach = length / 2.5
+            crawling = length < _CRAWL and trial.gain > here.gain / 2
+            if trial is self.best and not crawling:
+                setbacks = max(setbacks - 1, 0)
+            else:
+                setbacks += 1
+            if achieved > 0 or trial is self.best:
+                here = trial
 
+    def learn_curvature(self) -> None:
+        """Several steps per frame, each shortened until it lowers χ².
 
-def _strong(tree: Any) -> Any:
-    """Weakly typed leaves would compile the step a second time."""
-    return jax.tree.map(np.asarray, tree)
+        The optimiser's memory then supplies the curvature that large residuals add.
+        """
+        while self.goes_on:
+            began = self.best
+            frame, state = began.whitening(_LONGEST_REACH), self.fresh_state
+            offset = np.zeros(len(began.angle))
+            for _ in range(_STEPS_PER_FRAME):
+                move, state = self._propose(self.best, frame, offset, state)
+                share = self._search(frame @ move)
+                offset = offset + share * move
+                if share == 0 or not self.goes_on:
+                    break
+            if self.best is began:
+                return
 
+    def _search(self, turn: np.ndarray) -> float:
+        """Go as much of `turn` as lowers χ², and give that share of it; 0 if none does."""
+        here = self.best
+        slope = 2 * here.gradient @ turn
+        if not slope < 0:
+            return 0.0
+        share = min(1.0, _LONGEST_REACH / np.linalg.norm(turn))
+        for _ in range(_MOST_SHORTENINGS):
+            trial = self._visit(here.angle + share * turn)
+            if trial is self.best:
+                return float(share)
+            # The lowest point of the parabola through both ends.
+            rise = trial.chi2 - here.chi2
+            share *= np.clip(-slope * share / (2 * (rise - slope * share)), 0.1, 0.5)
+        return 0.0
 
-class _Position:
-    """χ² and its derivatives at one set of angles."""
+    def run_freely(self) -> None:
+        """Take every step as it comes, uphill or not. Momentum carries from frame to frame."""
+        here, state, failures = self.best, self.fresh_state, 0
+        while self.goes_on and failures < 2:
+            frame, offset = here.whitening(_LONGEST_REACH), np.zeros(len(here.angle))
+            for _ in range(_STEPS_PER_FRAME_WITH_MOMENTUM):
+                move, state = self._propose(here, frame, offset, state)
+                here, offset = self._visit(here.angle + frame @ move), offset + move
+                if here.chi2 == np.inf or not self.goes_on:
+                    break
+            if here.chi2 == np.inf:
+                here, state, failures = self.best, self.fresh_state, failures + 1
 
-    def __init__(self, problem: Problem, space: Space, angle: np.ndarray, held: np.ndarray) -> None:
-        self.angle, self.held = angle, held
-        self.point = np.clip(space.point((1 + np.sin(angle)) / 2), space.low, space.high)
-        self.residuals, self.jacobian = linearise(problem, self.point)
-        finite = np.all(np.isfinite(self.residuals)) and np.all(np.isfinite(self.jacobian))
-        self.chi2 = float(self.residuals @ self.residuals) if finite else np.inf
-        self.by_unit = np.nan_to_num(self.jacobian) * space.slope(self.point) * ~held
-        self.slope = self.by_unit.T @ np.nan_to_num(self.residuals)
-        self.gradient = self.slope * np.cos(angle) / 2
-        movable = on_bound(space, self.point) * self.slope >= 0
-        columns, slope = self.by_unit[:, movable], self.slope[movable]
-        curvature = columns.T @ columns + np.eye(len(slope))
-        self.gain = float(slope @ np.linalg.lstsq(curvature, slope)[0]) if finite else np.inf
-
-    def basis(self) -> np.ndarray:
-        by_angle = self.by_unit * np.cos(self.angle) / 2
-        bending = np.abs(self.slope * np.sin(self.angle) / 2)
-        scales, vectors = np.linalg.eigh(by_angle.T @ by_angle + np.diag(bending + _TRUST))
-        return (vectors / np.sqrt(np.maximum(scales, _TRUST))) @ vectors.T * ~self.held[:, None]
+    def settle_on_bounds(self) -> None:
+        """A sine only creeps up to its end, so put a minimum that belongs on a bound onto it."""
+        best = self.best
+        reached = self.likelihood.space.on_bound(best.evaluation.point)
+        if np.any((best.blocked != 0) & (reached == 0)):
+            angle = angles_of(np.clip(best.unit + best.step, 0, 1))
+            trial = Position(self.likelihood, angle, best.held)
+            if trial.chi2 <= best.chi2 + tolerance() and trial.gain <= tolerance():
+                self.best = trial
 
 
 def minimise(
-    problem: Problem,
-    space: Space,
+    likelihood: Likelihood,
     start: np.ndarray,
     *,
     held: np.ndarray | None = None,
@@ -125,37 +182,18 @@ def minimise(
     tick: Callable[[], None] = lambda: None,
 ) -> Minimum:
     """Descend from `start`; parameters marked in `held` stay there, with no recompilation."""
-    optimizer = optimizer or default_optimizer()
     held = np.zeros(len(start), bool) if held is None else held
+    unit = likelihood.space.unit(start)
     # A start exactly on a bound would see no gradient.
-    unit = np.where(held, space.unit(start), np.clip(space.unit(start), 1e-3, 1 - 1e-3))
-    best = current = _Position(problem, space, np.arcsin(2 * unit - 1), held)
-    zero = np.zeros(len(start))
-    state = fresh = _strong(_initial_state(optimizer, zero))
-    # A line search's memory is void in a new frame; momentum and schedules carry over.
-    searches = bool(optax.tree_utils.tree_get_all_with_path(fresh, "value"))
-    steps, stalls = 0, 0
-    while best.gain > tolerance() and steps < max_steps and stalls < 2 and best.chi2 < np.inf:
-        if searches:
-            current, state = best, fresh
-        frame, before = (current.angle, current.basis()), best.chi2
-        carry = (zero, state, np.asarray(current.chi2 / 2), frame[1].T @ current.gradient)
-        for _ in range(min(_STEPS_PER_FRAME if searches else 25, max_steps - steps)):
-            carry, steps = (
-                _strong(optimizer_step(optimizer, problem, space, frame, *carry)),
-                steps + 1,
-            )
-            tick()
-            if not carry[3] @ carry[3] > tolerance() / 4:
-                break
-        current, state = _Position(problem, space, frame[0] + frame[1] @ carry[0], held), carry[1]
-        settled = current.gain <= tolerance() and current.chi2 <= best.chi2 + tolerance()
-        best = current if current.chi2 < best.chi2 or settled else best
-        if current.chi2 == np.inf:
-            current, state, stalls = best, fresh, stalls + 1
-        elif searches and best.chi2 >= before:
-            stalls += 2
-    converged = best.gain <= tolerance()
-    return Minimum(
-        best.point, best.chi2, best.gain, converged, steps, best.jacobian, best.residuals
-    )
+    unit = np.where(held, unit, np.clip(unit, 1e-3, 1 - 1e-3))
+    first = Position(likelihood, angles_of(unit), held)
+    descent = _Descent(likelihood, first, optimizer or default_optimizer(), max_steps, tick)
+    if optimizer is None:
+        descent.follow_floor()
+    if expects_descent(descent.fresh_state):
+        descent.learn_curvature()
+    else:
+        descent.run_freely()
+    if descent.converged:
+        descent.settle_on_bounds()
+    return Minimum(descent.best.evaluation, descent.best.gain, descent.converged, descent.steps)

@@ -1,20 +1,23 @@
 """A minimum's errors, and what a user must be told about it."""
 
+import math
+
 import numpy as np
-from jax.scipy.special import gammaincc
 
 from jaxprop.data.measurement import Measurement
-from jaxprop.inference.fitting.descent import Minimum, on_bound, tolerance
+from jaxprop.errors import listed
+from jaxprop.inference.fitting.descent import Minimum, tolerance
 from jaxprop.likelihood.analysis import Analysis
 from jaxprop.likelihood.datasets import charged_edges
-from jaxprop.likelihood.space import base_name
+from jaxprop.likelihood.names import base_name
+from jaxprop.likelihood.space import Space
 from jaxprop.observables.validity import validity_warnings
 
 
-def covariance_at(analysis: Analysis, best: Minimum) -> np.ndarray:
+def covariance_at(space: Space, best: Minimum) -> np.ndarray:
     """The inverse Gauss–Newton curvature; NaN for parameters that the data do not determine."""
-    slope = analysis._space().slope(best.point)
-    columns = best.jacobian * slope
+    slope = space.slope(best.point)
+    columns = best.evaluation.jacobian * slope
     sizes = np.linalg.norm(columns, axis=0)
     # A parameter that barely moves χ² across its whole range has no effect.
     effective = sizes > 1e-4
@@ -34,26 +37,32 @@ def covariance_at(analysis: Analysis, best: Minimum) -> np.ndarray:
 
 def data_chi2(analysis: Analysis, best: Minimum) -> list[float]:
     ends = np.cumsum([len(data) for data in analysis.data])
-    return [float(part @ part) for part in np.split(best.residuals, ends)[:-1]]
+    return [float(part @ part) for part in np.split(best.evaluation.residuals, ends)[:-1]]
 
 
-def _chance(chi2: float, ndof: int) -> float:
-    return float(gammaincc(ndof / 2, chi2 / 2))
+def chance_of(chi2: float, ndof: int) -> float:
+    """The probability of a χ² this high or higher.
 
-
-def _listed(names: list[str]) -> str:
-    return " and ".join(filter(None, [", ".join(names[:-1]), names[-1]]))
+    For whole `ndof` it is a finite sum, which spares compiling JAX's incomplete gamma function.
+    """
+    if chi2 <= 0:
+        return 1.0
+    half = chi2 / 2
+    orders = np.arange(ndof / 2 - 1, -0.25, -1)
+    total = sum(math.exp(k * math.log(half) - half - math.lgamma(k + 1)) for k in orders)
+    return total + math.erfc(math.sqrt(half)) if ndof % 2 else total
 
 
 def _about_errors(analysis: Analysis, best: Minimum, covariance: np.ndarray) -> list[str]:
-    names, errors, space = np.array(analysis.free), np.sqrt(np.diag(covariance)), analysis._space()
+    names, errors = np.array(analysis.free), np.sqrt(np.diag(covariance))
+    space = analysis.likelihood.space
     messages = []
-    for name, side, value in zip(names, on_bound(space, best.point), best.point, strict=True):
+    for name, side, value in zip(names, space.on_bound(best.point), best.point, strict=True):
         if side:
             where = f"{'upper' if side > 0 else 'lower'} bound ({value:.4g})"
             messages.append(f"{name} sits on its {where}; the errors do not hold there.")
     if np.isnan(errors).any():
-        undetermined = _listed(names[np.isnan(errors)].tolist())
+        undetermined = listed(names[np.isnan(errors)].tolist())
         messages.append(
             f"Degenerate: the data do not determine {undetermined}, so no error is given."
         )
@@ -63,17 +72,17 @@ def _about_errors(analysis: Analysis, best: Minimum, covariance: np.ndarray) -> 
     valley = np.any((correlation > 0.95) & (np.maximum(spread, spread[:, None]) > 0.2), axis=1)
     if (loose := valley | (spread > 0.5)).any():
         messages.append(
-            f"Nearly degenerate: the symmetric errors of {_listed(names[loose].tolist())} "
+            f"Nearly degenerate: the symmetric errors of {listed(names[loose].tolist())} "
             "are not meaningful. Quote profile intervals or a posterior instead."
         )
     return messages
 
 
-def _about_data(analysis: Analysis, totals: list[np.ndarray]) -> list[str]:
+def _about_data(analysis: Analysis, best: Minimum) -> list[str]:
     messages = []
-    for data, total in zip(analysis.data, totals, strict=True):
+    for data, parts in zip(analysis.data, best.evaluation.predictions, strict=True):
         if isinstance(data, Measurement) and data.upper_limit.any():
-            exceeded = np.sum(data.upper_limit & (total > data.value))
+            exceeded = np.sum(data.upper_limit & (parts["total"] > data.value))
             count = f"{data.upper_limit.sum()} upper limits of {data.name}"
             messages.append(f"{count} are not in chi2; the model exceeds {exceeded} of them.")
     quantities = {data.quantity for data in analysis.data}
@@ -83,11 +92,7 @@ def _about_data(analysis: Analysis, totals: list[np.ndarray]) -> list[str]:
 
 
 def fit_warnings(
-    analysis: Analysis,
-    minima: list[Minimum],
-    covariance: np.ndarray,
-    ndof: int,
-    totals: list[np.ndarray],
+    analysis: Analysis, minima: list[Minimum], covariance: np.ndarray, ndof: int
 ) -> list[str]:
     best, messages = minima[0], []
     if not best.converged:
@@ -95,7 +100,7 @@ def fit_warnings(
             f"NOT CONVERGED after {best.steps} steps: chi2 may still fall by about "
             f"{best.expected_gain:.2g}. Do not use these values; raise max_steps or add bounds."
         )
-    problem = analysis._problem.at_point(best.point)
+    problem = analysis.likelihood.at_point(best.point)
     for name, value in problem.parameters().items():
         if base_name(name) == "efficiency" and value > 1 + 1e-6:
             messages.append(
@@ -104,13 +109,13 @@ def fit_warnings(
     messages += _about_errors(analysis, best, covariance)
     if len(minima) > 1 and minima[1].chi2 < best.chi2 + 4:
         messages.append(f"Another minimum fits about as well, with chi2 = {minima[1].chi2:.2f}.")
-    if ndof > 0 and (chance := _chance(best.chi2, ndof)) < 1e-3:
+    if ndof > 0 and (chance := chance_of(best.chi2, ndof)) < 1e-3:
         messages.append(f"The model fits the data poorly (p = {chance:.1g}).")
     # Many well-fitted points can hide a few that disagree.
     for data, chi2 in zip(analysis.data, data_chi2(analysis, best), strict=True):
-        if len(analysis.data) > 1 and (chance := _chance(chi2, len(data))) < 1e-2:
+        if len(analysis.data) > 1 and (chance := chance_of(chi2, len(data))) < 1e-2:
             messages.append(f"{data.name} is in tension with this fit (p = {chance:.1g}).")
     edges = charged_edges(analysis.data)
     if edges.size:
         messages += validity_warnings(problem.source, edges.min(), edges.max())
-    return messages + _about_data(analysis, totals)
+    return messages + _about_data(analysis, best)

@@ -1,7 +1,8 @@
 """A fit's outcome, and its files."""
 
 import textwrap
-from dataclasses import dataclass, field
+from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -48,29 +49,31 @@ class FitResult:
     curves: list[dict[str, np.ndarray]]
     config: dict[str, Any]
     run: dict[str, Any]
-    _analysis: Analysis | None = field(default=None)
+    fitted: Analysis | None = None  # if not at hand, `analysis` rebuilds it from `config`
 
     @property
     def errors(self) -> dict[str, float]:
         """Each free parameter's symmetric error; NaN where the data do not determine it."""
         return dict(zip(self.free, np.sqrt(np.diag(self.covariance)).tolist(), strict=True))
 
-    @property
+    @cached_property
     def analysis(self) -> Analysis:
         """The analysis that was fitted, to run again or to explore."""
-        if self._analysis is None:
-            vars(self)["_analysis"] = Config(dict(self.config)).analysis()
-        return vars(self)["_analysis"]
+        return self.fitted or Config(dict(self.config)).analysis()
 
     @property
     def best(self) -> dict[str, float]:
         """The free parameters at the best fit."""
         return {name: self.values[name] for name in self.free}
 
+    def minimum_points(self) -> list[np.ndarray]:
+        """The free values of each of `minima`, in the order of `free`."""
+        return [np.array([minimum[name] for name in self.free]) for minimum in self.minima]
+
     @property
     def model(self) -> Source:
         """The model at the best fit."""
-        return self.analysis._at(self.best).source
+        return self.analysis.likelihood.at(self.best).source
 
     def __repr__(self) -> str:
         width = max(map(len, [*self.free, "parameter"]))

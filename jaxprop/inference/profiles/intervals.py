@@ -6,16 +6,15 @@ from dataclasses import dataclass
 from statistics import NormalDist
 from typing import Any
 
-import jax
 import numpy as np
-from tqdm.auto import tqdm
 
 from jaxprop.errors import InputError, require_name
-from jaxprop.inference.fitting.descent import Minimum, minimise, on_bound
+from jaxprop.inference.fitting.descent import Minimum, minimise
 from jaxprop.inference.fitting.result import FitResult
 from jaxprop.inference.grids import Points, Scan
-from jaxprop.likelihood.analysis import canonical
+from jaxprop.likelihood.names import canonical
 from jaxprop.model.part import Range
+from jaxprop.progress import showing_progress
 
 _ONE_SIGMA = math.erf(math.sqrt(0.5))
 _LIMIT_LEVEL = 0.95
@@ -63,12 +62,10 @@ class _Profiler:
         for name in names:
             require_name("free parameter", name, result.free)
         self.result, self.places = result, [result.free.index(name) for name in names]
-        self.problem, self.space = (
-            jax.device_put(result.analysis._problem),
-            result.analysis._space(),
-        )
+        self.likelihood = result.analysis.likelihood
+        self.space = self.likelihood.space
         self.held = np.isin(result.free, names)
-        self.minima = [np.array([m[name] for name in result.free]) for m in result.minima]
+        self.minima = result.minimum_points()
         self.failures, self.lowest = 0, result.chi2
 
     def at(self, values: Any, *starts: np.ndarray) -> Minimum:
@@ -76,7 +73,7 @@ class _Profiler:
         for start in starts:
             start = start.copy()
             start[self.places] = values
-            found.append(minimise(self.problem, self.space, start, held=self.held))
+            found.append(minimise(self.likelihood, start, held=self.held))
         best = min(found, key=lambda minimum: minimum.chi2)
         self.failures += not best.converged
         self.lowest = min(self.lowest, best.chi2)
@@ -112,7 +109,7 @@ class _Walk:
             self.rises.append(found.chi2 - profiler.result.chi2)
             before, unit, step = unit, space.unit(found.point), min(1.15 * step, 0.025)
             unit[self.place] = guess[self.place]
-            bar.update()
+            bar.advance()
 
     def crossing(self, threshold: float) -> np.ndarray | None:
         """The first point where χ² has risen by `threshold`."""
@@ -142,10 +139,10 @@ def profile(
 ) -> Profile:
     """The profile of one free parameter, and its interval at the confidence `level`."""
     Range(0, 1).check("level", level)
-    name = canonical(name)[0]
+    name = canonical(name)
     profiler = _Profiler(result, [name])
     (place,), threshold = profiler.places, NormalDist().inv_cdf((1 + level) / 2) ** 2
-    with tqdm(desc=f"profiling {name}", unit=" points", disable=not progress) as bar:
+    with showing_progress(f"Profiling {name}", "points", shown=progress) as bar:
         down, up = (_Walk(profiler, side, max(threshold, 4) + 1, bar) for side in (-1, 1))
     ends = [down.crossing(threshold), up.crossing(threshold)]
     limit = None
@@ -154,7 +151,7 @@ def profile(
     lower, upper, bound = (None if end is None else float(end[place]) for end in (*ends, limit))
 
     warnings = profiler.warnings()
-    reached = [on_bound(profiler.space, end) != 0 for end in (*ends, limit) if end is not None]
+    reached = [profiler.space.on_bound(end) != 0 for end in (*ends, limit) if end is not None]
     for other in np.array(result.free)[
         np.any([*reached, ~np.ones_like(profiler.held)], 0) & ~profiler.held
     ]:
@@ -186,7 +183,7 @@ def profile_map(result: FitResult, grid: Mapping[str, Any], *, progress: bool = 
     # Working outwards from the best fit, each point starts from its nearest finished neighbour.
     order = np.argsort(np.linalg.norm(units - profiler.space.unit(profiler.minima[0]), axis=1))
     chi2 = np.zeros(size)
-    for count, index in enumerate(tqdm(order, "profiling", unit=" points", disable=not progress)):
+    for count, index in enumerate(order):
         distances = np.linalg.norm(units[order[:count]] - units[index], axis=1)
         start = targets[order[np.argmin(distances)]] if count else profiler.minima[0]
         found = profiler.at(targets[index, profiler.places], start)

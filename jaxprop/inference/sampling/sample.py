@@ -9,7 +9,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from tqdm.auto import tqdm
 
 from jaxprop.errors import InputError, import_extra, require_count
 from jaxprop.inference.fitting.fit import fit
@@ -18,8 +17,8 @@ from jaxprop.inference.sampling.posterior import Posterior
 from jaxprop.inference.sampling.valley import find_valley, relative_weight
 from jaxprop.inference.threads import side_by_side
 from jaxprop.likelihood.analysis import Analysis
-from jaxprop.likelihood.predictions import curve_for
-from jaxprop.likelihood.problem import evaluate
+from jaxprop.likelihood.names import canonical
+from jaxprop.progress import showing_progress
 
 EXTRA_MODULES = ("numpyro", "arviz", "xarray", "h5netcdf", "corner")
 _BAND_DRAWS = 200
@@ -33,15 +32,12 @@ def require_sampling_extra() -> None:
 
 
 def stated_priors(analysis: Analysis) -> dict[str, str]:
-    given = {
-        prior.name: spelt
-        for prior, spelt in zip(analysis._problem.priors, analysis._priors, strict=True)
-    }
+    given = {canonical(spelt): spelt for spelt in analysis.priors}
     stated = {}
-    for name, logarithmic in zip(analysis.free, analysis._log_uniform(), strict=True):
+    for name, logarithmic in zip(analysis.free, analysis.likelihood.log_uniform, strict=True):
         shape = "log-uniform" if logarithmic else "uniform"
         if name in given:
-            mean, *widths = analysis._priors[given[name]]
+            mean, *widths = analysis.priors[given[name]]
             shape = f"Gaussian in {given[name]}, {mean:g} -{widths[0]:g} +{widths[-1]:g},"
         stated[name] = f"{shape} from {analysis.bounds[name][0]:g} to {analysis.bounds[name][1]:g}"
     return stated
@@ -49,21 +45,20 @@ def stated_priors(analysis: Analysis) -> dict[str, str]:
 
 def _bands(result: FitResult, points: np.ndarray) -> list[np.ndarray]:
     """The 2.5, 16, 50, 84 and 97.5% quantiles of each data set's curve."""
-    problem = result.analysis._problem
-    problem = problem.with_own({"predictions": tuple(curve_for(data)[1] for data in result.data)})
     chosen = points[:: max(1, len(points) // _BAND_DRAWS)]
-    curves = [[parts["total"] for parts in evaluate(problem.at_point(point))] for point in chosen]
+    likelihood = result.analysis.likelihood
+    curves = [[parts["total"] for parts in likelihood.curves(point)] for point in chosen]
     levels = [0.025, 0.16, 0.5, 0.84, 0.975]
     return [np.quantile(np.array(one), levels, axis=0) for one in zip(*curves, strict=True)]
 
 
 def _missed_minima(result: FitResult, points: np.ndarray) -> list[str]:
     """NUTS cannot cross a high ridge, so say what lies behind one."""
-    problem, space, messages = result.analysis._problem, result.analysis._space(), []
-    best, *others = (np.array([minimum[name] for name in result.free]) for minimum in result.minima)
+    likelihood, messages = result.analysis.likelihood, []
+    space, (best, *others) = likelihood.space, result.minimum_points()
     for other, minimum in zip(others, result.minima[1:], strict=True):
         visited = np.abs(space.unit(points) - space.unit(other)).max(axis=1).min() < 0.05
-        weight = 0.0 if visited else relative_weight(problem, space, best, other)
+        weight = 0.0 if visited else relative_weight(likelihood, best, other)
         if weight > 1e-3:
             messages.append(
                 f"The chains did not visit the minimum at {result.free[0]} = {other[0]:.3g} "
@@ -96,15 +91,15 @@ def sample(
     analysis = result.analysis
     if not analysis.free:
         raise InputError("there is no free parameter to sample")
-    problem, space = jax.device_put(analysis._problem), analysis._space()
-    valley = find_valley(problem, space, np.array(list(result.best.values())))
+    likelihood, space = analysis.likelihood, analysis.likelihood.space
+    valley = find_valley(likelihood, result.minimum_points()[0])
 
     def potential(coordinates: Array) -> Array:
         unit, log_jacobian = valley.unit(coordinates)
         point = jnp.clip(space.traced_point(unit), space.low, space.high)
         log_jacobian += jnp.sum(jnp.log(jnp.where(space.logarithmic, point, 1.0)))
-        values = dict(zip(analysis.free, point, strict=True))
-        return -(analysis.log_likelihood(values) + analysis.log_prior(values) + log_jacobian)
+        values = likelihood.values_at(point)
+        return -(likelihood.log_likelihood(values) + likelihood.log_prior(values) + log_jacobian)
 
     nuts = import_extra("numpyro.infer", "sample").NUTS
     kernel = nuts(
@@ -149,7 +144,8 @@ def _run_chains(
             tick()
         return kept[warmup:]
 
-    with tqdm(desc="sampling", total=len(states) * (warmup + draws), disable=not progress) as bar:
+    total = len(states) * (warmup + draws)
+    with showing_progress("Sampling", "draws", shown=progress, total=total) as bar:
         chains = side_by_side([partial(run, state) for state in states], bar)
     return {
         name: np.array([[d[i] for d in chain] for chain in chains]) for i, name in enumerate(fields)

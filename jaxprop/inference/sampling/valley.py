@@ -12,8 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxprop.likelihood.problem import Problem, linearise
-from jaxprop.likelihood.space import Space
+from jaxprop.likelihood.likelihood import Likelihood
+from jaxprop.model.part import Number
 
 # The logit of a uniform variable is close to a Gaussian of this width.
 _LOGIT_WIDTH = 1.8
@@ -24,15 +24,15 @@ _BLUR = 0.9  # twice the variance of the interpolating kernel, in nodes²
 
 
 class Valley(NamedTuple):
-    lead: Array  # (parameters,): one-hot
-    positions: Array  # (nodes,): the leading logit, evenly spaced
-    floors: Array  # (nodes, parameters)
-    factors: Array  # (nodes, parameters, parameters): lower Cholesky factors
-    second: Array  # (parameters,): one-hot, or all zero
-    bends: Array  # (nodes, parameters): the floor's curvature along the second coordinate
-    centre: Array
-    width: Array
-    walls: Array  # (2,): the first coordinate, where χ² has risen by _WALL on each side
+    lead: Number  # (parameters,): one-hot
+    positions: Number  # (nodes,): the leading logit, evenly spaced
+    floors: Number  # (nodes, parameters)
+    factors: Number  # (nodes, parameters, parameters): lower Cholesky factors
+    second: Number  # (parameters,): one-hot, or all zero
+    bends: Number  # (nodes, parameters): the floor's curvature along the second coordinate
+    centre: Number
+    width: Number
+    walls: Number  # (2,): the first coordinate, where χ² has risen by _WALL on each side
 
     def unit(self, coordinates: Any) -> tuple[Array, Array]:
         """The place in the unit cube, and the log Jacobian of the map."""
@@ -56,12 +56,13 @@ class Valley(NamedTuple):
         return jax.nn.sigmoid(logit), jnp.sum(jnp.log(jnp.diag(factor)) + squeeze) + jnp.log(pace)
 
 
-def _floor(problem: Problem, space: Space, logit: np.ndarray, moving: np.ndarray) -> tuple:
+def _floor(likelihood: Likelihood, logit: np.ndarray, moving: np.ndarray) -> tuple:
     """Damped Gauss–Newton on χ² plus the logits' prior: the logits, that sum, and its curvature."""
+    space = likelihood.space
 
     def expand(logit: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
         unit = (1 + np.tanh(logit / 2)) / 2
-        residuals, jacobian = linearise(problem, space.point(unit))
+        _, residuals, jacobian, _ = likelihood.evaluate(space.point(unit))
         jacobian = jacobian * space.slope(space.point(unit)) * unit * (1 - unit)
         jacobian = np.vstack([np.nan_to_num(jacobian), np.eye(len(logit)) / _LOGIT_WIDTH])
         residuals = np.append(residuals, logit / _LOGIT_WIDTH)
@@ -86,16 +87,18 @@ def _floor(problem: Problem, space: Space, logit: np.ndarray, moving: np.ndarray
     return logit, height, curvature
 
 
-def _settled(problem: Problem, space: Space, point: np.ndarray) -> tuple:
-    unit = np.clip(space.unit(point), 0.01, 0.99)
-    return _floor(problem, space, np.log(unit / (1 - unit)), np.ones(len(point), bool))
+def _settled(likelihood: Likelihood, point: np.ndarray) -> tuple:
+    unit = np.clip(likelihood.space.unit(point), 0.01, 0.99)
+    return _floor(likelihood, np.log(unit / (1 - unit)), np.ones(len(point), bool))
 
 
-def find_valley(problem: Problem, space: Space, best: np.ndarray) -> Valley:
+def find_valley(likelihood: Likelihood, best: np.ndarray) -> Valley:
     """Follow the floor from the best fit, along r_star if it is free."""
-    start = _settled(problem, space, best)
+    start = _settled(likelihood, best)
     errors = np.sqrt(np.diag(np.linalg.inv(start[2])))
-    place = problem.free.index("r_star") if "r_star" in problem.free else int(np.argmax(errors))
+    place = (
+        likelihood.free.index("r_star") if "r_star" in likelihood.free else int(np.argmax(errors))
+    )
     others, step = np.arange(len(best)) != place, min(errors[place] / 5, 0.2)
     sides = []
     for direction in (-1, 1):
@@ -103,14 +106,14 @@ def find_valley(problem: Problem, space: Space, best: np.ndarray) -> Valley:
         while len(nodes) < _MOST_NODES and (len(nodes) < 4 or nodes[-1][1] < start[1] + _DEPTH):
             guess = 2 * nodes[-1][0] - nodes[-2][0]
             guess[place] = nodes[-1][0][place] + direction * step
-            nodes.append(_floor(problem, space, guess, others))
+            nodes.append(_floor(likelihood, guess, others))
         sides.append(nodes[2:])
     nodes = [*sides[0][::-1], start, *sides[1]]
     risen = [sum(node[1] < start[1] + _WALL for node in side) + 1 for side in sides]
     walls = np.array([-1, 1]) * np.maximum(np.array(risen) * step / errors[place], 1.0)
     floors = np.array([node[0] for node in nodes])
     # At a fixed r_star, the efficiency still curves with the index.
-    second = (np.array(problem.free) == "spectral_index") & others
+    second = (np.array(likelihood.free) == "spectral_index") & others
     order = np.concatenate([np.flatnonzero(second), np.flatnonzero(others & ~second)])
     factors, bends = np.tile(np.eye(len(best)), (len(nodes), 1, 1)), np.zeros_like(floors)
     for factor, bend, (floor, _, curvature) in zip(factors, bends, nodes, strict=True):
@@ -119,30 +122,29 @@ def find_valley(problem: Problem, space: Space, best: np.ndarray) -> Valley:
         if second.any():
             reach = 2 * factor @ second
             ends = [
-                _floor(problem, space, floor + side * reach, others & ~second)[0]
-                for side in (-1, 1)
+                _floor(likelihood, floor + side * reach, others & ~second)[0] for side in (-1, 1)
             ]
             bend[:] = (ends[0] + ends[1] - 2 * floor) / 8
     positions = floors[:, place].copy()
     # Sharpening undoes the blur of the smooth interpolation.
     floors[1:-1] -= _BLUR / 4 * np.diff(floors, n=2, axis=0)
-    arrays = (
-        1.0 * ~others,
-        positions,
-        floors,
-        factors,
-        1.0 * second,
-        bends,
-        start[0][place],
-        errors[place],
-        walls,
+    valley = Valley(
+        lead=np.where(others, 0.0, 1.0),
+        positions=positions,
+        floors=floors,
+        factors=factors,
+        second=np.where(second, 1.0, 0.0),
+        bends=bends,
+        centre=start[0][place],
+        width=errors[place],
+        walls=walls,
     )
-    return Valley(*map(jnp.asarray, arrays))
+    return Valley(*map(jnp.asarray, valley))
 
 
-def relative_weight(problem: Problem, space: Space, best: np.ndarray, other: np.ndarray) -> float:
+def relative_weight(likelihood: Likelihood, best: np.ndarray, other: np.ndarray) -> float:
     """Roughly, the posterior mass near `other` over that near `best`, by Laplace's method."""
-    modes = [_settled(problem, space, point) for point in (best, other)]
+    modes = [_settled(likelihood, point) for point in (best, other)]
     here, there = (
         -(height + np.linalg.slogdet(curvature)[1]) / 2 for _, height, curvature in modes
     )

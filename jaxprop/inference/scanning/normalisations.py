@@ -9,13 +9,13 @@ from jaxprop.likelihood.problem import Problem
 _MOST_ITERATIONS = 100
 
 
-def cheap_parameters(problem: Problem) -> tuple[str, ...]:
+def cheap_parameters(problem: Problem, free: tuple[str, ...]) -> tuple[str, ...]:
     """The free normalisations, and the backgrounds' shapes."""
     cheap = ["background_norm", "background_index", "electron_norm", "electron_index"]
     # One factor scales the whole signal only if no pulsar has an efficiency of its own.
     if "efficiency" not in getattr(problem.source, "own", {}):
         cheap.append("efficiency")
-    return tuple(name for name in problem.free if name in cheap)
+    return tuple(name for name in free if name in cheap)
 
 
 def profiled_chi2(problem: Problem, names: tuple[str, ...], box: Array) -> Array:
@@ -24,22 +24,20 @@ def profiled_chi2(problem: Problem, names: tuple[str, ...], box: Array) -> Array
     `box` holds their starts, lower bounds and upper bounds, shape (3, names).
     """
     scaled = "efficiency" in names
-    signals = (problem.at({"efficiency": 1.0}) if scaled else problem).signals()
+    signals = (problem.at({"efficiency": 1.0}) if scaled else problem).signal_values()
     start, low, high = box
     size = jnp.where(start > 0, start, high)
 
     def residuals(point: Array) -> Array:
         values = dict(zip(names, point, strict=True))
-        moved = problem.at(values)
-        data = moved.data_residuals(signals, values.get("efficiency", 1.0))
-        return jnp.concatenate([data, moved.prior_residuals()])
+        return problem.at(values).residuals(signals, gain=values.get("efficiency", 1.0))
 
     if not names:
         return jnp.stack([jnp.sum(residuals(start) ** 2), jnp.zeros(())])
 
     def levenberg_marquardt(state: tuple[Array, ...]) -> tuple[Array, ...]:
         point, damping, _, count = state
-        jacobian, now = jax.jacfwd(lambda point: (residuals(point),) * 2, has_aux=True)(point)
+        now, jacobian = residuals(point), jax.jacfwd(residuals)(point)
         jacobian *= size
         slope = jnp.sum(jacobian * now[:, None], axis=0)
         movable = ~((point <= low) & (slope > 0) | (point >= high) & (slope < 0))

@@ -9,29 +9,30 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from tqdm.auto import tqdm
 
-from jaxprop.config.describe import describe_analysis, describe_function, versions
-from jaxprop.data.quantities import CHARGED
+from jaxprop.config.describe import describe_analysis, versions
 from jaxprop.errors import InputError, require_count
-from jaxprop.inference.grids import Points, Scan, load_scan, refuse_absurd
+from jaxprop.inference.grids import Points, Scan, refuse_absurd
 from jaxprop.inference.scanning.chunks import Checkpoints, from_first_host, over_devices
+from jaxprop.inference.scanning.files import load_scan, write_scan
 from jaxprop.inference.scanning.normalisations import cheap_parameters, profiled_chi2
 from jaxprop.likelihood.analysis import Analysis
 from jaxprop.likelihood.problem import Problem
-from jaxprop.model.population import Population
+from jaxprop.model.population import pulsar_count, shared_model
 from jaxprop.observables.inputs import ENERGY, checked_array, checked_solver
 from jaxprop.observables.pairs import positron_flux
+from jaxprop.progress import showing_progress
 from jaxprop.storage import PathLike
 
-_SOLVES_PER_CHUNK = 100_000
+_COST_PER_CHUNK = 225_000_000  # in `Solver.cost`: 100,000 energies of the default solver
+_MOST_MODELS_PER_CHUNK = 2048
 
 
 def _checked_problem(analysis: Analysis, points: Points, energy: Any) -> Problem:
     """Try the extremes of every parameter, so that a bad one is an error now and not a NaN."""
-    problem = analysis._problem
+    problem = analysis.likelihood.problem
     for name, column in points.values.items():
-        problem = analysis._admit(problem, name)
+        problem = problem.admitting(name)
         if energy is not None and name not in problem.source.parameters():
             raise InputError(f"{name} has no effect on a pulsar's own spectrum")
         for value in (column.min(), column.max()):
@@ -91,7 +92,9 @@ def scan(
         {name: v for name, v in analysis.start.items() if name not in points.values}
     )
 
-    profiled = tuple(name for name in cheap_parameters(problem) if name not in points.values)
+    profiled = tuple(
+        name for name in cheap_parameters(problem, analysis.free) if name not in points.values
+    )
     box = np.reshape(
         [(analysis.start[name], *analysis.bounds[name]) for name in profiled], (-1, 3)
     ).T
@@ -104,14 +107,15 @@ def scan(
 
     width = 2 + len(profiled) if energy is None else len(energy)
     refuse_absurd(list(points.shape), width)
-    chunk_size = _chunk_size(analysis, energy) if chunk_size is None else chunk_size
+    chunk_size = _chunk_size(problem, energy) if chunk_size is None else chunk_size
     require_count("chunk_size", chunk_size, 1, 1_000_000)
+    shared = shared_model(analysis.model)
     columns = np.concatenate(list(points.values.values()))
     identity = {
         "config": describe_analysis(analysis),
         "grid": [list(points.values), points.shape, hashlib.sha256(columns.tobytes()).hexdigest()],
         "energy": energy,
-        "diffusion": describe_function(analysis.model),
+        "diffusion": shared.diffusion.fingerprint(shared),
         "precision": versions()["precision"],
     }
     checkpoints = Checkpoints(out, identity, overwrite)
@@ -133,7 +137,7 @@ def scan(
     else:
         result = Scan(points.values, points.is_grid, energy=energy, flux=shaped, warnings=warnings)
     if checkpoints.folder:
-        result._write(checkpoints.folder, checkpoints.header | versions())
+        write_scan(result, checkpoints.folder, checkpoints.header | versions())
         checkpoints.clear()
     return result
 
@@ -146,15 +150,14 @@ def _as_rows(stored: Scan) -> np.ndarray:
     return np.stack([column.ravel() for column in columns], axis=1)
 
 
-def _chunk_size(analysis: Analysis, energy: Any) -> int:
-    """Bounds the memory: a halo needs far more of it than a flux does."""
-    solves = 0 if energy is None else len(energy)
-    for data in analysis.data if energy is None else ():
-        solves += 3 * len(data) if data.quantity in CHARGED else 5000
-    solves *= len(analysis.model.names) if isinstance(analysis.model, Population) else 1
-    if not analysis._problem.solver.has_sharp_edge:
-        solves = max(solves, _SOLVES_PER_CHUNK // 2)
-    return max(1, min(2048, _SOLVES_PER_CHUNK // solves)) * jax.device_count()
+def _chunk_size(problem: Problem, energy: Any) -> int:
+    """As many models as bound the time between checkpoints, and the memory."""
+    if energy is None:
+        cost = problem.cost()
+    else:
+        cost = pulsar_count(problem.source) * problem.solver.cost(len(energy))
+    per_device = np.clip(_COST_PER_CHUNK // max(cost, 1), 1, _MOST_MODELS_PER_CHUNK)
+    return int(per_device) * jax.device_count()
 
 
 def _fill(
@@ -174,12 +177,10 @@ def _fill(
     ]
     left = sum(min(chunk_size, size - start) for start in starts)
     shown = progress and jax.process_index() == 0
-    with tqdm(
-        desc="scanning", total=size, initial=size - left, unit=" models", disable=not shown
-    ) as bar:
+    with showing_progress("Scanning", "models", shown=shown, total=size, done=size - left) as bar:
         for start in starts:
             rows = np.minimum(np.arange(start, start + chunk_size), size - 1)
             chunk = run(points.rows(rows))[: size - start]
             values[start : start + len(chunk)] = chunk
             checkpoints.store(start, chunk)
-            bar.update(len(chunk))
+            bar.advance(len(chunk))
