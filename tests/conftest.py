@@ -1,15 +1,48 @@
+"""Shared fixtures, and the settings that keep the suite quick.
+
+Most of its time is compilation. So code is compiled without LLVM's optimisations, unless a test
+is marked `optimised`. `pytest --as-shipped` compiles everything as a user's run would.
+"""
+
+import gc
 import os
 import signal
 import subprocess
 import sys
-from pathlib import Path
 
 import jax
+import jaxlib
 import pytest
+from effort import SETTING
+from paths import DATA
 
 import jaxprop as jp
 
 jax.config.update("jax_enable_x64", True)
+# Tracing makes many objects and little garbage.
+gc.set_threshold(500_000)
+
+
+def pytest_addoption(parser):
+    parser.addoption("--as-shipped", action="store_true", help="leave XLA's settings alone")
+
+
+def pytest_configure(config):
+    if config.getoption("--as-shipped") or "XLA_FLAGS" in os.environ:
+        return
+    # Every core has a worker already, and XLA's older emitters compile in half the time.
+    os.environ.update(PJRT_NPROC="1", OPENBLAS_NUM_THREADS="1")
+    os.environ["XLA_FLAGS"] = "--xla_cpu_parallel_codegen_split_count=1"
+    os.environ["XLA_FLAGS"] += " --xla_backend_optimization_level=1"
+    if tuple(map(int, jaxlib.__version__.split(".")[:2])) < (0, 11):
+        os.environ["XLA_FLAGS"] += " --xla_cpu_use_fusion_emitters=false"
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_runtest_setup(item):
+    runs_long = item.get_closest_marker("optimised") or item.get_closest_marker("slow")
+    optimise = runs_long or item.config.getoption("--as-shipped")
+    jax.config.update(SETTING, not optimise)
 
 
 @pytest.fixture(scope="session", autouse=True)
@@ -19,7 +52,7 @@ def compilation_cache(tmp_path_factory):
     shared = base.parent if "PYTEST_XDIST_WORKER" in os.environ else base
     folder = os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(shared / "compiled"))
     jax.config.update("jax_compilation_cache_dir", folder)
-    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.3)
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
 
 
 @pytest.fixture(scope="session")
@@ -30,7 +63,7 @@ def geminga():
 @pytest.fixture(scope="session")
 def two_pulsars():
     """Geminga and Monogem, as a catalogue."""
-    return jp.read_catalogue(Path(__file__).parent / "data" / "two_pulsars.csv")
+    return jp.read_catalogue(DATA / "two_pulsars.csv")
 
 
 @pytest.fixture(scope="session")
@@ -71,6 +104,7 @@ def spawn(tmp_path):
     def start(*arguments, **environment):
         options = {"stdout": subprocess.PIPE, "stderr": subprocess.STDOUT, "text": True}
         command = [sys.executable, *map(str, arguments)]
+        environment["JAX_DISABLE_MOST_OPTIMIZATIONS"] = str(jax.config.read(SETTING))
         started.append(
             subprocess.Popen(command, cwd=tmp_path, env=os.environ | environment, **options)
         )

@@ -1,7 +1,7 @@
 """Independent solutions in NumPy and SciPy, in cgs units. They share no code with jaxprop."""
 
 import numpy as np
-from scipy import integrate, optimize, sparse, special
+from scipy import integrate, optimize, special
 
 PC, YEAR, LIGHT, GEV_PER_ERG = 3.0856775814913673e18, 3.15576e7, 2.99792458e10, 624.1509074460763
 MASS, THOMSON, BOLTZMANN = 0.51099895e-3, 6.6524587321e-25, 8.617333262e-14
@@ -143,19 +143,17 @@ def brute_force_kernel(diffusion):
         faces = (r[1:] + r[:-1]) / 2
         volume = 4 / 3 * np.pi * np.diff(np.concatenate([[0], faces, r[-1:]]) ** 3)
 
-        def operator(depth, _=None):
+        conductance = 4 * np.pi * faces**2 / np.diff(r) / PC**2
+
+        def change(density, depth):
             e = first * np.exp(-depth)
-            link = 4 * np.pi * faces**2 / np.diff(r) * diffusion(e, faces) / PC**2
-            link = link * e / loss_rate(m, e)
-            diagonal = -np.pad(link, (0, 1)) - np.pad(link, (1, 0))
-            bands = [link / volume[1:], diagonal / volume, link / volume[:-1]]
-            return sparse.diags(bands, [-1, 0, 1], format="csc")
+            inflow = conductance * diffusion(e, faces) * e / loss_rate(m, e) * np.diff(density)
+            return np.diff(inflow, prepend=0.0, append=0.0) / volume
 
         start = np.eye(1, len(r))[0] / volume[0]
-        span = (0, np.log(first / energy))
-        options = {"method": "BDF", "jac": operator, "rtol": 1e-8, "atol": 1e-20}
-        solution = integrate.solve_ivp(lambda x, n: operator(x) @ n, span, start, **options)
-        return np.interp(radius, r, solution.y[:, -1]) / PC**3
+        options = {"ml": 1, "mu": 1, "rtol": 1e-8, "atol": 1e-20, "mxstep": 100_000}
+        today = integrate.odeint(change, start, [0, np.log(first / energy)], **options)[-1]
+        return np.interp(radius, r, today) / PC**3
 
     def kernel(*arguments):
         return (4 * on_mesh(*arguments, 400) - on_mesh(*arguments, 200)) / 3

@@ -9,6 +9,7 @@ import dataclasses
 import inspect
 import json
 import typing
+from functools import cached_property
 
 import click
 
@@ -60,7 +61,7 @@ def _members(cls):
         member = getattr(cls, name)
         if inspect.isfunction(member) or inspect.ismethod(member):
             members[name] = arguments_of(member)
-        elif not inspect.isroutine(member):
+        elif isinstance(member, cached_property) or not inspect.isroutine(member):
             members[name] = None
     return {name: members[name] for name in sorted(members) if not name.startswith("_")}
 

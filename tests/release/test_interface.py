@@ -1,14 +1,14 @@
 """Every name, argument and flag of the release still works as it did."""
 
 import json
-from pathlib import Path
 
 import pytest
 from interface import command_interface, python_interface
+from paths import STORED
 
 import jaxprop as jp
 
-RELEASED = json.loads((Path(__file__).parents[1] / "data/format-1/interface.json").read_text())
+RELEASED = json.loads((STORED / "interface.json").read_text())
 PYTHON, COMMANDS = python_interface(), command_interface()
 BY_POSITION = ("POSITIONAL_ONLY", "POSITIONAL_OR_KEYWORD")
 

@@ -2,15 +2,14 @@
 
 import json
 import shutil
-from pathlib import Path
 
 import numpy as np
 import pytest
 from approx import approx
+from paths import STORED
 
 import jaxprop as jp
 
-STORED = Path(__file__).parents[1] / "data" / "format-1"
 ENERGY = [30.0, 300.0]
 
 
@@ -57,7 +56,7 @@ def test_an_unfinished_scan_of_spectra_resumes(geminga, resumed):
 
 def test_an_unfinished_map_resumes(geminga, resumed):
     grid = {"r_star": [50.0, 64.436, 90.0], "spectral_index": [2.0, 2.2]}
-    chi2 = resumed("unfinished-map", geminga, grid).chi2
+    chi2 = resumed("unfinished-map", geminga, grid, chunk_size=2).chi2
     assert (chi2[0, 0], chi2[1, 1]) == (1234.0, approx(27.15, abs=0.01))
     assert np.isfinite(chi2).all()
 

@@ -12,7 +12,7 @@ from oracles import FLUX_PER_DENSITY, flux_error
 from scipy import integrate
 
 import jaxprop as jp
-from jaxprop.model.compton import _loss_ratio, loss_suppression
+from jaxprop.model.compton import loss_ratio, loss_suppression
 
 ENERGY = np.array([30.0, 200.0, 900.0])
 LOSS_TABLE = {
@@ -46,7 +46,7 @@ def test_loss_rates(geminga, law):
 def test_the_klein_nishina_series_follows_its_integral_and_the_thomson_limit():
     recoil = np.geomspace(1e-6, 1e6, 200)
     np.testing.assert_allclose(
-        loss_suppression(recoil, oracles.MASS**2 / 4), _loss_ratio(recoil), 1e-6
+        loss_suppression(recoil, oracles.MASS**2 / 4), loss_ratio(recoil), 1e-6
     )
     assert loss_suppression(jnp.array(1e-3), 1e-13) == approx(1, abs=1e-5)
 

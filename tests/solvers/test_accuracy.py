@@ -3,19 +3,20 @@
 import csv
 import itertools
 from functools import partial
-from pathlib import Path
 
 import jax
 import numpy as np
 import oracles
 import pytest
 from approx import approx
+from effort import optimising
 from oracles import FLUX_PER_DENSITY, flux_error
+from paths import DATA
 
 import jaxprop as jp
 
 PRECISE = jp.Characteristics.precise()
-with (Path(__file__).parent / "data" / "positron_flux.csv").open() as stream:
+with (DATA / "positron_flux.csv").open() as stream:
     CASES = {
         k: list(rows) for k, rows in itertools.groupby(csv.DictReader(stream), lambda r: r["case"])
     }
@@ -64,6 +65,14 @@ def exact_cases(geminga):
     models = random_models(geminga, 1, 160, equal_deltas=True)
     models += random_models(geminga, 2, 60, equal_deltas=True, old_and_far=True)
     return [(model, exact_flux(model)) for model in models]
+
+
+@pytest.fixture(scope="module", autouse=True)
+def optimised_for_the_random_cases(geminga):
+    """Compile what is called hundreds of times with optimisation, before any test does without."""
+    with optimising():
+        for history in (jp.Burst(), jp.SpinDown()):
+            jp.positron_flux(geminga.replace(history=history), ENERGY, solver=PRECISE)
 
 
 @pytest.mark.parametrize("case", CASES)

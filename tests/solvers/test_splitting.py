@@ -3,13 +3,13 @@
 import io
 import shutil
 import subprocess
-from pathlib import Path
 
 import jax
 import numpy as np
 import oracles
 import pytest
 from approx import approx
+from paths import ROOT
 
 import jaxprop as jp
 
@@ -19,7 +19,7 @@ SMALL = jp.OperatorSplitting(dt=4e3, dr=2.0, r_max=3e3, max_steps=100)
 
 @pytest.mark.skipif(not shutil.which("cc"), reason="needs a C compiler")
 def test_matches_the_c_program_on_its_nodes(geminga, tmp_path):
-    source = Path(__file__).parents[1] / "benchmarks" / "paper_scheme.c"
+    source = ROOT / "benchmarks" / "paper_scheme.c"
     subprocess.run(["cc", "-O2", source, "-o", tmp_path / "scheme", "-lm"], check=True)
     printed, flux = np.loadtxt(io.BytesIO(subprocess.check_output(tmp_path / "scheme"))).T
     solver = jp.OperatorSplitting()

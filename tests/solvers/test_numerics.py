@@ -1,11 +1,14 @@
 """Conservation, orders of convergence, and the building blocks."""
 
+import runpy
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 import oracles
 import pytest
 from approx import approx
+from paths import ROOT
 from scipy import linalg, special
 
 import jaxprop as jp
@@ -63,6 +66,19 @@ def test_time_stepping_damps_every_spurious_mode(steps):
         sizes = np.sort(np.abs(np.roots([1, *-recurrence])))
         assert sizes[-2] < 0.65
         assert sizes[-1] < max(np.exp(-0.95 * decay), 0.65) + 1e-12
+
+
+def test_the_proof_accepts_our_formula_and_no_worse_one():
+    proof = runpy.run_path(str(ROOT / "benchmarks" / "multistep_proof.py"))
+    has_order, is_damped, limit = proof["has_order"], proof["is_damped"], proof["DAMPING"]
+    (a, s), bdf5 = proof["formula"](50), proof["bdf5"]()
+    assert (has_order(a, s, 50), is_damped(a, s, limit)) == (True, True)
+    assert (has_order(*bdf5, 50), is_damped(*bdf5, limit)) == (True, False)
+    assert not has_order(a, [*s[:-1], s[-1] + 1e-6], 50)
+    for decay in (0, 1, 30):
+        weights = [x + decay * y for x, y in zip(a, s, strict=True)]
+        sizes = np.abs(np.roots(np.array(weights, float)))
+        assert proof["roots_outside"](weights, limit * 3 / 4) == np.sum(sizes > limit * 3 / 4)
 
 
 def random_chain(rows):

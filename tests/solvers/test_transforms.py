@@ -10,7 +10,8 @@ from approx import approx
 from jax import export
 
 import jaxprop as jp
-from jaxprop.inference.fitting import descent as minimise
+from jaxprop.inference.fitting import optimiser
+from jaxprop.likelihood.linearisation import compare, solve
 
 ENERGY = np.array([12.0, 90.0, 700.0, 1500.0])
 CYCLIC = jp.Characteristics(tridiagonal="cyclic")
@@ -186,13 +187,23 @@ def test_spectrum_and_gradient_lower_for_cuda_with_no_sweep_over_radius(geminga,
 
 
 def test_the_fits_step_lowers_for_cuda(float32):
-    analysis = jp.Analysis(data=jp.read_data("ams02-2021").with_correlation(0.3))
-    optimizer, zero = minimise.default_optimizer(), jnp.zeros(5)
+    likelihood = jp.Analysis(data=jp.read_data("ams02-2021").with_correlation(0.3)).likelihood
+    optimizer, free = optimiser.default_optimizer(), likelihood.free
 
-    def step(problem, offset):
-        frame, state = (zero, jnp.eye(5)), optimizer.init(zero)
-        return minimise.optimizer_step(
-            optimizer, problem, analysis._space(), frame, offset, state, 1.0, zero
+    def step(problem, point):
+        (signal,) = problem.predictions[0].signals
+        solved = solve(
+            signal,
+            problem.source,
+            problem.environment,
+            point[:3],
+            names=free[:3],
+            solver=problem.solver,
+        )
+        residuals, jacobian, _ = compare(problem, point, [[solved]], free=free, solved_for=free[:3])
+        gradient = jnp.sum(jacobian * residuals[:, None], axis=0)
+        return optimiser.optimizer_step(
+            optimizer.init(point), point, 1.0, gradient, jnp.eye(5), optimizer=optimizer
         )[0]
 
-    check_fit_for_a_gpu(lowered(step, "cuda", analysis._problem, zero))
+    check_fit_for_a_gpu(lowered(step, "cuda", likelihood.problem, likelihood.start))

@@ -1,8 +1,5 @@
-"""Catalogues, and sums over many pulsars."""
+"""Pulsar catalogues."""
 
-import csv
-
-import jax
 import numpy as np
 import pytest
 from approx import approx
@@ -10,6 +7,8 @@ from approx import approx
 import jaxprop as jp
 
 END = "@" + "-" * 20 + "\n"
+
+
 # Invented pulsars, one for each rule.
 RECORDS = [
     "PSRJ J0101+1001 ab12\nRAJ 01:01:30.5 2\nDECJ +10:01:12 3\nF0 4.0 1\nF1 -2.0E-13 5\nDIST_DM 0.14\nDIST_A 0.19 7\nPX 6.4 1\n",
@@ -22,7 +21,6 @@ RECORDS = [
     "PSRJ J0808+0808\nRAJ 08:08\nDECJ +08:08\nP0 1.0\nP1 1.0E-14\nDIST_DM 7.5\n",
     "PSRJ J0909+0909\nRAJ 09:09\nDECJ +09:09\nP0 1.0\nP1 -1.0E-16\nDIST_DM 1.5\n",
 ]
-ENERGY = np.array([30.0, 300.0])
 
 
 @pytest.fixture
@@ -30,13 +28,6 @@ def database(tmp_path):
     path = tmp_path / "psrcat.db"
     path.write_text("#CATALOGUE 0.1\n" + END.join(RECORDS) + END)
     return path
-
-
-@pytest.fixture(scope="module")
-def pair(geminga):
-    return jp.Population.of(
-        geminga, ["near", "far"], ra=[10, 190], dec=[20, -20], distance=[250, 400], age=[3e5, 2e5]
-    )
 
 
 @pytest.mark.filterwarnings("ignore")
@@ -108,64 +99,3 @@ def test_faulty_tables_name_their_line(tmp_path, text, message):
     (tmp_path / "pulsars.csv").write_text(text)
     with pytest.raises(jp.InputError, match=message):
         jp.read_catalogue(tmp_path / "pulsars.csv")
-
-
-def test_shared_and_own_parameters(geminga, pair):
-    mixed = pair.replace(r_star=60, **{"far.r_star": 30, "near.age": 1e5})
-    members = [
-        geminga.replace(r_star=60, age=1e5),
-        geminga.replace(r_star=30, age=2e5, distance=400),
-    ]
-    assert [mixed.member(name) for name in pair.names] == members
-    np.testing.assert_allclose(
-        jp.positron_flux(mixed, ENERGY), sum(jp.positron_flux(m, ENERGY) for m in members), 1e-10
-    )
-    with pytest.raises(jp.InputError, match="each pulsar has its own age"):
-        pair.replace(age=1e5)
-
-
-def test_a_large_population_and_its_gradient(geminga):
-    distance = np.linspace(200, 900, 40)
-    many = jp.Population.of(geminga, [f"p{i}" for i in range(40)], distance=distance)
-    flux, slopes = jax.jit(jax.value_and_grad(lambda p: jp.positron_flux(p, ENERGY)[1]))(many)
-
-    def one(d):
-        return jp.positron_flux(geminga.replace(distance=d), ENERGY)[1]
-
-    assert flux == approx(sum(map(one, distance)), rel=1e-10)
-    assert slopes.own["distance"][39] == approx((one(900.01) - one(899.99)) / 0.02, rel=1e-5)
-
-
-def test_opposite_dipoles_subtract(pair):
-    members = [pair.member(name) for name in pair.names]
-    (f1, a1), (f2, a2) = ((jp.positron_flux(m, ENERGY), jp.anisotropy(m, ENERGY)) for m in members)
-    np.testing.assert_allclose(
-        jp.anisotropy(pair, ENERGY), abs(f1 * a1 - f2 * a2) / (f1 + f2), rtol=1e-8
-    )
-
-
-@pytest.mark.slow
-def test_the_command_ranks_warns_and_fits(cli, tmp_path):
-    (tmp_path / "pulsars.csv").write_text(
-        "name,distance,age,energy,ra,dec\n=Gem$\\x$,190,3.42e5,1.23e49,98,18\nold,900,9.9e6,1e45,0,0\nyoung,2900,6e4,1e45,5,5\nlost,,1e5,1e48,5,5\n"
-    )
-    status, output, _ = cli(
-        "population",
-        "pulsars.csv",
-        "--override=old.distance=800",
-        "--fit",
-        "--fix=spectral_index",
-        "--set=old.r_star=40",
-        "--set=old.b_field=0.5",
-        "--out=run",
-    )
-    assert status == 0, output
-    assert "3 of 4 pulsars selected" in output
-    assert "(old), the diffusion length passes" in " ".join(output.split())
-    assert "(young), the light-travel time" in " ".join(output.split())
-    with open("run/ranking.csv") as stream:
-        first = next(csv.DictReader(stream))
-    assert (first["name"], float(first["share"])) == ("'=Gem$\\x$", approx(1, abs=1e-3))
-    result = jp.load_result("run")
-    assert (result.converged, result.model.member("old").r_star) == (True, 40)
-    assert result.chi2 < 30

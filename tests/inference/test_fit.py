@@ -1,0 +1,111 @@
+"""Fits: the known minima, recovery of simulated truth, and what a result says of itself."""
+
+import numpy as np
+import optax
+import pytest
+from approx import approx
+from paths import ROOT
+
+import jaxprop as jp
+
+INDEX = {"spectral_index": 2.2}
+PAPER = INDEX | {"r_star": 50.0, "efficiency": 0.75}
+
+
+def said(result, words):
+    return any(words in warning for warning in result.warnings)
+
+
+def test_default_fit(default_fit):
+    assert (default_fit.converged, default_fit.ndof) == (True, 45)
+    assert default_fit.chi2 == approx(27.08, abs=0.02)
+    np.testing.assert_allclose(
+        list(default_fit.best.values()), [69, 0.84, 2.29, 1.633e-2, 3.36], rtol=0.01
+    )
+    np.testing.assert_allclose(list(default_fit.errors.values())[:3], [16, 0.80, 0.34], rtol=0.03)
+    assert said(default_fit, "not meaningful")
+    assert default_fit.minima[1]["chi2"] == approx(38, abs=0.1)
+
+
+def test_default_fit_in_float32(default_fit, float32):
+    result = jp.fit()
+    assert (result.converged, result.run["precision"]) == (True, "float32")
+    assert result.chi2 == approx(default_fit.chi2, abs=0.3)
+
+
+@pytest.mark.parametrize("start", [50.0, 15.0])
+@pytest.mark.parametrize(
+    ("data", "chi2", "r_star", "error", "efficiency"),
+    [("ams02-2021", 27.15, 64.4, 2.0, 0.682), ("ams02-2014", 16.88, 67.8, 5.0, 0.653)],
+)
+def test_fixed_index(geminga, start, data, chi2, r_star, error, efficiency):
+    result = jp.fit(jp.Analysis(geminga.replace(r_star=start), data, fix=INDEX))
+    assert result.chi2 == approx(chi2, abs=0.02)
+    assert (result.values["r_star"], result.errors["r_star"]) == approx((r_star, error), abs=0.1)
+    assert result.values["efficiency"] == approx(efficiency, abs=2e-3)
+    assert (result.converged, result.warnings) == (True, [])
+
+
+@pytest.mark.parametrize(
+    ("data", "chi2", "index"), [("ams02-2021", 122.9, 3.718), ("ams02-2014", 41.6, 3.671)]
+)
+def test_background_only(data, chi2, index):
+    result = jp.fit(jp.Analysis(data=data, fix=PAPER), starts=1)
+    assert (result.chi2, result.values["background_index"]) == approx((chi2, index), rel=2e-3)
+    assert said(result, "poorly") == (chi2 > 100)
+
+
+def test_simulated_data_give_pulls_of_unit_width(geminga):
+    truth = {"r_star": 62.0, "efficiency": 0.6, "background_norm": 0.016, "background_index": 3.4}
+    template = jp.Analysis(fix=INDEX)
+    (data,), (expected,) = template.data, template.predict(truth)
+    rng, pulls = np.random.default_rng(0), []
+    for _ in range(60):
+        simulated = data.replace(
+            value=expected + data.error / 4 * rng.normal(size=50), error=data.error / 4
+        )
+        result = jp.fit(jp.Analysis(geminga.replace(r_star=60), simulated, fix=INDEX), starts=1)
+        assert result.converged
+        pulls.append([(result.values[name] - truth[name]) / result.errors[name] for name in truth])
+    # Three standard errors of a mean and of a width from 60 draws.
+    np.testing.assert_allclose(np.mean(pulls, axis=0), 0, atol=0.39)
+    np.testing.assert_allclose(np.std(pulls, axis=0, ddof=1), 1, atol=0.28)
+
+
+def test_another_optimiser():
+    result = jp.fit(jp.Analysis(fix=INDEX), optimizer=optax.adam(0.1), starts=1)
+    assert (result.converged, result.chi2) == (True, approx(27.15, abs=0.02))
+
+
+def test_says_when_unconverged_on_a_bound_or_over_budget(geminga):
+    stopped = jp.fit(jp.Analysis(fix=INDEX), max_steps=1, starts=1)
+    assert (stopped.converged, said(stopped, "NOT CONVERGED")) == (False, True)
+    bounded = jp.fit(jp.Analysis(fix=INDEX, bounds={"r_star": (40, 60)}))
+    assert (bounded.converged, said(bounded, "r_star sits on its upper bound")) == (True, True)
+    assert bounded.values["r_star"] == approx(60, abs=1e-3)
+    assert said(jp.fit(jp.Analysis(geminga.replace(energy=4e48), fix=INDEX)), "above 1")
+
+
+def test_exact_degeneracy_gives_no_error_and_a_prior_lifts_it():
+    held = ["r_star", "spectral_index", "background_index"]
+    flat = jp.fit(jp.Analysis(fix=held, free=["log10_energy"]), starts=1)
+    assert np.isnan([flat.errors["efficiency"], flat.errors["log10_energy"]]).all()
+    assert flat.errors["background_norm"] > 0
+    assert said(flat, "do not determine efficiency and log10_energy")
+    lifted = jp.fit(jp.Analysis(fix=held, priors={"energy": (2e49, 2e48)}), starts=1)
+    assert (lifted.chi2, lifted.ndof) == (approx(flat.chi2, abs=1e-3), flat.ndof + 1)
+    assert 10 ** lifted.values["log10_energy"] == approx(2e49, rel=1e-3)
+    assert lifted.errors["log10_energy"] == approx(0.1 / np.log(10), rel=1e-2)
+
+
+@pytest.mark.slow
+def test_the_published_joint_fit(tmp_path):
+    folder = ROOT / "fits" / "geminga-ams02-hawc"
+    result = jp.fit(jp.read_config(folder / "config.toml"), starts=1)
+    assert result.best == approx(jp.load_result(folder).best, rel=2e-3)
+    # The halo's flux fixes the index that positrons leave open; its slope disagrees.
+    assert result.errors["spectral_index"] < 0.03
+    assert abs(result.predictions[1]["pull"][0]) < 1
+    assert any("HAWC Geminga (2017) is in tension" in warning for warning in result.warnings)
+    result.save(tmp_path)
+    assert len(jp.plot_fit(jp.load_result(tmp_path)).axes) == 4

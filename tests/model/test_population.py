@@ -1,0 +1,51 @@
+"""Sums over many pulsars."""
+
+import jax
+import numpy as np
+import pytest
+from approx import approx
+
+import jaxprop as jp
+
+ENERGY = np.array([30.0, 300.0])
+
+
+@pytest.fixture(scope="module")
+def pair(geminga):
+    return jp.Population.of(
+        geminga, ["near", "far"], ra=[10, 190], dec=[20, -20], distance=[250, 400], age=[3e5, 2e5]
+    )
+
+
+def test_shared_and_own_parameters(geminga, pair):
+    mixed = pair.replace(r_star=60, **{"far.r_star": 30, "near.age": 1e5})
+    members = [
+        geminga.replace(r_star=60, age=1e5),
+        geminga.replace(r_star=30, age=2e5, distance=400),
+    ]
+    assert [mixed.member(name) for name in pair.names] == members
+    np.testing.assert_allclose(
+        jp.positron_flux(mixed, ENERGY), sum(jp.positron_flux(m, ENERGY) for m in members), 1e-10
+    )
+    with pytest.raises(jp.InputError, match="each pulsar has its own age"):
+        pair.replace(age=1e5)
+
+
+def test_a_large_population_and_its_gradient(geminga):
+    distance = np.linspace(200, 900, 40)
+    many = jp.Population.of(geminga, [f"p{i}" for i in range(40)], distance=distance)
+    flux, slopes = jax.jit(jax.value_and_grad(lambda p: jp.positron_flux(p, ENERGY)[1]))(many)
+
+    def one(d):
+        return jp.positron_flux(geminga.replace(distance=d), ENERGY)[1]
+
+    assert flux == approx(sum(map(one, distance)), rel=1e-10)
+    assert slopes.own["distance"][39] == approx((one(900.01) - one(899.99)) / 0.02, rel=1e-5)
+
+
+def test_opposite_dipoles_subtract(pair):
+    members = [pair.member(name) for name in pair.names]
+    (f1, a1), (f2, a2) = ((jp.positron_flux(m, ENERGY), jp.anisotropy(m, ENERGY)) for m in members)
+    np.testing.assert_allclose(
+        jp.anisotropy(pair, ENERGY), abs(f1 * a1 - f2 * a2) / (f1 + f2), rtol=1e-8
+    )

@@ -1,0 +1,86 @@
+"""The package's structure."""
+
+import ast
+
+from paths import ROOT
+
+import jaxprop as jp
+import jaxprop.parts
+
+SOURCES = sorted((ROOT / "jaxprop").rglob("*.py"))
+
+
+def test_help_loads_no_jax_and_importing_changes_no_setting(spawn):
+    script = """
+import sys, jaxprop.cli.main
+assert not {"jax", "numpy"} & set(sys.modules)
+import jax
+before = dict(jax.config.values)
+from jaxprop import *
+assert before.items() <= jax.config.values.items()
+"""
+    process = spawn("-c", script)
+    assert (process.communicate()[0], process.returncode) == ("", 0)
+
+
+def test_public_names_are_typed_and_documented():
+    stub = ast.parse((ROOT / "jaxprop" / "__init__.pyi").read_text())
+    assert {node.names[0].name for node in stub.body if isinstance(node, ast.ImportFrom)} == set(
+        jp.__all__
+    )
+    reference = (ROOT / "docs" / "reference.md").read_text(encoding="utf-8")
+    assert [name for name in jp.__all__ if f"`{name}" not in reference] == []
+
+
+def nodes_of(path):
+    return list(ast.walk(ast.parse(path.read_text(encoding="utf-8"))))
+
+
+def test_imports_point_one_way():
+    layers = ["model", "solvers", "observables", "data", "likelihood", "config", "inference"]
+    layers += ["plots", "paper", "cli"]
+    for place, layer in enumerate(layers):
+        forbidden = layers[place + 1 :]
+        if layer == "data":
+            forbidden += ["solvers", "observables"]
+        for path in (ROOT / "jaxprop" / layer).rglob("*.py"):
+            text = path.read_text(encoding="utf-8")
+            assert [name for name in forbidden if f"from jaxprop.{name}" in text] == [], path
+
+
+def foreign_private_names(nodes):
+    """Underscore names that a module imports, or uses as attributes without defining them."""
+
+    def is_private(name):
+        named_tuple_methods = ("_replace", "_fields", "_asdict", "_exit")
+        return name.startswith("_") and not name.endswith("__") and name not in named_tuple_methods
+
+    used, own = set(), set()
+    for node in nodes:
+        if isinstance(node, ast.ImportFrom):
+            used |= {f"import {alias.name}" for alias in node.names if is_private(alias.name)}
+        elif isinstance(node, ast.FunctionDef):
+            own.add(node.name)
+        elif isinstance(node, ast.Name) and isinstance(node.ctx, ast.Store):
+            own.add(node.id)
+        elif isinstance(node, ast.Attribute) and is_private(node.attr):
+            (own if isinstance(node.ctx, ast.Store) else used).add(node.attr)
+    return used - own
+
+
+def test_no_module_uses_anothers_underscore_names():
+    trespasser = ast.parse("from a import _b\nx._c()\ndef _d(): x._d")
+    assert foreign_private_names(ast.walk(trespasser)) == {"import _b", "_c"}
+    for path in SOURCES:
+        assert foreign_private_names(nodes_of(path)) == set(), path
+
+
+def test_no_module_tests_which_part_it_was_given():
+    kinds = (jp.parts.Diffusion, jp.parts.History, jp.parts.Spectrum, jp.parts.Losses)
+    public = {name: getattr(jp, name) for name in jp.__all__}
+    parts = {n for n, item in public.items() if isinstance(item, type) and issubclass(item, kinds)}
+    assert "Burst" in parts
+    for path in SOURCES:
+        for node in nodes_of(path):
+            if isinstance(node, ast.Call) and ast.unparse(node.func) == "isinstance":
+                assert not parts & set(ast.unparse(node.args[1]).split(" | ")), path
