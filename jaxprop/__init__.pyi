@@ -7,7 +7,7 @@ from jaxprop.errors import InputError as InputError
 from jaxprop.inference.fitting.fit import fit as fit
 from jaxprop.inference.fitting.result import load_result as load_result
 from jaxprop.inference.profiles.intervals import profile as profile
-from jaxprop.inference.profiles.intervals import profile_map as profile_map
+from jaxprop.inference.profiles.maps import profile_map as profile_map
 from jaxprop.inference.sampling.sample import sample as sample
 from jaxprop.inference.scanning.files import load_scan as load_scan
 from jaxprop.inference.scanning.scan import scan as scan

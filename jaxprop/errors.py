@@ -1,10 +1,12 @@
-"""The package's one error type, and the wording that its messages share."""
+"""The package's one error type, its warnings, and the wording that their messages share."""
 
 import difflib
 import importlib
+import inspect
+import warnings
 from collections.abc import Collection, Iterable, Iterator, Sequence
 from contextlib import contextmanager
-from types import ModuleType
+from types import FrameType, ModuleType
 
 
 class InputError(ValueError):
@@ -29,6 +31,20 @@ def errors_about(*names: str, section: str = "") -> Iterator[None]:
         error.about += names
         error.section = error.section or section
         raise
+
+
+def warn(message: str) -> None:
+    """A `UserWarning` that points at the user's own line of code."""
+    frame: FrameType | None = inspect.currentframe()
+    level = 1
+    while frame and frame.f_globals.get("__name__", "").partition(".")[0] == "jaxprop":
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, stacklevel=level)
+
+
+def no_effect(name: str, reason: str) -> str:
+    """The warning for a setting that was accepted, but changes nothing."""
+    return f"{name} has no effect: {reason}."
 
 
 def unknown_name(kind: str, name: object, valid: Iterable[str]) -> InputError:

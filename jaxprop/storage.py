@@ -42,15 +42,19 @@ def prepare_folder(folder: PathLike, names: Iterable[str], overwrite: bool) -> P
 def atomically(path: PathLike) -> Iterator[Path]:
     """Give a temporary name that becomes `path` only once it is written whole."""
     path = Path(path)
-    path.parent.mkdir(parents=True, exist_ok=True)
     partial = path.with_name(f".partial-{os.getpid()}-{path.name}")
     try:
-        yield partial
-        with partial.open("rb+") as written:
-            os.fsync(written.fileno())
-        partial.replace(path)
-    finally:
-        partial.unlink(missing_ok=True)
+        path.parent.mkdir(parents=True, exist_ok=True)
+        try:
+            yield partial
+            with partial.open("rb+") as written:
+                os.fsync(written.fileno())
+            partial.replace(path)
+        finally:
+            partial.unlink(missing_ok=True)
+    except OSError as error:
+        # A full disk names no file, and other faults name the temporary one.
+        raise OSError(error.errno, error.strerror or str(error), str(path)) from error
 
 
 def write_text(path: PathLike, text: str) -> None:
@@ -101,7 +105,7 @@ def require_version(version: Any, where: object) -> None:
 
 
 @contextmanager
-def read_json(path: PathLike, kind: str) -> Iterator[dict[str, Any]]:
+def read_json(path: PathLike, *kinds: str) -> Iterator[dict[str, Any]]:
     """Give a stored document; a missing or mistyped entry met while using it is reported."""
     try:
         document = json.loads(Path(path).read_bytes())
@@ -109,8 +113,9 @@ def read_json(path: PathLike, kind: str) -> Iterator[dict[str, Any]]:
         raise InputError(f"cannot read {path}: {error.strerror}") from error
     except ValueError as error:
         raise InputError(f"{path} is not valid JSON: {error}") from error
-    if not isinstance(document, dict) or document.get("format") != f"jaxprop-{kind}":
-        raise InputError(f"{path} is not a jaxprop {kind} file")
+    formats = [f"jaxprop-{kind}" for kind in kinds]
+    if not isinstance(document, dict) or document.get("format") not in formats:
+        raise InputError(f"{path} is not a jaxprop {kinds[0]} file")
     require_version(document.get("format_version"), path)
     try:
         yield document

@@ -1,5 +1,7 @@
 """Writing files."""
 
+import errno
+
 import pytest
 
 from jaxprop.storage import atomically
@@ -15,3 +17,9 @@ def test_an_interrupted_write_keeps_the_old_file(tmp_path):
     with pytest.raises(KeyboardInterrupt):
         fail()
     assert [path.read_text() for path in tmp_path.iterdir()] == ["old"]
+
+
+def test_a_failed_write_names_its_file(tmp_path):
+    with pytest.raises(OSError, match="No space left") as full, atomically(tmp_path / "result"):
+        raise OSError(errno.ENOSPC, "No space left on device")
+    assert (full.value.errno, full.value.filename) == (errno.ENOSPC, str(tmp_path / "result"))

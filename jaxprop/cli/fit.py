@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Collection
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -10,32 +11,45 @@ import click
 from jaxprop.cli import options
 from jaxprop.cli.setup import importing_meanwhile, output_folder, start_jax
 from jaxprop.errors import require_name
+from jaxprop.folders import make_way_for_fit
 from jaxprop.storage import prepare_folder
 
 if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
     from jaxprop.config.config import Config
     from jaxprop.inference.fitting.result import FitResult
+    from jaxprop.likelihood.analysis import Analysis
 
-FIT_FILES = ("result.json", "model.csv", "fit.png", "fit.pdf")
+_TABLES, _FIGURES = ("result.json", "model.csv"), ("fit.png", "fit.pdf")
+FIT_FILES = _TABLES + _FIGURES
 NOT_CONVERGED = 3
 
 
-def run_fit(config: Config, folder: Path, overwrite: bool, analysis: Any = None) -> FitResult:
-    """Fit, print the table, and write `FIT_FILES`."""
-    from jaxprop.cli.flags import announced
+def run_fit(config: Config, analysis: Analysis) -> FitResult:
+    """Fit, and print the table."""
     from jaxprop.inference.fitting.fit import fit
 
-    analysis = analysis or announced(config)
     with importing_meanwhile("matplotlib.figure", "matplotlib.backends.backend_pdf"):
         result = fit(analysis, progress=True, **config.entries["fit"])
     click.echo(f"\n{result}\n")
-    result.save(folder, overwrite=overwrite)
+    return result
+
+
+def make_way(folder: Path, overwrite: bool, later: Collection[str] = ()) -> None:
+    """Ready the folder for `write_fit`, and for the files in `later`."""
+    prepare_folder(folder, FIT_FILES, overwrite)
+    make_way_for_fit(folder, overwrite, now=_TABLES, later=(*_FIGURES, *later))
+
+
+def write_fit(result: FitResult, folder: Path) -> None:
+    """Write `FIT_FILES`."""
+    result.write(folder)
 
     from jaxprop.plots.fits import plot_fit
     from jaxprop.plots.style import save
 
-    save(plot_fit(result), folder / "fit.png", folder / "fit.pdf")
-    return result
+    save(plot_fit(result), *(folder / name for name in _FIGURES))
 
 
 @click.command()
@@ -49,11 +63,33 @@ def fit(config: Path | None, out: Path | None, overwrite: bool, **flags: Any) ->
     """
     folder = output_folder(out, "fit", FIT_FILES, overwrite)
     start_jax(flags["float32"])
-    from jaxprop.cli.flags import config_from
+    from jaxprop.cli.flags import announced, config_from
 
-    result = run_fit(config_from(config, flags), folder, overwrite)
+    loaded = config_from(config, flags)
+    result = run_fit(loaded, announced(loaded))
+    make_way(folder, overwrite)
+    write_fit(result, folder)
     click.echo(f"Wrote {', '.join(FIT_FILES)} to {folder}")
     return 0 if result.converged else NOT_CONVERGED
+
+
+def _stored_figure(path: Path) -> Figure:
+    from jaxprop.inference.fitting.result import load_result
+    from jaxprop.inference.scanning.files import load_scan
+    from jaxprop.plots.fits import plot_fit
+    from jaxprop.plots.maps import plot_map
+    from jaxprop.plots.population import load_population_figure
+
+    kinds = ("scan.json", "result.json", "population.json")
+    present = [path / name for name in kinds if (path / name).exists()]
+    if len(present) > 1:
+        click.echo(f"Drawing {present[0]}; to draw {present[1]}, give that file.")
+    path = present[0] if present else path
+    if path.name == "scan.json":
+        return plot_map(load_scan(path.parent))
+    if path.name == "population.json":
+        return load_population_figure(path)
+    return plot_fit(load_result(path))
 
 
 @click.command()
@@ -63,15 +99,10 @@ def fit(config: Path | None, out: Path | None, overwrite: bool, **flags: Any) ->
 )
 @options.overwrite_option
 def plot(result: Path, out: Path, overwrite: bool) -> None:
-    """Draw a stored fit or scan again. RESULT is its folder, or a result.json."""
+    """Draw a stored fit, scan or population again. RESULT is its folder, or its .json file."""
     require_name("figure format", out.suffix.lower(), (".png", ".pdf", ".svg"))
     prepare_folder(out.parent, [out.name], overwrite)
-    from jaxprop.inference.fitting.result import load_result
-    from jaxprop.inference.scanning.files import load_scan
-    from jaxprop.plots.fits import plot_fit
-    from jaxprop.plots.maps import plot_map
     from jaxprop.plots.style import save
 
-    is_scan = (result / "scan.json").exists()
-    save(plot_map(load_scan(result)) if is_scan else plot_fit(load_result(result)), out)
+    save(_stored_figure(result), out)
     click.echo(f"Wrote {out}")

@@ -1,5 +1,6 @@
 """Lays the command line's flags over a config."""
 
+import operator
 from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
@@ -11,21 +12,16 @@ from jaxprop.config.config import Config, load_config
 from jaxprop.config.keys import normal_key
 from jaxprop.data.bundled import SUMMARIES, TABLES
 from jaxprop.data.files.text import to_number
-from jaxprop.errors import InputError
+from jaxprop.errors import InputError, listed, no_effect, warn
 from jaxprop.inference.grids import refuse_absurd
 from jaxprop.likelihood.analysis import Analysis
-from jaxprop.likelihood.names import canonical
-from jaxprop.model.model import PART_KINDS
+from jaxprop.model.model import PART_KINDS, PRESET_PARAMETERS
+from jaxprop.model.population import Population, Source
+from jaxprop.model.power import implied_values, power_note
+from jaxprop.model.spellings import without_slots
 
-_DATA_FLAGS: tuple[str, ...] = (
-    "quantity",
-    "experiment",
-    "columns",
-    "energy_unit",
-    "flux_unit",
-    "band",
-)
-_DATA_FLAGS += ("covariance", "correlation_length")
+READER_FLAGS = ("quantity", "experiment", "columns", "energy_unit", "flux_unit", "band")
+COVARIANCE_FLAGS = ("covariance", "correlation_length")
 
 
 def numbers(name: str, text: str) -> Any:
@@ -71,32 +67,51 @@ def values_in(specs: dict[str, str]) -> dict[str, np.ndarray]:
     }
 
 
-def _without(entries: Any, names: Iterable[str]) -> Any:
-    """`entries` less the parameters in `names`, under either spelling."""
-    gone = {canonical(name) for name in names}
-    kept = [name for name in entries if canonical(name) not in gone]
-    return {name: entries[name] for name in kept} if isinstance(entries, dict) else kept
+def _apply_preset(config: Config, name: str) -> None:
+    model = config.entries.setdefault("model", {})
+    if config.is_stored:
+        # It spells out the values of its own preset, which would hide the new one's.
+        config.entries["model"] = without_slots(model, PRESET_PARAMETERS)
+    kept = config.stated_values - set(without_slots(list(model), PRESET_PARAMETERS))
+    if kept:
+        warn(f"--preset {name} does not change {listed(sorted(kept))}, which the config sets.")
+    config.entries["model"]["preset"] = name
 
 
-def _apply_parameters(entries: dict[str, Any], flags: dict[str, Any]) -> None:
+def _apply_parameters(config: Config, flags: dict[str, Any]) -> None:
     def parsed(flag: str, items: Iterable[str]) -> dict[str, Any]:
         pairs = assignments(flag, items).items()
         return {name: text if name in PART_KINDS else numbers(name, text) for name, text in pairs}
 
+    values = parsed("--set", flags["values"])
     fixed = parsed("--fix", [item for item in flags["fix"] if "=" in item])
     held = [*fixed, *(normal_key(item) for item in flags["fix"] if "=" not in item)]
-    priors, bounds = (parsed(f"--{key[:-1]}", flags.get(key, ())) for key in ("priors", "bounds"))
+    priors = parsed("--prior", flags.get("priors", ()))
+    bounds = parsed("--bound", flags.get("bounds", ()))
     freed = [normal_key(name) for name in flags.get("free", ())]
 
-    fix = entries.get("fix", [])
-    model = entries.get("model", {})
-    for layer in (fix if isinstance(fix, dict) else {}, parsed("--set", flags["values"]), fixed):
-        model = _without(model, layer) | layer
-    entries["model"] = model | ({"preset": flags["preset"]} if flags["preset"] else {})
-    entries["fix"] = _without(list(fix), [*freed, *priors]) + held
-    entries["free"] = _without(entries.get("free", []), held) + freed
+    if flags["preset"]:
+        _apply_preset(config, flags["preset"])
+    for name in values.keys() - without_slots(values, fixed).keys():
+        warn(no_effect(f"--set {name}", "--fix gives it another value"))
+    config.set_values(values)
+    config.set_values(fixed)
+    entries = config.entries
+    entries["fix"] = without_slots(entries.get("fix", []), [*freed, *priors]) + held
+    entries["free"] = without_slots(entries.get("free", []), held) + freed
     for key, given in (("priors", priors), ("bounds", bounds)):
-        entries[key] = _without(entries.get(key, {}), [*held, *given]) | given
+        entries[key] = without_slots(entries.get(key, {}), [*held, *given]) | given
+
+
+def _apply_energy_range(config: Config, flags: dict[str, Any]) -> None:
+    for key, is_wider in (("min_energy", operator.lt), ("max_energy", operator.gt)):
+        value, before = flags.get(key), config.entries.get(key)
+        if value is None:
+            continue
+        if config.is_stored and not flags["data"] and before and is_wider(value, before):
+            reason = f"a stored result keeps no points beyond {before:g} GeV; give --data again"
+            warn(no_effect(f"--{key.replace('_', '-')}", reason))
+        config.entries[key] = value
 
 
 def _data_entries(entries: dict[str, Any], flags: dict[str, Any]) -> list[Any]:
@@ -110,7 +125,7 @@ def _data_entries(entries: dict[str, Any], flags: dict[str, Any]) -> list[Any]:
             else item
             for item in flags["data"]
         ]
-    options = {key: flags[key] for key in _DATA_FLAGS if flags[key] is not None}
+    options = {key: flags[key] for key in READER_FLAGS + COVARIANCE_FLAGS if flags[key] is not None}
     if not options:
         return data
     if "band" in options:
@@ -119,7 +134,7 @@ def _data_entries(entries: dict[str, Any], flags: dict[str, Any]) -> list[Any]:
         options["covariance"] = str(Path(options["covariance"]).absolute())
     data = [entry if isinstance(entry, dict) else {"source": entry} for entry in data]
     files = [e for e in data if str(e.get("source")).lower() not in TABLES | SUMMARIES]
-    targets = files or [e for e in data if e["source"].lower() in TABLES]
+    targets = files or [e for e in data if str(e.get("source")).lower() in TABLES]
     if len(targets) != 1 or "value" in targets[0]:
         flag = next(iter(options)).replace("_", "-")
         raise InputError(
@@ -132,10 +147,10 @@ def _data_entries(entries: dict[str, Any], flags: dict[str, Any]) -> list[Any]:
 def config_from(path: Path | None, flags: dict[str, Any], at_best_fit: bool = False) -> Config:
     config = load_config(path, at_best_fit) if path else Config({})
     entries = config.entries
-    _apply_parameters(entries, flags)
-    entries.update(
-        {k: flags[k] for k in ("solver", "min_energy", "max_energy") if flags.get(k) is not None}
-    )
+    _apply_parameters(config, flags)
+    _apply_energy_range(config, flags)
+    if flags["solver"] is not None:
+        entries["solver"] = flags["solver"]
     if "data" in flags:
         entries["data"] = _data_entries(entries, flags)
         settings = {key: flags[key] for key in ("starts", "max_steps") if flags[key] is not None}
@@ -151,5 +166,12 @@ def announced(config: Config) -> Analysis:
     if config.catalogue:
         click.echo(config.catalogue)
     for data in analysis.data:
-        click.echo(f"Data: {data}; using {len(data)}")
+        click.echo(f"Data: {data}; using {data.fitted_points}")
     return analysis
+
+
+def announce_power(source: Source) -> None:
+    """Say what a pulsar's energy and power are, where one follows from the other."""
+    if not isinstance(source, Population):
+        for line in power_note(source.parameters(), implied_values(source)):
+            click.echo(line, err=True)

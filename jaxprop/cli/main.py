@@ -2,7 +2,6 @@
 
 import os
 import sys
-import warnings
 from collections.abc import Sequence
 from typing import NoReturn
 
@@ -13,6 +12,7 @@ from jaxprop.cli.fit import fit, plot
 from jaxprop.cli.paper import paper
 from jaxprop.cli.population import population
 from jaxprop.cli.scan import scan
+from jaxprop.cli.setup import warnings_shown_once
 from jaxprop.cli.spectrum import spectrum
 from jaxprop.cli.uncertainty import profile, sample
 from jaxprop.errors import InputError
@@ -42,15 +42,15 @@ def main(arguments: Sequence[str] | None = None) -> None:
     for stream in (sys.stdout, sys.stderr):
         # A console in a legacy code page cannot print χ or µ.
         getattr(stream, "reconfigure", lambda **_: None)(errors="replace")
-    warnings.formatwarning = lambda message, *_, **__: f"Warning: {message}\n"
     try:
-        sys.exit(jaxprop.main(arguments, prog_name="jaxprop", standalone_mode=False) or 0)
+        with warnings_shown_once():
+            sys.exit(jaxprop.main(arguments, prog_name="jaxprop", standalone_mode=False) or 0)
     except click.ClickException as error:
         _stop(error.format_message(), 2)
     except InputError as error:
         _stop(str(error), 2)
     except OSError as error:
-        _stop(f"{error.filename or 'a file'}: {error.strerror}", 2)
+        _stop(f"{error.filename}: {error.strerror}" if error.filename else str(error), 2)
     except (click.Abort, KeyboardInterrupt):
         click.echo("Interrupted. Files that were finished are whole.", err=True)
         sys.stdout.flush()

@@ -1,5 +1,6 @@
 """`jaxprop scan`."""
 
+import re
 from pathlib import Path
 from typing import Any
 
@@ -36,6 +37,24 @@ def write_map(result: Any, folder: Path, stem: str) -> None:
     save(plot_map(result), folder / f"{stem}.png")
 
 
+def _join_processes(coordinator: str | None, processes: int | None, process_id: int | None) -> None:
+    if coordinator is None:
+        if processes is not None or process_id is not None:
+            raise InputError("--processes and --process-id need --coordinator")
+        return
+    if not re.fullmatch(r".+:\d{1,5}", coordinator):
+        raise InputError(f"--coordinator takes HOST:PORT, not {coordinator!r}")
+    if processes is not None and not 0 <= (process_id or 0) < processes:
+        raise InputError("--process-id must be from 0 to one less than --processes")
+    import jax
+
+    try:
+        # Under a scheduler such as Slurm, JAX finds the two numbers by itself.
+        jax.distributed.initialize(coordinator, processes, process_id)
+    except ValueError as error:
+        raise InputError(f"--coordinator needs --processes and --process-id: {error}") from None
+
+
 @click.command()
 @options.config_argument
 @grid_option
@@ -57,11 +76,9 @@ def scan(config: Path | None, out: Path | None, overwrite: bool, **flags: Any) -
     start_jax(flags["float32"])
     import jax
 
-    if flags["coordinator"]:
-        jax.distributed.initialize(flags["coordinator"], flags["processes"], flags["process_id"])
-    elif flags["processes"] is not None or flags["process_id"] is not None:
-        raise InputError("--processes and --process-id need --coordinator")
-    from jaxprop.cli.flags import announced, assignments, config_from, values_in
+    _join_processes(flags["coordinator"], flags["processes"], flags["process_id"])
+    from jaxprop.cli import unused
+    from jaxprop.cli.flags import announce_power, announced, assignments, config_from, values_in
     from jaxprop.config.keys import normal_key
     from jaxprop.data.tables.read import read_columns
     from jaxprop.inference.scanning.scan import scan as run_scan
@@ -72,7 +89,13 @@ def scan(config: Path | None, out: Path | None, overwrite: bool, **flags: Any) -
     table = flags["table"] and {normal_key(k): v for k, v in read_columns(flags["table"]).items()}
     energy = flags["energy"] and values_in({"--energy": flags["energy"]})["--energy"]
     loaded = config_from(config, flags)
-    analysis = announced(loaded) if energy is None else loaded.analysis()
+    if energy is None:
+        analysis = announced(loaded)
+        unused.warn_of_keys(loaded, flags, ["fit"], "a scan runs no optimiser; `profile` does")
+    else:
+        unused.warn_that_no_data_are_used(loaded, flags)
+        analysis = loaded.analysis()
+    announce_power(analysis.model)
     click.echo(f"Scanning into {folder}; the same command with --out {folder} resumes it.")
     result = run_scan(
         analysis,

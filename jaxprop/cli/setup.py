@@ -7,9 +7,12 @@ import itertools
 import os
 import tempfile
 import threading
+import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
+
+import click
 
 from jaxprop.storage import prepare_folder
 
@@ -48,6 +51,21 @@ def importing_meanwhile(*modules: str) -> Iterator[None]:
         yield
     finally:
         thread.join()
+
+
+@contextmanager
+def warnings_shown_once() -> Iterator[None]:
+    """Print each warning as one plain line, the first time that it comes up."""
+    seen: set[str] = set()
+
+    def show(message: object, *_: object, **__: object) -> None:
+        if str(message) not in seen:
+            seen.add(str(message))
+            click.echo(f"Warning: {message}", err=True)
+
+    with warnings.catch_warnings():
+        warnings.showwarning = show
+        yield
 
 
 def output_folder(out: Path | None, command: str, names: Iterable[str], overwrite: bool) -> Path:

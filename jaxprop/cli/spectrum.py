@@ -7,7 +7,7 @@ import click
 
 from jaxprop.cli import options
 from jaxprop.cli.setup import start_jax
-from jaxprop.errors import InputError
+from jaxprop.errors import InputError, no_effect, warn
 from jaxprop.storage import csv_text, prepare_folder, write_text
 
 
@@ -33,12 +33,17 @@ def spectrum(
     """
     if out:
         prepare_folder(out.parent, [out.name], overwrite)
+    elif overwrite:
+        warn(no_effect("--overwrite", "no file is written without --out"))
     start_jax(flags["float32"])
     import numpy as np
 
-    from jaxprop.cli.flags import config_from, values_in
+    from jaxprop.cli import unused
+    from jaxprop.cli.flags import announce_power, config_from, values_in
     from jaxprop.config.config import NUISANCES
     from jaxprop.config.keys import normal_key
+    from jaxprop.likelihood.effects import diffusion_parameters, unused_warnings
+    from jaxprop.model.population import shared_model
     from jaxprop.observables.gamma import gamma_flux
     from jaxprop.observables.pairs import positron_flux
     from jaxprop.observables.validity import validity_warnings
@@ -46,20 +51,28 @@ def spectrum(
     for item in (*flags["values"], *flags["fix"]):
         if (name := normal_key(item.partition("=")[0])) in NUISANCES or "=" not in item:
             raise InputError(f"{name} needs a value, and must be a parameter of the pulsar")
-    loaded, energies = (
-        config_from(config, flags, at_best_fit=True),
-        values_in({"--energy": energy})["--energy"],
-    )
+    loaded = config_from(config, flags, at_best_fit=True)
+    energies = values_in({"--energy": energy})["--energy"]
     if len(energies) > 20_000:
         raise InputError(f"{len(energies):,} energies is over the limit of 20,000")
     with loaded.located():
-        source, solver = loaded.source(), loaded.solver()
-    observable: Any = gamma_flux if gamma else positron_flux
-    flux = np.asarray(observable(source, energies, solver=solver))
-    label = "gamma-ray flux [GeV-1 cm-2 s-1]" if gamma else "positron flux [GeV-1 m-2 s-1 sr-1]"
-    text = csv_text({"energy [GeV]": energies, label: flux})
-    for warning in [] if gamma else validity_warnings(source, energies.min(), energies.max()):
-        click.echo(f"Warning: {warning}", err=True)
+        source: Any = loaded.source()
+        solver = loaded.solver()
+    unused.warn_that_no_data_are_used(loaded, flags)
+    announce_power(source)
+    if gamma:
+        reason = "the whole halo's flux does not depend on diffusion"
+        unused.warn_of_keys(loaded, flags, ["solver"], reason)
+        of_diffusion = dict.fromkeys(diffusion_parameters(shared_model(source)), reason)
+        for message in unused_warnings(sorted(loaded.stated_values), of_diffusion):
+            warn(message)
+        label, flux = "gamma-ray flux [GeV-1 cm-2 s-1]", gamma_flux(source, energies)
+    else:
+        for message in validity_warnings(source, energies.min(), energies.max()):
+            warn(message)
+        label = "positron flux [GeV-1 m-2 s-1 sr-1]"
+        flux = positron_flux(source, energies, solver=solver)
+    text = csv_text({"energy [GeV]": energies, label: np.asarray(flux)})
     if out:
         write_text(out, text)
     click.echo(f"Wrote {out}" if out else text.rstrip())

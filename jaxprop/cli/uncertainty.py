@@ -7,13 +7,15 @@ from typing import Any
 import click
 
 from jaxprop.cli import options
-from jaxprop.cli.fit import FIT_FILES, NOT_CONVERGED, run_fit
+from jaxprop.cli.fit import FIT_FILES, NOT_CONVERGED, make_way, run_fit, write_fit
 from jaxprop.cli.scan import grid_option, write_map
 from jaxprop.cli.setup import output_folder, start_jax
 from jaxprop.errors import require_name
+from jaxprop.folders import UNFINISHED_CHAINS
 from jaxprop.storage import csv_text, write_json, write_text
 
-_PROFILE_FILES = ("profiles.json", "profiles.png", "map.csv", "map.png")
+_PROFILE_FILES = ("profiles.json", "profiles.png")
+_MAP_FILES = ("map.csv", "map.png")
 _SAMPLE_FILES = ("chains.nc", "summary.csv", "corner.png", "posterior.png")
 
 
@@ -32,11 +34,11 @@ _SAMPLE_FILES = ("chains.nc", "summary.csv", "corner.png", "posterior.png")
 @options.analysis_options
 def profile(config: Path | None, out: Path | None, overwrite: bool, **flags: Any) -> int:
     """Fit, then give profile-likelihood intervals; with two --grid axes, also contours."""
-    folder = output_folder(out, "profile", FIT_FILES + _PROFILE_FILES, overwrite)
+    folder = output_folder(out, "profile", FIT_FILES + _PROFILE_FILES + _MAP_FILES, overwrite)
     start_jax(flags["float32"])
     from jaxprop.cli.flags import announced, assignments, config_from, values_in
     from jaxprop.config.keys import normal_key
-    from jaxprop.inference.profiles import intervals as profiles
+    from jaxprop.inference.profiles import intervals, maps
     from jaxprop.likelihood.names import canonical
     from jaxprop.plots.maps import plot_profiles
     from jaxprop.plots.style import save
@@ -44,11 +46,15 @@ def profile(config: Path | None, out: Path | None, overwrite: bool, **flags: Any
     loaded, grid = config_from(config, flags), values_in(assignments("--grid", flags["grid"]))
     analysis = announced(loaded)
     names = [normal_key(name) for name in flags["parameter"]] or list(analysis.free)
-    for name in [*names, *grid]:
+    for name in names:
         require_name("free parameter", canonical(name), analysis.free)
-    result = run_fit(loaded, folder, overwrite, analysis)
+    if grid:
+        maps.checked_grid(analysis, grid)
+    result = run_fit(loaded, analysis)
+    make_way(folder, overwrite, later=_PROFILE_FILES + _MAP_FILES if grid else _PROFILE_FILES)
+    write_fit(result, folder)
     level = {} if flags["level"] is None else {"level": flags["level"]}
-    found = [profiles.profile(result, name, progress=True, **level) for name in names]
+    found = [intervals.profile(result, name, progress=True, **level) for name in names]
     if found:
         click.echo("\n".join(map(str, found)))
         write_json(
@@ -56,7 +62,7 @@ def profile(config: Path | None, out: Path | None, overwrite: bool, **flags: Any
         )
         save(plot_profiles(found), folder / "profiles.png")
     if grid:
-        write_map(profiles.profile_map(result, grid, progress=True), folder, "map")
+        write_map(maps.profile_map(result, grid, progress=True), folder, "map")
     click.echo(f"Wrote the fit and its profiles to {folder}")
     return 0 if result.converged else NOT_CONVERGED
 
@@ -72,20 +78,33 @@ def profile(config: Path | None, out: Path | None, overwrite: bool, **flags: Any
 @options.output_options
 @options.analysis_options
 def sample(config: Path | None, out: Path | None, overwrite: bool, **flags: Any) -> int:
-    """Fit, then sample the posterior with NUTS. Needs the 'sample' extra."""
-    folder = output_folder(out, "sample", FIT_FILES + _SAMPLE_FILES, overwrite)
+    """Fit, then sample the posterior with NUTS. Needs the 'sample' extra.
+
+    To resume a stopped run, repeat the command with its folder as --out.
+    """
+    unfinished = out is not None and (out / UNFINISHED_CHAINS).is_dir()
+    folder = output_folder(
+        out, "sample", () if unfinished else FIT_FILES + _SAMPLE_FILES, overwrite
+    )
     start_jax(flags["float32"])
-    from jaxprop.cli.flags import config_from
+    from jaxprop.cli.flags import announced, config_from
     from jaxprop.inference.sampling import sample as sampling
+    from jaxprop.inference.sampling.checkpoints import ChainStore
     from jaxprop.plots.fits import plot_fit
     from jaxprop.plots.maps import plot_corner
     from jaxprop.plots.style import save
 
     sampling.require_sampling_extra()
-    result = run_fit(config_from(config, flags), folder, overwrite)
+    loaded = config_from(config, flags)
+    result = run_fit(loaded, announced(loaded))
     settings = {key: flags[key] for key in ("chains", "draws", "warmup", "seed")}
-    posterior = sampling.sample(result, progress=True, **settings)
-    posterior.save(folder / "chains.nc", overwrite=overwrite)
+    store = ChainStore(folder, result, settings, overwrite)
+    if not store.resumes:
+        make_way(folder, overwrite, later=(*_SAMPLE_FILES, UNFINISHED_CHAINS))
+    store.open()
+    write_fit(result, folder)
+    click.echo(f"Sampling into {folder}; the same command with --out {folder} resumes it.")
+    posterior = sampling.sample(result, progress=True, out=folder, overwrite=True, **settings)
     click.echo(f"\n{posterior}\n")
     rows = [
         {"parameter": k, **row, "prior": posterior.priors[k]}

@@ -2,32 +2,36 @@
 
 import dataclasses
 import tomllib
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-from jaxprop.config.entries import build_data, build_kind, call_with, subclasses_of
+from jaxprop.config.entries import build_data, build_kind, subclasses_of
 from jaxprop.config.keys import flattened, keys_lowered, normal_key
 from jaxprop.config.lines import line_of
-from jaxprop.data.catalogues.catalogue import Catalogue, read_catalogue
+from jaxprop.config.population import catalogue_of, listed_population
+from jaxprop.data.catalogues.catalogue import Catalogue
 from jaxprop.data.files.text import Text, read_text
 from jaxprop.data.tables.read import read_background
-from jaxprop.errors import InputError, errors_about, require_name
+from jaxprop.errors import InputError, errors_about, no_effect, require_name, warn
 from jaxprop.likelihood.analysis import Analysis
 from jaxprop.likelihood.background import Environment
-from jaxprop.model.model import PART_KINDS, PLAIN_SPELLINGS, Model, names_to_replace, preset
+from jaxprop.likelihood.datasets import background_table
+from jaxprop.likelihood.effects import unused_warnings
+from jaxprop.model.model import PART_KINDS, Model, names_to_replace, preset
 from jaxprop.model.population import Population, Source
+from jaxprop.model.spellings import TIMING, without_slots
 from jaxprop.solvers.characteristics.solver import Characteristics
 from jaxprop.solvers.solver import Solver
 from jaxprop.solvers.splitting import OperatorSplitting
 from jaxprop.storage import PathLike, read_json, require_version
 
 _MOST_BYTES = 10_000_000
-_TYPES: dict[str, Any] = {"format_version": int, "free": list, "fix": dict | list}
-_TYPES |= {"data": str | dict | list, "background": str | dict | list, "solver": str | dict}
-_TYPES |= dict.fromkeys(["min_energy", "max_energy"], int | float)
-_TYPES |= dict.fromkeys(["model", "bounds", "priors", "population", "fit"], dict)
+KEY_TYPES: dict[str, Any] = {"format_version": int, "free": list, "fix": dict | list}
+KEY_TYPES |= {"data": str | dict | list, "background": str | dict | list, "solver": str | dict}
+KEY_TYPES |= dict.fromkeys(["min_energy", "max_energy"], int | float)
+KEY_TYPES |= dict.fromkeys(["model", "bounds", "priors", "population", "fit"], dict)
 NUISANCES = list(Environment().parameters())
 _SOLVERS = {
     "characteristics": Characteristics,
@@ -39,36 +43,61 @@ _SOLVERS = {
 
 @dataclasses.dataclass
 class Config:
-    """A config's entries, checked at the top level. Its files are relative to `folder`."""
+    """A config's entries, checked at the top level. Its files are relative to `folder`.
+
+    A stored config spells out every default too. So `stated_keys` and `stated_values` name the
+    top-level keys, and the entries of [model], that a user wrote; only those are warned of.
+    """
 
     entries: dict[str, Any]
     folder: Path = Path()
     text: Text | None = None
+    is_stored: bool = False
     catalogue: Catalogue | None = None
 
     def __post_init__(self) -> None:
         with self.located():
-            self.entries = keys_lowered(self.entries)
-            if "format_version" in self.entries:
-                with errors_about("format_version"):
-                    require_version(self.entries["format_version"], "the config")
-            for key, value in self.entries.items():
-                if key in {*Model().parameters(), *PLAIN_SPELLINGS, *PART_KINDS, "preset"}:
-                    raise InputError(
-                        f"{key} belongs under [model], or under [fix] to hold it", about=key
-                    )
-                require_name("config key", key, _TYPES)
-                if not isinstance(value, _TYPES[key]) or isinstance(value, bool):
-                    raise InputError(
-                        f"{key} cannot be a {type(value).__name__}; see docs/fitting.md", about=key
-                    )
-                flatten = key in ("model", "fix", "bounds", "priors") and isinstance(value, dict)
-                self.entries[key] = flattened(value) if flatten else keys_lowered(value)
-            for key in ("free", "fix"):
-                if isinstance(self.entries.get(key), list):
-                    self.entries[key] = [normal_key(str(name)) for name in self.entries[key]]
-            for key in self.entries.get("fit", {}):
-                require_name("fit option", key, ("starts", "max_steps"))
+            self._check_entries()
+        self.stated_keys = set() if self.is_stored else set(self.entries)
+        self._stored_fix = set(self.entries.get("fix", ())) if self.is_stored else set()
+        self.stated_values = set() if self.is_stored else set(self.entries.get("model", {}))
+        if isinstance(self.entries.get("fix"), dict):
+            fixed = self.entries["fix"]
+            for name in self.stated_values - set(without_slots(list(self.stated_values), fixed)):
+                warn(no_effect(f"{name} under [model]", "[fix] gives it another value"))
+            self.set_values(fixed)
+            self.entries["fix"] = list(fixed)
+
+    def _check_entries(self) -> None:
+        self.entries = keys_lowered(self.entries)
+        if "format_version" in self.entries:
+            with errors_about("format_version"):
+                require_version(self.entries["format_version"], "the config")
+        for key, value in self.entries.items():
+            if key in (*names_to_replace(Model(), {}), "preset"):
+                raise InputError(
+                    f"{key} belongs under [model], or under [fix] to hold it", about=key
+                )
+            require_name("config key", key, KEY_TYPES)
+            if not isinstance(value, KEY_TYPES[key]) or isinstance(value, bool):
+                raise InputError(
+                    f"{key} cannot be a {type(value).__name__}; see docs/fitting.md", about=key
+                )
+            flatten = key in ("model", "fix", "bounds", "priors") and isinstance(value, dict)
+            self.entries[key] = flattened(value) if flatten else keys_lowered(value)
+        for key in ("free", "fix"):
+            if isinstance(self.entries.get(key), list):
+                self.entries[key] = [normal_key(str(name)) for name in self.entries[key]]
+        for key in self.entries.get("fit", {}):
+            require_name("fit option", key, ("starts", "max_steps"))
+
+    def set_values(self, values: Mapping[str, Any]) -> None:
+        """Lay a user's `values` over [model], in place of any other spelling of them."""
+        self.entries["model"] = without_slots(self.entries.get("model", {}), values) | dict(values)
+        self.stated_values = (self.stated_values | set(values)) & set(self.entries["model"])
+
+    def stated_fix(self) -> list[str]:
+        return [name for name in self.entries.get("fix", []) if name not in self._stored_fix]
 
     @contextmanager
     def located(self) -> Iterator[None]:
@@ -85,48 +114,43 @@ class Config:
         """The model or population, without the nuisance parameters."""
         values = {k: v for k, v in self.entries.get("model", {}).items() if k not in NUISANCES}
         for name in values.keys() & PART_KINDS.keys():
-            values[name] = build_kind(
-                name, values[name], subclasses_of(PART_KINDS[name]), self.folder
-            )
+            choices = subclasses_of(PART_KINDS[name])
+            values[name] = build_kind(name, values[name], choices, self.folder)
         own = {name: values.pop(name) for name in list(values) if "." in name}
         model = preset(values.pop("preset", "geminga"))
         # The nearest name may be a nuisance parameter's, which the model does not know.
         valid = [*names_to_replace(model, values), *NUISANCES, "preset"]
         for name in values:
             require_name("parameter", name, valid)
-        model = model.replace(**values)
-        source = self._population(model) if "population" in self.entries else model
-        return source.replace(**own)
+        source = self._population(model.with_values(values)).with_values(own)
+        for message in [*source.doubts(), *self._unused_values(source)]:
+            warn(message)
+        return source
 
-    def _population(self, model: Model) -> Population:
-        options = dict(self.entries["population"])
-        if "names" in options:
-            names, own = options.pop("names"), options.pop("own", {})
-            shared = {name: [v is None for v in values] for name, values in own.items()}
-            whole = {name: values for name, values in own.items() if not any(shared[name])}
-            single = {
-                f"{pulsar}.{name}": value
-                for name in own.keys() - whole.keys()
-                for pulsar, value in zip(names, own[name], strict=True)
-                if value is not None
-            }
-            return Population.of(model, names, **options, **whole).replace(**single)
-        if not isinstance(options.get("catalogue"), str):
-            raise InputError(
-                "population needs a catalogue file, or names and their values", about="population"
-            )
-        if "overrides" in options:
-            options["overrides"] = flattened(options["overrides"])
-        # The released energy follows the history's own spin-down time, if it has one.
-        options.setdefault("tau0", getattr(model.history, "tau0", 1e4))
-        path = self.folder / options.pop("catalogue")
-        catalogue = self.catalogue = call_with(read_catalogue, "population", options, path)
-        return catalogue.population(model)
+    def _population(self, model: Model) -> Source:
+        table = self.entries.get("population")
+        if table is None:
+            return model
+        if "names" in table:
+            return listed_population(model, table)
+        self.catalogue = catalogue_of(table, self.folder)
+        return self.catalogue.population(model)
+
+    def _overruled_by_pulsars(self, source: Source) -> list[str]:
+        if not isinstance(source, Population):
+            return []
+        return [name for name in sorted(self.stated_values) if not source.is_shared(name)]
+
+    def _unused_values(self, source: Source) -> list[str]:
+        messages = unused_warnings(sorted(self.stated_values), source.unused_parameters())
+        for name in self._overruled_by_pulsars(source):
+            reason = f"each pulsar of the population has its own; set one, as PULSAR.{name}"
+            messages.append(no_effect(name, reason))
+        return messages
 
     def solver(self) -> Solver:
-        return build_kind(
-            "solver", self.entries.get("solver", "characteristics"), _SOLVERS, self.folder
-        )
+        entry = self.entries.get("solver", "characteristics")
+        return build_kind("solver", entry, _SOLVERS, self.folder)
 
     def _background(self) -> Any:
         entry = self.entries.get("background")
@@ -139,32 +163,61 @@ class Config:
             )
         return read_background(self.folder / str(options.pop("source", "")), **options)
 
+    def _start(self, source: Source, background: Any) -> dict[str, Any]:
+        """The nuisances; and the user's own values again, so that the analysis checks them."""
+        defaults = Environment.of(background_table(background)).parameters()
+        checked_already = {*PART_KINDS, "preset", *self._overruled_by_pulsars(source)}
+        return {
+            name: value
+            for name, value in self.entries.get("model", {}).items()
+            if name in self.stated_values - checked_already or value != defaults.get(name, value)
+        }
+
+    def _held(self, source: Source) -> list[str]:
+        """The names to fix, where a period stands for the edot that it gives."""
+        # Flags may have taken away a stored part, or put edot in place of the energy.
+        gone = self._stored_fix - {*source.parameters(), *NUISANCES}
+        return [_as_parameter(name) for name in self.entries.get("fix", []) if name not in gone]
+
     def analysis(self) -> Analysis:
         entries = self.entries
-        passed = ("free", "fix", "bounds", "priors", "min_energy", "max_energy")
+        passed = ("free", "bounds", "priors", "min_energy", "max_energy")
         data = entries.get("data", "ams02-2021")
         with self.located():
+            source, background = self.source(), self._background()
             return Analysis(
-                self.source(),
-                [
-                    build_data(entry, self.folder)
-                    for entry in (data if isinstance(data, list) else [data])
-                ],
-                start={k: v for k, v in entries.get("model", {}).items() if k in NUISANCES},
-                background=self._background(),
+                source,
+                [build_data(e, self.folder) for e in (data if isinstance(data, list) else [data])],
+                fix=self._held(source),
+                start=self._start(source, background),
+                background=background,
                 solver=self.solver(),
                 **{key: entries[key] for key in passed if key in entries},
             )
 
 
+def _as_parameter(name: str) -> str:
+    pulsar, dot, base = name.rpartition(".")
+    return f"{pulsar}{dot}edot" if base in TIMING else name
+
+
+def _stored_config(path: Path, at_best_fit: bool) -> Config:
+    if path.is_dir():
+        is_fit = (path / "result.json").exists() or not (path / "population.json").exists()
+        path = path / ("result.json" if is_fit else "population.json")
+    with read_json(path, "fit", "population") as stored:
+        model = stored["config"]["model"]
+        if at_best_fit:
+            parameters = stored.get("parameters", {})
+            model = model | {name: p["value"] for name, p in parameters.items() if p["free"]}
+        return Config(stored["config"] | {"model": model}, is_stored=True)
+
+
 def load_config(path: PathLike, at_best_fit: bool = False) -> Config:
-    """A TOML config, or the one inside a result.json or its folder."""
+    """A TOML config, or the one inside a result.json, a population.json or their folder."""
     path = Path(path)
     if path.is_dir() or path.suffix.lower() == ".json":
-        with read_json(path / "result.json" if path.is_dir() else path, "fit") as stored:
-            best = {name: p["value"] for name, p in stored["parameters"].items() if p["free"]}
-            model = stored["config"]["model"] | (best if at_best_fit else {})
-            return Config(stored["config"] | {"model": model})
+        return _stored_config(path, at_best_fit)
     text = read_text(path, _MOST_BYTES)
     try:
         entries = tomllib.loads("\n".join(text.lines))
@@ -177,4 +230,8 @@ def load_config(path: PathLike, at_best_fit: bool = False) -> Config:
 
 def read_config(path: PathLike) -> Analysis:
     """The analysis in a TOML config or a stored result; docs/fitting.md gives the keys."""
-    return load_config(path).analysis()
+    config = load_config(path)
+    if "fit" in config.stated_keys and config.entries["fit"]:
+        options = ", ".join(f"{key}={value}" for key, value in config.entries["fit"].items())
+        warn(no_effect("[fit]", f"an Analysis does not hold it; call fit(analysis, {options})"))
+    return config.analysis()

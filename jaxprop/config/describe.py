@@ -1,5 +1,6 @@
 """An analysis as plain values, in the layout of a config, for storing with results."""
 
+import copy
 import dataclasses
 import platform
 from importlib import metadata
@@ -13,7 +14,7 @@ from jaxprop import __version__
 from jaxprop.data.measurement import DataSet
 from jaxprop.likelihood.analysis import Analysis
 from jaxprop.model.model import PART_KINDS
-from jaxprop.model.population import Population, shared_model
+from jaxprop.model.population import Population, Source, shared_model
 from jaxprop.storage import FORMAT_VERSION, plain
 
 
@@ -22,7 +23,7 @@ def _import_name(function: Any) -> str:
 
 
 def _fields(item: Any) -> dict[str, Any]:
-    values = {field.name: getattr(item, field.name) for field in dataclasses.fields(item)}
+    values = {field.name: vars(item)[field.name] for field in dataclasses.fields(item)}
     return {
         name: _import_name(value) if callable(value) else value
         for name, value in values.items()
@@ -76,6 +77,21 @@ def describe_analysis(analysis: Analysis) -> dict[str, Any]:
         "data": [describe_data(data) for data in analysis.data],
     }
     return plain({key: value for key, value in config.items() if value is not None})
+
+
+def with_energies_held(config: dict[str, Any], source: Source) -> dict[str, Any]:
+    """A described population, with each pulsar's edot replaced by the energy that it gives."""
+    if not isinstance(source, Population) or "log10_edot" not in source.own:
+        return config
+    config = copy.deepcopy(config)
+    own = config["population"]["own"]
+    del own["log10_edot"]
+    own["log10_energy"] = plain(source.columns()["log10_energy"])
+    if not source.shared.history.is_continuous:
+        of_burst = config["model"]["history"].keys() - {"kind"}
+        config["model"]["history"] = {"kind": config["model"]["history"]["kind"]}
+        config["fix"] = [name for name in config["fix"] if name not in of_burst]
+    return config
 
 
 def versions() -> dict[str, Any]:

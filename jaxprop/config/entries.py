@@ -12,7 +12,7 @@ from typing import Any
 from jaxprop.data.bundled import SUMMARIES, TABLES
 from jaxprop.data.measurement import DataSet, HaloSummary, Measurement
 from jaxprop.data.tables.read import read_data, read_matrix
-from jaxprop.errors import InputError, require_name, unknown_name
+from jaxprop.errors import InputError, no_effect, require_name, unknown_name, warn
 
 
 def call_with(function: Any, what: str, options: Mapping[str, Any], *arguments: Any) -> Any:
@@ -68,7 +68,8 @@ def subclasses_of(base: type[Any]) -> dict[str, type]:
 def build_data(entry: Any, folder: Path) -> DataSet:
     options = dict(entry) if isinstance(entry, dict) else {"source": entry}
     if "pivot" in options:
-        options.pop("quantity", None)
+        if options.pop("quantity", HaloSummary.quantity) != HaloSummary.quantity:
+            warn(no_effect("quantity", "an entry with a pivot holds summary values"))
         return call_with(HaloSummary, "data", options)
     if "value" in options:
         return call_with(Measurement, "data", options)

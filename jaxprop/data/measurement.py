@@ -7,9 +7,11 @@ from typing import Any, Self
 import numpy as np
 
 from jaxprop.data.quantities import CHARGED, QUANTITIES
-from jaxprop.errors import InputError, require_name
+from jaxprop.errors import InputError, no_effect, require_name, warn
+from jaxprop.units import CHARGED_FLUX_UNIT, in_unit
 
 MOST_POINTS = 5000
+_PHOTON_FLUX_UNIT = "GeV-1 cm-2 s-1"
 _PER_ROW: tuple[str, ...] = (
     "energy",
     "value",
@@ -36,14 +38,17 @@ def refuse_rows(faulty: np.ndarray, problem: str) -> None:
         raise RowError(int(np.argmax(faulty)), problem)
 
 
-def _positive(name: str, value: Any) -> None:
+def _positive(name: str, value: Any, unit: str = "") -> float:
+    value = in_unit(name, value, unit)
+    value = value.item() if isinstance(value, np.generic) else value
     if isinstance(value, bool) or not isinstance(value, int | float) or not 0 < value < np.inf:
         raise InputError(f"{name} must be a number above 0, not {value!r}", about=name)
+    return value
 
 
 @dataclass(frozen=True, eq=False)
 class Measurement:
-    """Points with errors. Every array has one entry per point.
+    """Points with errors. Every array has one entry per point; Quantities are converted.
 
     Attributes:
         energy: GeV.
@@ -89,6 +94,7 @@ class Measurement:
 
     def __post_init__(self) -> None:
         require_name("quantity", self.quantity, QUANTITIES)
+        self._convert_quantities()
         size, fields = np.size(self.value), vars(self)
         if not 0 < size <= MOST_POINTS:
             raise InputError(f"a data set needs from 1 to {MOST_POINTS} points, not {size}")
@@ -103,13 +109,39 @@ class Measurement:
         for stem in ("e", "angle", "error"):
             if (fields[f"{stem}_low"] is None) != (fields[f"{stem}_high"] is None):
                 raise InputError(f"{stem}_low and {stem}_high must come together")
-        for name in ("psf", "aperture"):
+        for name, quantity in (("psf", "surface-brightness"), ("aperture", "gamma-flux")):
             if fields[name] is not None:
-                _positive(name, fields[name])
+                fields[name] = _positive(name, fields[name], "degrees")
+                if self.quantity != quantity:
+                    warn(no_effect(name, f"it is for a {quantity}, not for {self.quantity}"))
         self._check_axes()
         self._check_values()
         if self.covariance is not None:
             fields["covariance"] = _checked_covariance(self.covariance, size)
+
+    @property
+    def _value_unit(self) -> str:
+        if self.quantity == "positron-fraction":
+            return ""
+        if self.quantity in CHARGED:
+            return CHARGED_FLUX_UNIT
+        if self.quantity == "gamma-flux":
+            return _PHOTON_FLUX_UNIT
+        return f"{_PHOTON_FLUX_UNIT} sr-1" if self.e_low is None else "cm-2 s-1 sr-1"
+
+    def _units(self) -> dict[str, str]:
+        value = self._value_unit
+        units = dict.fromkeys(["value", "error", "error_low", "error_high", "error_syst"], value)
+        units |= dict.fromkeys(["energy", "e_low", "e_high"], "GeV")
+        units |= dict.fromkeys(["angle", "angle_low", "angle_high"], "degrees")
+        return units | {"covariance": f"{value} {value}".strip()}
+
+    def _convert_quantities(self) -> None:
+        fields, units = vars(self), self._units()
+        if hasattr(self.value, "unit") and not hasattr(self.error, "unit") and units["error"]:
+            warn(f"value has a unit but error has none, so error is taken in {units['error']}.")
+        for name, unit in units.items():
+            fields[name] = in_unit(name, fields[name], unit)
 
     def _check_axes(self) -> None:
         low, high = self.energy_bins()
@@ -152,6 +184,11 @@ class Measurement:
         return self.description or f"{self.name}: {len(self)} points of {self.quantity}"
 
     @property
+    def label(self) -> str:
+        """The name with the quantity, since one experiment may measure several."""
+        return f"{self.name} {self.quantity}"
+
+    @property
     def fitted_points(self) -> int:
         """How many points enter χ²: all but the upper limits."""
         return int(np.sum(~self.upper_limit))
@@ -170,6 +207,8 @@ class Measurement:
 
     def replace(self, **changes: Any) -> Self:
         """A copy with other fields. Changed numbers no longer claim to be the file's."""
+        if "value" in changes and changes.keys().isdisjoint({"error", "quantity", "e_low"}):
+            changes["value"] = in_unit("value", changes["value"], self._value_unit)
         if "error" in changes:
             changes = (
                 dict.fromkeys(["error_low", "error_high", "error_syst", "covariance"]) | changes
@@ -187,7 +226,7 @@ class Measurement:
 
     def with_correlation(self, length: float) -> Self:
         """Correlate systematic errors as exp(−Δ² / 2 `length`²); Δ is in decades of energy."""
-        _positive("correlation_length", length)
+        length = _positive("correlation_length", length)
         if self.error_syst is None or self.angle is not None:
             raise InputError(
                 f"{self.name} has no separate systematic errors to correlate in energy"
@@ -238,14 +277,13 @@ class HaloSummary:
     quantity = "halo-summary"
 
     def __post_init__(self) -> None:
-        _positive("pivot", self.pivot)
+        vars(self)["pivot"] = _positive("pivot", self.pivot, "GeV")
+        units = {"band": "GeV", "flux": _PHOTON_FLUX_UNIT, "index": "", "theta_d": "degrees"}
         for name in ("band", *self.labels):
-            pair = vars(self)[name]
-            if not isinstance(pair, list | tuple) or len(pair) != 2:
+            pair = in_unit(name, vars(self)[name], units[name])
+            if not isinstance(pair, list | tuple | np.ndarray) or np.size(pair) != 2:
                 raise InputError(f"{name} must be a pair of numbers, not {pair!r}", about=name)
-            for number in pair:
-                _positive(name, number)
-            vars(self)[name] = tuple(pair)
+            vars(self)[name] = tuple(_positive(name, number) for number in pair)
         if not self.labels or self.band[0] >= self.band[1]:
             raise InputError("a summary needs a rising band, and a flux, an index or a theta_d")
 
@@ -263,6 +301,10 @@ class HaloSummary:
 
     def __len__(self) -> int:
         return len(self.labels)
+
+    @property
+    def label(self) -> str:
+        return self.name
 
     @property
     def fitted_points(self) -> int:

@@ -1,7 +1,7 @@
 """Values on a grid or table of parameters: what scans and profile maps give."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -23,7 +23,7 @@ class Points:
     is_grid: bool
 
     @classmethod
-    def of(cls, given: Mapping[str, Any], is_grid: bool) -> "Points":
+    def of(cls, given: Mapping[str, Any], is_grid: bool, unit_of: Callable[[str], str]) -> "Points":
         if not isinstance(given, Mapping) or not given:
             raise InputError("give the parameters as {name: values}, with at least one name")
         sizes = [_length(column) for column in given.values()]
@@ -34,7 +34,7 @@ class Points:
         values = {}
         for spelt, column in given.items():
             name, plain = canonical(spelt), is_plain(spelt)
-            column = np.asarray(as_number(spelt, column))
+            column = np.asarray(as_number(spelt, column, unit_of(str(spelt))))
             if name in values or column.ndim != 1:
                 raise InputError(f"{name} must be given once, as a flat list of values")
             Range(0 if plain else -math.inf).check(spelt, column)

@@ -3,30 +3,41 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+import numpy as np
 from jax import Array
 
 from jaxprop.data.quantities import CHARGED
-from jaxprop.errors import InputError, errors_about
+from jaxprop.errors import InputError, errors_about, no_effect, warn
 from jaxprop.likelihood.background import Environment
 from jaxprop.likelihood.choices import chosen_bounds, chosen_free, prior_numbers
 from jaxprop.likelihood.comparison import Comparison
 from jaxprop.likelihood.datasets import (
     background_table,
     charged_edges,
+    energy_range,
+    photon_energies,
     require_coverage,
     selected_data,
 )
+from jaxprop.likelihood.effects import drift_warnings, unused_settings, unused_warnings
 from jaxprop.likelihood.likelihood import Likelihood
 from jaxprop.likelihood.names import canonical
+from jaxprop.likelihood.pairings import pairing_warnings
 from jaxprop.likelihood.predictions import prediction_for
 from jaxprop.likelihood.priors import Prior
 from jaxprop.likelihood.problem import Problem
 from jaxprop.likelihood.space import Space
 from jaxprop.model.model import preset
 from jaxprop.model.part import Number
-from jaxprop.model.population import Population, Source
+from jaxprop.model.plausibility import unit_doubts
+from jaxprop.model.population import Population, Source, shared_model
+from jaxprop.model.spellings import without_slots
 from jaxprop.observables.inputs import checked_solver, checked_source
+from jaxprop.observables.validity import dark_burst_warnings
+from jaxprop.solvers.characteristics.solver import Characteristics
 from jaxprop.solvers.solver import Solver
+
+_MIN_ENERGY = 10.0  # GeV
 
 
 class Analysis:
@@ -59,37 +70,80 @@ class Analysis:
         start: Mapping[str, float] | None = None,
         bounds: Mapping[str, Sequence[float]] | None = None,
         priors: Mapping[str, Sequence[float]] | None = None,
-        min_energy: float = 10.0,
+        min_energy: float = _MIN_ENERGY,
         max_energy: float | None = None,
         background: Any = None,
         solver: Solver | None = None,
     ) -> None:
         source = checked_source(preset("geminga") if model is None else model, populations=True)
-        self.min_energy, self.max_energy = min_energy, max_energy
-        self.data = selected_data(data, min_energy, max_energy)
+        self.min_energy, self.max_energy = energy_range(min_energy, max_energy)
+        self.data = selected_data(data, self.min_energy, self.max_energy)
         if isinstance(source, Population) and any(d.quantity not in CHARGED for d in self.data):
             raise InputError("gamma-ray data belong to one pulsar; fit them with a single model")
         self.background = background_table(background)
-        self.priors = {name: prior_numbers(name, given) for name, given in (priors or {}).items()}
 
         free = [free] if isinstance(free, str) else list(free)
         fix = [fix] if isinstance(fix, str) else fix
+        start, priors, bounds = dict(start or {}), dict(priors or {}), dict(bounds or {})
+        fixed_values = dict(fix) if isinstance(fix, Mapping) else {}
+        overruled = start.keys() - without_slots(start, fixed_values).keys()
+        values = without_slots(start, fixed_values) | fixed_values
         problem = Problem(
             source, Environment.of(self.background), checked_solver(solver, source, ())
-        )
-        named = {"model": start, "fix": fix, "free": free, "priors": priors, "bounds": bounds}
-        for section, names in named.items():
-            with errors_about(section=section):
-                for name in names or ():
-                    problem = problem.admitting(name)
-        problem = problem.at(dict(start or {}) | (dict(fix) if isinstance(fix, Mapping) else {}))
+        ).with_given(values)
         checked_source(problem.source, populations=True)
+        kept = [name for name in fix if name not in values]
+        for section, names in (
+            ("fix", kept),
+            ("free", free),
+            ("priors", priors),
+            ("bounds", bounds),
+        ):
+            with errors_about(section=section):
+                for name in names:
+                    problem = problem.admitting(name)
 
-        self.free = chosen_free(problem, self.data, [*free, *self.priors], list(fix))
+        self.priors = {
+            n: prior_numbers(n, given, problem.unit_of(n)) for n, given in priors.items()
+        }
+        self.free = chosen_free(problem, self.data, [*free, *priors], list(fix))
         self._require_enough_points()
-        self.bounds = chosen_bounds(problem, self.free, bounds or {})
+        self.bounds = chosen_bounds(problem, self.free, bounds)
         space = Space.of(self.bounds, problem.ranges())
         self.likelihood = Likelihood(self._with_data(problem), self.data, self.free, space)
+
+        # What the user spelt out, as against defaults.
+        self.stated_values = tuple(map(canonical, values))
+        self.stated_bounds = tuple(map(canonical, bounds))
+        options = {
+            "min_energy": self.min_energy != _MIN_ENERGY,
+            "max_energy": max_energy is not None,
+            "background": background is not None,
+            "solver": solver is not None and solver != Characteristics(),
+        }
+        stated = [*values, *free, *priors, *(name for name in options if options[name])]
+        self.warnings = [no_effect(f"The start of {n}", "it is fixed") for n in sorted(overruled)]
+        self.warnings += self._input_warnings(stated)
+        for message in self.warnings:
+            warn(message)
+
+    def _input_warnings(self, stated: list[str]) -> list[str]:
+        problem = self.likelihood.problem
+        values = problem.parameters()
+        messages = unused_warnings(stated, unused_settings(problem, self.data))
+        messages += unit_doubts(
+            {name: values[name] for name in self.stated_values if name in values}
+        )
+        for name, value in self.start.items():
+            if name in self.stated_values and value != values[name]:
+                reason = f"it is outside the bounds, so the fit starts at {value:.4g}"
+                messages.append(no_effect(f"The start of {name}", reason))
+        messages += drift_warnings(problem.source, self.free)
+        messages += pairing_warnings(problem.source, self.data)
+        photons = [photon_energies(data) for data in self.data if data.quantity not in CHARGED]
+        if photons:
+            messages += dark_burst_warnings(shared_model(problem.source), np.concatenate(photons))
+        return messages
 
     def _require_enough_points(self) -> None:
         if self.points + len(self.priors) < len(self.free):

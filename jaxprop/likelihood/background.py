@@ -49,7 +49,7 @@ class Environment(Part):
         """For the solver, which has no use for the table and would recompile for its shape."""
         return self if self.table is None else self.with_own({"table": None})
 
-    def secondaries(self, local: Array) -> Array:
+    def secondaries(self, local: Number) -> Array:
         if self.table is None:
             return self.background_norm * jnp.exp(-self.background_index * jnp.log(local / _PIVOT))
         log_flux = jnp.interp(

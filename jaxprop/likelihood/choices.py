@@ -12,6 +12,7 @@ from jaxprop.likelihood.problem import Problem
 from jaxprop.likelihood.space import default_bounds
 from jaxprop.model.part import Range, as_number
 from jaxprop.model.population import shared_model
+from jaxprop.model.spellings import slot_of
 
 _MOST_FREE = 200
 
@@ -35,13 +36,15 @@ def _usually_free(problem: Problem, data: Sequence[DataSet]) -> list[str]:
 def chosen_free(
     problem: Problem, data: Sequence[DataSet], asked: Sequence[str], fixed: Sequence[str]
 ) -> tuple[str, ...]:
-    known, held = problem.parameters(), {canonical(name) for name in fixed}
+    known, held = problem.parameters(), {slot_of(name) for name in fixed}
     for spelt in asked:
         name = canonical(spelt)
-        if name in held:
+        if slot_of(name) in held:
             raise InputError(
                 f"{name} is both fixed and free (a prior frees its parameter)", about=(spelt, name)
             )
+        if name not in known and slot_of(name) in map(slot_of, known):
+            raise InputError("the energy and edot follow from each other; free one", about=spelt)
         if name not in known:
             raise InputError(f"{name} is a list; free its items, such as {name}_0", about=spelt)
     usual = [name for name in _usually_free(problem, data) if name in known and name not in held]
@@ -60,9 +63,11 @@ def chosen_bounds(
     for spelt, pair in given.items():
         name = canonical(spelt)
         with errors_about(spelt, section="bounds"):
-            if name not in values:
+            if f"{name}_0" in values:
                 raise InputError(f"{name} is a list; bound its items, such as {name}_0")
-            low, high = _checked_bounds(spelt, pair, ranges[name])
+            if name not in values:
+                raise InputError(f"{name} has bounds but is not free; free it, or drop the bounds")
+            low, high = _checked_bounds(spelt, pair, problem.unit_of(spelt), ranges[name])
             if name in free:
                 bounds[name] = (low, high)
             elif not low <= values[name] <= high:
@@ -72,8 +77,8 @@ def chosen_bounds(
     return bounds
 
 
-def _checked_bounds(spelt: str, pair: Any, within: Range) -> tuple[float, float]:
-    ends = _finite_numbers(f"the bounds of {spelt}", pair, (2,), "(low, high)")
+def _checked_bounds(spelt: str, pair: Any, unit: str, within: Range) -> tuple[float, float]:
+    ends = _finite_numbers(f"the bounds of {spelt}", pair, unit, (2,), "(low, high)")
     if is_plain(spelt):
         Range(0).check(f"the bounds of {spelt}", ends)
         ends = np.log10(ends)
@@ -84,14 +89,16 @@ def _checked_bounds(spelt: str, pair: Any, within: Range) -> tuple[float, float]
     return low, high
 
 
-def prior_numbers(spelt: str, given: Any) -> tuple[float, ...]:
+def prior_numbers(spelt: str, given: Any, unit: str) -> tuple[float, ...]:
     form = "(mean, sigma) or (mean, below, above)"
     with errors_about(spelt, section="priors"):
-        return tuple(_finite_numbers(f"the prior of {spelt}", given, (2, 3), form).tolist())
+        return tuple(_finite_numbers(f"the prior of {spelt}", given, unit, (2, 3), form).tolist())
 
 
-def _finite_numbers(what: str, given: Any, lengths: tuple[int, ...], form: str) -> np.ndarray:
-    values = np.ravel(as_number(what, given))
+def _finite_numbers(
+    what: str, given: Any, unit: str, lengths: tuple[int, ...], form: str
+) -> np.ndarray:
+    values = np.ravel(as_number(what, given, unit))
     if len(values) not in lengths or not np.all(np.isfinite(values)):
         raise InputError(f"{what} must be finite, as {form}, not {given!r}")
     return values

@@ -12,12 +12,18 @@ from jaxprop.data.tables.read import read_background, read_data
 from jaxprop.errors import InputError
 from jaxprop.likelihood.background import Environment
 from jaxprop.model.part import Range, as_number
+from jaxprop.units import CHARGED_FLUX_UNIT, in_unit
+
+
+def energy_range(min_energy: Any, max_energy: Any) -> tuple[float, float | None]:
+    """Both ends in GeV."""
+    low = Range(0, unit="GeV", closed=True).checked("min_energy", min_energy)
+    if max_energy is None:
+        return low, None
+    return low, Range(low, unit="GeV").checked("max_energy", max_energy)
 
 
 def selected_data(data: Any, min_energy: float, max_energy: float | None) -> tuple[DataSet, ...]:
-    Range(0, unit="GeV", closed=True).check("min_energy", as_number("min_energy", min_energy))
-    if max_energy is not None:
-        Range(min_energy, unit="GeV").check("max_energy", as_number("max_energy", max_energy))
     chosen: list[DataSet] = []
     for item in data if isinstance(data, list | tuple) else [data]:
         item = item if isinstance(item, Measurement | HaloSummary) else read_data(item)
@@ -35,7 +41,7 @@ def selected_data(data: Any, min_energy: float, max_energy: float | None) -> tup
                 )
             item = item.select(kept)
         if any(o.quantity == item.quantity and np.array_equal(o.value, item.value) for o in chosen):
-            raise InputError(f"{item.name} is given twice, which would count its points double")
+            raise InputError(f"{item.label} is given twice, which would count its points double")
         chosen.append(item)
     if not chosen:
         raise InputError("an analysis needs at least one data set")
@@ -47,6 +53,12 @@ def background_table(background: Any) -> np.ndarray | None:
         return None
     if isinstance(background, str | os.PathLike):
         background = read_background(background)
+    if isinstance(background, list | tuple) and len(background) == 2:
+        energy, flux = background
+        background = (
+            in_unit("background", energy, "GeV"),
+            in_unit("background", flux, CHARGED_FLUX_UNIT),
+        )
     table = np.asarray(as_number("background", background))
     if table.ndim != 2 or len(table) != 2 or table.shape[1] < 2 or np.any(np.diff(table[0]) <= 0):
         raise InputError(
@@ -76,3 +88,8 @@ def charged_edges(data: Sequence[DataSet]) -> np.ndarray:
     """Every bin edge of the charged-particle data, in GeV."""
     charged = [d for d in data if isinstance(d, Measurement) and d.quantity in CHARGED]
     return np.concatenate([np.zeros(0), *(np.ravel(d.energy_bins()) for d in charged)])
+
+
+def photon_energies(data: DataSet) -> np.ndarray:
+    """The energies in GeV at which a gamma-ray data set needs photons."""
+    return np.array([data.pivot]) if isinstance(data, HaloSummary) else data.energy

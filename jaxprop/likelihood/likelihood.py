@@ -79,10 +79,7 @@ class Likelihood:
 
     def at(self, values: Mapping[str, Number] | None) -> Problem:
         """Any parameter may be among `values`, free or not."""
-        problem = self.problem
-        for name in values or {}:
-            problem = problem.admitting(name)
-        return problem.at(values or {})
+        return self.problem.with_given(values or {})
 
     def evaluate(self, point: np.ndarray) -> Evaluation:
         problem = self._placed()

@@ -2,7 +2,7 @@
 
 import re
 
-from jaxprop.model.model import PLAIN_SPELLINGS
+from jaxprop.model.spellings import PLAIN_SPELLINGS
 
 # What describes a pulsar's pairs in a fit, unless the user says otherwise.
 USUALLY_FREE = ("r_star", "efficiency", "spectral_index")

@@ -1,6 +1,7 @@
 """A least-squares problem as one pytree, so that new data or values need no recompilation."""
 
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from functools import partial
 from typing import Any, Self
 
@@ -8,16 +9,17 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxprop.errors import InputError, require_name
+from jaxprop.errors import InputError, errors_about, require_name
 from jaxprop.likelihood.background import Environment
 from jaxprop.likelihood.comparison import Comparison
 from jaxprop.likelihood.names import canonical
 from jaxprop.likelihood.predictions import Prediction
 from jaxprop.likelihood.priors import Prior
 from jaxprop.likelihood.signals import Signal
-from jaxprop.model.model import PLAIN_SPELLINGS
+from jaxprop.model.model import PART_KINDS, names_to_replace
 from jaxprop.model.part import Number, Part, Range, setting
-from jaxprop.model.population import Population, Source, pulsar_count
+from jaxprop.model.population import Population, Source, pulsar_count, shared_model
+from jaxprop.model.spellings import ENERGY_OR_EDOT, PLAIN_UNITS, TIMING
 from jaxprop.solvers.solver import Solver
 
 # Per data set, the value of each of its signals.
@@ -25,7 +27,7 @@ SignalValues = Sequence[Sequence[Array]]
 
 
 class Problem(Part):
-    """Every method but `admitting` can be traced."""
+    """The model, its data and its priors. The methods can be traced."""
 
     source: Any
     environment: Environment
@@ -42,23 +44,59 @@ class Problem(Part):
         return self.source.ranges() | nuisances
 
     def admitting(self, name: str) -> Self:
-        """Check a name. One pulsar's copy of a shared parameter comes into being here."""
+        """Make `name` one of `parameters`, at its present value, so that it can be held or freed.
+
+        That gives one pulsar its own copy of a shared parameter, or holds edot in place of the
+        energy, or the reverse.
+        """
+        self._require_name(name)
         own, known = canonical(name), self.parameters()
-        if own == "background_index" and self.environment.table is not None:
-            raise InputError("a tabulated background has no background_index", about=name)
         if own in known or f"{own}_0" in known:
             return self
-        pulsar, _, base = own.rpartition(".")
-        if isinstance(self.source, Population) and base in self.source.shared.parameters():
-            return self.at({own: self.source.shared.parameters()[base]})
-        require_name("parameter", name, [*known, *PLAIN_SPELLINGS])
-        raise InputError(f"{name} cannot be set for {pulsar or 'this model'}", about=name)
+        if own.rpartition(".")[2] in TIMING:
+            raise InputError(f"{name} only serves to give edot; name edot here", about=name)
+        with errors_about(name):
+            return self.at({own: self._present_value(own)})
+
+    def _present_value(self, name: str) -> Number:
+        base = name.rpartition(".")[2]
+        shared = shared_model(self.source)
+        if base == "log10_edot" and not shared.history.gives_power:
+            raise InputError("a burst has no edot without a stated tau0; give both their values")
+        if base in ENERGY_OR_EDOT:
+            with suppress(KeyError):
+                return self.source.implied(name)
+            return shared.implied(base)  # `at` refuses it, and says why
+        require_name("parameter", base, shared.parameters())
+        return shared.parameters()[base]
+
+    def _require_name(self, name: str) -> None:
+        if name == "background_index" and self.environment.table is not None:
+            raise InputError("a tabulated background has no background_index", about=name)
+        shared, (pulsar, _, base) = shared_model(self.source), str(name).rpartition(".")
+        of_pulsar = [n for n in names_to_replace(shared, {"edot": None}) if n not in PART_KINDS]
+        if not (isinstance(self.source, Population) and pulsar and base in of_pulsar):
+            require_name("parameter", name, [*self.parameters(), *of_pulsar])
+
+    def unit_of(self, name: str) -> str:
+        """The unit in which a user gives this parameter, under this spelling."""
+        base = name.rpartition(".")[2]
+        if base in PLAIN_UNITS:
+            return PLAIN_UNITS[base]
+        ranges = self.ranges() | shared_model(self.source).ranges()
+        return ranges[base].unit if base in ranges else ""
+
+    def with_given(self, values: Mapping[str, Any]) -> Self:
+        """`at`, for names that came from a user."""
+        for name in values:
+            self._require_name(name)
+        return self.at(values)
 
     def at(self, values: Mapping[str, Number]) -> Self:
         """The problem with these parameters changed."""
         nuisances = self.environment.field_changes(dict(values))
         rest = {name: value for name, value in values.items() if name not in nuisances}
-        source = self.source.replace(**rest) if rest else self.source
+        source = self.source.with_values(rest) if rest else self.source
         environment = self.environment.with_own(nuisances)
         return self.with_own({"source": source, "environment": environment})
 

@@ -46,6 +46,10 @@ class Signal(Part):
         """`Solver.cost` for one pulsar."""
         return solver.cost(_HALO_ENERGIES)
 
+    @property
+    def uses_diffusion(self) -> bool:
+        return True
+
 
 class BinnedFlux(Signal):
     """The modulated flux of one charge, averaged over bins. A bin of no width is a point.
@@ -163,6 +167,10 @@ class GammaFlux(Signal):
 
     def at_points(self, x: np.ndarray) -> Self:
         return type(self)(x, self.aperture)
+
+    @property
+    def uses_diffusion(self) -> bool:
+        return self.aperture is not None
 
     def value(self, source: Model, environment: Environment, solver: Solver) -> Array:
         if self.aperture is None:

@@ -14,7 +14,7 @@ from jax import Array
 
 from jaxprop.constants import CM_PER_PC, SECONDS_PER_YEAR
 from jaxprop.errors import InputError, require_name
-from jaxprop.model.part import Condition, Number, Part, Range, parameter, setting
+from jaxprop.model.part import Condition, Number, Part, Range, as_number, parameter, setting
 from jaxprop.quadrature import gauss_rule
 
 if TYPE_CHECKING:
@@ -24,6 +24,7 @@ INNER_PIVOT = 1e5  # GeV
 OUTER_PIVOT = 1.0  # GeV
 LOG10_D = Range(20, 36, "log10 of cm²/s")
 DELTA = Range(-1, 2)
+DIFFUSION_PARAMETERS = ("r_star", "log10_d_inner", "delta_inner", "log10_d_outer", "delta_outer")
 _LOG10_PC2_PER_YEAR = math.log10(CM_PER_PC**2 / SECONDS_PER_YEAR)
 
 
@@ -49,6 +50,11 @@ class Diffusion(Part):
     def is_uniform(self) -> bool:
         """Whether D is the same at every radius, so that a burst spreads as a Gaussian."""
         return False
+
+    @property
+    def unused_parameters(self) -> tuple[str, ...]:
+        """Those of the model's `DIFFUSION_PARAMETERS` that this profile ignores."""
+        return ()
 
     def shells(self, model: Model, energy: Array, refinement: int = 1) -> tuple[Array, Array]:
         """Rising boundaries in pc, shape (n,), and D in pc²/yr, shape (n + 1, *energy.shape).
@@ -90,6 +96,11 @@ class OneZone(Diffusion):
     @property
     def is_uniform(self) -> bool:
         return True
+
+    @property
+    def unused_parameters(self) -> tuple[str, ...]:
+        other = "outer" if self.law == "inner" else "inner"
+        return ("r_star", f"log10_d_{other}", f"delta_{other}")
 
     def shells(self, model: Model, energy: Array, refinement: int = 1) -> tuple[Array, Array]:
         law = inner_law if self.law == "inner" else outer_law
@@ -193,7 +204,7 @@ class CustomDiffusion(ContinuousDiffusion):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        vars(self)["radii"] = tuple(float(radius) for radius in self.radii)
+        vars(self)["radii"] = tuple(np.ravel(as_number("radii", self.radii, "pc")).tolist())
         if not callable(self.function):
             raise InputError(
                 "function must be callable, as function(energy, radius, *values)", about="function"
@@ -210,6 +221,10 @@ class CustomDiffusion(ContinuousDiffusion):
                 jnp.all(jnp.isfinite(coefficients)) & self._jumps_lie_on_radii(model),
                 ("function",),
             )
+
+    @property
+    def unused_parameters(self) -> tuple[str, ...]:
+        return DIFFUSION_PARAMETERS
 
     def fingerprint(self, model: Model) -> list[str]:
         # Two functions may share a name, so take samples of D itself.

@@ -1,5 +1,6 @@
 """One pulsar and its surroundings."""
 
+import copy
 import dataclasses
 import math
 from collections.abc import Iterator
@@ -9,17 +10,33 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxprop.constants import CM_PER_PC, GEV_PER_ERG
-from jaxprop.errors import InputError, require_name
+from jaxprop.constants import CM_PER_PC, GEV_PER_ERG, SECONDS_PER_YEAR
+from jaxprop.errors import InputError, no_effect, require_name, warn
 from jaxprop.model.diffusion import DELTA, LOG10_D, Diffusion, TwoZone
 from jaxprop.model.history import Burst, History
 from jaxprop.model.losses import Losses, SchlickeiserRuppel
-from jaxprop.model.part import Condition, Number, Part, Range, as_number, is_traced, parameter
+from jaxprop.model.part import (
+    Condition,
+    Number,
+    Part,
+    Range,
+    is_traced,
+    optional_parameter,
+    parameter,
+)
+from jaxprop.model.plausibility import unit_doubts, warn_of_changes
 from jaxprop.model.spectrum import INDEX, Above, PowerLaw, Spectrum
+from jaxprop.model.spellings import PLAIN_SPELLINGS, TIMING, with_logarithms
+from jaxprop.model.values import with_derived
+from jaxprop.units import in_unit
 
 PART_KINDS = {"diffusion": Diffusion, "history": History, "spectrum": Spectrum, "losses": Losses}
-# Held as log10, since they overflow float32. `replace` also takes them as plain values.
-PLAIN_SPELLINGS = {name: f"log10_{name}" for name in ("energy", "d_inner", "d_outer")}
+ENERGY_RANGES = {
+    "log10_energy": Range(30, 60, "log10 of erg"),
+    "log10_edot": Range(15, 55, "log10 of erg/s"),
+}
+_GEMINGA_LOG10_ENERGY = math.log10(1.23e49)
+_LOG10_YEAR = math.log10(SECONDS_PER_YEAR)
 _LOG10_GEV_PER_ERG_PC3 = math.log10(GEV_PER_ERG / CM_PER_PC**3)
 
 
@@ -34,7 +51,9 @@ class Model(Part):
     spectral_index: Number = parameter(2.2, within=INDEX)
     distance: Number = parameter(250.0, within=Range(0, unit="pc"))
     age: Number = parameter(3.42e5, within=Range(0, unit="yr"))
-    log10_energy: Number = parameter(math.log10(1.23e49), within=Range(30, 60, "log10 of erg"))
+    log10_energy: Number = optional_parameter(
+        _GEMINGA_LOG10_ENERGY, within=ENERGY_RANGES["log10_energy"]
+    )
     log10_d_inner: Number = parameter(math.log10(4.5e27), within=LOG10_D)
     delta_inner: Number = parameter(1 / 3, within=DELTA)
     log10_d_outer: Number = parameter(math.log10(2.08e28), within=LOG10_D)
@@ -53,10 +72,32 @@ class Model(Part):
     spectrum: Spectrum = dataclasses.field(default_factory=PowerLaw)
     losses: Losses = dataclasses.field(default_factory=SchlickeiserRuppel)
 
+    # Today's power. If given, it is held, and `log10_energy` follows from it and the history.
+    log10_edot: Number = optional_parameter(within=ENERGY_RANGES["log10_edot"])
+
     def __post_init__(self) -> None:
+        energy = vars(self)["log10_energy"]
+        if self.holds_edot:
+            vars(self)["log10_energy"] = None
+        self._validate()
+        stated = energy is not None and energy is not _GEMINGA_LOG10_ENERGY
+        concrete = not is_traced((self, energy))
+        if self.holds_edot and stated and concrete and not np.allclose(energy, self.log10_energy):
+            warn(no_effect("log10_energy", "log10_edot is held, and the energy follows from it"))
+        for doubt in self.doubts():
+            warn(doubt)
+
+    def _validate(self) -> None:
         for name, kind in PART_KINDS.items():
             _require_part(name, getattr(self, name), kind)
         super().__post_init__()
+
+    def with_own(self, changes: dict[str, Any]) -> Self:
+        # Not through the constructor, which would warn again of every unchanged value.
+        changed = copy.copy(self)
+        vars(changed).update(self.field_changes(changes))
+        changed._validate()
+        return changed
 
     def constraints(self) -> Iterator[Condition]:
         yield Condition("e_min must be below e_max", self.e_min < self.e_max, ("e_min", "e_max"))
@@ -70,7 +111,55 @@ class Model(Part):
             self.b_field + sum(self.photon_density) > 0,
             ("b_field", "photon_density"),
         )
+        yield Condition(
+            "give either the energy or edot",
+            self.holds_edot == (vars(self)["log10_energy"] is None),
+            ("energy", "edot"),
+        )
+        yield Condition(
+            "a burst needs a stated tau0 (yr) to turn edot into an energy; give one, such as 1e4, "
+            "or use the SpinDown history",
+            self.history.gives_power or not self.holds_edot,
+            ("edot", "period"),
+        )
         yield from self.diffusion.ties(self)
+
+    @property
+    def holds_edot(self) -> bool:
+        """Whether today's power stays as it is when the age or the history changes."""
+        return self.log10_edot is not None
+
+    def log10_energy_over_edot(self) -> Number:
+        """In seconds. It depends on the age and the history alone."""
+        return self.history.log10_energy_over_power(self.age) + _LOG10_YEAR
+
+    def implied(self, name: str) -> Number:
+        """log10_energy or log10_edot, whether it is held or follows from the other."""
+        if name == "log10_energy":
+            return self.log10_energy
+        if name != "log10_edot" or not self.history.gives_power:
+            raise KeyError(name)
+        if self.holds_edot:
+            return self.log10_edot
+        return self.log10_energy - self.log10_energy_over_edot()
+
+    @property
+    def edot(self) -> Number:
+        """The spin-down power today in erg/s, held or implied; None for a burst with no tau0."""
+        return 10 ** self.implied("log10_edot") if self.history.gives_power else None
+
+    def doubts(self) -> list[str]:
+        """A warning for each value that looks as if it were meant in another unit."""
+        return unit_doubts(self.parameters())
+
+    def unused_parameters(self) -> dict[str, str]:
+        """The parameters that change no result of this model, each with the reason."""
+        kind = type(self.diffusion).__name__
+        unused = dict.fromkeys(self.diffusion.unused_parameters, f"{kind} does not use it")
+        if not self.history.is_continuous and not self.holds_edot:
+            of_burst = [name for name, _, _ in self.history.own_parameters()]
+            unused |= dict.fromkeys(of_burst, "a burst uses it only to turn edot into an energy")
+        return unused
 
     def _parts(self) -> list[Part]:
         return [getattr(self, name) for name in PART_KINDS]
@@ -78,11 +167,13 @@ class Model(Part):
     def parameters(self) -> dict[str, Number]:
         """Every number that `replace` can set and a fit can free, the parts' included."""
         parts = [self, *self._parts()]
-        return {name: value for part in parts for name, value, _ in part.own_parameters()}
+        values = {name: value for part in parts for name, value, _ in part.own_parameters()}
+        return with_derived(values, self.implied) if self.holds_edot else values
 
     def ranges(self) -> dict[str, Range]:
         parts = [self, *self._parts()]
-        return {name: within for part in parts for name, _, within in part.own_parameters()}
+        ranges = {name: within for part in parts for name, _, within in part.own_parameters()}
+        return ranges | ENERGY_RANGES
 
     def is_physical(self) -> Number:
         physical = super().is_physical()
@@ -91,16 +182,32 @@ class Model(Part):
         return physical
 
     def replace(self, **changes: Any) -> Self:
-        """A copy with parameters or whole parts changed. Values may be traced."""
+        """A copy with parameters or whole parts changed. Values may be traced.
+
+        Of `energy` and `edot`, the one given last is held, and the other follows from it.
+        """
+        changed = self.with_values(changes)
+        warn_of_changes(self.parameters(), changed.parameters(), changed.unused_parameters())
+        return changed
+
+    def with_values(self, changes: dict[str, Any]) -> Self:
+        """`replace` without its warnings, for values that did not come straight from a user."""
         changes = with_logarithms(changes)
         valid = names_to_replace(self, changes)
         for name in changes:
             require_name("parameter", name, valid)
         parts = {name: changes.get(name, getattr(self, name)) for name in PART_KINDS}
+        if "log10_energy" in changes:
+            changes["log10_edot"] = None
+        elif "log10_edot" in changes or self.holds_edot:
+            changes["log10_energy"] = None
+            parts["history"] = parts["history"].in_place_of(self.history)
         return self.with_own(changes | {name: p.with_own(changes) for name, p in parts.items()})
 
     def injected(self, energy: Array, above: Above | None = None) -> Array:
         """Pairs released so far per GeV, divided by the cm³ in one pc³; zero below `e_min`."""
+
+        energy = _in_gev(energy)
 
         def sharp_step(step: Number) -> Array:
             return jnp.where(energy >= step, 1.0, 0.0)
@@ -112,16 +219,37 @@ class Model(Part):
 
     def loss_rate(self, energy: Array) -> Array:
         """b = −dE/dt in GeV/yr, at `energy` in GeV."""
-        return self.losses.rate(self, energy)
+        return self.losses.rate(self, _in_gev(energy))
+
+
+def _log10_energy(model: Model) -> Number:
+    if model.holds_edot:
+        return model.log10_edot + model.log10_energy_over_edot()
+    return vars(model)["log10_energy"]
+
+
+def _store_log10_energy(model: Model, value: Number) -> None:
+    vars(model)["log10_energy"] = value
+
+
+# Worked out on every use, so that it is right under any transformation of the pytree's leaves.
+Model.log10_energy = property(_log10_energy, _store_log10_energy)
+
+
+def _in_gev(energy: Any) -> Any:
+    return in_unit("energy", energy, "GeV")
 
 
 def names_to_replace(model: Model, changes: dict[str, Any]) -> list[str]:
     """The names that `replace` takes, once the parts among `changes` are in place."""
-    names = [*PLAIN_SPELLINGS, *model.settable_names()]
+    names = [*PLAIN_SPELLINGS, *TIMING, *model.settable_names()]
+    gives_edot = bool(changes.keys() & {"edot", "log10_edot", "period"})
     for name, kind in PART_KINDS.items():
         part = changes.get(name, getattr(model, name))
         _require_part(name, part, kind)
-        names += part.settable_names()
+        # A burst's tau0 would do nothing without edot.
+        if name != "history" or part.gives_power or gives_edot or model.holds_edot:
+            names += part.settable_names()
     return names
 
 
@@ -133,19 +261,8 @@ def _require_part(name: str, part: object, kind: type[Part]) -> None:
         )
 
 
-def with_logarithms(values: dict[str, Any]) -> dict[str, Any]:
-    """`values` with each plain spelling, such as d_inner, turned into its log10 parameter."""
-    converted = dict(values)
-    for plain, logarithmic in PLAIN_SPELLINGS.items():
-        if plain in converted:
-            if logarithmic in converted:
-                raise InputError(f"give {plain} or {logarithmic}, not both", about=plain)
-            value = as_number(plain, converted.pop(plain))
-            Range(0).check(plain, value)
-            converted[logarithmic] = jnp.log10(value) if is_traced(value) else np.log10(value)
-    return converted
-
-
+# What tells the presets apart.
+PRESET_PARAMETERS = ("efficiency", "spectral_index", "distance", "age", "log10_energy")
 _PRESETS: dict[str, dict[str, float]] = {
     "geminga": {},
     "monogem": {

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxprop.errors import InputError
+from jaxprop.units import in_unit
 
 # A Python float, a NumPy array, a JAX array or a tracer.
 Number = Any
@@ -28,10 +29,16 @@ class Range(NamedTuple):
         above = value >= self.low if self.closed else value > self.low
         return above & (value < self.high)
 
+    def checked(self, name: str, value: Any) -> Number:
+        """A user's `value` as a number in this unit, if it lies in this range."""
+        number = as_number(name, value, self.unit)
+        self.check(name, number)
+        return number
+
     def check(self, name: str, value: Number) -> None:
         if is_traced(value):
             return
-        values = np.asarray(value, dtype=float)
+        values = np.asarray(in_unit(name, value, self.unit), dtype=float)
         bad = values[~self.holds(values)]
         if bad.size:
             limits = ["finite"] if math.isinf(self.high) else [f"below {self.high:g}"]
@@ -56,6 +63,12 @@ def parameter(default: Any = dataclasses.MISSING, *, within: Range, many: bool =
     return dataclasses.field(default=default, metadata={"range": within, "many": many})
 
 
+def optional_parameter(default: Any = None, *, within: Range) -> Any:
+    """Declare a number that may be None, and is then no parameter at all."""
+    metadata = {"range": within, "many": False, "optional": True}
+    return dataclasses.field(default=default, metadata=metadata)
+
+
 def setting(default: Any = dataclasses.MISSING) -> Any:
     """Declare a hashable value that is no number; changing it recompiles."""
     return dataclasses.field(default=default, metadata={"static": True})
@@ -65,14 +78,19 @@ def is_traced(value: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value))
 
 
-def as_number(name: str, value: Any) -> Number:
-    """One type for every concrete scalar, so that 50, 50.0 and an array share a compilation."""
+def numpy_for(*values: Any) -> Any:
+    """`jax.numpy` if any value is traced; else NumPy, which needs no compiling and is float64."""
+    return jnp if is_traced(values) else np
+
+
+def as_number(name: str, value: Any, unit: str = "") -> Number:
+    """One type for every concrete scalar, so that 50, 50.0 and an array share a compilation.
+
+    An astropy Quantity is converted to `unit`.
+    """
     if isinstance(value, jax.core.Tracer):
         return value
-    if hasattr(value, "unit"):
-        raise InputError(
-            f"{name} must be a plain number in jaxprop's units, not {value}", about=name
-        )
+    value = in_unit(name, value, unit)
     if is_traced(value):
         return jnp.asarray(value)
     if isinstance(value, numbers.Real) and not isinstance(value, bool):
@@ -108,14 +126,12 @@ class Part:
         jax.tree_util.register_pytree_node(cls, flatten, unflatten)
 
     def __post_init__(self) -> None:
-        for field in self._fields():
-            if "range" not in field.metadata:
-                continue
-            value = getattr(self, field.name)
+        for field in self._number_fields():
+            value, unit = vars(self)[field.name], field.metadata["range"].unit
             if not field.metadata["many"]:
-                vars(self)[field.name] = as_number(field.name, value)
+                vars(self)[field.name] = as_number(field.name, value, unit)
             elif isinstance(value, list | tuple) or np.ndim(value):
-                vars(self)[field.name] = tuple(as_number(field.name, item) for item in value)
+                vars(self)[field.name] = tuple(as_number(field.name, item, unit) for item in value)
             else:
                 raise InputError(
                     f"{field.name} must be a list of numbers, not {value!r}", about=field.name
@@ -129,15 +145,20 @@ class Part:
     def _fields(self) -> tuple[dataclasses.Field[Any], ...]:
         return dataclasses.fields(self)  # type: ignore[arg-type]
 
+    def _number_fields(self) -> Iterator[dataclasses.Field[Any]]:
+        for field in self._fields():
+            absent = field.metadata.get("optional") and vars(self)[field.name] is None
+            if "range" in field.metadata and not absent:
+                yield field
+
     def own_parameters(self) -> Iterator[tuple[str, Number, Range]]:
         """Name, value and range of each number. Items of a tuple are name_0, name_1, ..."""
-        for field in self._fields():
-            if "range" in field.metadata:
-                value, within = getattr(self, field.name), field.metadata["range"]
-                if field.metadata["many"]:
-                    yield from ((f"{field.name}_{i}", v, within) for i, v in enumerate(value))
-                else:
-                    yield field.name, value, within
+        for field in self._number_fields():
+            value, within = vars(self)[field.name], field.metadata["range"]
+            if field.metadata["many"]:
+                yield from ((f"{field.name}_{i}", v, within) for i, v in enumerate(value))
+            else:
+                yield field.name, value, within
 
     def settable_names(self) -> list[str]:
         """The part's fields, and the items of its tuples."""

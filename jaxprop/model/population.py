@@ -1,7 +1,7 @@
 """Many pulsars that share one model."""
 
 import dataclasses
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, Self
 
 import jax
@@ -10,9 +10,15 @@ import numpy as np
 from jax import Array
 
 from jaxprop.blocking import map_rows
-from jaxprop.errors import InputError, require_name
-from jaxprop.model.model import Model, with_logarithms
-from jaxprop.model.part import Number, Range, as_number, is_traced
+from jaxprop.errors import InputError, no_effect, require_name, warn
+from jaxprop.model.history import History
+from jaxprop.model.model import Model
+from jaxprop.model.part import Number, Range, as_number, is_traced, numpy_for
+from jaxprop.model.plausibility import unit_doubts, warn_of_changes
+from jaxprop.model.spellings import ENERGY_OR_EDOT, slot_of, with_logarithms
+from jaxprop.model.values import with_derived
+
+_SKY = {"ra": Range(unit="degrees"), "dec": Range(-90, 90 + 1e-9, "degrees", closed=True)}
 
 
 @jax.tree_util.register_dataclass
@@ -48,48 +54,82 @@ class Population:
             raise InputError(
                 "a population needs at least one pulsar, and no name twice", about="names"
             )
-        own = {name: as_number(name, value) for name, value in with_logarithms(own).items()}
-        for name, values in (own | {"ra": ra, "dec": dec}).items():
-            if values is not None and np.shape(values) != (len(names),):
+        own = _as_numbers(shared, own)
+        position = {
+            name: _SKY[name].checked(name, values)
+            for name, values in (("ra", ra), ("dec", dec))
+            if values is not None
+        }
+        for name, values in (own | position).items():
+            if np.shape(values) != (len(names),):
                 raise InputError(
                     f"{name} needs one value for each of the {len(names)} pulsars", about=name
                 )
-        directions = None
-        if ra is not None and dec is not None:
-            Range(-90, 90 + 1e-9, "degrees", closed=True).check("dec", dec)
-            Range(unit="degrees").check("ra", ra)
-            ra, dec = np.radians(ra), np.radians(dec)
-            directions = np.stack(
-                [np.cos(dec) * np.cos(ra), np.cos(dec) * np.sin(ra), np.sin(dec)], 1
-            )
+        for doubt in unit_doubts(own):
+            warn(doubt)
         everyone = tuple(range(len(names)))
         owners = tuple((name, everyone) for name in sorted(own))
-        return cls(shared, own, directions, tuple(map(str, names)), owners)._checked()
+        return cls(shared, own, _directions(position), tuple(map(str, names)), owners)._checked()
 
     def _checked(self) -> Self:
-        for name in self.own:
-            require_name("parameter", name, self.shared.parameters())
-        self.shared.replace(**self.columns())
+        if "log10_edot" in self.own:
+            self.shared.with_own({"log10_edot": self.own["log10_edot"], "log10_energy": None})
+        self.stacked()
         return self
 
+    def stacked(self) -> Model:
+        """One model whose unshared parameters are arrays, with shape (pulsars,)."""
+        return self.shared.with_values(self.columns())
+
     def columns(self) -> dict[str, Number]:
-        """Each parameter that is not shared by all, with shape (pulsars,)."""
-        shared, columns = self.shared.parameters(), {}
+        """Each parameter that is not shared by all, with shape (pulsars,).
+
+        A pulsar's own edot appears as the log10_energy that follows from it.
+        """
+        shared, size = self.shared.parameters(), len(self.names)
+        columns = {
+            name: _assign(shared[name], size, rows, self.own[name])
+            for name, rows in self.owners
+            if name not in ENERGY_OR_EDOT
+        }
+        if self.own.keys().isdisjoint(ENERGY_OR_EDOT):
+            return columns
+        model = self.shared.with_values(columns)
+        energy = model.log10_energy
         for name, rows in self.owners:
-            columns[name] = _assign(shared[name], len(self.names), rows, self.own[name])
-        return columns
+            if name == "log10_energy":
+                energy = _assign(energy, size, rows, self.own[name])
+            elif name == "log10_edot":
+                ratio = model.log10_energy_over_edot()
+                ratio = numpy_for(ratio).broadcast_to(ratio, size)[np.array(rows)]
+                energy = _assign(energy, size, rows, self.own[name] + ratio)
+        return columns | {"log10_energy": energy}
 
     def member(self, name: str) -> Model:
         """One pulsar's model."""
         require_name("pulsar", name, self.names)
         row = self.names.index(name)
-        return self.shared.replace(**{key: value[row] for key, value in self.columns().items()})
+        own = {key: self.own[key][rows.index(row)] for key, rows in self.owners if row in rows}
+        return self.shared.with_values(own)
+
+    def is_shared(self, name: str) -> bool:
+        """Whether some pulsar takes this parameter from the shared model."""
+        owning = sum(len(rows) for own, rows in self.owners if slot_of(own) == slot_of(name))
+        return owning < len(self.names)
+
+    def unused_parameters(self) -> dict[str, str]:
+        """As `Model.unused_parameters`, for the shared model."""
+        unused = self.shared.unused_parameters()
+        if "log10_edot" in self.own:
+            for name, _, _ in self.shared.history.own_parameters():
+                unused.pop(name, None)
+        return unused
 
     def each(self, function: Callable[[Model], Array]) -> Array:
         """`function` of every pulsar's model, by `jax.vmap`, with pulsars as the first axis."""
 
         def of_values(values: dict[str, Number]) -> Array:
-            return function(self.shared.replace(**values))
+            return function(self.shared.with_values(values))
 
         columns, size = self.columns(), len(self.names)
         if size <= 32 or not columns or jax.default_backend() != "cpu":
@@ -103,13 +143,21 @@ class Population:
 
     def parameters(self) -> dict[str, Number]:
         """The values of the shared parameters that some pulsar uses, and of the own ones."""
-        values = self.shared.parameters()
+        values = {n: value for n, value in self.shared.parameters().items() if self.is_shared(n)}
         for name, rows in self.owners:
-            if len(rows) == len(self.names):
-                del values[name]
             own = zip(rows, self.own[name], strict=True)
             values.update({f"{self.names[row]}.{name}": value for row, value in own})
-        return values
+        holds_edot = self.shared.holds_edot or "log10_edot" in self.own
+        return with_derived(values, self.implied) if holds_edot else values
+
+    def implied(self, name: str) -> Number:
+        """As `Model.implied`, for the shared value or for one pulsar's, "Geminga.log10_edot"."""
+        pulsar, _, base = name.rpartition(".")
+        if pulsar in self.names:
+            return self.member(pulsar).implied(base)
+        if pulsar or not self.is_shared(base):
+            raise KeyError(name)
+        return self.shared.implied(base)
 
     def ranges(self) -> dict[str, Range]:
         ranges = self.shared.ranges()
@@ -117,26 +165,69 @@ class Population:
 
     def replace(self, **changes: Any) -> Self:
         """A copy with shared parameters, parts or single pulsars' parameters changed."""
+        changed = self.with_values(changes)
+        before = self.parameters() | self.shared.parameters()
+        warn_of_changes(before, changed.parameters(), changed.unused_parameters())
+        return changed
+
+    def with_values(self, changes: dict[str, Any]) -> Self:
+        """As `Model.with_values`."""
         by_pulsar: dict[str, dict[str, Any]] = {}
         for key, value in changes.items():
             pulsar, _, name = key.rpartition(".")
             by_pulsar.setdefault(pulsar, {})[name] = value
-        common = with_logarithms(by_pulsar.pop("", {}))
+        shared = self._shared_with(by_pulsar.pop("", {}))
         own, owners = dict(self.own), dict(self.owners)
-        for name in common.keys() & owners.keys():
-            if len(owners[name]) == len(self.names):
+        for pulsar, values in by_pulsar.items():
+            require_name("pulsar", pulsar, self.names)
+            for name, value in _as_numbers(shared, values).items():
+                _set_own(own, owners, self.names.index(pulsar), name, value)
+        ordered = tuple(sorted(owners.items()))
+        return dataclasses.replace(self, shared=shared, own=own, owners=ordered)._checked()
+
+    def doubts(self) -> list[str]:
+        """As `Model.doubts`."""
+        shared = {n: value for n, value in self.shared.parameters().items() if self.is_shared(n)}
+        return unit_doubts(shared) + unit_doubts(self.own)
+
+    def _shared_with(self, changes: dict[str, Any]) -> Model:
+        for name in changes:
+            if not self.is_shared(name):
                 raise InputError(
                     f"each pulsar has its own {name}; set '{self.names[0]}.{name}'", about=name
                 )
-        for pulsar, values in by_pulsar.items():
-            require_name("pulsar", pulsar, self.names)
-            _set_own(own, owners, self.names.index(pulsar), with_logarithms(values))
-        shared, ordered = self.shared.replace(**common), tuple(sorted(owners.items()))
-        return dataclasses.replace(self, shared=shared, own=own, owners=ordered)._checked()
+        if "log10_edot" not in self.own:
+            return self.shared.with_values(changes)
+        # The history then serves the pulsars' own edot, of which the shared model knows nothing.
+        history = changes.get("history", self.shared.history)
+        if isinstance(history, History):
+            history = history.in_place_of(self.shared.history).with_own(changes)
+            names = history.settable_names()
+            changes = {name: value for name, value in changes.items() if name not in names}
+        return self.shared.with_values(changes | {"history": history})
+
+
+def _as_numbers(shared: Model, values: dict[str, Any]) -> dict[str, Number]:
+    """Pulsars' own values, under the parameters' own names and in their units."""
+    ranges, numbers = shared.ranges(), {}
+    for name, value in with_logarithms(values).items():
+        require_name("parameter", name, ranges)
+        numbers[name] = as_number(name, value, ranges[name].unit)
+    return numbers
+
+
+def _directions(position: dict[str, np.ndarray]) -> np.ndarray | None:
+    if len(position) == 1:
+        warn(no_effect(next(iter(position)), "a direction needs both ra and dec"))
+    if len(position) < 2:
+        return None
+    ra, dec = np.radians(position["ra"]), np.radians(position["dec"])
+    return np.stack([np.cos(dec) * np.cos(ra), np.cos(dec) * np.sin(ra), np.sin(dec)], axis=1)
 
 
 def _assign(base: Number, size: int, rows: Sequence[int], values: Number) -> Number:
-    if len(rows) == size and tuple(rows) == tuple(range(size)):
+    """`size` copies of `base`, or `base` itself if it has that size, with `values` in `rows`."""
+    if tuple(rows) == tuple(range(size)):
         return values
     if is_traced((base, values)):
         return jnp.full(size, base, float).at[np.array(rows)].set(values)
@@ -146,14 +237,22 @@ def _assign(base: Number, size: int, rows: Sequence[int], values: Number) -> Num
 
 
 def _set_own(
-    own: dict[str, Number], owners: dict[str, tuple[int, ...]], row: int, values: Mapping[str, Any]
+    own: dict[str, Number], owners: dict[str, tuple[int, ...]], row: int, name: str, value: Number
 ) -> None:
-    for name, value in values.items():
-        rows, column = owners.get(name, ()), own.get(name, np.zeros(0))
-        if row not in rows:
-            rows, column = (*rows, row), (jnp if is_traced(column) else np).append(column, 0.0)
-        value = (jnp if is_traced(value) else np).reshape(as_number(name, value), 1)
-        own[name], owners[name] = _assign(column, len(rows), [rows.index(row)], value), rows
+    """Give one pulsar a value of its own. An energy takes the place of its edot, and vice versa."""
+    for rival in [other for other in owners if other != name and slot_of(other) == slot_of(name)]:
+        kept = [place for place, owner in enumerate(owners[rival]) if owner != row]
+        own[rival] = own[rival][np.array(kept, int)]
+        owners[rival] = tuple(owners[rival][place] for place in kept)
+        if not kept:
+            del own[rival], owners[rival]
+    rows, column = owners.get(name, ()), own.get(name, np.zeros(0))
+    if row not in rows:
+        rows, column = (*rows, row), numpy_for(column).append(column, 0.0)
+    if np.size(value) != 1:
+        raise InputError(f"one pulsar's {name} must be one number", about=name)
+    value = numpy_for(value).reshape(value, 1)
+    own[name], owners[name] = _assign(column, len(rows), [rows.index(row)], value), rows
 
 
 Source = Model | Population

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxprop.errors import InputError
+from jaxprop.errors import InputError, no_effect, warn
 from jaxprop.model.model import Model
 from jaxprop.model.part import Number, Range, is_traced
 from jaxprop.observables.emission import emission_matrix
@@ -21,6 +21,7 @@ from jaxprop.observables.inputs import (
     nan_unless,
 )
 from jaxprop.observables.sightline import Halo, radial_nodes
+from jaxprop.observables.validity import dark_burst_warnings
 from jaxprop.quadrature import gauss_rule
 from jaxprop.solvers.cooling.schedule import total_pairs
 from jaxprop.solvers.solver import Solver
@@ -62,13 +63,18 @@ def _checked(
     model: Model, energy: ArrayLike, solver: Solver | None
 ) -> tuple[Model, Number, Solver]:
     model, energy = checked_source(model), checked_array("photon_energy", energy, ENERGY)
+    for message in dark_burst_warnings(model, energy):
+        warn(message)
     return model, energy, checked_solver(solver, model, energy)
 
 
 def _angle(name: str, value: ArrayLike | None) -> Number:
-    if value is not None and np.ndim(value):
+    if value is None:
+        return None
+    angle = checked_array(name, value, OPENING)
+    if np.ndim(angle):
         raise InputError(f"{name} must be one number; use jax.vmap for an array of them")
-    return None if value is None else checked_array(name, value, OPENING)
+    return angle
 
 
 def _radians(angle: Number, within: Range) -> Array:
@@ -88,6 +94,8 @@ def gamma_flux(
     diffusion or the solver. With an `aperture` (a radius in degrees), it is the surface
     brightness summed over that cone, with each pair at its own distance.
     """
+    if aperture is None and solver is not None:
+        warn(no_effect("solver", "the whole halo's flux does not depend on diffusion"))
     model, energy, solver = _checked(model, photon_energy, solver)
     if aperture is None:
         return whole_flux(model, energy)

@@ -9,7 +9,7 @@ from jax import Array
 
 from jaxprop.errors import InputError
 from jaxprop.model.model import Model
-from jaxprop.model.part import Number, Range, as_number
+from jaxprop.model.part import Number, Range
 from jaxprop.model.population import Population, Source, shared_model
 from jaxprop.solvers.characteristics.solver import Characteristics
 from jaxprop.solvers.solver import Solver
@@ -19,8 +19,7 @@ RADIUS = Range(0, unit="pc", closed=True)
 
 
 def checked_array(name: str, values: Any, within: Range) -> Number:
-    values = as_number(name, values)
-    within.check(name, values)
+    values = within.checked(name, values)
     return values.astype(float) if isinstance(values, jax.core.Tracer) else np.asarray(values)
 
 
@@ -45,7 +44,7 @@ def checked_solver(solver: Any, source: Source, energy: Number, radius: Number =
         return Characteristics()
     if not isinstance(solver, Solver):
         raise InputError(f"solver must be an object such as Characteristics(), not {solver!r}")
-    model = source.shared.replace(**source.columns()) if isinstance(source, Population) else source
+    model = source.stacked() if isinstance(source, Population) else source
     return solver.covering(model, energy, model.distance if radius is None else radius)
 
 

@@ -22,6 +22,7 @@ from jaxprop.observables.inputs import (
     checked_source,
 )
 from jaxprop.solvers.solver import Solver
+from jaxprop.units import CHARGED_FLUX_UNIT
 
 # Half the pairs are positrons; 1e4 turns cm⁻² into m⁻².
 FLUX_PER_DENSITY = 0.5 * LIGHT_SPEED / (4 * math.pi) * 1e4
@@ -83,7 +84,9 @@ def anisotropy(
     """
     model = checked_source(model, populations=True)
     energy = checked_array("energy", energy, ENERGY)
-    background = checked_array("background", background, Range(0, closed=True))
+    background = checked_array(
+        "background", background, Range(0, unit=CHARGED_FLUX_UNIT, closed=True)
+    )
     if isinstance(model, Population) and model.directions is None:
         raise InputError("a population's anisotropy needs each pulsar's ra and dec")
     return _anisotropy(model, energy, background, checked_solver(solver, model, energy))

@@ -9,6 +9,7 @@ from jaxprop.errors import InputError, import_extra
 from jaxprop.model.model import Model
 from jaxprop.model.part import Range
 from jaxprop.observables.gamma import surface_brightness
+from jaxprop.observables.inputs import ENERGY
 from jaxprop.solvers.solver import Solver
 from jaxprop.storage import PathLike, atomically, prepare_folder
 
@@ -33,13 +34,13 @@ def write_template(
     pixels of side `pixel`; all in degrees. Needs the `astro` extra.
     """
     fits = import_extra("astropy.io.fits", "astro")
-    energy = np.asarray(photon_energy, float)
+    energy = np.asarray(ENERGY.checked("photon_energy", photon_energy))
     if energy.ndim != 1 or len(energy) < 2 or not np.all(np.diff(energy) > 0):
         raise InputError("photon_energy must hold two or more rising energies")
-    Range(unit="degrees").check("ra", ra)
-    Range(-90, 90, "degrees").check("dec", dec)
-    Range(0, 160, "degrees").check("width", width)
-    Range(0, width, "degrees").check("pixel", pixel)
+    ra = Range(unit="degrees").checked("ra", ra)
+    dec = Range(-90, 90, "degrees").checked("dec", dec)
+    width = Range(0, 160, "degrees").checked("width", width)
+    pixel = Range(0, width, "degrees").checked("pixel", pixel)
     side = round(width / pixel)
     if side**2 * len(energy) > _MOST_VOXELS:
         raise InputError(f"{side}² × {len(energy)} voxels is over the limit of {_MOST_VOXELS:.0e}")
@@ -65,6 +66,8 @@ def write_template(
     image.header.update(WCSSHAPE=f"({side},{side},{len(energy)})", CREATOR="jaxprop")
     for name, value in model.parameters().items():
         image.header.add_history(f"{name} = {value:.10g}")
+    if model.history.is_continuous:
+        image.header.add_history(f"spin-down power today = {model.edot:.10g} erg/s")
     columns = [
         fits.Column("CHANNEL", "J", array=np.arange(len(energy))),
         fits.Column("ENERGY_TRUE", "D", unit="GeV", array=energy),

@@ -1,5 +1,6 @@
 """Where the model's own assumptions fail."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -7,6 +8,7 @@ from jax import Array
 from jaxprop.compiling import HostFunction
 from jaxprop.constants import LIGHT_SPEED_PC_PER_YEAR
 from jaxprop.model.model import Model
+from jaxprop.model.part import Number, is_traced
 from jaxprop.model.population import Population, Source
 from jaxprop.observables.inputs import below_e_max
 from jaxprop.solvers.cooling.track import cooled_energy, find_track
@@ -14,6 +16,7 @@ from jaxprop.solvers.gaussian import diffusion_lengths
 
 HALO_HALF_HEIGHT = 5e3  # pc
 LIGHT_TRAVEL_SHARE = 0.1  # of the age
+_DARK_SHARE = 0.5  # of the cooling edge; a burst's photons fade out above this
 
 
 def _measures(model: Model, low: Array, high: Array) -> Array:
@@ -63,3 +66,24 @@ def validity_warnings(source: Source, low: float, high: float) -> list[str]:
         elif worst:
             messages.append(f"For this pulsar, {problem}.")
     return messages
+
+
+def _cooling_edge(model: Model) -> Array:
+    return cooled_energy(model, jnp.asarray(model.e_max))
+
+
+_compiled_edge = HostFunction(_cooling_edge, "least")
+
+
+def dark_burst_warnings(model: Model, photon_energy: Number) -> list[str]:
+    """A warning if photons are wanted at energies (GeV) that a burst's pairs no longer have."""
+    if model.history.is_continuous or is_traced((model, photon_energy)):
+        return []
+    with jax.ensure_compile_time_eval():  # the caller may be tracing something else
+        edge = float(_compiled_edge(model))
+    if not np.any(np.asarray(photon_energy) > _DARK_SHARE * edge):
+        return []
+    return [
+        f"This model's history is a burst, whose pairs have all cooled below {edge:.3g} GeV, so "
+        "it gives no photons near or above that energy. A TeV halo needs history=SpinDown."
+    ]

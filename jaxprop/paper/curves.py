@@ -66,9 +66,8 @@ def hawc_region(solver: Solver) -> Curves:
 
     Cooling is switched off, since it would leave no particle of a burst at that energy.
     """
-    model = preset("geminga").replace(
-        efficiency=1, age=7e3, b_field=1e-4, photon_density=(0, 0, 0, 0)
-    )
+    no_cooling = {"b_field": 1e-4, "photon_density": (0, 0, 0, 0)}
+    model = preset("geminga").with_values({"efficiency": 1, "age": 7e3} | no_cooling)
     if isinstance(solver, OperatorSplitting):
         solver = dataclasses.replace(solver, dt=20.0)  # seven of the paper's steps would ring
     radius = np.arange(1.0, 101.0)

@@ -100,7 +100,7 @@ def _draw_panel(top: Axes, bottom: Axes, result: FitResult, index: int, band: An
     )
     kind = "halo" if isinstance(data, HaloSummary) else data.quantity.replace("-", " ")
     state = "" if result.converged else "; NOT CONVERGED"
-    summary = rf"$\chi^2$ = {result.data_chi2[index]:.1f} for {len(data)} points{state}"
+    summary = rf"$\chi^2$ = {result.data_chi2[index]:.1f} for {data.fitted_points} points{state}"
     top.set_title(f"{kind.capitalize()}: {summary}", fontsize="medium")
     top.legend(frameon=False, fontsize="small", loc="best")
     bottom.axhspan(-1, 1, color="0.9", zorder=0)

@@ -11,7 +11,7 @@ from matplotlib.lines import Line2D
 
 from jaxprop.errors import import_extra
 from jaxprop.inference.grids import Scan
-from jaxprop.inference.profiles.intervals import Profile
+from jaxprop.inference.profiles.intervals import LIMIT_RISE, Profile, rise_for
 from jaxprop.inference.sampling.posterior import Posterior
 from jaxprop.plots import style
 from jaxprop.plots.style import COLOURS, parameter_label
@@ -113,10 +113,21 @@ def plot_profiles(profiles: Sequence[Profile]) -> Figure:
     figure = style.new_figure(3.8 * columns, 3.3 * rows)
     for index, profile in enumerate(profiles, 1):
         axes = figure.add_subplot(rows, columns, index)
-        low = profile.values[0] if profile.lower is None else profile.lower
-        high = profile.values[-1] if profile.upper is None else profile.upper
-        axes.axvspan(low, high, color="0.92", zorder=0)
+        for pieces, shade in ((profile.limit_pieces, "0.95"), (profile.pieces, "0.87")):
+            for low, high in pieces:
+                low = profile.values[0] if low is None else low
+                high = profile.values[-1] if high is None else high
+                axes.axvspan(low, high, color=shade, lw=0, zorder=0)
+        if profile.limit is not None:
+            axes.axhline(LIMIT_RISE, color=COLOURS[1], lw=0.8, ls=":")
+            axes.axvline(profile.limit, color=COLOURS[1], lw=1, label="95% limit")
+            axes.legend(frameon=False, fontsize="small", loc="upper left")
         _draw_rise(axes, profile.name, profile.values, profile.delta_chi2, "o-")
+        if profile.limit is not None and profile.lower is None:
+            axes.set_xscale("linear")  # a logarithm would spend the width on the flat side
+            axes.autoscale(axis="x")
+        # A ridge between two valleys may be far higher than anything that decides the region.
+        axes.set_ylim(0, min(axes.get_ylim()[1], 2 * max(rise_for(profile.level), 4)))
     return figure
 
 

@@ -1,12 +1,15 @@
 """A population's leading pulsars against data, and its anisotropy."""
 
 from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
 
-from jaxprop.data.measurement import Measurement
+from jaxprop.config.entries import build_data
 from jaxprop.plots import style
+from jaxprop.storage import PathLike, read_json
 
 
 def plot_population(
@@ -14,7 +17,7 @@ def plot_population(
     leading: Mapping[str, np.ndarray],
     sums: Mapping[str, np.ndarray],
     anisotropy: np.ndarray | None,
-    data: Measurement,
+    data: Any,
 ) -> Figure:
     """`leading` and `sums` are positron fluxes by their labels; the first sum is the total."""
     figure = style.new_figure(8, 4.6 if anisotropy is None else 6.2)
@@ -25,7 +28,9 @@ def plot_population(
         panels[0].plot(energy, flux * energy**3, dashes, color="0.3", label=label)
     for (name, flux), colour in zip(leading.items(), style.COLOURS, strict=False):
         panels[0].plot(energy, flux * energy**3, color=colour, lw=1.2, label=style.literal(name))
-    peak = max(np.max(data.value * data.energy**3), *(np.max(f * energy**3) for f in sums.values()))
+    peak = max(
+        np.max(data.value * data.energy**3), *(np.nanmax(f * energy**3) for f in sums.values())
+    )
     limits = {"xlim": energy[[0, -1]], "ylim": (min(0.1, peak / 300), 2 * peak)}
     style.finish(panels[0], xscale="log", yscale="log", ylabel=style.FLUX_LABEL, **limits)
     panels[0].legend(frameon=False, fontsize="small", loc="upper left", bbox_to_anchor=(1.01, 1))
@@ -34,3 +39,21 @@ def plot_population(
         style.finish(panels[1], ylim=(0, None), ylabel="Positron dipole")
     panels[-1].set_xlabel(style.ENERGY_LABEL)
     return figure
+
+
+def load_population_figure(path: PathLike) -> Figure:
+    """The figure of a stored population.json."""
+
+    def arrays(curves: Mapping[str, Any]) -> dict[str, np.ndarray]:
+        return {label: np.array(values, float) for label, values in curves.items()}
+
+    with read_json(path, "population") as stored:
+        curves = stored["curves"]
+        dipole = None if curves["anisotropy"] is None else np.array(curves["anisotropy"], float)
+        return plot_population(
+            np.array(curves["energy"], float),
+            arrays(curves["leading"]),
+            arrays(curves["sums"]),
+            dipole,
+            build_data(curves["data"], Path()),
+        )

@@ -60,7 +60,7 @@ def draw_points(axes: Axes, data: Measurement, x: np.ndarray, weight: Any) -> No
     if data.covariance is not None:
         sides = np.tile(np.sqrt(np.diag(data.covariance)) * weight, (2, 1))
     style: dict[str, Any] = {"fmt": "o", "ms": 3, "color": "black", "elinewidth": 0.8, "zorder": 5}
-    axes.errorbar(x[~limits], y[~limits], sides[:, ~limits], label=literal(data.name), **style)
+    axes.errorbar(x[~limits], y[~limits], sides[:, ~limits], label=literal(data.label), **style)
     if limits.any():
         axes.errorbar(x[limits], y[limits], 0.3 * np.abs(y[limits]), uplims=True, **style)
 

@@ -17,8 +17,17 @@ from jaxprop.model.part import Number, Range, is_traced
 from jaxprop.quadrature import gauss_rule, lagrange_weights
 from jaxprop.solvers import tridiagonal
 from jaxprop.solvers.solver import Solver
+from jaxprop.units import in_unit
 
 _MOST_UNKNOWNS = 50_000_000
+_UNITS = {
+    "dt": "yr",
+    "dr": "pc",
+    "r_max": "pc",
+    "energy_ratio": "",
+    "e_low": "GeV",
+    "initial_radius": "pc",
+}
 
 
 def _product(left: Array, right: Array) -> Array:
@@ -58,6 +67,8 @@ class OperatorSplitting(Solver):
     tridiagonal: str = "auto"
 
     def __post_init__(self) -> None:
+        for name, unit in _UNITS.items():
+            vars(self)[name] = in_unit(name, getattr(self, name), unit)
         for name in ("dt", "dr", "e_low"):
             Range(0).check(name, getattr(self, name))
         Range(3 * self.dr, unit="pc").check("r_max", self.r_max)

@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 from approx import approx
-from paths import ROOT, STORED
+from paths import DATA, ROOT, STORED
 
 import jaxprop as jp
 
@@ -55,6 +55,12 @@ def test_profile_command(cli):
     )
     assert len(Path("run/map.csv").read_text().splitlines()) == 5
 
+    Path("run/notes.txt").write_text("mine")
+    status, _, errors = cli("fit", "--starts=1", "--fix=spectral_index", "--out=run", "--overwrite")
+    assert (status, "earlier-run-1" in errors) == (0, True)
+    left = {"result.json", "model.csv", "fit.png", "fit.pdf", "notes.txt", "earlier-run-1"}
+    assert {path.name for path in Path("run").iterdir()} == left
+
 
 def test_spectrum(cli, geminga):
     status, output, _ = cli(
@@ -87,6 +93,12 @@ def test_spectrum(cli, geminga):
         ("fit --starts 0", "starts must be"),
         ("spectrum --energy 0,10", "above 0"),
         ("scan --grid r_star=1:9:1e9 --grid age=1:9:1e9", "1,000,000,000,000,000,000 models"),
+        ("scan --grid r_star=50 --coordinator 127.0.0.1:9", "needs --processes"),
+        (
+            "scan --grid r_star=50 --coordinator 127.0.0.1:9 --processes 2 --process-id 2",
+            "one less",
+        ),
+        ("fit --set edot=3e34", "a burst needs a stated tau0"),
         ("plot a-file --out x.png", "not valid JSON"),
     ],
 )
@@ -127,3 +139,15 @@ def test_population_command_ranks_warns_and_fits(cli, tmp_path):
     result = jp.load_result("run")
     assert (result.converged, result.model.member("old").r_star) == (True, 40)
     assert result.chi2 < 30
+
+    assert (
+        cli("population", DATA / "two_pulsars.csv", "--set=r_star=60", "--out=run", "--overwrite")[
+            0
+        ]
+        == 0
+    )
+    assert not Path("run/result.json").exists()
+    stored = jp.read_config("run").model.member("Monogem")
+    assert (stored.r_star, stored.edot) == (60, approx(3.8e34))
+    assert cli("plot", "run", "--out=again.png")[0] == 0
+    assert Path("again.png").read_bytes() == Path("run/population.png").read_bytes()

@@ -18,7 +18,8 @@ def test_config_in_any_encoding_and_case(tmp_path, encoding):
         .replace("d_inner", "D_Inner")
     )
     (tmp_path / "config.toml").write_bytes(text.replace("\n", "\r\n").encode(encoding))
-    analysis = jp.read_config(tmp_path / "config.toml")
+    with pytest.warns(UserWarning, match="starts=2"):
+        analysis = jp.read_config(tmp_path / "config.toml")
     assert analysis.model == jp.preset("geminga").replace(
         d_inner=4e27, energy=1.2e49, history=jp.SpinDown(1e4), spectral_index=2.1
     )
@@ -52,6 +53,11 @@ def test_config_in_any_encoding_and_case(tmp_path, encoding):
         ('[[data]]\nsource = "ams02-2021"\ncolums = "a"\n', "line 3: .*'columns'"),
         ('free = "age"\n', "line 1: free cannot be a str"),
         ("format_version = 2\n", "needs a newer jaxprop"),
+        ("[model]\nr_star = 60\n[bounds]\nr_star = [80, 20]\n", "line 4: the bounds of r_star"),
+        ("[model]\nage = 1e5\n[priors]\nage = [1e5, 0]\n", "line 4: the prior width"),
+        ('free = [\n  "age",\n  "agee",\n]\n', "line 3: unknown parameter 'agee'"),
+        ("[model]\nage = 1e5\ne_max = 0.5\n", "line 3: e_min must be below"),
+        ("[model]\nage = 1e5\nedot = 1e34\n", "line 3: a burst needs"),
         ("[model\n", "not valid TOML.*line 1"),
     ],
 )

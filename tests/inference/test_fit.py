@@ -1,12 +1,16 @@
 """Fits: the known minima, recovery of simulated truth, and what a result says of itself."""
 
+import dataclasses
+
 import numpy as np
 import optax
 import pytest
 from approx import approx
 from paths import ROOT
+from scipy import stats
 
 import jaxprop as jp
+from jaxprop.inference.fitting.diagnostics import chance_of
 
 INDEX = {"spectral_index": 2.2}
 PAPER = INDEX | {"r_star": 50.0, "efficiency": 0.75}
@@ -31,6 +35,7 @@ def test_default_fit_in_float32(default_fit, float32):
     result = jp.fit()
     assert (result.converged, result.run["precision"]) == (True, "float32")
     assert result.chi2 == approx(default_fit.chi2, abs=0.3)
+    assert result.minima[1]["chi2"] == approx(38.05, abs=0.02)
 
 
 @pytest.mark.parametrize("start", [50.0, 15.0])
@@ -72,9 +77,62 @@ def test_simulated_data_give_pulls_of_unit_width(geminga):
     np.testing.assert_allclose(np.std(pulls, axis=0, ddof=1), 1, atol=0.28)
 
 
-def test_another_optimiser():
-    result = jp.fit(jp.Analysis(fix=INDEX), optimizer=optax.adam(0.1), starts=1)
+@pytest.mark.parametrize(
+    "optimizer",
+    [
+        optax.adam(0.1),
+        optax.lbfgs(),
+        optax.chain(optax.sgd(1.0), optax.scale_by_backtracking_linesearch(10)),
+    ],
+)
+def test_another_optimiser(optimizer):
+    result = jp.fit(jp.Analysis(fix=INDEX), optimizer=optimizer, starts=1)
     assert (result.converged, result.chi2) == (True, approx(27.15, abs=0.02))
+
+
+def test_only_the_optimiser_moves_the_fit():
+    result = jp.fit(jp.Analysis(fix=INDEX), optimizer=optax.sgd(0.0), starts=1, max_steps=3)
+    assert (result.converged, result.values["r_star"]) == (False, approx(50))
+
+
+def test_fits_of_like_data_share_one_compiled_solver(default_fit, monkeypatch):
+    def refuse(*_):
+        raise AssertionError("the solver was traced again")
+
+    monkeypatch.setattr(jp.Characteristics, "local_density", refuse)
+    data = jp.read_data("ams02-2014").replace(error=2 * jp.read_data("ams02-2014").error)
+    result = jp.fit(jp.Analysis(data=data, fix=INDEX, priors={"r_star": (60, 10)}), starts=1)
+    assert result.converged
+
+
+def test_the_curve_is_the_model_at_single_energies(default_fit):
+    (curve,), values = default_fit.curves, default_fit.values
+    rows = np.linspace(0, len(curve["x"]) - 1, 12).astype(int)
+    local = curve["x"][rows] + 0.6
+    factor = (curve["x"][rows] / local) ** 2
+    pulsar = factor * jp.positron_flux(default_fit.model, local)
+    secondaries = factor * values["background_norm"] * (local / 10) ** -values["background_index"]
+    np.testing.assert_allclose(curve["pulsar"][rows], pulsar, rtol=1e-8)
+    np.testing.assert_allclose(curve["total"][rows], pulsar + secondaries, rtol=1e-8)
+
+
+@pytest.mark.parametrize("ndof", [1, 2, 45, 46, 5000])
+def test_the_chance_of_a_chi2(ndof):
+    for chi2 in (0.1, ndof, 1.3 * ndof + 20):
+        assert chance_of(chi2, ndof) == approx(stats.chi2.sf(chi2, ndof), rel=1e-9)
+
+
+def test_only_fitted_points_are_counted_and_the_power_is_shown(geminga, tmp_path):
+    data = jp.read_data("ams02-2021")
+    data = data.replace(upper_limit=np.arange(74) >= 71)
+    result = jp.fit(jp.Analysis(data=data, fix=INDEX), starts=1)
+    result = dataclasses.replace(result, implied={"log10_edot": 34.5})
+    result.save(tmp_path)
+    text = str(jp.load_result(tmp_path))
+    assert "from 47 points of AMS-02 (2021) positrons" in text
+    assert "energy = 1.23e+49 erg released, which implies edot = 3.16e+34 erg/s" in text
+    assert "for 47 points" in jp.plot_fit(result).axes[0].get_title()
+    assert said(result, "3 upper limits of AMS-02 (2021) positrons")
 
 
 def test_says_when_unconverged_on_a_bound_or_over_budget(geminga):
@@ -103,9 +161,21 @@ def test_the_published_joint_fit(tmp_path):
     folder = ROOT / "fits" / "geminga-ams02-hawc"
     result = jp.fit(jp.read_config(folder / "config.toml"), starts=1)
     assert result.best == approx(jp.load_result(folder).best, rel=2e-3)
+    assert (result.model.edot, "edot = 3.25e+34" in str(result)) == (approx(3.25e34), True)
     # The halo's flux fixes the index that positrons leave open; its slope disagrees.
     assert result.errors["spectral_index"] < 0.03
     assert abs(result.predictions[1]["pull"][0]) < 1
     assert any("HAWC Geminga (2017) is in tension" in warning for warning in result.warnings)
     result.save(tmp_path)
     assert len(jp.plot_fit(jp.load_result(tmp_path)).axes) == 4
+
+
+@pytest.mark.slow
+def test_with_edot_held_the_braking_index_hardly_moves_a_halos_efficiency(geminga):
+    def efficiency(n):
+        model = geminga.replace(history=jp.SpinDown(braking_index=n), edot=3.25e34)
+        analysis = jp.Analysis(model, "hawc-geminga", fix=["r_star", "spectral_index"])
+        return jp.fit(analysis, starts=1).values["efficiency"]
+
+    # The pairs behind 20 TeV photons are some 10 kyr old, and the power was 3% higher for n = 2.
+    assert efficiency(2) == approx(efficiency(3), rel=0.06)

@@ -1,29 +1,41 @@
 """Profiles against MINOS."""
 
+import dataclasses
 from functools import lru_cache
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
 from approx import approx
 from iminuit import Minuit
+from paths import STORED
 
 import jaxprop as jp
+from jaxprop.likelihood.likelihood import Evaluation
+from jaxprop.likelihood.space import Space
+from jaxprop.plots.maps import plot_profiles
 
 
 @pytest.fixture(scope="module")
 def minuit(default_fit):
     names, analysis = default_fit.free, default_fit.analysis
 
-    @lru_cache(maxsize=1)
-    def both(*point):
-        _, residuals, jacobian, _ = analysis.likelihood.evaluate(np.array(point))
-        return residuals @ residuals, 2 * residuals @ jacobian
+    # Minuit needs far fewer calls with the efficiency as a logarithm, which changes no profile.
+    is_log = np.array(names) == "efficiency"
 
-    best = list(default_fit.best.values())
-    assert both(*best)[0] == approx(-2 * analysis.log_likelihood(default_fit.best), rel=1e-9)
-    minuit = Minuit(lambda x: both(*x)[0], best, grad=lambda x: both(*x)[1], name=names)
-    minuit.limits = [analysis.bounds[name] for name in names]
-    minuit.errors, minuit.tol = [error / 10 for error in default_fit.errors.values()], 1e-3
+    @lru_cache(maxsize=1)
+    def both(*x):
+        point = np.where(is_log, np.exp(x), x)
+        _, residuals, jacobian, _ = analysis.likelihood.evaluate(point)
+        return residuals @ residuals, 2 * residuals @ jacobian * np.where(is_log, point, 1)
+
+    best, errors = np.array([list(d.values()) for d in (default_fit.best, default_fit.errors)])
+    start = np.where(is_log, np.log(best), best)
+    assert both(*start)[0] == approx(-2 * analysis.log_likelihood(default_fit.best), rel=1e-9)
+    minuit = Minuit(lambda x: both(*x)[0], start, grad=lambda x: both(*x)[1], name=names)
+    bounds = np.array([analysis.bounds[name] for name in names])
+    minuit.limits = np.where(is_log[:, None], np.log(bounds), bounds)
+    minuit.errors, minuit.tol = np.where(is_log, errors / best, errors) / 10, 1e-3
     return minuit.migrad()
 
 
@@ -56,3 +68,65 @@ def test_an_open_interval_gives_a_one_sided_limit():
     assert jp.profile_map(result, {"r_star": [found.limit]}).chi2[0] - result.chi2 == approx(
         2.706, abs=0.01
     )
+
+
+class TwoWells:
+    """Stands in for a likelihood: χ² = (x − 2)² + y² near y = 0, and 1.5 + 4 (x − 8)² near y = 1.
+
+    A ridge in y keeps a descent in its own well, whatever x is.
+    """
+
+    free = ("x", "y")
+    space = Space(np.array([1.5, -1.0]), np.array([12.0, 2.0]), np.zeros(2, bool))
+
+    def evaluate(self, point):
+        x, y = point
+        if y < 0.5:
+            return Evaluation(point, np.array([x - 2, 30 * y, 0]), np.eye(3, 2) * [1, 30], [])
+        residuals = np.array([2 * (x - 8), 30 * (y - 1), np.sqrt(1.5)])
+        return Evaluation(point, residuals, np.eye(3, 2) * [2, 30], [])
+
+
+@pytest.fixture
+def two_wells():
+    analysis = SimpleNamespace(likelihood=TwoWells(), free=TwoWells.free, bounds={"x": (1.5, 12)})
+    analysis.likelihood.problem = SimpleNamespace(unit_of=lambda name: "")
+    minima = [{"chi2": 0.0, "x": 2.0, "y": 0.0}, {"chi2": 1.5, "x": 8.0, "y": 1.0}]
+    changes = {"values": minima[0], "free": TwoWells.free, "chi2": 0.0, "minima": minima}
+    return dataclasses.replace(jp.load_result(STORED), fitted=analysis, **changes)
+
+
+def lower_well(x):
+    return np.minimum((x - 2) ** 2, 1.5 + 4 * (x - 8) ** 2)
+
+
+def test_a_limit_and_an_interval_take_in_every_valley(two_wells):
+    found, half = jp.profile(two_wells, "x"), np.sqrt(2.7055 - 1.5) / 2
+    assert (found.lower, found.upper, found.limit) == (
+        None,
+        approx(3, 1e-3),
+        approx(8 + half, 1e-3),
+    )
+    near, far = found.limit_pieces
+    assert (near, far) == ((None, approx(3.645, 1e-3)), approx((8 - half, 8 + half), 1e-3))
+    assert "2 disjoint pieces: the lower bound to 3.645 and 7.451 to 8.549" in str(found)
+    np.testing.assert_allclose(found.delta_chi2, lower_well(found.values), atol=1e-3)
+    assert np.diff(found.values).max() < 0.6
+    assert len(plot_profiles([found]).axes[0].patches) == 3
+    wide = jp.profile(two_wells, "x", level=0.9545)
+    assert (len(wide.pieces), wide.upper) == (2, approx(8 + np.sqrt(2.5) / 2, 1e-3))
+
+
+def test_a_map_takes_in_every_valley(two_wells):
+    x = np.linspace(2, 10, 9)
+    np.testing.assert_allclose(jp.profile_map(two_wells, {"x": x}).chi2, lower_well(x), atol=1e-3)
+
+
+@pytest.mark.slow
+def test_monogems_limit_lies_beyond_its_second_minimum():
+    result = jp.load_result(STORED / "population")
+    found = jp.profile(result, "Monogem.efficiency")
+    (_, first_end), (second_start, limit) = found.limit_pieces
+    assert (first_end, found.limit) == (approx(1.206, abs=2e-3), limit)
+    ends = jp.profile_map(result, {"Monogem.efficiency": [second_start, 2.247, limit]})
+    np.testing.assert_allclose(ends.chi2 - result.chi2, [2.706, 1.84, 2.706], atol=0.01)

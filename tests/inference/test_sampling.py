@@ -1,12 +1,17 @@
-"""NUTS against direct integration."""
+"""NUTS against direct integration, and stopping and resuming it."""
 
 import json
+import time
+from typing import NamedTuple
 
 import numpy as np
 import pytest
 from approx import approx
+from paths import STORED
 
 import jaxprop as jp
+from jaxprop.inference.sampling import checkpoints
+from jaxprop.inference.sampling.chains import run_chains
 
 
 @pytest.mark.slow
@@ -48,3 +53,67 @@ def test_nuts_matches_direct_integration(cli, tmp_path):
         width = np.sqrt(np.sum(weight * (values - mean) ** 2))
         assert abs(draws.mean() - mean) < 0.12 * width
         assert draws.std() == approx(width, rel=0.1)
+
+
+class State(NamedTuple):
+    """The fields of NumPyro's state that are recorded, with a random walk in place of NUTS."""
+
+    z: np.ndarray
+    seed: int
+    diverging: bool = False
+    energy: float = 0.0
+    num_steps: int = 1
+    accept_prob: float = 1.0
+
+
+def test_stopped_chains_resume_to_the_same_draws(tmp_path, monkeypatch):
+    monkeypatch.setattr(checkpoints.ChainStore, "is_due", lambda *_: True)
+    result, taken = jp.load_result(STORED), []
+
+    def run(folder, stop_at=None, seed=0, overwrite=False):
+        def walk(state):
+            if state.seed == stop_at:
+                raise KeyboardInterrupt
+            taken.append(int(state.seed))
+            step = np.random.default_rng(int(state.seed)).normal(size=2)
+            return state._replace(z=state.z + step, seed=state.seed + 1)
+
+        store = checkpoints.ChainStore(folder, result, {"seed": seed}, overwrite)
+        store.open()
+        return run_chains(walk, [State(np.zeros(2), seed)], 5, 20, store, shown=False)["z"]
+
+    expected = run(None)
+    taken.clear()
+    with pytest.raises(KeyboardInterrupt):
+        run(tmp_path, stop_at=12)
+    with pytest.raises(jp.InputError, match="differ in their seed"):
+        run(tmp_path, seed=1)
+    np.testing.assert_array_equal(run(tmp_path, overwrite=True), expected)
+    assert taken == list(range(25))
+    assert not np.allclose(run(tmp_path, seed=1, overwrite=True), expected)
+
+
+@pytest.mark.slow
+def test_a_killed_command_resumes_to_the_same_draws(spawn, tmp_path):
+    import arviz
+
+    command = ["-m", "jaxprop", "sample", "--fix=spectral_index", "--starts=1", "--chains=2"]
+    command += ["--warmup=20", "--draws=60"]
+    whole, stopped = (spawn(*command, f"--out={name}") for name in ("whole", "stopped"))
+    while not list(tmp_path.glob("stopped/unfinished-chains/chain-*.npz")):
+        assert stopped.poll() is None, stopped.communicate()[0]
+        time.sleep(0.05)
+    stopped.kill()
+    stopped.wait()
+    assert not (tmp_path / "stopped" / "chains.nc").exists()
+    for process in (whole, spawn(*command, "--out=stopped")):
+        output = process.communicate(timeout=600)[0]
+        assert process.returncode == 3, output
+    first, second = (
+        arviz.from_netcdf(tmp_path / name / "chains.nc").posterior["r_star"].values
+        for name in ("whole", "stopped")
+    )
+    np.testing.assert_array_equal(first, second)
+    assert {path.name for path in tmp_path.glob("stopped/*")} == {
+        path.name for path in tmp_path.glob("whole/*")
+    }

@@ -7,9 +7,11 @@ import time
 import numpy as np
 import pytest
 from approx import approx
+from scipy.optimize import lsq_linear
 
 import jaxprop as jp
-from jaxprop.inference.scanning import chunks
+from jaxprop.inference.grids import Points
+from jaxprop.inference.scanning import checkpoints, checks
 
 ENERGY = [30.0, 300.0]
 GRID = {"r_star": np.linspace(20, 100, 7), "age": np.array([1e5, 2e5, 3e5])}
@@ -53,6 +55,30 @@ def test_chi2_with_the_normalisations_profiled_out(chi2_map, default_fit):
     ]
 
 
+def test_the_background_is_at_its_lowest_minimum_far_from_the_best_model(geminga, default_fit):
+    # Each of these has a local minimum in the index, by 150 to 300 above the lowest.
+    grid = {"r_star": [14.7, 27.7, 52.3], "spectral_index": [2.375, 3.25]}
+    found, likelihood = jp.scan(geminga, grid).columns(), default_fit.analysis.likelihood
+    (data,), low, high = (
+        default_fit.data,
+        likelihood.space.low[[1, 3]],
+        likelihood.space.high[[1, 3]],
+    )
+    energy = np.geomspace(data.e_low, data.e_high, 401)[1::2]
+    weights = energy * (energy / (energy + 0.6)) ** 2 / energy.sum(axis=0)
+    backgrounds = [np.sum(weights * ((energy + 0.6) / 10) ** -s, 0) for s in np.linspace(2, 5, 151)]
+    for radius, index, chi2 in zip(*(found[key] for key in (*grid, "chi2")), strict=True):
+        pulsar = likelihood.evaluate(np.array([radius, 1, index, 0.01, 3])).predictions[0]["pulsar"]
+        lowest = min(
+            2
+            * lsq_linear(
+                np.c_[pulsar, b] / data.error[:, None], data.value / data.error, (low, high), "bvls"
+            ).cost
+            for b in backgrounds
+        )
+        assert lowest - 2 < chi2 < lowest + 0.01
+
+
 def test_chi2_in_float32(geminga, chi2_map, float32):
     np.testing.assert_allclose(jp.scan(geminga, MAP).chi2, chi2_map.chi2, atol=0.3)
 
@@ -66,7 +92,7 @@ def test_a_table_from_a_file(cli, tmp_path, expected):
 def test_resumes_without_repeating_work_and_refuses_a_changed_config(
     geminga, expected, tmp_path, monkeypatch
 ):
-    stored, store = [], chunks.Checkpoints.store
+    stored, store = [], checkpoints.Checkpoints.store
 
     def store_then_stop(self, start, chunk):
         store(self, start, chunk)
@@ -74,10 +100,10 @@ def test_resumes_without_repeating_work_and_refuses_a_changed_config(
         if len(stored) == 2:
             raise KeyboardInterrupt
 
-    def run(model=geminga, grid=GRID):
-        return jp.scan(model, grid, energy=ENERGY, out=tmp_path, chunk_size=5)
+    def run(model=geminga, grid=GRID, **options):
+        return jp.scan(model, grid, energy=ENERGY, out=tmp_path, chunk_size=5, **options)
 
-    monkeypatch.setattr(chunks.Checkpoints, "store", store_then_stop)
+    monkeypatch.setattr(checkpoints.Checkpoints, "store", store_then_stop)
     with pytest.raises(KeyboardInterrupt):
         run()
     with pytest.raises(jp.InputError, match="unfinished"):
@@ -86,7 +112,7 @@ def test_resumes_without_repeating_work_and_refuses_a_changed_config(
         run(model=geminga.replace(b_field=3.1))
     with pytest.raises(jp.InputError, match="grid differs"):
         run(grid=GRID | {"age": [1e5, 2e5, 4e5]})
-    np.testing.assert_allclose(run().flux, expected, rtol=1e-10)
+    np.testing.assert_allclose(run(overwrite=True).flux, expected, rtol=1e-10)
     np.testing.assert_array_equal(run().flux, jp.load_scan(tmp_path).flux)
     assert stored == [0, 5, 10, 15, 20]
 
@@ -100,6 +126,7 @@ def test_ctrl_c_and_a_kill_lose_no_chunk(spawn, tmp_path):
         "--energy=30,300",
         "--chunk-size=100",
         "--out=run",
+        "--overwrite",
     ]
 
     def finished():
@@ -130,23 +157,66 @@ def test_three_devices_give_the_same_values(spawn, tmp_path, expected):
     np.testing.assert_allclose(jp.load_scan(tmp_path / "run").flux, expected, rtol=1e-10)
 
 
-def test_two_processes_give_the_same_values(spawn, tmp_path, expected):
-    with socket.socket() as probe:
-        probe.bind(("127.0.0.1", 0))
-        address = f"127.0.0.1:{probe.getsockname()[1]}"
-    shared = [*COMMAND, f"--coordinator={address}", "--processes=2"]
-    environment = {
-        "JAX_PLATFORMS": "cpu",
-        "JAX_COORDINATOR_BIND_ADDRESS": address,
-        "no_proxy": "127.0.0.1",
-    }
-    processes = [
-        spawn(*shared, f"--process-id={i}", f"--out=run{i}", **environment) for i in (0, 1)
-    ]
-    outputs = [process.communicate(timeout=200)[0] for process in processes]
-    assert [process.returncode for process in processes] == [0, 0], outputs
+@pytest.fixture
+def two_hosts(spawn):
+    """Run the scan in two processes, the second with further flags: (statuses, outputs)."""
+
+    def run(*flags_of_second):
+        with socket.socket() as probe:
+            probe.bind(("127.0.0.1", 0))
+            address = f"127.0.0.1:{probe.getsockname()[1]}"
+        shared = [*COMMAND, f"--coordinator={address}", "--processes=2"]
+        environment = {
+            "JAX_PLATFORMS": "cpu",
+            "JAX_COORDINATOR_BIND_ADDRESS": address,
+            "no_proxy": "127.0.0.1",
+        }
+        processes = [
+            spawn(*shared, f"--process-id={i}", f"--out=run{i}", *flags, **environment)
+            for i, flags in enumerate([(), flags_of_second])
+        ]
+        outputs = [process.communicate(timeout=200)[0] for process in processes]
+        return [process.returncode for process in processes], outputs
+
+    return run
+
+
+def test_two_processes_give_the_same_values(two_hosts, tmp_path, expected):
+    statuses, outputs = two_hosts()
+    assert statuses == [0, 0], outputs
     np.testing.assert_allclose(jp.load_scan(tmp_path / "run0").flux, expected, rtol=1e-10)
     assert not (tmp_path / "run1").exists()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("flag", "what"),
+    [
+        ("--fix=efficiency=0.075", "config"),
+        ("--float32", "precision"),
+        ("--data=ams02-2014", "data"),
+    ],
+)
+def test_hosts_with_different_settings_refuse(two_hosts, tmp_path, flag, what):
+    statuses, outputs = two_hosts(flag)
+    assert statuses == [2, 2], outputs
+    assert all(f"the {what} of process 1 differs" in output for output in outputs)
+    assert list(tmp_path.iterdir()) == []
+
+
+def test_a_scans_own_settings_are_checked(geminga):
+    def said(analysis, grid):
+        points = Points.of(grid, is_grid=True, unit_of=lambda name: "")
+        problem = checks.checked_problem(analysis, points, None)
+        return " ".join(checks.input_warnings(analysis, problem, points, None))
+
+    spinning = jp.Analysis(geminga.replace(history=jp.SpinDown()))
+    assert said(jp.Analysis(), GRID) == said(spinning, {"edot": [1e34], "age": [1e5]}) == ""
+    assert "energy is held while age" in said(spinning, GRID)
+    assert "value of age has no effect" in said(jp.Analysis(fix={"age": 5e5}), GRID)
+    assert "bound on r_star has no effect" in said(jp.Analysis(bounds={"r_star": (40, 90)}), GRID)
+    assert "electron_norm has no effect" in said(jp.Analysis(), {"electron_norm": [1, 2]})
+    assert "distance is taken as" in said(jp.Analysis(), {"distance": [0.2, 0.3]})
 
 
 @pytest.mark.parametrize(

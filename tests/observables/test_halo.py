@@ -201,3 +201,10 @@ def test_anisotropy_matches_the_one_zone_closed_form(geminga):
     one_zone = model.replace(diffusion=jp.OneZone())
     diluted = jp.anisotropy(one_zone, energy, background=3 * jp.positron_flux(one_zone, energy))
     np.testing.assert_allclose(diluted, expected / 4, rtol=1e-6)
+
+
+def test_a_bursts_missing_tev_photons_are_explained(geminga):
+    with pytest.warns(UserWarning, match="burst.*SpinDown"):
+        np.testing.assert_array_equal(jp.gamma_flux(geminga, [2e3, 2e4]), 0)
+    with pytest.warns(UserWarning, match="burst.*SpinDown"):
+        jax.eval_shape(lambda: jp.surface_brightness(geminga, [100.0, 3e3], np.zeros(4)))

@@ -71,7 +71,7 @@ def test_gradients_between_nodes_and_between_steps(geminga):
     both = jax.jit(jax.value_and_grad(total), static_argnums=1)
     slopes, true_slopes = both(point, SMALL)[1], both(point, None)[1]
     for name, value in point.items():
-        low, high = (both(point | {name: value * (1 + h)}, SMALL)[0] for h in (-1e-5, 1e-5))
+        low, high = (total(point | {name: value * (1 + h)}, SMALL) for h in (-1e-5, 1e-5))
         assert slopes[name] == approx((high - low) / (2e-5 * value), rel=1e-5)
         assert slopes[name] == approx(true_slopes[name], rel=0.05)
 

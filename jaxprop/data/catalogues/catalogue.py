@@ -17,12 +17,22 @@ from jaxprop.data.catalogues.psrcat import (
 )
 from jaxprop.data.catalogues.pulsars import Pulsar, derive
 from jaxprop.data.files.text import read_text
-from jaxprop.errors import InputError, require_name, unknown_name
+from jaxprop.errors import InputError, no_effect, require_name, unknown_name, warn
+from jaxprop.model.history import SpinDown
 from jaxprop.model.model import Model
 from jaxprop.model.part import Range, as_number
+from jaxprop.model.plausibility import unit_doubts
 from jaxprop.model.population import Population
 
-_OVERRIDABLE = ("distance", "age", "edot", "energy", "ra", "dec")
+_USUAL_TAU0 = 1e4  # yr; it gives the released energies of Fang et al. (2018) to 2%
+_OVERRIDABLE = {
+    "distance": Range(0, unit="pc"),
+    "age": Range(0, unit="yr"),
+    "edot": Range(0, unit="erg/s"),
+    "energy": Range(0, unit="erg"),
+    "ra": Range(unit="degrees"),
+    "dec": Range(unit="degrees"),
+}
 
 
 @dataclass(frozen=True)
@@ -31,6 +41,8 @@ class Catalogue:
 
     pulsars: tuple[Pulsar, ...]
     skipped: tuple[tuple[str, str], ...]
+    with_energy: frozenset[str] = frozenset()  # the pulsars whose energy was stated, not derived
+    tau0: float | None = None  # yr, if it was stated
 
     def __len__(self) -> int:
         return len(self.pulsars)
@@ -42,13 +54,32 @@ class Catalogue:
         return "\n".join(lines + [f"{count:7d}  {reason}" for reason, count in reasons])
 
     def population(self, model: Model) -> Population:
-        """These pulsars' distances, ages and energies, with all else shared from `model`."""
+        """These pulsars' distances, ages and powers, with all else shared from `model`.
+
+        Each pulsar holds its edot, unless its released energy was stated.
+        """
         if not self.pulsars:
             raise InputError(" ".join(str(self).replace("\n", ";").split()))
-        columns = dict(zip(Pulsar._fields, zip(*self.pulsars, strict=True), strict=True))
-        located = None not in columns["ra"] + columns["dec"]
-        keys = ("distance", "age", "energy", "ra", "dec")[: 5 if located else 3]
-        return Population.of(model, columns["name"], **{k: np.array(columns[k]) for k in keys})
+        keys = ["distance", "age"]
+        if all(p.ra is not None and p.dec is not None for p in self.pulsars):
+            keys += ["ra", "dec"]
+        own = {key: np.array([getattr(p, key) for p in self.pulsars]) for key in keys}
+        names = [pulsar.name for pulsar in self.pulsars]
+        stated = {f"{p.name}.energy": p.energy for p in self.pulsars if p.name in self.with_energy}
+        if len(stated) == len(self):
+            return Population.of(model, names, energy=list(stated.values()), **own)
+        # The stand-in for a missing edot gives way to the stated energy at once.
+        stand_in = next(pulsar.edot for pulsar in self.pulsars if pulsar.edot)
+        edot = [pulsar.edot or stand_in for pulsar in self.pulsars]
+        return Population.of(self._with_tau0(model), names, edot=edot, **own).replace(**stated)
+
+    def _with_tau0(self, model: Model) -> Model:
+        if not model.history.gives_power:
+            spin_down = SpinDown(_USUAL_TAU0 if self.tau0 is None else self.tau0)
+            return model.replace(history=model.history.in_place_of(spin_down))
+        if self.tau0 not in (None, model.parameters().get("tau0")):
+            warn(no_effect("The catalogue's tau0", "the model's history sets the released energy"))
+        return model
 
 
 def _overridden(pulsars: list[Pulsar], overrides: Mapping[str, float]) -> list[Pulsar]:
@@ -58,11 +89,39 @@ def _overridden(pulsars: list[Pulsar], overrides: Mapping[str, float]) -> list[P
         require_name("pulsar value", field.lower(), _OVERRIDABLE)
         if name.lower() not in rows:
             raise unknown_name("pulsar", name, [a for pulsar in pulsars for a in pulsar.aliases])
-        value = as_number(key, value)
-        (Range() if field.lower() in ("ra", "dec") else Range(0)).check(key, value)
-        row = rows[name.lower()]
-        pulsars[row] = pulsars[row]._replace(**{field.lower(): value})
+        row, field = rows[name.lower()], field.lower()
+        changes = {field: _OVERRIDABLE[field].checked(key, value)}
+        if field == "edot" and f"{name}.energy".lower() not in map(str.lower, overrides):
+            changes["energy"] = None  # or a stated energy would overrule it
+        pulsars[row] = pulsars[row]._replace(**changes)
+        for doubt in unit_doubts({f"{name}.{field}": changes[field]}):
+            warn(doubt)
     return pulsars
+
+
+def _ceiling(name: str, value: Any, unit: str) -> float:
+    value = as_number(name, value, unit)
+    return value if value == np.inf else Range(0, unit=unit).checked(name, value)
+
+
+def _warn_of_unused(
+    pulsars: list[Pulsar], skipped: Mapping[str, str], overrides: Mapping[str, float]
+) -> None:
+    overruled = []
+    for pulsar in pulsars:
+        aliases = [alias.lower() for alias in pulsar.aliases]
+        own = [key for key in overrides if key.rpartition(".")[0].lower() in aliases]
+        if pulsar.name in skipped:
+            for key in own:
+                warn(no_effect(key, f"{pulsar.name} is skipped ({skipped[pulsar.name]})"))
+        elif pulsar.energy and pulsar.edot:
+            # An override of the energy alone is meant to overrule the catalogue's edot.
+            fields = {key.rpartition(".")[2].lower() for key in own}
+            if "energy" not in fields or "edot" in fields:
+                overruled.append(pulsar.name)
+    if overruled:
+        whose = overruled[0] if len(overruled) == 1 else f"{len(overruled)} pulsars"
+        warn(no_effect(f"The edot of {whose}", "the energy is stated too, and is held"))
 
 
 def read_catalogue(
@@ -72,7 +131,7 @@ def read_catalogue(
     min_age: float = 5e4,
     max_age: float = 1e7,
     recycled: bool = False,
-    tau0: float = 1e4,
+    tau0: float = _USUAL_TAU0,
     overrides: Mapping[str, float] | None = None,
 ) -> Catalogue:
     """Read psrcat.db, a psrqpy table or a plain table; `print` the result for what was skipped.
@@ -81,14 +140,18 @@ def read_catalogue(
         max_distance: pc.
         min_age, max_age: yr.
         recycled: whether to keep recycled pulsars, whose spin-down age is not their age.
-        tau0: the initial spin-down time (yr) in the released energy, Ė age (1 + age / `tau0`).
+        tau0: the initial spin-down time (yr) in a burst's energy, Ė age (1 + age / `tau0`).
+            A continuous history has its own.
         overrides: such as {"Geminga.distance": 250}, for distance, age, edot, energy, ra or dec.
             They apply before the selection.
     """
-    limits = {"max_distance": max_distance, "min_age": min_age, "max_age": max_age, "tau0": tau0}
-    for name, value in limits.items():
-        if value != np.inf or not name.startswith("max"):
-            Range(0, closed=name == "min_age").check(name, as_number(name, value))
+    stated_tau0 = None if tau0 is _USUAL_TAU0 else Range(0, unit="yr").checked("tau0", tau0)
+    tau0 = stated_tau0 or _USUAL_TAU0
+    min_age = Range(0, unit="yr", closed=True).checked("min_age", min_age)
+    max_distance, max_age = (
+        _ceiling("max_distance", max_distance, "pc"),
+        _ceiling("max_age", max_age, "yr"),
+    )
     if isinstance(source, str | os.PathLike):
         text = read_text(source)
         records = database_records(text) if is_database(text) else table_records(text)
@@ -100,8 +163,9 @@ def read_catalogue(
             raise InputError(f"{record.where}: {pulsar.name} is listed twice")
         seen.add(pulsar.name.lower())
 
+    pulsars = _overridden(pulsars, overrides or {})
     selected, skipped = [], []
-    for p in _overridden(pulsars, overrides or {}):
+    for p in pulsars:
         if p.age and p.edot and not p.energy:
             p = p._replace(energy=p.edot * p.age * SECONDS_PER_YEAR * (1 + p.age / tau0))
         reasons = {
@@ -119,4 +183,10 @@ def read_catalogue(
             skipped.append((p.name, reason))
         else:
             selected.append(p)
-    return Catalogue(tuple(sorted(selected, key=lambda p: p.name)), tuple(sorted(skipped)))
+    _warn_of_unused(pulsars, dict(skipped), overrides or {})
+    return Catalogue(
+        pulsars=tuple(sorted(selected, key=lambda p: p.name)),
+        skipped=tuple(sorted(skipped)),
+        with_energy=frozenset(pulsar.name for pulsar in pulsars if pulsar.energy),
+        tau0=stated_tau0,
+    )

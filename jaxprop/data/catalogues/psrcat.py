@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 from jaxprop.data.files.table import MOST_ROWS, split_tables
 from jaxprop.data.files.text import Text, is_number, to_number
 from jaxprop.errors import InputError
+from jaxprop.units import in_unit
 
 _NUMERIC = {"P0", "P1", "F0", "F1", "PX", "PX_ERR", "ELONG", "ELAT", "RAJD", "DECJD", "AGE", "EDOT"}
 _NUMERIC |= {"DIST", "DIST_A", "DIST_DM", "DIST_AMN", "DIST_AMX", "ENERGY", "LOG10_ENERGY"}
@@ -26,6 +27,17 @@ _UNITS = {
     "RAJD": {"deg": 1.0},
     "DECJD": {"deg": 1.0},
 }
+_CATALOGUE_UNITS = {
+    "P0": "s",
+    "F0": "Hz",
+    "F1": "s-2",
+    "AGE": "yr",
+    "EDOT": "erg/s",
+    "ENERGY": "erg",
+}
+_CATALOGUE_UNITS |= dict.fromkeys(["DIST", "DIST_A", "DIST_DM", "DIST_AMN", "DIST_AMX"], "kpc")
+_CATALOGUE_UNITS |= dict.fromkeys(["RAJD", "DECJD", "ELONG", "ELAT"], "degrees")
+_CATALOGUE_UNITS |= dict.fromkeys(["PX", "PX_ERR"], "mas")
 _MISSING = ("", "*", "-", "--", "nan", "none", "n/a", "na")
 
 
@@ -119,9 +131,21 @@ def table_records(text: Text) -> list[Record]:
     return records
 
 
+def _in_catalogue_units(table: Any) -> Any:
+    """A copy of an astropy table, whose units pandas would drop."""
+    table = table.copy()
+    for name in table.colnames:
+        unit = _CATALOGUE_UNITS.get(name.upper())
+        if unit and table[name].unit is not None:
+            factor = in_unit(name, 1.0 * table[name].unit, unit)
+            table[name] = getattr(table[name], "value", table[name]) * factor
+    return table
+
+
 def psrqpy_records(table: Any) -> list[Record]:
     """From a `QueryATNF`, or from its astropy `.table` or its `.pandas` frame."""
     table = table.pandas if hasattr(type(table), "pandas") else table
+    table = _in_catalogue_units(table) if hasattr(table, "colnames") else table
     table = table.to_pandas() if hasattr(table, "to_pandas") else table
     if not hasattr(table, "to_dict") or len(table) > MOST_ROWS:
         raise InputError(

@@ -4,12 +4,11 @@ import math
 import re
 from typing import Any, NamedTuple
 
-from jaxprop.constants import SECONDS_PER_YEAR
+from jaxprop.constants import MOMENT_OF_INERTIA, SECONDS_PER_YEAR
 from jaxprop.data.catalogues.psrcat import Record
 from jaxprop.data.files.text import to_number
 from jaxprop.errors import InputError
 
-_MOMENT_OF_INERTIA = 1e45  # g cm²
 _OBLIQUITY = math.radians(23.4392911)
 COMMON_NAMES = {"J0633+1746": "Geminga", "J0659+1414": "Monogem", "J0835-4510": "Vela"}
 COMMON_NAMES |= {"J0534+2200": "Crab"}
@@ -87,7 +86,7 @@ def derive(record: Record) -> Pulsar:
         age, edot, recycled = fields.get("AGE"), fields.get("EDOT"), False
         if period and slowing and slowing > 0:
             age = age or period / (2 * slowing) / SECONDS_PER_YEAR
-            edot = edot or 4 * math.pi**2 * _MOMENT_OF_INERTIA * slowing / period**3
+            edot = edot or 4 * math.pi**2 * MOMENT_OF_INERTIA * slowing / period**3
             recycled = slowing < 1e-17 and period < 0.2
         elif period:
             recycled = period < 0.015

@@ -13,8 +13,8 @@ from jaxprop.data.files.text import Text, is_number
 from jaxprop.data.files.units import parse_unit
 from jaxprop.data.tables.columns import AXES, ERRORS, Column, declared, recognise
 from jaxprop.errors import InputError
+from jaxprop.units import CHARGED_FLUX_UNIT
 
-FLUX_UNIT = "GeV-1 m-2 s-1 sr-1"
 _STAT_SYST = ["stat_low", "stat_high", "syst_low", "syst_high"]
 _CRDB_CORE = ["energy", "e_low", "e_high", "value", *_STAT_SYST]
 _CRDB_AXES = {"ek", "ekn", "r", "etot", "etotn"}
@@ -41,7 +41,7 @@ class Layout(NamedTuple):
 
 
 def with_crdb_units(roles: Sequence[str]) -> list[Column]:
-    units = dict.fromkeys(AXES, "GeV") | {"value": FLUX_UNIT}
+    units = dict.fromkeys(AXES, "GeV") | {"value": CHARGED_FLUX_UNIT}
     return [Column(role, unit=units.get(role)) for role in roles]
 
 

@@ -1,7 +1,6 @@
 """`read_data`: from a bundled name, a file or a CRDB query to a data set."""
 
 import os
-import warnings
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -17,8 +16,9 @@ from jaxprop.data.tables.convert import Converter
 from jaxprop.data.tables.galprop import galprop_tables, is_galprop
 from jaxprop.data.tables.layouts import Layout, check_roles, crdb_query_table, find_layout
 from jaxprop.data.tables.selection import Candidate, choose
-from jaxprop.errors import InputError, unknown_name
+from jaxprop.errors import InputError, no_effect, unknown_name, warn
 from jaxprop.storage import PathLike
+from jaxprop.units import in_unit
 
 # The median of E³Φ above 5 GeV, in GeV² m⁻² s⁻¹ sr⁻¹, lies well inside these for real data.
 _PLAUSIBLE: dict[str, tuple[float, float]] = {
@@ -54,9 +54,22 @@ def read_data(
         psf, aperture: in degrees; see `Measurement`.
     """
     if isinstance(source, str) and source.lower() in SUMMARIES:
+        options: dict[str, Any] = {
+            "quantity": quantity,
+            "experiment": experiment,
+            "columns": columns,
+        }
+        options |= {"energy_unit": energy_unit, "flux_unit": flux_unit}
+        for name, value in (options | {"band": band, "psf": psf, "aperture": aperture}).items():
+            if value is not None:
+                warn(no_effect(name, f"{source} holds summary values"))
         return SUMMARIES[source.lower()]
     chosen = choose(_tables(source, columns), quantity, experiment)
-    bands = None if band is None else tuple(np.ravel(band).astype(float).tolist())
+    # An astropy unit's text is what a user would have typed.
+    energy_unit, flux_unit = (u if u is None else str(u) for u in (energy_unit, flux_unit))
+    if chosen.quantity == "positron-fraction" and flux_unit not in (None, "%"):
+        warn(no_effect("flux_unit", "a fraction has no unit but %"))
+    bands = _photon_band(band, chosen.quantity)
     converter = Converter(
         chosen.layout.columns,
         chosen.rows,
@@ -74,7 +87,7 @@ def read_data(
     doubt = _doubt(data, bool(chosen.guessed))
     if doubt:
         doubt = f"{text.path}: {doubt}"
-        warnings.warn(doubt, stacklevel=2)
+        warn(doubt)
     return data.replace(
         name=chosen.experiment or text.path.stem,
         source=text.path.name,
@@ -86,8 +99,19 @@ def read_data(
     )
 
 
+def _photon_band(band: Any, quantity: str) -> tuple[float, ...] | None:
+    if band is None:
+        return None
+    if quantity != "surface-brightness":
+        warn(no_effect("band", f"it is for a surface-brightness, not for {quantity}"))
+        return None
+    return tuple(np.ravel(in_unit("band", band, "GeV")).astype(float).tolist())
+
+
 def _tables(source: Any, columns: str | Sequence[str] | None) -> list[tuple[Table, Layout]]:
     if isinstance(source, np.ndarray):
+        if columns is not None:
+            warn(no_effect("columns", "the result of crdb.query names its own"))
         return [crdb_query_table(source)]
     if not isinstance(source, str | os.PathLike):
         raise InputError(

@@ -9,6 +9,7 @@ from jaxprop.errors import listed
 from jaxprop.inference.fitting.descent import Minimum, tolerance
 from jaxprop.likelihood.analysis import Analysis
 from jaxprop.likelihood.datasets import charged_edges
+from jaxprop.likelihood.effects import unused_settings, unused_warnings
 from jaxprop.likelihood.names import base_name
 from jaxprop.likelihood.space import Space
 from jaxprop.observables.validity import validity_warnings
@@ -83,7 +84,7 @@ def _about_data(analysis: Analysis, best: Minimum) -> list[str]:
     for data, parts in zip(analysis.data, best.evaluation.predictions, strict=True):
         if isinstance(data, Measurement) and data.upper_limit.any():
             exceeded = np.sum(data.upper_limit & (parts["total"] > data.value))
-            count = f"{data.upper_limit.sum()} upper limits of {data.name}"
+            count = f"{data.upper_limit.sum()} upper limits of {data.label}"
             messages.append(f"{count} are not in chi2; the model exceeds {exceeded} of them.")
     quantities = {data.quantity for data in analysis.data}
     if "positron-fraction" in quantities and "electron_norm" not in analysis.free:
@@ -91,10 +92,18 @@ def _about_data(analysis: Analysis, best: Minimum) -> list[str]:
     return messages
 
 
+def _about_input(analysis: Analysis) -> list[str]:
+    """What was said on building the analysis and its model, for the record of the result."""
+    problem = analysis.likelihood.problem
+    messages = problem.source.doubts() + analysis.warnings
+    messages += unused_warnings(analysis.free, unused_settings(problem, analysis.data))
+    return list(dict.fromkeys(messages))
+
+
 def fit_warnings(
     analysis: Analysis, minima: list[Minimum], covariance: np.ndarray, ndof: int
 ) -> list[str]:
-    best, messages = minima[0], []
+    best, messages = minima[0], _about_input(analysis)
     if not best.converged:
         messages.append(
             f"NOT CONVERGED after {best.steps} steps: chi2 may still fall by about "
@@ -109,12 +118,18 @@ def fit_warnings(
     messages += _about_errors(analysis, best, covariance)
     if len(minima) > 1 and minima[1].chi2 < best.chi2 + 4:
         messages.append(f"Another minimum fits about as well, with chi2 = {minima[1].chi2:.2f}.")
+    for other in minima[1:]:
+        if not other.converged:
+            messages.append(
+                f"The descent to the minimum at chi2 = {other.chi2:.2f} did not converge, so it "
+                "may lie lower."
+            )
     if ndof > 0 and (chance := chance_of(best.chi2, ndof)) < 1e-3:
         messages.append(f"The model fits the data poorly (p = {chance:.1g}).")
     # Many well-fitted points can hide a few that disagree.
     for data, chi2 in zip(analysis.data, data_chi2(analysis, best), strict=True):
-        if len(analysis.data) > 1 and (chance := chance_of(chi2, len(data))) < 1e-2:
-            messages.append(f"{data.name} is in tension with this fit (p = {chance:.1g}).")
+        if len(analysis.data) > 1 and (chance := chance_of(chi2, data.fitted_points)) < 1e-2:
+            messages.append(f"{data.label} is in tension with this fit (p = {chance:.1g}).")
     edges = charged_edges(analysis.data)
     if edges.size:
         messages += validity_warnings(problem.source, edges.min(), edges.max())

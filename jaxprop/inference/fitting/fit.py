@@ -15,6 +15,7 @@ from jaxprop.inference.fitting.starts import distinct, normalised, starting_poin
 from jaxprop.inference.threads import side_by_side
 from jaxprop.likelihood.analysis import Analysis
 from jaxprop.likelihood.likelihood import Likelihood
+from jaxprop.model.power import implied_values
 from jaxprop.progress import showing_progress
 
 
@@ -47,9 +48,8 @@ def fit(
         )
 
     likelihood = analysis.likelihood
-    minima = distinct(
-        _descents(likelihood, starts, optimizer, max_steps, progress), likelihood.space
-    )
+    ends = _descents(likelihood, starts, optimizer, max_steps, progress)
+    minima = distinct(ends, likelihood.space)
     best = minima[0]
     if best.chi2 == np.inf:
         raise InputError(
@@ -58,9 +58,9 @@ def fit(
         )
     ndof = analysis.points + len(analysis.priors) - len(analysis.free)
     covariance = covariance_at(likelihood.space, best)
-    values = likelihood.at_point(best.point).parameters()
+    at_best = likelihood.at_point(best.point)
     return FitResult(
-        values={name: float(value) for name, value in values.items()},
+        values={name: float(value) for name, value in at_best.parameters().items()},
         free=analysis.free,
         covariance=covariance,
         chi2=best.chi2,
@@ -74,6 +74,7 @@ def fit(
         curves=likelihood.curves(best.point),
         config=describe_analysis(analysis) | {"fit": {"starts": starts, "max_steps": max_steps}},
         run=versions() | {"optimizer": "custom" if optimizer else "lbfgs", "steps": best.steps},
+        implied=implied_values(at_best.source),
         fitted=analysis,
     )
 

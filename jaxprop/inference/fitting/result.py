@@ -1,7 +1,7 @@
 """A fit's outcome, and its files."""
 
 import textwrap
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -11,8 +11,12 @@ import numpy as np
 from jaxprop.config.config import Config
 from jaxprop.config.entries import build_data
 from jaxprop.data.measurement import DataSet, HaloSummary
+from jaxprop.errors import InputError
+from jaxprop.folders import make_way_for_fit
 from jaxprop.likelihood.analysis import Analysis
 from jaxprop.model.population import Source
+from jaxprop.model.power import power_note
+from jaxprop.model.values import with_derived
 from jaxprop.storage import PathLike, csv_text, prepare_folder, read_json, write_json, write_text
 
 RESULT_FILES = ("result.json", "model.csv")
@@ -32,6 +36,7 @@ class FitResult:
         minima: χ² and free values of each distinct minimum found, best first.
         data, data_chi2, predictions, curves: per data set; the last two hold the "total" and its
             parts at the points (with their "pull"), and on a fine grid "x".
+        implied: log10_energy where edot is held, and log10_edot where the energy is.
         config, run: the whole analysis as plain values; versions, precision and device.
     """
 
@@ -49,7 +54,12 @@ class FitResult:
     curves: list[dict[str, np.ndarray]]
     config: dict[str, Any]
     run: dict[str, Any]
+    implied: dict[str, float] = field(default_factory=dict)
     fitted: Analysis | None = None  # if not at hand, `analysis` rebuilds it from `config`
+
+    def __post_init__(self) -> None:
+        if self.implied:
+            vars(self)["values"] = with_derived(self.values, self.implied.__getitem__)
 
     @property
     def errors(self) -> dict[str, float]:
@@ -59,7 +69,7 @@ class FitResult:
     @cached_property
     def analysis(self) -> Analysis:
         """The analysis that was fitted, to run again or to explore."""
-        return self.fitted or Config(dict(self.config)).analysis()
+        return self.fitted or Config(dict(self.config), is_stored=True).analysis()
 
     @property
     def best(self) -> dict[str, float]:
@@ -84,10 +94,11 @@ class FitResult:
         state = "converged" if self.converged else "NOT CONVERGED"
         lines += ["", f"chi2 = {self.chi2:.2f} for {self.ndof} degrees of freedom; {state}"]
         for data, chi2 in zip(self.data, self.data_chi2, strict=True):
-            lines.append(f"  {chi2:7.2f} from {len(data)} points of {data.name} {data.quantity}")
+            lines.append(f"  {chi2:7.2f} from {data.fitted_points} points of {data.label}")
         if self.config.get("priors"):
             share = max(self.chi2 - sum(self.data_chi2), 0)
             lines.append(f"  {share:7.2f} from priors on {', '.join(self.config['priors'])}")
+        lines += power_note(self.values, self.implied)
         for other in self.minima[1:]:
             where = ", ".join(f"{name} = {other[name]:.3g}" for name in self.free[:3])
             lines.append(f"Another minimum: chi2 = {other['chi2']:.2f} at {where}")
@@ -116,11 +127,28 @@ class FitResult:
         }
 
     def save(self, folder: PathLike, *, overwrite: bool = False) -> None:
-        """Write result.json, which holds everything, and model.csv, the data beside the model."""
-        folder, errors = prepare_folder(folder, RESULT_FILES, overwrite), self.errors
+        """Write result.json, which holds everything, and model.csv, the data beside the model.
+
+        If that replaces another fit, what was derived from that one moves to a subfolder.
+        """
+        folder = prepare_folder(folder, RESULT_FILES, overwrite)
+        if (folder / "result.json").exists() and not self._is_stored_in(folder):
+            make_way_for_fit(folder, overwrite, now=RESULT_FILES)
+        self.write(folder)
+
+    def _is_stored_in(self, folder: Path) -> bool:
+        try:
+            stored = load_result(folder)
+        except InputError:
+            return False
+        return stored.config == self.config and stored.best == self.best
+
+    def write(self, folder: Path) -> None:
+        """`save`, for a folder that is known to be ready."""
+        errors = self.errors
         identities = [
             {"name": data.name, "quantity": data.quantity, "source": data.source}
-            | {"sha256": getattr(data, "sha256", None), "points": len(data), "chi2": chi2}
+            | {"sha256": getattr(data, "sha256", None), "points": data.fitted_points, "chi2": chi2}
             for data, chi2 in zip(self.data, self.data_chi2, strict=True)
         ]
         content = {
@@ -131,6 +159,10 @@ class FitResult:
             "parameters": {
                 name: {"value": value, "error": errors.get(name), "free": name in errors}
                 for name, value in (self.best | self.values).items()
+            }
+            | {
+                name: {"value": value, "error": None, "free": False, "implied": True}
+                for name, value in self.implied.items()
             },
             "covariance": {"names": self.free, "matrix": self.covariance},
             "minima": self.minima,
@@ -153,8 +185,11 @@ def load_result(path: PathLike) -> FitResult:
 
     with read_json(path, "fit") as stored:
         free = tuple(stored["covariance"]["names"])
+        values = {name: float(entry["value"]) for name, entry in stored["parameters"].items()}
+        implied = {n: values[n] for n, entry in stored["parameters"].items() if "implied" in entry}
         return FitResult(
-            values={name: float(entry["value"]) for name, entry in stored["parameters"].items()},
+            values={name: value for name, value in values.items() if name not in implied},
+            implied=implied,
             free=free,
             covariance=np.array(stored["covariance"]["matrix"], float).reshape(
                 len(free), len(free)

@@ -9,6 +9,8 @@ from jaxprop.likelihood.space import Space
 
 _SAME_CHI2 = 0.01
 _SAME_PLACE = 0.05  # as a share of a parameter's range
+_RIDGE = 4.0  # in χ²
+_ALLOWED = 12.0  # in χ²: the outermost contour of a map
 
 
 def starting_points(likelihood: Likelihood, count: int) -> list[np.ndarray]:
@@ -36,20 +38,31 @@ def normalised(likelihood: Likelihood, point: np.ndarray) -> np.ndarray:
     return better if likelihood.evaluate(better).chi2 < here.chi2 else point
 
 
-def distinct(minima: list[Minimum], space: Space) -> list[Minimum]:
-    """The best descent, then the other converged ones that ended elsewhere."""
+def _is_elsewhere(other: Minimum, known: Minimum, space: Space) -> bool:
+    move = space.unit(other.point) - space.unit(known.point)
+    if np.abs(move).max(initial=0) <= _SAME_PLACE:
+        return False
+    if abs(other.chi2 - known.chi2) > _SAME_CHI2:
+        return True
+    # An equal χ² is the same flat valley, unless the curvature says that there is a ridge between.
+    change = known.evaluation.jacobian @ (move * space.slope(known.point))
+    return bool(change @ change > _RIDGE)
 
-    def rank(minimum: Minimum) -> float:
-        return minimum.chi2 - _SAME_CHI2 if minimum.converged else minimum.chi2
 
-    best, *others = sorted(minima, key=rank)
+def distinct(ends: list[Minimum], space: Space) -> list[Minimum]:
+    """The best descent, then the others that ended elsewhere, by rising χ².
+
+    One that has not converged is kept if it fits nearly as well: its valley is allowed, wherever
+    the lowest point lies.
+    """
+
+    def rank(end: Minimum) -> float:
+        return end.chi2 - _SAME_CHI2 if end.converged else end.chi2
+
+    best, *others = sorted(ends, key=rank)
     kept = [best]
     for other in others:
-        apart = [np.abs(space.unit(other.point) - space.unit(m.point)).max() for m in kept]
-        if (
-            other.converged
-            and min(apart) > _SAME_PLACE
-            and abs(other.chi2 - best.chi2) > _SAME_CHI2
-        ):
+        counts = other.converged or (best.converged and other.chi2 < best.chi2 + _ALLOWED)
+        if counts and all(_is_elsewhere(other, known, space) for known in kept):
             kept.append(other)
     return kept

@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Callable
-from functools import partial
+from pathlib import Path
 from typing import Any
 
 import jax
@@ -13,14 +13,17 @@ from jax import Array
 from jaxprop.errors import InputError, import_extra, require_count
 from jaxprop.inference.fitting.fit import fit
 from jaxprop.inference.fitting.result import FitResult
+from jaxprop.inference.sampling.chains import run_chains
+from jaxprop.inference.sampling.checkpoints import ChainStore
 from jaxprop.inference.sampling.posterior import Posterior
-from jaxprop.inference.sampling.valley import find_valley, relative_weight
-from jaxprop.inference.threads import side_by_side
+from jaxprop.inference.sampling.valley import Valley, find_valley, relative_weight
 from jaxprop.likelihood.analysis import Analysis
+from jaxprop.likelihood.likelihood import Likelihood
 from jaxprop.likelihood.names import canonical
-from jaxprop.progress import showing_progress
+from jaxprop.storage import PathLike, prepare_folder
 
 EXTRA_MODULES = ("numpyro", "arviz", "xarray", "h5netcdf", "corner")
+CHAINS_FILE = "chains.nc"
 _BAND_DRAWS = 200
 
 
@@ -76,23 +79,71 @@ def sample(
     warmup: int = 200,
     seed: int = 0,
     progress: bool = False,
+    out: PathLike | None = None,
+    overwrite: bool = False,
 ) -> Posterior:
     """Sample an analysis, or the one behind a fit. Needs the `sample` extra.
 
     Within its bounds, a parameter has its Gaussian prior if it was given one; else a scale is
     log-uniform and anything else uniform. `draws` and `warmup` are per chain.
+
+    The folder `out` keeps the draws as they come, and gets chains.nc at the end. After a stop, the
+    same call resumes, and gives the same draws. `overwrite` replaces finished or different chains.
     """
     require_sampling_extra()
     require_count("chains", chains, 2, 64)
     require_count("draws", draws, 10, 1_000_000)
     require_count("warmup", warmup, 20, 1_000_000)
     require_count("seed", seed, 0, 2**31 - 1)
+    if out is not None:
+        prepare_folder(out, [CHAINS_FILE], overwrite)
     result = target if isinstance(target, FitResult) else fit(target, progress=progress)
     analysis = result.analysis
     if not analysis.free:
         raise InputError("there is no free parameter to sample")
-    likelihood, space = analysis.likelihood, analysis.likelihood.space
-    valley = find_valley(likelihood, result.minimum_points()[0])
+    settings = {"chains": chains, "draws": draws, "warmup": warmup, "seed": seed}
+    store = ChainStore(out, result, settings, overwrite)
+    store.open()
+    valley = _valley(result, store)
+    transition, states = _nuts(analysis.likelihood, valley, chains, warmup, seed)
+    records = run_chains(transition, states, warmup, draws, store, progress)
+
+    coordinates = records.pop("z").reshape(chains * draws, -1)
+    units, _ = jax.jit(jax.vmap(valley.unit))(coordinates)
+    points = analysis.likelihood.space.point(np.asarray(units, float))
+    by_chain = points.reshape(chains, draws, -1)
+    posterior = Posterior(
+        draws={name: by_chain[..., i] for i, name in enumerate(analysis.free)},
+        statistics=records,
+        priors=stated_priors(analysis),
+        bands=_bands(result, points),
+        missed=_missed_minima(result, points),
+        fit=result,
+        settings=settings,
+    )
+    if out is not None:
+        posterior.save(Path(out) / CHAINS_FILE, overwrite=overwrite)
+        store.clear()
+    return posterior
+
+
+def _valley(result: FitResult, store: ChainStore) -> Valley:
+    """Stored draws are in the coordinates of the valley stored with them, and in no others."""
+    arrays = store.read("valley")
+    if arrays is None:
+        store.forget()
+        arrays = list(
+            map(np.asarray, find_valley(result.analysis.likelihood, result.minimum_points()[0]))
+        )
+        store.write("valley", arrays)
+    return Valley(*map(jnp.asarray, arrays))
+
+
+def _nuts(
+    likelihood: Likelihood, valley: Valley, chains: int, warmup: int, seed: int
+) -> tuple[Callable[[Any], Any], list[Any]]:
+    """The compiled transition, and each chain's first state."""
+    space = likelihood.space
 
     def potential(coordinates: Array) -> Array:
         unit, log_jacobian = valley.unit(coordinates)
@@ -105,48 +156,10 @@ def sample(
     kernel = nuts(
         potential_fn=jax.jit(potential), step_size=0.3, target_accept_prob=0.9, max_tree_depth=8
     )
-    origins = np.random.default_rng(seed).uniform(-1.5, 1.5, (chains, len(analysis.free)))
+    origins = np.random.default_rng(seed).uniform(-1.5, 1.5, (chains, len(likelihood.free)))
     keys = jax.random.split(jax.random.PRNGKey(seed), chains)
     states = [
         kernel.init(key, warmup, jnp.asarray(x), (), {})
         for key, x in zip(keys, origins, strict=True)
     ]
-    transition = jax.jit(lambda state: kernel.sample(state, (), {}))
-    records = _run_chains(transition, states, warmup, draws, progress)
-
-    coordinates = records.pop("z").reshape(chains * draws, -1)
-    points = space.point(np.asarray(jax.vmap(valley.unit)(coordinates)[0], float))
-    by_chain = points.reshape(chains, draws, -1)
-    return Posterior(
-        draws={name: by_chain[..., i] for i, name in enumerate(analysis.free)},
-        statistics=records,
-        priors=stated_priors(analysis),
-        bands=_bands(result, points),
-        missed=_missed_minima(result, points),
-        fit=result,
-        settings={"chains": chains, "draws": draws, "warmup": warmup, "seed": seed},
-    )
-
-
-def _run_chains(
-    transition: Any, states: list[Any], warmup: int, draws: int, progress: bool
-) -> dict[str, np.ndarray]:
-    """ArviZ's name of each statistic, and the coordinates "z", with shape (chains, draws, ...)."""
-    fields = {"z": "z", "diverging": "diverging", "energy": "energy", "n_steps": "num_steps"}
-    fields["acceptance_rate"] = "accept_prob"
-
-    def run(state: Any, tick: Callable[[], None]) -> list[list[np.ndarray]]:
-        # Weakly typed leaves would compile the transition a second time.
-        state, kept = jax.tree.map(np.asarray, state), []
-        for _ in range(warmup + draws):
-            state = transition(state)
-            kept.append([np.asarray(getattr(state, field)) for field in fields.values()])
-            tick()
-        return kept[warmup:]
-
-    total = len(states) * (warmup + draws)
-    with showing_progress("Sampling", "draws", shown=progress, total=total) as bar:
-        chains = side_by_side([partial(run, state) for state in states], bar)
-    return {
-        name: np.array([[d[i] for d in chain] for chain in chains]) for i, name in enumerate(fields)
-    }
+    return jax.jit(lambda state: kernel.sample(state, (), {})), states

@@ -6,55 +6,33 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxprop.config.describe import describe_analysis, versions
-from jaxprop.errors import InputError, require_count
+from jaxprop import __version__
+from jaxprop.config.describe import describe_analysis, versions, with_energies_held
+from jaxprop.errors import InputError, require_count, warn
 from jaxprop.inference.grids import Points, Scan, refuse_absurd
-from jaxprop.inference.scanning.chunks import Checkpoints, from_first_host, over_devices
+from jaxprop.inference.scanning import checks
+from jaxprop.inference.scanning.checkpoints import Checkpoints
+from jaxprop.inference.scanning.chunks import (
+    from_first_host,
+    over_devices,
+    require_same_on_all_hosts,
+)
 from jaxprop.inference.scanning.files import load_scan, write_scan
-from jaxprop.inference.scanning.normalisations import cheap_parameters, profiled_chi2
+from jaxprop.inference.scanning.normalisations import Cheap, profiled_chi2
 from jaxprop.likelihood.analysis import Analysis
 from jaxprop.likelihood.problem import Problem
 from jaxprop.model.population import pulsar_count, shared_model
-from jaxprop.observables.inputs import ENERGY, checked_array, checked_solver
+from jaxprop.observables.inputs import ENERGY, checked_array
 from jaxprop.observables.pairs import positron_flux
 from jaxprop.progress import showing_progress
 from jaxprop.storage import PathLike
 
 _COST_PER_CHUNK = 225_000_000  # in `Solver.cost`: 100,000 energies of the default solver
 _MOST_MODELS_PER_CHUNK = 2048
-
-
-def _checked_problem(analysis: Analysis, points: Points, energy: Any) -> Problem:
-    """Try the extremes of every parameter, so that a bad one is an error now and not a NaN."""
-    problem = analysis.likelihood.problem
-    for name, column in points.values.items():
-        problem = problem.admitting(name)
-        if energy is not None and name not in problem.source.parameters():
-            raise InputError(f"{name} has no effect on a pulsar's own spectrum")
-        for value in (column.min(), column.max()):
-            source = problem.at(points.rows(np.array(0)) | {name: value}).source
-            solver = checked_solver(problem.solver, source, () if energy is None else energy)
-            problem = problem.with_own({"solver": solver})
-    return problem
-
-
-def _warnings(analysis: Analysis, points: Points, values: np.ndarray, profiled: Any) -> list[str]:
-    messages = []
-    if invalid := int(np.isnan(values[:, 0]).sum()):
-        messages.append(f"{invalid} models are unphysical or off the solver's grid, and hold NaN.")
-    if profiled is None:
-        return messages
-    if unsettled := int(np.sum(values[:, 1] > 0.01 + 1e-4 * values[:, 0])):
-        messages.append(f"The normalisations of {unsettled} models did not converge.")
-    held = [name for name in analysis.free if name not in (*profiled, *points.values)]
-    if held:
-        values_held = ", ".join(f"{name} = {analysis.start[name]:g}" for name in held)
-        messages.append(f"Held, not minimised over: {values_held}. `profile_map` would free them.")
-    return messages
+_OF_ENERGY = ("age", "tau0", "braking_index", "log10_edot")
 
 
 def scan(
@@ -79,67 +57,94 @@ def scan(
         table: {name: values} of one length, for one model per row, in place of `grid`.
         out: a folder that keeps each finished chunk. The same call resumes from it.
         chunk_size: models per chunk; by default, a second or two of work.
-        overwrite: whether to start afresh in a folder that holds another scan.
+        overwrite: whether to replace a finished or different scan in `out`. The same scan, if
+            unfinished, resumes all the same.
     """
     if (grid is None) == (table is None):
         raise InputError("give either a grid or a table of parameters")
-    points = Points.of(table if grid is None else grid, is_grid=table is None)  # type: ignore[arg-type]
     analysis = target if isinstance(target, Analysis) else Analysis(target)
+    given: Any = table if grid is None else grid
+    points = Points.of(given, is_grid=table is None, unit_of=analysis.likelihood.problem.unit_of)
     if energy is not None:
         energy = np.ravel(checked_array("energy", energy, ENERGY))
-    problem = _checked_problem(analysis, points, energy)
-    problem = problem.at(
-        {name: v for name, v in analysis.start.items() if name not in points.values}
-    )
-
-    profiled = tuple(
-        name for name in cheap_parameters(problem, analysis.free) if name not in points.values
-    )
-    box = np.reshape(
-        [(analysis.start[name], *analysis.bounds[name]) for name in profiled], (-1, 3)
-    ).T
+    problem = checks.checked_problem(analysis, points, energy)
+    cheap = Cheap.of(analysis.likelihood, problem, list(points.values))
+    width = 2 + len(cheap.names) if energy is None else len(energy)
+    refuse_absurd(list(points.shape), width)
+    if chunk_size is not None:
+        require_count("chunk_size", chunk_size, 1, 1_000_000)
+    warnings = checks.input_warnings(analysis, problem, points, energy)
+    for message in warnings:
+        warn(message)
 
     def one_model(problem: Problem, row: dict[str, Array]) -> Array:
         moved = problem.at(row)
         if energy is None:
-            return profiled_chi2(moved, profiled, jnp.asarray(box))
+            return profiled_chi2(moved, cheap)
         return positron_flux(moved.source, energy, solver=moved.solver)
 
-    width = 2 + len(profiled) if energy is None else len(energy)
-    refuse_absurd(list(points.shape), width)
-    chunk_size = _chunk_size(problem, energy) if chunk_size is None else chunk_size
-    require_count("chunk_size", chunk_size, 1, 1_000_000)
-    shared = shared_model(analysis.model)
+    checkpoints = _checkpoints(analysis, points, energy, chunk_size, out, overwrite)
+    values = np.full((math.prod(points.shape), width), np.nan)
+    stored = load_scan(checkpoints.folder) if checkpoints.folder and checkpoints.finished else None
+    done = checkpoints.restore(values)
+    if stored:
+        values, done = _as_rows(stored), np.ones_like(done)
+    values, done = from_first_host(values), from_first_host(done)
+    chunk_size = chunk_size or _chunk_size(problem, energy)
+    _fill(values, done, over_devices(one_model, problem), points, chunk_size, checkpoints, progress)
+    if stored:
+        return stored
+
+    warnings += checks.nan_warnings(values)
+    shaped = values.reshape(*points.shape, width)
+    if energy is None:
+        warnings = [*analysis.warnings, *warnings, *_resumed_warnings(checkpoints)]
+        warnings += checks.minimisation_warnings(analysis, [*points.values, *cheap.names], values)
+        best = {name: shaped[..., 2 + i] for i, name in enumerate(cheap.names)}
+        result = Scan(points.values, points.is_grid, shaped[..., 0], best, warnings=tuple(warnings))
+    else:
+        result = Scan(
+            points.values, points.is_grid, energy=energy, flux=shaped, warnings=tuple(warnings)
+        )
+    if checkpoints.folder:
+        write_scan(result, checkpoints.folder, checkpoints.header | versions())
+        checkpoints.clear()
+    return result
+
+
+def _checkpoints(
+    analysis: Analysis,
+    points: Points,
+    energy: Any,
+    chunk_size: int | None,
+    out: PathLike | None,
+    overwrite: bool,
+) -> Checkpoints:
+    """Open the scan's folder, once every host is known to be at the same scan."""
+    shared, config = shared_model(analysis.model), describe_analysis(analysis)
     columns = np.concatenate(list(points.values.values()))
     identity = {
-        "config": describe_analysis(analysis),
+        "config": config,
         "grid": [list(points.values), points.shape, hashlib.sha256(columns.tobytes()).hexdigest()],
         "energy": energy,
         "diffusion": shared.diffusion.fingerprint(shared),
         "precision": versions()["precision"],
     }
-    checkpoints = Checkpoints(out, identity, overwrite)
-    values = np.full((math.prod(points.shape), width), np.nan)
-    stored = load_scan(checkpoints.folder) if checkpoints.folder and checkpoints.finished else None
-    done = checkpoints.restore(values)
-    if stored:
-        values, done = _as_rows(stored), done + 1
-    values, done = from_first_host(values), from_first_host(done)
-    _fill(values, done, over_devices(one_model, problem), points, chunk_size, checkpoints, progress)
-    if stored:
-        return stored
+    first = {"version": __version__, "precision": identity["precision"], "data": config["data"]}
+    require_same_on_all_hosts(first | identity | {"chunk size": chunk_size})
+    # Older files hold a catalogue's energies, not its edot. That is the same scan if no age moves.
+    moves_energy = any(name.rpartition(".")[2] in _OF_ENERGY for name in points.values)
+    equivalent = {} if moves_energy else {"config": with_energies_held(config, analysis.model)}
+    return Checkpoints(out, identity, equivalent, overwrite)
 
-    warnings = tuple(_warnings(analysis, points, values, profiled if energy is None else None))
-    shaped = values.reshape(*points.shape, width)
-    if energy is None:
-        best = {name: shaped[..., 2 + i] for i, name in enumerate(profiled)}
-        result = Scan(points.values, points.is_grid, shaped[..., 0], best, warnings=warnings)
-    else:
-        result = Scan(points.values, points.is_grid, energy=energy, flux=shaped, warnings=warnings)
-    if checkpoints.folder:
-        write_scan(result, checkpoints.folder, checkpoints.header | versions())
-        checkpoints.clear()
-    return result
+
+def _resumed_warnings(checkpoints: Checkpoints) -> list[str]:
+    if checkpoints.stored is None or "versions" in checkpoints.stored:
+        return []
+    return [
+        "This scan was begun by an earlier release, which could stop in a local minimum of the "
+        "background. Far from the best model, its chunks may hold too high a chi2."
+    ]
 
 
 def _as_rows(stored: Scan) -> np.ndarray:

@@ -1,0 +1,93 @@
+"""What `jaxprop population` writes and prints."""
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import click
+import numpy as np
+
+from jaxprop.config.describe import describe_analysis, describe_data, versions
+from jaxprop.data.tables.read import read_data
+from jaxprop.likelihood.analysis import Analysis
+from jaxprop.observables.pairs import anisotropy
+from jaxprop.observables.ranking import rank
+from jaxprop.observables.validity import validity_measures, validity_warnings
+from jaxprop.plots.population import plot_population
+from jaxprop.plots.style import save
+from jaxprop.storage import csv_text, write_json, write_text
+
+_ENERGY = np.geomspace(10, 1000, 81)  # GeV; 100 is the middle one
+_LISTED, _DRAWN = 10, 6
+
+
+class Summary:
+    """A population's ranking and spectra, with the free parameters at `best` if it was fitted."""
+
+    def __init__(self, analysis: Analysis, best: Mapping[str, float], catalogue: Any) -> None:
+        self.analysis, self.best, self.catalogue = analysis, best, catalogue
+        problem = analysis.likelihood.at(best)
+        source, environment = problem.source, problem.environment
+        local, factor = map(np.asarray, environment.to_local(_ENERGY))
+        self.warnings = validity_warnings(source, local[0], local[-1])
+
+        ranking = rank(source, local, problem.solver)
+        names = [source.names[row] for row in ranking.rows]
+        lengths, delays = validity_measures(source, local[0], local[-1])[ranking.rows].T
+        self.table: dict[str, Any] = {"name": names, "share": ranking.share}
+        self.table |= {name: np.asarray(v)[ranking.rows] for name, v in source.columns().items()}
+        self.table |= {"diffusion_length": lengths, "light_travel_over_age": delays}
+        if source.shared.history.gives_power:
+            self.table["edot"] = [source.member(name).edot for name in names]
+
+        secondaries = np.asarray(environment.secondaries(local))
+        pulsars = ranking.flux.sum(axis=0)
+        self.sums = {
+            "total": factor * (pulsars + secondaries),
+            "all pulsars": factor * pulsars,
+            "secondaries": factor * secondaries,
+        }
+        self.leading = dict(zip(names[:_DRAWN], factor * ranking.flux, strict=False))
+        self.dipole = None
+        if source.directions is not None and np.all(np.isfinite(secondaries)):
+            dipole = anisotropy(source, local, background=secondaries, solver=problem.solver)
+            self.dipole = np.asarray(dipole)
+
+    def write(self, folder: Path) -> None:
+        write_text(folder / "ranking.csv", csv_text(self.table))
+        skipped = dict(self.catalogue.skipped)
+        write_text(folder / "skipped.csv", csv_text({"name": skipped, "reason": skipped.values()}))
+        spectrum = {"energy": _ENERGY, **self.sums}
+        if self.dipole is not None:
+            spectrum["anisotropy"] = self.dipole
+        spectrum |= {f"pulsar {name}": flux for name, flux in self.leading.items()}
+        write_text(folder / "spectrum.csv", csv_text(spectrum))
+
+        positrons = [data for data in self.analysis.data if data.quantity == "positrons"]
+        shown = positrons[0] if positrons else read_data("ams02-2021")
+        curves = {"energy": _ENERGY, "leading": self.leading, "sums": self.sums}
+        content = {
+            "warnings": self.analysis.warnings + self.warnings,
+            "parameters": {name: {"value": v, "free": True} for name, v in self.best.items()},
+            **versions(),
+            "config": describe_analysis(self.analysis),
+            "curves": curves | {"anisotropy": self.dipole, "data": describe_data(shown)},
+        }
+        write_json(folder / "population.json", "population", content)
+        figure = plot_population(_ENERGY, self.leading, self.sums, self.dipole, shown)
+        save(figure, folder / "population.png")
+
+    def print(self, with_warnings: bool) -> None:
+        click.echo(f"\n{'pulsar':<14} {'share':>6} {'distance, pc':>13} {'age, kyr':>9}")
+        columns = [self.table[key][:_LISTED] for key in ("name", "share", "distance", "age")]
+        for name, share, distance, age in zip(*columns, strict=True):
+            click.echo(f"{name:<14} {share:6.1%} {distance:13.0f} {age / 1e3:9.0f}")
+        if self.dipole is None:
+            click.echo(
+                "No anisotropy: it needs every pulsar's position, and a background up to 1 TeV."
+            )
+        else:
+            at_100_gev, at_1_tev = self.dipole[[len(_ENERGY) // 2, -1]]
+            click.echo(f"Positron dipole: {at_100_gev:.2g} at 100 GeV, {at_1_tev:.2g} at 1 TeV")
+        for warning in self.warnings if with_warnings else ():
+            click.echo(f"Warning: {warning}")
