@@ -5,6 +5,6 @@ from pathlib import Path
 
 project = tomllib.loads((Path(__file__).parents[1] / "pyproject.toml").read_text())["project"]
 extras = project["optional-dependencies"]
-for requirement in [*project["dependencies"], *extras["astro"], *extras["sample"]]:
+for requirement in [*project["dependencies"], *extras["excel"], *extras["sample"]]:
     name, lowest = requirement.split(">=")
     print(f"{name}=={lowest}")

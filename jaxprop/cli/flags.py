@@ -12,6 +12,7 @@ from jaxprop.config.config import Config, load_config
 from jaxprop.config.keys import normal_key
 from jaxprop.data.bundled import SUMMARIES, TABLES
 from jaxprop.data.files.text import to_number
+from jaxprop.data.tables.backgrounds import BACKGROUND_OPTIONS
 from jaxprop.errors import InputError, listed, no_effect, warn
 from jaxprop.inference.grids import refuse_absurd
 from jaxprop.likelihood.analysis import Analysis
@@ -144,6 +145,19 @@ def _data_entries(entries: dict[str, Any], flags: dict[str, Any]) -> list[Any]:
     return data
 
 
+def _apply_background(entries: dict[str, Any], flags: dict[str, Any]) -> None:
+    if flags.get("background"):
+        entries["background"] = str(Path(flags["background"]).absolute())
+    given = {key: flags.get(f"background_{key}") for key in BACKGROUND_OPTIONS}
+    options = {key: value for key, value in given.items() if value is not None}
+    entry = entries.get("background")
+    if options and not isinstance(entry, str | dict):
+        flag = next(iter(options)).replace("_", "-")
+        raise InputError(f"--background-{flag} needs a --background file")
+    if options:
+        entries["background"] = (entry if isinstance(entry, dict) else {"source": entry}) | options
+
+
 def config_from(path: Path | None, flags: dict[str, Any], at_best_fit: bool = False) -> Config:
     config = load_config(path, at_best_fit) if path else Config({})
     entries = config.entries
@@ -155,8 +169,7 @@ def config_from(path: Path | None, flags: dict[str, Any], at_best_fit: bool = Fa
         entries["data"] = _data_entries(entries, flags)
         settings = {key: flags[key] for key in ("starts", "max_steps") if flags[key] is not None}
         entries["fit"] = entries.get("fit", {}) | settings
-    if flags.get("background"):
-        entries["background"] = str(Path(flags["background"]).absolute())
+    _apply_background(entries, flags)
     return config
 
 

@@ -65,6 +65,10 @@ analysis_options = _together(
     ),
     click.option("--max-energy", type=float, metavar="GEV", help="Highest bin edge to fit."),
     click.option("--background", metavar="FILE", help="A table of secondary positrons."),
+    click.option("--background-columns", metavar="A,B,...", help="Such as energy,skip,value."),
+    click.option("--background-energy-unit", metavar="UNIT", help="Such as MeV."),
+    click.option("--background-flux-unit", metavar="UNIT", help="Such as 'MeV cm-2 s-1 sr-1'."),
+    click.option("--background-experiment", metavar="NAME", help="Which of its tables to take."),
     click.option(
         "--quantity", metavar="NAME", help="What --data holds, such as positrons or all-electrons."
     ),

@@ -80,7 +80,7 @@ def scan(config: Path | None, out: Path | None, overwrite: bool, **flags: Any) -
     from jaxprop.cli import unused
     from jaxprop.cli.flags import announce_power, announced, assignments, config_from, values_in
     from jaxprop.config.keys import normal_key
-    from jaxprop.data.tables.read import read_columns
+    from jaxprop.data.tables.plain import read_columns
     from jaxprop.inference.scanning.scan import scan as run_scan
 
     if bool(flags["grid"]) == bool(flags["table"]):

@@ -7,10 +7,15 @@ import click
 
 from jaxprop.cli.flags import COVARIANCE_FLAGS, READER_FLAGS
 from jaxprop.config.config import NUISANCES, Config
+from jaxprop.data.tables.backgrounds import BACKGROUND_OPTIONS
 from jaxprop.errors import no_effect, warn
 
 # The flags behind a config key, where that is not one flag of the same name.
-_FLAGS = {"fit": ("starts", "max_steps"), "data": ("data", *READER_FLAGS, *COVARIANCE_FLAGS)}
+_FLAGS: dict[str, tuple[str, ...]] = {
+    "fit": ("starts", "max_steps"),
+    "data": ("data", *READER_FLAGS, *COVARIANCE_FLAGS),
+}
+_FLAGS["background"] = ("background", *(f"background_{key}" for key in BACKGROUND_OPTIONS))
 
 
 def warn_of_flags(flags: dict[str, Any], names: Iterable[str], reason: str) -> None:

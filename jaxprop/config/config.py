@@ -12,8 +12,8 @@ from jaxprop.config.keys import flattened, keys_lowered, normal_key
 from jaxprop.config.lines import line_of
 from jaxprop.config.population import catalogue_of, listed_population
 from jaxprop.data.catalogues.catalogue import Catalogue
-from jaxprop.data.files.text import Text, read_text
-from jaxprop.data.tables.read import read_background
+from jaxprop.data.files.text import Text, read_file
+from jaxprop.data.tables.backgrounds import BACKGROUND_OPTIONS, read_background
 from jaxprop.errors import InputError, errors_about, no_effect, require_name, warn
 from jaxprop.likelihood.analysis import Analysis
 from jaxprop.likelihood.background import Environment
@@ -158,9 +158,7 @@ class Config:
             return entry
         options = dict(entry) if isinstance(entry, dict) else {"source": entry}
         for key in options:
-            require_name(
-                "background option", key, ("source", "columns", "energy_unit", "flux_unit")
-            )
+            require_name("background option", key, ("source", *BACKGROUND_OPTIONS))
         return read_background(self.folder / str(options.pop("source", "")), **options)
 
     def _start(self, source: Source, background: Any) -> dict[str, Any]:
@@ -218,7 +216,7 @@ def load_config(path: PathLike, at_best_fit: bool = False) -> Config:
     path = Path(path)
     if path.is_dir() or path.suffix.lower() == ".json":
         return _stored_config(path, at_best_fit)
-    text = read_text(path, _MOST_BYTES)
+    text = read_file(path, _MOST_BYTES).text
     try:
         entries = tomllib.loads("\n".join(text.lines))
     except (ValueError, RecursionError) as error:

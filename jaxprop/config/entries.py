@@ -11,7 +11,8 @@ from typing import Any
 
 from jaxprop.data.bundled import SUMMARIES, TABLES
 from jaxprop.data.measurement import DataSet, HaloSummary, Measurement
-from jaxprop.data.tables.read import read_data, read_matrix
+from jaxprop.data.tables.plain import read_matrix
+from jaxprop.data.tables.read import read_data
 from jaxprop.errors import InputError, no_effect, require_name, unknown_name, warn
 
 

@@ -11,6 +11,7 @@ from jaxprop.errors import InputError, no_effect, require_name, warn
 from jaxprop.units import CHARGED_FLUX_UNIT, in_unit
 
 MOST_POINTS = 5000
+_MOST_OVERLAP = 0.2  # of a bin; less than this is taken for a misprint
 _PHOTON_FLUX_UNIT = "GeV-1 cm-2 s-1"
 _PER_ROW: tuple[str, ...] = (
     "energy",
@@ -158,12 +159,27 @@ class Measurement:
             refuse_rows(high < low, "the ring's outer edge is below its inner edge")
         refuse_rows((centre < 0.99 * low) | (centre > 1.01 * high), "the centre is outside its bin")
         order = np.argsort(low, kind="stable")
-        overlaps = np.zeros(len(low), bool)
+        repeats = np.zeros(len(low), bool)
+        repeats[order[1:]] = np.diff(low[order]) == 0
+        refuse_rows(
+            repeats & (low == high), f"this {'energy' if self.angle is None else 'angle'} repeats"
+        )
+        refuse_rows(
+            repeats | (self.overlaps() > _MOST_OVERLAP), "this bin overlaps or repeats another"
+        )
+
+    def overlaps(self) -> np.ndarray:
+        """How far each bin reaches into the one before, as a share of that one's width."""
+        low, high = self.energy_bins() if self.angle is None else self.angle_bins()
+        order, shares = np.argsort(low, kind="stable"), np.zeros(len(low))
         low, high = low[order], high[order]
         # Published edges are rounded, so that 10.32 may be followed by 10.3.
-        slack = np.minimum(5e-3 * high, 0.1 * (high - low))[:-1]
-        overlaps[order[1:]] = (low[1:] < high[:-1] - slack) | (np.diff(low) == 0)
-        refuse_rows(overlaps, "this bin overlaps or repeats another")
+        rounding = np.minimum(5e-3 * high, 0.1 * (high - low))[:-1]
+        reach = high[:-1] - low[1:]
+        shares[order[1:]] = np.where(
+            reach > rounding, reach / np.maximum(high - low, 1e-300)[:-1], 0
+        )
+        return shares
 
     def _check_values(self) -> None:
         if self.quantity in CHARGED:

@@ -56,7 +56,7 @@ class Analysis:
         priors: {name: (mean, sigma)} or {name: (mean, sigma_below, sigma_above)}. A prior
             frees its parameter.
         min_energy, max_energy: GeV; charged-particle bins must lie wholly between them.
-        background: a file, or (energies, fluxes), of interstellar secondary positrons.
+        background: a file, a table, or (energies, fluxes), of interstellar secondary positrons.
         solver: as for `positron_flux`.
     """
 
@@ -148,9 +148,11 @@ class Analysis:
     def _require_enough_points(self) -> None:
         if self.points + len(self.priors) < len(self.free):
             names = ", ".join(data.source or data.name for data in self.data)
+            limits = sum(map(len, self.data)) - self.points
+            besides = f"; {limits} upper limits cannot be fitted" if limits else ""
             raise InputError(
                 f"{names}: only {self.points} points (min_energy is {self.min_energy:g} GeV) "
-                f"for {len(self.free)} free parameters",
+                f"for {len(self.free)} free parameters{besides}",
                 about=("min_energy", "max_energy"),
             )
 

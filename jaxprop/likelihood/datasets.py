@@ -1,6 +1,5 @@
 """The data and the tabulated background that an analysis uses, checked and cut."""
 
-import os
 from collections.abc import Sequence
 from typing import Any
 
@@ -8,8 +7,9 @@ import numpy as np
 
 from jaxprop.data.measurement import DataSet, HaloSummary, Measurement
 from jaxprop.data.quantities import CHARGED
-from jaxprop.data.tables.read import read_background, read_data
-from jaxprop.errors import InputError
+from jaxprop.data.tables.backgrounds import implausibility, read_background
+from jaxprop.data.tables.read import read_data
+from jaxprop.errors import InputError, warn
 from jaxprop.likelihood.background import Environment
 from jaxprop.model.part import Range, as_number
 from jaxprop.units import CHARGED_FLUX_UNIT, in_unit
@@ -51,8 +51,8 @@ def selected_data(data: Any, min_energy: float, max_energy: float | None) -> tup
 def background_table(background: Any) -> np.ndarray | None:
     if background is None:
         return None
-    if isinstance(background, str | os.PathLike):
-        background = read_background(background)
+    if not isinstance(background, list | tuple) and not hasattr(background, "__array_namespace__"):
+        return read_background(background)
     if isinstance(background, list | tuple) and len(background) == 2:
         energy, flux = background
         background = (
@@ -65,6 +65,8 @@ def background_table(background: Any) -> np.ndarray | None:
             "background must be a file, or (rising energies, fluxes)", about="background"
         )
     Range(0).check("the background's energies and fluxes", table)
+    if doubt := implausibility(table):
+        warn(f"The background is taken in GeV and {CHARGED_FLUX_UNIT}, and {doubt}.")
     return table
 
 

@@ -5,7 +5,7 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import ArrayLike
 
-from jaxprop.errors import InputError, import_extra
+from jaxprop.errors import InputError
 from jaxprop.model.model import Model
 from jaxprop.model.part import Range
 from jaxprop.observables.gamma import surface_brightness
@@ -31,9 +31,10 @@ def write_template(
     """Write the surface brightness (GeV⁻¹ cm⁻² s⁻¹ sr⁻¹) at rising `photon_energy` (GeV).
 
     The map is an equal-area projection centred on `ra`, `dec` (ICRS), `width` across, with
-    pixels of side `pixel`; all in degrees. Needs the `astro` extra.
+    pixels of side `pixel`; all in degrees.
     """
-    fits = import_extra("astropy.io.fits", "astro")
+    from astropy.io import fits
+
     energy = np.asarray(ENERGY.checked("photon_energy", photon_energy))
     if energy.ndim != 1 or len(energy) < 2 or not np.all(np.diff(energy) > 0):
         raise InputError("photon_energy must hold two or more rising energies")

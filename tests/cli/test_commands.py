@@ -93,7 +93,6 @@ def test_spectrum(cli, geminga):
         ("fit --starts 0", "starts must be"),
         ("spectrum --energy 0,10", "above 0"),
         ("scan --grid r_star=1:9:1e9 --grid age=1:9:1e9", "1,000,000,000,000,000,000 models"),
-        ("scan --grid r_star=50 --coordinator 127.0.0.1:9", "needs --processes"),
         (
             "scan --grid r_star=50 --coordinator 127.0.0.1:9 --processes 2 --process-id 2",
             "one less",

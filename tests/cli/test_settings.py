@@ -29,7 +29,8 @@ TABLE = "experiment,e_low,e_high,flux,stat,syst\n" + "".join(
 FILES = {
     "two.csv": TABLE,
     "one.csv": TABLE[: TABLE.index("B,")],
-    "secondaries.csv": "energy,flux\n1.0,1.0\n5000.0,1e-12\n",
+    "secondaries.csv": "energy,flux\n1.0,30\n5000.0,1e-11\n",
+    "models.txt": "index energy flux other\n1 1.0 30 60\n1 5000.0 1e-11 2e-11\n",
     "covariance.csv": "\n".join(",".join(map(str, row)) for row in np.eye(6)),
     "models.csv": "age\n1e5\n2e5\n",
     "pulsars.csv": "name,distance,P0,P1\nGeminga,250,0.237,1.1e-14\nb,900,0.4,5e-14\nc,500,0.1,1e-18\n",
@@ -48,10 +49,26 @@ FLAGS = {
     "--min-energy": ("", "--min-energy=20"),
     "--max-energy": ("", "--max-energy=500"),
     "--background": ("", "--background=secondaries.csv"),
+    "--background-columns": (
+        "--background=models.txt",
+        "--background-columns=skip,energy,skip,value",
+    ),
+    "--background-energy-unit": (
+        "--background=secondaries.csv --background-flux-unit=GeV-1/m2/s/sr",
+        "--background-energy-unit=1.1e0GeV",
+    ),
+    "--background-flux-unit": (
+        "--background=secondaries.csv",
+        "--background-flux-unit=2e0GeV-1/m2/s/sr",
+    ),
+    "--background-experiment": (
+        "--background=two.csv --background-experiment=A --max-energy=300 --min-energy=20",
+        "--background-experiment=B",
+    ),
     "--quantity": ("--data=one.csv", "--quantity=electrons"),
     "--experiment": ("--data=two.csv --experiment=A", "--experiment=B"),
     "--columns": ("--data=one.csv", "--columns=skip,e_low,e_high,value,error,skip"),
-    "--energy-unit": ("--data=one.csv --flux-unit=GeV-1/m2/s/sr", "--energy-unit=1e1GeV"),
+    "--energy-unit": ("--data=one.csv --flux-unit=GeV-1/m2/s/sr", "--energy-unit=1.2e0GeV"),
     "--flux-unit": ("--data=one.csv --quantity=positrons", "--flux-unit=1e1GeV-1/m2/s/sr"),
     "--band": ("--data=one.csv", "--band=1e3"),
     "--covariance": ("--data=one.csv", "--covariance=covariance.csv"),
@@ -124,7 +141,11 @@ def handed_over(cli, monkeypatch, capsys):
 
     def summary(analysis, best, catalogue):
         used = describe_analysis(analysis)
-        drawn = [data.value for data in analysis.data if data.quantity == "positrons"]
+        drawn = [
+            (data.energy, data.value, data.error)
+            for data in analysis.data
+            if data.quantity == "positrons"
+        ]
         stop(analysis.model, used["solver"], used.get("background"), drawn, best)
 
     def profile(result, name, **options):

@@ -16,22 +16,19 @@ from jaxprop.likelihood.space import Space
 from jaxprop.plots.maps import plot_profiles
 
 
-@pytest.fixture(scope="module")
-def minuit(default_fit):
-    names, analysis = default_fit.free, default_fit.analysis
-
-    # Minuit needs far fewer calls with the efficiency as a logarithm, which changes no profile.
-    is_log = np.array(names) == "efficiency"
+def minuit_for(fit, logarithmic=()):
+    """Minuit at the fit's minimum, with some parameters as logarithms."""
+    names, analysis, is_log = fit.free, fit.analysis, np.isin(fit.free, logarithmic)
 
     @lru_cache(maxsize=1)
     def both(*x):
-        point = np.where(is_log, np.exp(x), x)
+        point = np.exp(x, where=is_log, out=np.array(x))
         _, residuals, jacobian, _ = analysis.likelihood.evaluate(point)
         return residuals @ residuals, 2 * residuals @ jacobian * np.where(is_log, point, 1)
 
-    best, errors = np.array([list(d.values()) for d in (default_fit.best, default_fit.errors)])
+    best, errors = np.array([list(fit.best.values()), list(fit.errors.values())])
     start = np.where(is_log, np.log(best), best)
-    assert both(*start)[0] == approx(-2 * analysis.log_likelihood(default_fit.best), rel=1e-9)
+    assert both(*start)[0] == approx(-2 * analysis.log_likelihood(fit.best), rel=1e-9)
     minuit = Minuit(lambda x: both(*x)[0], start, grad=lambda x: both(*x)[1], name=names)
     bounds = np.array([analysis.bounds[name] for name in names])
     minuit.limits = np.where(is_log[:, None], np.log(bounds), bounds)
@@ -40,17 +37,27 @@ def minuit(default_fit):
 
 
 @pytest.mark.parametrize("name", ["r_star", "spectral_index"])
-def test_intervals_match_minos(default_fit, minuit, name):
-    found, errors = jp.profile(default_fit, name), minuit.minos(name).merrors[name]
+def test_intervals_match_minos(default_fit, name):
+    # Whether MINOS gets round the curved valley depends on its coordinates, and even on rounding.
+    for logarithmic in (["efficiency", "r_star", "background_norm"], ["efficiency"], []):
+        minuit = minuit_for(default_fit, logarithmic)
+        errors = minuit.minos(name).merrors[name]
+        if errors.is_valid:
+            break
     assert errors.is_valid
     expected = minuit.values[name] + np.array([errors.lower, errors.upper])
+    found, expected = (
+        jp.profile(default_fit, name),
+        np.exp(expected) if name in logarithmic else expected,
+    )
     np.testing.assert_allclose(
         [found.lower, found.upper], expected, atol=0.01 * (expected[1] - expected[0])
     )
     assert found.warnings == ()
 
 
-def test_a_map_matches_minuits_conditional_minima(default_fit, minuit):
+def test_a_map_matches_minuits_conditional_minima(default_fit):
+    minuit = minuit_for(default_fit)
     grid = {"r_star": [55.0, 75.0], "spectral_index": [2.05, 2.4]}
     found = jp.profile_map(default_fit, grid)
     for i, j in np.ndindex(2, 2):

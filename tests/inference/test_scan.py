@@ -3,11 +3,12 @@
 import signal
 import socket
 import time
+from functools import partial
 
 import numpy as np
 import pytest
 from approx import approx
-from scipy.optimize import lsq_linear
+from scipy.optimize import lsq_linear, minimize_scalar
 
 import jaxprop as jp
 from jaxprop.inference.grids import Points
@@ -59,24 +60,22 @@ def test_the_background_is_at_its_lowest_minimum_far_from_the_best_model(geminga
     # Each of these has a local minimum in the index, by 150 to 300 above the lowest.
     grid = {"r_star": [14.7, 27.7, 52.3], "spectral_index": [2.375, 3.25]}
     found, likelihood = jp.scan(geminga, grid).columns(), default_fit.analysis.likelihood
-    (data,), low, high = (
-        default_fit.data,
-        likelihood.space.low[[1, 3]],
-        likelihood.space.high[[1, 3]],
-    )
+    (data,), space = default_fit.data, likelihood.space
+    limits = space.low[[1, 3]], space.high[[1, 3]]
     energy = np.geomspace(data.e_low, data.e_high, 401)[1::2]
     weights = energy * (energy / (energy + 0.6)) ** 2 / energy.sum(axis=0)
-    backgrounds = [np.sum(weights * ((energy + 0.6) / 10) ** -s, 0) for s in np.linspace(2, 5, 151)]
+
+    def chi2_at(slope, pulsar):
+        background = np.sum(weights * ((energy + 0.6) / 10) ** -slope, 0)
+        design = np.c_[pulsar, background] / data.error[:, None]
+        return 2 * lsq_linear(design, data.value / data.error, limits, "bvls").cost
+
     for radius, index, chi2 in zip(*(found[key] for key in (*grid, "chi2")), strict=True):
         pulsar = likelihood.evaluate(np.array([radius, 1, index, 0.01, 3])).predictions[0]["pulsar"]
-        lowest = min(
-            2
-            * lsq_linear(
-                np.c_[pulsar, b] / data.error[:, None], data.value / data.error, (low, high), "bvls"
-            ).cost
-            for b in backgrounds
-        )
-        assert lowest - 2 < chi2 < lowest + 0.01
+        near = min(np.linspace(2, 5, 61), key=partial(chi2_at, pulsar=pulsar))
+        around = max(near - 0.05, 2), min(near + 0.05, 5)
+        lowest = minimize_scalar(chi2_at, bounds=around, args=(pulsar,)).fun
+        assert chi2 == approx(lowest, rel=1e-4)
 
 
 def test_chi2_in_float32(geminga, chi2_map, float32):
@@ -202,6 +201,12 @@ def test_hosts_with_different_settings_refuse(two_hosts, tmp_path, flag, what):
     assert statuses == [2, 2], outputs
     assert all(f"the {what} of process 1 differs" in output for output in outputs)
     assert list(tmp_path.iterdir()) == []
+
+
+def test_a_coordinator_alone_is_refused(spawn):
+    process = spawn("-m", "jaxprop", "scan", "--grid=r_star=50", "--coordinator=127.0.0.1:9")
+    assert "needs --processes" in process.communicate()[0]
+    assert process.returncode == 2
 
 
 def test_a_scans_own_settings_are_checked(geminga):

@@ -1,6 +1,5 @@
 """Selects pulsars from a catalogue, and accounts for every one left out."""
 
-import os
 from collections import Counter
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -9,14 +8,8 @@ from typing import Any
 import numpy as np
 
 from jaxprop.constants import SECONDS_PER_YEAR
-from jaxprop.data.catalogues.psrcat import (
-    database_records,
-    is_database,
-    psrqpy_records,
-    table_records,
-)
-from jaxprop.data.catalogues.pulsars import Pulsar, derive
-from jaxprop.data.files.text import read_text
+from jaxprop.data.catalogues.pulsars import Pulsar, derive, shklovskii_share
+from jaxprop.data.catalogues.records import records_of
 from jaxprop.errors import InputError, no_effect, require_name, unknown_name, warn
 from jaxprop.model.history import SpinDown
 from jaxprop.model.model import Model
@@ -124,6 +117,17 @@ def _warn_of_unused(
         warn(no_effect(f"The edot of {whose}", "the energy is stated too, and is held"))
 
 
+def _warn_of_shklovskii(shares: Mapping[str, float]) -> None:
+    large = sorted((name for name in shares if shares[name] > 0.1), key=shares.__getitem__)[::-1]
+    if large:
+        worst = ", ".join(f"{name}: {shares[name]:.0%}" for name in large[:3])
+        warn(
+            f"For {len(large)} pulsars, over 10% of the period derivative is the Shklovskii effect "
+            f"of their motion ({worst}). It is not corrected, so their edot is too high and their "
+            "age too low; override these if they matter."
+        )
+
+
 def read_catalogue(
     source: Any,
     *,
@@ -134,7 +138,7 @@ def read_catalogue(
     tau0: float = _USUAL_TAU0,
     overrides: Mapping[str, float] | None = None,
 ) -> Catalogue:
-    """Read psrcat.db, a psrqpy table or a plain table; `print` the result for what was skipped.
+    """Read psrcat.db, or a table in a file or in memory; `print` the result for what was skipped.
 
     Args:
         max_distance: pc.
@@ -152,23 +156,24 @@ def read_catalogue(
         _ceiling("max_distance", max_distance, "pc"),
         _ceiling("max_age", max_age, "yr"),
     )
-    if isinstance(source, str | os.PathLike):
-        text = read_text(source)
-        records = database_records(text) if is_database(text) else table_records(text)
-    else:
-        records = psrqpy_records(source)
+    records = records_of(source)
     pulsars, seen = [derive(record) for record in records], set()
+    damaged = {p.name: r.faults[0] for p, r in zip(pulsars, records, strict=True) if r.faults}
+    if records and len(damaged) == len(records):
+        raise records[0].faults[0]
     for record, pulsar in zip(records, pulsars, strict=True):
         if pulsar.name.lower() in seen:
             raise InputError(f"{record.where}: {pulsar.name} is listed twice")
         seen.add(pulsar.name.lower())
 
+    as_measured = {pulsar.name: pulsar for pulsar in pulsars}
     pulsars = _overridden(pulsars, overrides or {})
     selected, skipped = [], []
     for p in pulsars:
         if p.age and p.edot and not p.energy:
             p = p._replace(energy=p.edot * p.age * SECONDS_PER_YEAR * (1 + p.age / tau0))
         reasons = {
+            f"damaged: {damaged.get(p.name)}": p.name in damaged,
             "recycled": p.recycled and not recycled,
             "not spinning down": p.spinning_up and not p.age,
             "no age or period derivative": not p.age,
@@ -184,6 +189,9 @@ def read_catalogue(
         else:
             selected.append(p)
     _warn_of_unused(pulsars, dict(skipped), overrides or {})
+    _warn_of_shklovskii(
+        {p.name: shklovskii_share(as_measured[p.name], p.distance or 0) for p in selected}
+    )
     return Catalogue(
         pulsars=tuple(sorted(selected, key=lambda p: p.name)),
         skipped=tuple(sorted(skipped)),

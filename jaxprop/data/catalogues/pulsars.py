@@ -4,8 +4,8 @@ import math
 import re
 from typing import Any, NamedTuple
 
-from jaxprop.constants import MOMENT_OF_INERTIA, SECONDS_PER_YEAR
-from jaxprop.data.catalogues.psrcat import Record
+from jaxprop.constants import LIGHT_SPEED_PC_PER_YEAR, MOMENT_OF_INERTIA, SECONDS_PER_YEAR
+from jaxprop.data.catalogues.records import NAME_FIELDS, Record
 from jaxprop.data.files.text import to_number
 from jaxprop.errors import InputError
 
@@ -27,6 +27,8 @@ class Pulsar(NamedTuple):
     dec: float | None
     recycled: bool
     spinning_up: bool
+    pm_ra: float | None = None  # mas/yr towards the east, so with the factor cos dec
+    pm_dec: float | None = None
 
 
 def _spin(fields: dict[str, Any]) -> tuple[float | None, float | None]:
@@ -39,12 +41,15 @@ def _spin(fields: dict[str, Any]) -> tuple[float | None, float | None]:
 
 def _distance(fields: dict[str, Any]) -> float | None:
     """In kpc, by the ATNF catalogue's order of preference."""
-    if "DIST" in fields:
-        return fields["DIST"]
-    if "DIST_A" not in fields and fields.get("PX", 0) > 3 * fields.get("PX_ERR", math.inf):
-        return 1 / fields["PX"]
-    distance = fields.get("DIST_A", fields.get("DIST_DM"))
     nearest, farthest = fields.get("DIST_AMN"), fields.get("DIST_AMX")
+    # psrqpy's DIST may be DIST_A clipped to its limits, which the catalogue's own program is not.
+    if "DIST" in fields and not ("DIST_A" in fields and fields["DIST"] in (nearest, farthest)):
+        return fields["DIST"]
+    if "DIST_A" in fields:
+        return fields["DIST_A"]
+    if fields.get("PX", 0) > 3 * fields.get("PX_ERR", math.inf):
+        return 1 / fields["PX"]
+    distance = fields.get("DIST_DM")
     if distance is None:
         return None if nearest is None or farthest is None else (nearest + farthest) / 2
     # As in psrqpy, a lower limit counts only beside an upper one.
@@ -53,6 +58,8 @@ def _distance(fields: dict[str, Any]) -> float | None:
 
 def _sexagesimal(text: str) -> float:
     parts = [to_number(part) for part in re.split("[: ]", text.strip())]
+    if any(abs(part) > 60 for part in parts[1:]):
+        raise InputError(f"{text!r} is no position")
     size = sum(abs(part) / 60**place for place, part in enumerate(parts))
     return -size if text.strip().startswith("-") else size
 
@@ -71,32 +78,69 @@ def _position(fields: dict[str, Any]) -> tuple[float | None, float | None]:
     return ra, math.degrees(math.asin(y * sin + z * cos))
 
 
-def derive(record: Record) -> Pulsar:
-    fields = record.fields
-    names = [fields[key] for key in ("PSRJ", "JNAME", "NAME", "PSRB", "BNAME") if fields.get(key)]
-    if not names:
-        raise InputError(f"{record.where}: this pulsar has no name")
+def _proper_motion(fields: dict[str, Any], ra: float | None, dec: float | None) -> list[Any]:
+    """Towards east and north on the equatorial sky, in mas/yr."""
+    if ra is None or dec is None or "PMRA" in fields or not {"PMELONG", "PMELAT"} <= fields.keys():
+        return [fields.get("PMRA"), fields.get("PMDEC")]
+    # The position angle of the ecliptic's pole, which lies at a right ascension of 270°.
+    ra, dec, sin, cos = math.radians(ra), math.radians(dec), math.sin, math.cos
+    north = cos(_OBLIQUITY) * cos(dec) + sin(_OBLIQUITY) * sin(dec) * sin(ra)
+    turn = math.atan2(-sin(_OBLIQUITY) * cos(ra), north)
+    along, across = fields["PMELONG"], fields["PMELAT"]
+    return [along * cos(turn) + across * sin(turn), across * cos(turn) - along * sin(turn)]
+
+
+def shklovskii_share(pulsar: Pulsar, distance: float) -> float:
+    """How much of Ṗ is only the effect of the proper motion: μ² d P / (c Ṗ), with d in pc."""
+    speed = math.radians(math.hypot(pulsar.pm_ra or 0, pulsar.pm_dec or 0) / 3.6e6)  # rad/yr
+    return speed**2 * distance / LIGHT_SPEED_PC_PER_YEAR * 2 * (pulsar.age or 0)
+
+
+def _values(fields: dict[str, Any]) -> list[Any]:
+    """`Pulsar`'s fields after its names."""
     for key in ("P0", "F0", "AGE", "EDOT", "ENERGY", "DIST"):
         if not 0 < fields.get(key, 1) < 1e70:
-            raise InputError(f"{record.where}: {key} must be above 0 and finite, not {fields[key]}")
+            raise InputError(f"{key} must be above 0 and finite, not {fields[key]}")
+    period, slowing = _spin(fields)
+    age, edot, recycled = fields.get("AGE"), fields.get("EDOT"), False
+    if period and slowing and slowing > 0:
+        age = age or period / (2 * slowing) / SECONDS_PER_YEAR
+        edot = edot or 4 * math.pi**2 * MOMENT_OF_INERTIA * slowing / period**3
+        recycled = slowing < 1e-17 and period < 0.2
+    elif period:
+        recycled = period < 0.015
+    energy = 10 ** fields["LOG10_ENERGY"] if "LOG10_ENERGY" in fields else fields.get("ENERGY")
+    distance, (ra, dec) = _distance(fields), _position(fields)
+    if distance and not 0 < distance < math.inf:
+        raise InputError(f"the distance must be above 0 and finite, not {distance}")
+    if ra is not None and dec is not None and not (0 <= ra <= 360 and abs(dec) <= 90):
+        raise InputError(f"ra {ra:g}, dec {dec:g} is no position in degrees")
+    spinning_up = slowing is not None and slowing <= 0
+    in_pc = 1e3 * distance if distance else None
+    return [
+        in_pc,
+        age,
+        edot,
+        energy,
+        ra,
+        dec,
+        recycled,
+        spinning_up,
+        *_proper_motion(fields, ra, dec),
+    ]
+
+
+def derive(record: Record) -> Pulsar:
+    """A damaged record gives a pulsar with its names alone, and has its fault noted."""
+    names = [record.fields[key] for key in NAME_FIELDS if record.fields.get(key)]
+    if not names:
+        record.refuse("this pulsar has no name")
+        names = [record.where]
     if names[0] in COMMON_NAMES:
         names.insert(0, COMMON_NAMES[names[0]])
+    values: list[Any] = [None, None, None, None, None, None, False, False]
     try:
-        period, slowing = _spin(fields)
-        age, edot, recycled = fields.get("AGE"), fields.get("EDOT"), False
-        if period and slowing and slowing > 0:
-            age = age or period / (2 * slowing) / SECONDS_PER_YEAR
-            edot = edot or 4 * math.pi**2 * MOMENT_OF_INERTIA * slowing / period**3
-            recycled = slowing < 1e-17 and period < 0.2
-        elif period:
-            recycled = period < 0.015
-        energy = 10 ** fields["LOG10_ENERGY"] if "LOG10_ENERGY" in fields else fields.get("ENERGY")
-        distance, (ra, dec) = _distance(fields), _position(fields)
+        values = values if record.faults else _values(record.fields)
     except (InputError, ArithmeticError) as error:
-        raise InputError(f"{record.where}: {error}") from None
-    if ra is not None and dec is not None and not (0 <= ra <= 360 and abs(dec) <= 90):
-        raise InputError(f"{record.where}: ra {ra:g}, dec {dec:g} is no position in degrees")
-    spinning_up = slowing is not None and slowing <= 0
-    distance = 1e3 * distance if distance else None
-    aliases = tuple(dict.fromkeys(names))
-    return Pulsar(names[0], aliases, distance, age, edot, energy, ra, dec, recycled, spinning_up)
+        record.refuse(error)
+    return Pulsar(names[0], tuple(dict.fromkeys(names)), *values)

@@ -3,14 +3,14 @@
 import csv
 import re
 from collections import Counter
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
-from jaxprop.data.files.text import Text, is_number, to_number
-from jaxprop.data.files.units import parse_unit
+from jaxprop.data.files.text import MOST_ROWS, Text, is_number, to_number
+from jaxprop.data.files.units import looks_like_unit
 from jaxprop.errors import InputError
 
-MOST_ROWS = 1_000_000
 _COMMENT_MARKS = ("#", "%", "!", "//")
 _WORD = re.compile(r'"[^"]*"|\S+')
 # In a header, a unit in brackets belongs to the name before it.
@@ -26,25 +26,44 @@ class Row(NamedTuple):
     cells: list[str]
 
 
+class Heading(NamedTuple):
+    name: str
+    unit: str | None = None
+
+
 @dataclass
 class Table:
+    """Cells as text, from any format. A plain text table's `headings` are still to be found."""
+
     text: Text
-    delimiter: str | None
+    delimiter: str | None = None
     preamble: list[Row] = field(default_factory=list)  # whole lines above the rows, unsplit
     rows: list[Row] = field(default_factory=list)
+    format: str = "table"
+    headings: list[Heading] | None = None
+    title: str = ""  # of its sheet or extension
 
     def notes(self) -> list[str]:
         return [row.cells[0] for row in self.preamble]
 
+    def labelled(self, label: str) -> str:
+        """The value of a note such as "# Experiment: AMS-02"; `label` is a pattern."""
+        for note in self.notes():
+            if match := re.match(rf"(?i)\W*(?:{label})\s*[:=]\s*(.*)", note):
+                return match[1].strip(" \t,;\"}'")
+        return ""
+
     def header_candidates(self) -> list[Row]:
         """Each line above the rows as column names, nearest line first."""
-        found = []
+        found, width = [], self.width()
         for line, (text,) in reversed(self.preamble):
             text = re.sub(r"(?i)^columns?\s*[:=]\s*", "", text.lstrip("#%!/ "))
             splits = [_split(text, self.delimiter)] if self.delimiter else []
-            splits += [re.split(pattern, text) for pattern in (r"\s+[-|]\s+", r"\s*[,;\t]\s*")]
-            if " - " not in text:
-                splits += [_HEADER_WORD.findall(text), re.split(r"\s{2,}", text)]
+            # A line that the table's own delimiter fills is split by nothing else.
+            if not splits or len(splits[0]) < max(2, width):
+                splits += [re.split(pattern, text) for pattern in (r"\s+[-|]\s+", r"\s*[,;\t]\s*")]
+                if " - " not in text:
+                    splits += [_HEADER_WORD.findall(text), re.split(r"\s{2,}", text)]
             for names in splits:
                 found.append(Row(line, _trimmed([name.strip(' "') for name in names])))
         return found
@@ -55,13 +74,16 @@ class Table:
     def refuse_strays(self, header_line: int) -> None:
         """A line between the header and the rows is a damaged row, unless it gives units."""
         for line, (text,) in self.preamble:
+            if line <= header_line or is_comment(text):
+                continue
             cells = (
                 [cell.strip("[] ") for cell in _HEADER_WORD.findall(text)]
                 if self.delimiter is None
                 else _split(text, self.delimiter)
             )
-            harmless = all(parse_unit(cell) or not cell.strip("-=_|[]") for cell in cells)
-            if line > header_line and not is_comment(text) and not harmless:
+            if not all(
+                looks_like_unit(cell) or cell.strip("-=_|[]") in ("", "1") for cell in cells
+            ):
                 raise self.text.fault(line, "this line is neither a comment nor a whole row")
 
     def numbers(self) -> list[list[float]]:
@@ -122,16 +144,31 @@ def _numbers(cells: list[str]) -> int:
     return sum(is_number(cell) for cell in cells)
 
 
+def _tabs_only_align(lines: list[str]) -> bool:
+    if any(re.search(r"^\t|\d +[-+.\d]", line) for line in lines):
+        return True
+    # Empty cells are a row's own, or have a name above them. Padding is in rows that are all full.
+    rows = [line for line in lines if _numbers(line.split()) > 1]
+    has_gaps = any(re.search(r"\t\s*\t\s*\S", row) for row in rows)
+    if not has_gaps or len({len(row.split()) for row in rows}) > 1:
+        return False
+    header = lines[: lines.index(rows[0])][-1:]
+    widths = {line.rstrip().count("\t") for line in rows + header}
+    return len(widths) > 1 or all(" \t" in row for row in rows)
+
+
 def _delimiter(lines: list[str]) -> str | None:
     """The delimiter that yields the most numbers. A comma wins only where it is no decimal mark."""
     sample = lines[:: max(1, len(lines) // 200)]
     counts = {mark: sum(_numbers(_split(line, mark)) for line in sample) for mark in ";\t|,"}
     counts[""] = sum(_numbers(_split(line, None)) for line in sample)
     for mark in ";\t|":
-        if counts[mark] > 0 and counts[mark] >= 0.6 * max(counts[""], counts[","] / 2):
-            # Tabs that only align columns are white space.
-            aligned = mark == "\t" and any(re.search(r"^\t|\d +[-+.\d]", line) for line in sample)
-            return None if aligned and counts[""] >= counts[mark] else mark
+        is_there = counts[mark] > 0 and any(mark in line for line in sample)
+        if is_there and counts[mark] >= 0.6 * max(counts[""], counts[","] / 2):
+            is_white_space = (
+                mark == "\t" and _tabs_only_align(sample) and counts[""] >= counts[mark]
+            )
+            return None if is_white_space else mark
     spaced = sum(bool(re.search(r"\d\s+[-+]?\d+,\d", line)) for line in sample)
     if spaced and counts[""] >= 0.6 * counts[","]:
         return None
@@ -153,14 +190,25 @@ def _check_decimal_marks(table: Table) -> None:
         )
 
 
-def split_tables(text: Text, least_numbers: int = 2) -> list[Table]:
-    """The tables in a file. HEPData starts each further one with a "#:" line."""
-    if len(text.lines) > MOST_ROWS:
-        raise InputError(f"{text.path} is over the limit of {MOST_ROWS:,} lines")
-    content = [(n, line) for n, line in enumerate(text.lines, 1) if line.strip(' \t,;"')]
-    content = [(n, line) for n, line in content if not re.fullmatch(r"(?i)sep=.\s*", line)]
+def first_lines(text: Text, most_rows: int) -> Iterator[tuple[int, str]]:
+    """The numbered lines that hold anything, until `most_rows` of them are no comments."""
+    for number, line in enumerate(text.lines, 1):
+        if line.strip(' \t,;"'):
+            yield number, line
+            if not is_comment(line):
+                most_rows -= 1
+            if most_rows == 0:
+                return
 
-    delimiter = _delimiter([line for _, line in content if not is_comment(line)])
+
+def split_tables(
+    text: Text, least_numbers: int = 2, most_rows: int = MOST_ROWS, delimiter: str | None = None
+) -> list[Table]:
+    """The tables in a file. HEPData starts each further one with a "#:" line."""
+    content = list(first_lines(text, most_rows))
+    if content and (declared := re.fullmatch(r"(?i)sep=(.)\s*", content[0][1])):
+        delimiter, content = declared[1].strip(" ") or None, content[1:]
+    delimiter = delimiter or _delimiter([line for _, line in content if not is_comment(line)])
 
     def cells_of(line: str) -> list[str]:
         return _trimmed(_split(re.sub(r"\s+#\s.*", "", line), delimiter))

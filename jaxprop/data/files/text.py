@@ -1,16 +1,21 @@
 """The one place where users' files become text, and text becomes numbers."""
 
 import codecs
+import gzip
 import hashlib
+import io
 import re
 import warnings
+import zlib
+from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 from typing import NamedTuple
 
 from jaxprop.errors import InputError
 from jaxprop.storage import PathLike
 
-MOST_BYTES = 200_000_000
+MOST_BYTES, MOST_ROWS = 200_000_000, 1_000_000
 _MARKS = [
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -27,12 +32,17 @@ _NUMBER = re.compile(r"[+-]?((\d+[.,]?\d*|[.,]\d+)([ed][+-]?\d+)?|nan|inf(inity)
 
 
 class Text(NamedTuple):
+    """Where a table came from; `lines` is empty unless that is a text file."""
+
     path: Path
     lines: list[str]
     sha256: str
 
+    def where(self, line: int) -> str:
+        return f"{self.path}, {'line' if self.lines else 'row'} {line}"
+
     def fault(self, line: int, message: object) -> InputError:
-        return InputError(f"{self.path}, line {line}: {message}")
+        return InputError(f"{self.where(line) if line else self.path}: {message}")
 
 
 def _decode(raw: bytes, path: Path) -> str:
@@ -55,26 +65,47 @@ def _as_windows(stray: re.Match[str]) -> str:
     return bytes([ord(stray[0]) - 0xDC00]).decode("cp1252", errors="replace")
 
 
-def read_text(path: PathLike, most_bytes: int = MOST_BYTES) -> Text:
+@dataclass
+class File:
+    path: Path
+    raw: bytes
+
+    @cached_property
+    def origin(self) -> Text:
+        return Text(self.path, [], hashlib.sha256(self.raw).hexdigest())
+
+    @cached_property
+    def text(self) -> Text:
+        try:
+            text = _decode(self.raw, self.path)
+        except UnicodeDecodeError as error:
+            problem = f"is not valid {error.encoding} text; is it cut short?"
+            raise InputError(f"{self.path} {problem}") from error
+        if "\0" in text:
+            raise InputError(f"{self.path} is not a text file; export it as CSV")
+        text = re.sub(r"\x1b\[[\d;]*m", "", text)  # colours, from a copy out of a terminal
+        text = text.translate(_LOOK_ALIKES).replace("\r\n", "\n").replace("\r", "\n")
+        if text.count("\n") >= MOST_ROWS:
+            raise InputError(f"{self.path} is over the limit of {MOST_ROWS:,} lines")
+        return self.origin._replace(lines=text.split("\n"))
+
+
+def read_file(path: PathLike, most_bytes: int = MOST_BYTES) -> File:
+    """A file's bytes, unpacked if it is gzipped."""
     path = Path(path)
     try:
         with path.open("rb") as stream:
             # Pipes and devices report no size, so the read is limited as well.
             too_large = path.stat().st_size > most_bytes
             raw = b"" if too_large else stream.read(most_bytes + 1)
-    except OSError as error:
-        raise InputError(f"cannot read {path}: {error.strerror}") from error
+        if raw.startswith(b"\x1f\x8b"):
+            raw = gzip.GzipFile(fileobj=io.BytesIO(raw)).read(most_bytes + 1)
+    except (OSError, EOFError, zlib.error) as error:
+        reason = getattr(error, "strerror", None) or error
+        raise InputError(f"cannot read {path}: {reason}") from error
     if too_large or len(raw) > most_bytes:
         raise InputError(f"{path} is over the size limit of {most_bytes / 1e6:g} MB")
-    try:
-        text = _decode(raw, path)
-    except UnicodeDecodeError as error:
-        raise InputError(f"{path} is not valid {error.encoding} text; is it cut short?") from error
-    if "\0" in text:
-        raise InputError(f"{path} is not a text file; export it as CSV")
-    text = re.sub(r"\x1b\[[\d;]*m", "", text)  # colours, from a copy out of a terminal
-    lines = re.split(r"\r\n|\r|\n", text.translate(_LOOK_ALIKES))
-    return Text(path, lines, hashlib.sha256(raw).hexdigest())
+    return File(path, raw)
 
 
 def is_number(cell: str) -> bool:

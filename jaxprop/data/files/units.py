@@ -1,106 +1,110 @@
-"""Reads the units that measurement files use, such as (m^2 sr s GV)^-1 or TeV/cm2/s."""
+"""Units as measurement files write them, such as (m^2 sr s GV)^-1 or TEV/CM2/S.
+
+This module only tidies the spelling; astropy knows the units and converts them. It is imported
+for none of jaxprop's own, so that the bundled data need no astropy.
+"""
 
 import re
-from collections import Counter
-from typing import NamedTuple
+from collections.abc import Iterator
+from functools import lru_cache
+from typing import Any
 
-from jaxprop.constants import GEV_PER_ERG
 from jaxprop.errors import InputError
+from jaxprop.units import CHARGED_FLUX_UNIT
 
-_PREFIXES = {"": 1e-9, "k": 1e-6, "m": 1e-3, "g": 1.0, "t": 1e3, "p": 1e6}
-# Rigidity in GV is energy in GeV for an electron, to 1e-7 above 1 GeV.
-_BASES = (
-    {f"{prefix}ev": ("energy", scale) for prefix, scale in _PREFIXES.items()}
-    | {f"{prefix}v": ("energy", _PREFIXES[prefix]) for prefix in "mgt"}
-    | {"erg": ("energy", GEV_PER_ERG), "m": ("length", 1.0), "cm": ("length", 1e-2)}
-    | {"s": ("time", 1.0), "sec": ("time", 1.0), "sr": ("sr", 1.0), "ster": ("sr", 1.0)}
-    | {"deg": ("deg", 1.0), "degree": ("deg", 1.0), "degrees": ("deg", 1.0)}
-    | {"arcmin": ("deg", 1 / 60), "rad": ("deg", 57.29577951308232)}
-    | dict.fromkeys(["n", "nuc", "ph", "photons", "particles", "counts", "none"], ("", 1.0))
+# In any case. Rigidity in GV is energy in GeV for an electron, to 1e-7 above 1 GeV.
+_ENERGIES = ["eV", "keV", "MeV", "GeV", "TeV", "PeV", "erg"]
+_OF_FLUXES = {w.lower(): w for w in [*_ENERGIES, "m", "cm", "s", "sr", "deg", "arcmin", "rad"]}
+_OF_FLUXES |= {"mv": "MeV", "gv": "GeV", "tv": "TeV", "ergs": "erg", "sec": "s", "ster": "sr"}
+_OF_FLUXES |= dict.fromkeys(["degree", "degrees"], "deg")
+_OF_FLUXES |= dict.fromkeys(
+    ["n", "nuc", "ph", "photon", "photons", "particles", "ct", "counts", "none"], ""
 )
-_SUPERSCRIPTS = str.maketrans("⁰¹²³⁴⁵⁶⁷⁸⁹⁻⁺·⋅×", "0123456789-+   ")
-_TOKEN = re.compile(r"\s*(1e[+-]?\d+|10(?=\^|-)|1(?!\d)|[a-z]+|[()/])(?:\^?([+-]?\d+(?:\.\d+)?))?")
+_OF_PULSARS = {
+    word.lower(): word
+    for word in ["pc", "kpc", "yr", "kyr", "Myr", "Gyr", "ms", "Hz", "W", "J", "mas"]
+}
+_OF_PULSARS |= dict.fromkeys(["yrs", "year", "years"], "yr")
+_SUPERSCRIPTS = str.maketrans("⁰¹²³⁴⁵⁶⁷⁸⁹⁻⁺·⋅×[]", "0123456789-+   ()")
+_TOKEN = re.compile(
+    r"(?i)\s*(\d(?:\.\d+)?e[+-]?\d+|10(?=\^|-)|1(?![\d.])|0\.0*1|10+|[a-z]+|[()/])"
+    r"(?:\^?([+-]?\d+(?:\.\d+)?))?"
+)
 
 
-class Unit(NamedTuple):
-    scale: float  # in GeV, m, s, sr and degrees
-    powers: dict[str, float]
+def _tokens(text: str) -> list[tuple[str, float]]:
+    """Each word or sign with its power; none if `text` holds anything else."""
+    text = re.sub(r"\\(mathrm|rm|text|cdot|times|[,; ])", " ", text)
+    text = re.sub(r"[${}]", "", text.translate(_SUPERSCRIPTS).replace("**", "^"))
+    text = re.sub(r"\s*\^\s*(?:\(([+-]?[\d.]+)\))?", r"^\1", text)
+    text = re.sub(r"[*~#]|\.(?!\d)", " ", text).strip()
+    if len(text) > 200 or _TOKEN.sub("", text) or text.count("(") != text.count(")"):
+        return []
+    return [(word, float(power or 1)) for word, power in _TOKEN.findall(text)]
 
 
-def _tokens(text: str) -> list[tuple[str, float]] | None:
-    text = re.sub(r"\\(mathrm|rm|text|cdot|times|[,; ])", " ", text.lower())
-    text = text.translate(_SUPERSCRIPTS).replace("**", "^").replace("[", "(").replace("]", ")")
-    text = re.sub(r"\^\s*\(([+-]?[\d.]+)\)", r"^\1", re.sub(r"[${}]", "", text))
-    text = re.sub(r"[*~#]|\.(?!\d)", " ", re.sub(r"\s*\^\s*", "^", text)).strip()
-    tokens, position = [], 0
-    while position < len(text):
-        match = _TOKEN.match(text, position)
-        if match is None:
-            return None
-        tokens.append((match[1], float(match[2] or 1)))
-        position = match.end()
-    return tokens
+def _product(tokens: Iterator[tuple[str, float]]) -> Any:
+    """Up to the closing bracket. A slash divides by all that follows it there."""
+    from astropy.units import Unit
 
-
-def parse_unit(text: str) -> Unit | None:
-    """None if `text` is no unit. A slash divides by all that follows it in the same bracket."""
-    tokens = _tokens(text) if len(text) < 200 else None
-    if not tokens:
-        return None
-    groups: list[list[tuple[str, float]]] = [[]]
-    signs = [1]
+    unit, sign = Unit(""), 1
     for word, power in tokens:
+        if word == ")":
+            return unit**power
         if word == "/":
-            signs[-1] = -1
+            sign = -1
         elif word == "(":
-            groups.append([])
-            signs.append(1)
-        elif word == ")" and len(groups) > 1:
-            inner = groups.pop()
-            signs.pop()
-            groups[-1] += [(name, p * power * signs[-1]) for name, p in inner]
-        elif word in _BASES or word[0] == "1":
-            groups[-1].append((word, power * signs[-1]))
+            unit *= _product(tokens) ** sign
         else:
-            return None
-    if len(groups) > 1 or any(abs(power) > 30 for _, power in groups[0]):
+            unit *= Unit((_OF_FLUXES | _OF_PULSARS).get(word.lower(), word)) ** (sign * power)
+    return unit
+
+
+@lru_cache(maxsize=1024)
+def parse_unit(text: str) -> Any:
+    """An astropy unit, or None if `text` is no unit."""
+    tokens = _tokens(text)
+    if not tokens or any(abs(power) > 30 for _, power in tokens):
         return None
-    scale, powers = 1.0, Counter[str]()
-    for word, power in groups[0]:
-        kind, size = _BASES.get(word) or ("", float(word))
-        scale *= size**power
-        powers[kind] += power  # type: ignore[assignment]
-    return Unit(scale, {kind: power for kind, power in powers.items() if kind and power})
+    try:
+        return _product(iter(tokens))
+    except (ValueError, ArithmeticError):
+        return None
 
 
-def axis_scale(text: str, kind: str) -> float:
-    """The factor to GeV (`kind` "energy") or to degrees ("deg")."""
-    unit = parse_unit(text)
-    if unit is None or unit.powers != {kind: 1}:
-        example = "MeV, GeV, TeV or GV" if kind == "energy" else "deg or arcmin"
+def looks_like_unit(text: str) -> bool:
+    """For text that may well be a name: astropy would take "min" and "stat" for units too."""
+    words = [word.lower() for word, _ in _tokens(text) if word.isalpha()]
+    return bool(words) and set(words) <= _OF_FLUXES.keys() and parse_unit(text) is not None
+
+
+def factor_to(text: str, unit: str) -> float | None:
+    """What turns numbers in the unit `text` into `unit`; None if nothing can."""
+    if text == unit:
+        return 1.0
+    parsed = parse_unit(text)
+    return float(parsed.to(unit)) if parsed is not None and parsed.is_equivalent(unit) else None
+
+
+def axis_scale(text: str, unit: str) -> float:
+    """The factor to "GeV" or to "deg"."""
+    if (factor := factor_to(text, unit)) is None:
+        example = "MeV, GeV, TeV or GV" if unit == "GeV" else "deg or arcmin"
         raise InputError(f"{text!r} is not a unit such as {example}; set it with --energy-unit")
-    return unit.scale
+    return factor
 
 
-def flux_scale(text: str, per_steradian: bool, per_energy: bool) -> tuple[float, float]:
-    """The factor to GeV, m², s and sr, and the power of E that the values are weighted by."""
-    unit = parse_unit(text)
-    powers = dict(unit.powers) if unit else {}
-    weight, scale = powers.pop("energy", 0), unit.scale if unit else 1.0
-    if per_energy:
-        weight += 1
-    if powers.get("deg") == -2 and "sr" not in powers:
-        del powers["deg"]
-        powers["sr"], scale = -1, scale * _BASES["rad"][1] ** 2
-    wanted = {"length": -2, "time": -1} | ({"sr": -1} if per_steradian else {})
-    # A unit with no energy in it is that of a flux summed over a bin, not of E × flux.
-    if powers != wanted or weight == 1:
-        example = "GeV-1 m-2 s-1" if per_energy else "m-2 s-1"
-        if per_steradian:
-            example += " sr-1"
-        lacks = " (it is not per steradian)" if powers | {"sr": -1} == wanted != powers else ""
-        raise InputError(
-            f"the flux unit {text!r} is not of the form '{example}'{lacks}; "
-            "give the true one with --flux-unit"
-        )
-    return scale, weight
+def flux_scale(text: str, per_steradian: bool) -> tuple[float, float] | None:
+    """The factor to GeV^power m⁻² s⁻¹ (sr⁻¹), and that power; None if `text` is no such unit."""
+    if text == CHARGED_FLUX_UNIT and per_steradian:
+        return 1.0, -1.0
+    unit, rest = parse_unit(text), "m-2 s-1 sr-1" if per_steradian else "m-2 s-1"
+    if unit is None:
+        return None
+    in_si = unit.decompose()
+    power = dict(zip(map(str, in_si.bases), in_si.powers, strict=True)).get("kg", 0)
+    wanted = parse_unit(rest) * parse_unit("GeV") ** power
+    try:
+        return float(unit.to(wanted)), float(power)
+    except ValueError:
+        return None

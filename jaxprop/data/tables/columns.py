@@ -3,7 +3,7 @@
 import re
 from typing import NamedTuple
 
-from jaxprop.data.files.units import parse_unit
+from jaxprop.data.files.units import factor_to, looks_like_unit, parse_unit
 from jaxprop.data.quantities import quantities_mentioned
 from jaxprop.errors import unknown_name
 
@@ -11,16 +11,35 @@ AXES = ("energy", "e_low", "e_high", "angle", "angle_low", "angle_high")
 ERRORS = tuple(
     f"{kind}{side}" for kind in ("error", "stat", "syst") for side in ("", "_low", "_high")
 )
-ROLES = (*AXES, "value", *ERRORS, "upper_limit", "limit_value", "experiment", "quantity", "skip")
+BOUNDS = ("bound_low", "bound_high")
+_OTHERS = ("upper_limit", "limit_value", "experiment", "quantity", "skip")
+ROLES = (*AXES, "value", *ERRORS, *BOUNDS, *_OTHERS)
 
-_LOW = r"lower|low|lo|minus|min|down|dn|neg|left|l|n|m"
-_HIGH = r"upper|up|high|hi|plus|max|pos|right|u|p"
-_ENERGY = r"(?:kinetic|total)?energy|rigidity|ekin|ekn|etot|ek|e|r|x|t"
-_MIDDLE = r"mean|ref|cent(?:re|er|ral)|ctr|mid|avg|median"
-_ERROR = r"statistical|systematic|stat|sta|syst|sys|errors?|err|uncertaint(?:y|ies)|unc|sigma"
+_LOW = r"lower|low|lo|minus|min|down|dn|neg|left|inf|l|n|m"
+_HIGH = r"upper|up|high|hi|plus|max|pos|right|sup|u|p"
+_ENERGY = r"(?:kinetic|total)?energy|rigidity|ekin|tkin|ekn|etot|ek|e|r|x|t"
+_MIDDLE = r"mean|ref|cent(?:re|er|ral)|ctr|mid|avg|aver(?:age)?|median"
+_ERROR = (
+    r"statistical|systematic(?:al|s(?!ta))?|stat|sta|syst(?!ot)|sys|error(?:s(?!ta|ys|up))?|err"
+    r"|uncertaint(?:y|ies)|unc|sigma"
+)
+# A short form counts only at the end of a word: "distance" and "status" are no errors.
+_NAMES_AN_ERROR = re.compile(
+    r"err|sigma|uncert|statistical|systematic"
+    rf"|(?:stat?|syst?|(?<![fr])unc)(?:{_LOW}|{_HIGH}|sta|sys|tot|unc|total)*(?![a-z])"
+)
+# What else may have an error, besides the flux; and words that only mean the flux.
+_NOT_THE_FLUX = re.compile(
+    rf"(?:on|of|in)?(?:{_MIDDLE})?(?:{_ENERGY}|angle|theta|time|index|excess|acceptance|exposure"
+    rf"|(?:n|nb|num|number(?:of)?)?(?:events?|evts?|ev|counts?|signal)|n|number)(?:{_MIDDLE})?"
+)
+_THE_FLUX = re.compile(
+    r"positrons?|electrons?|lepton|flux|frac(?:tion)?|ratio|dnde|value|brightness|intensity|norm$"
+    r"|relative|rel|percent|abs(?:olute)?|^(?:data|d(?:elta)?)?(?:y|j|f|phi)?$|^(?:on|of|in)|\d"
+)
 _LABELS = {
     "upper_limit": r"(?:data)?(?:is)?(?:upperlim(?:it)?|uplim|ul)",
-    "limit_value": r"(?:e2)?(?:dnde|flux)(?:ul|upperlimit)",
+    "limit_value": r"(?:e2?)?(?:dnde|flux|norm)(?:ul|upperlimit)",
     "experiment": r"(?:sub)?exp(?:eriment)?(?:name)?|dataset|instrument",
     "quantity": r"(?:data)?(?:quantity|qty)(?:name)?|species|particle",
 }
@@ -31,6 +50,18 @@ class Column(NamedTuple):
     name: str = ""
     unit: str | None = None
     weight: float | None = None  # the power of E that the name says the values carry
+    part: str = ""  # of an error: which contribution it is, such as "unfolding"
+
+    @property
+    def key(self) -> str:
+        """The name without its unit, in lower case."""
+        return split_unit(self.name)[0].strip().lower()
+
+
+def _is_more_than_a_suffix(unit: str) -> bool:
+    """A lone "m" or "s" after a name is more likely a suffix than a unit."""
+    parsed = parse_unit(unit)
+    return len(parsed.bases) > 1 or any(b.is_equivalent(("GeV", "deg")) for b in parsed.bases)
 
 
 def split_unit(name: str) -> tuple[str, str | None]:
@@ -41,12 +72,10 @@ def split_unit(name: str) -> tuple[str, str | None]:
         return bare, inside if inside.strip(" -") else None
     for start in re.finditer(r"\(|(?<=[\s_/])\S", name):
         for end in (len(name), name.rfind(")") + 1):
-            unit = name[start.start() : end]
-            parsed = parse_unit(unit.replace("_", " "))
-            # A lone "m" or "s" after a name is more likely a suffix than a unit.
-            if parsed and (parsed.powers.keys() & {"energy", "deg"} or len(parsed.powers) > 1):
+            unit = name[start.start() : end].replace("_", " ")
+            if looks_like_unit(unit) and _is_more_than_a_suffix(unit):
                 bare = re.sub(r"(?i)[\s_/]+(in\s*)?$", "", name[: start.start()]) + name[end:]
-                return bare, unit.replace("_", " ")
+                return bare, unit
     return name, None
 
 
@@ -60,7 +89,7 @@ def _axis_role(compact: str) -> str | None:
     for axis, stem in (("e", _ENERGY), ("angle", r"angle|theta|offset|θ")):
         words = rf"({_LOW}|{_HIGH}|{_MIDDLE})?"
         match = re.fullmatch(
-            rf"(?:data)?{words}(?:{stem}|bin|edge)(?:bin)?{words}(?:edge)?", compact
+            rf"(?:data)?{words}(?:{stem}|bin|edge)(?:bin|edge)?{words}(?:edge)?", compact
         )
         if match and not (match[1] and (match[2] or len(match[1]) < 2)):
             side = _side(match[1] or match[2] or "") or ""
@@ -69,43 +98,67 @@ def _axis_role(compact: str) -> str | None:
     return None
 
 
-def _error_role(compact: str) -> str | None:
-    if re.fullmatch(rf"(?:{_ENERGY}|angle|theta)(?:err(?:or)?|unc)(?:{_LOW}|{_HIGH})?", compact):
-        return "skip"
-    if not re.search(_ERROR, compact) and not re.fullmatch(r"d(?:elta)?(?:y|flux|phi|j)", compact):
-        return None
+def _as_error(name: str) -> tuple[str | None, str]:
+    """An error's role, and what its name says besides: whose it is, or which part."""
+    compact = compact_name(name)
+    if not _NAMES_AN_ERROR.search(name):
+        return "error" if re.fullmatch(r"d(?:elta)?(?:y|flux|phi|j)", compact) else None, ""
     stat, syst = re.search("stat|errsta", compact), re.search("sys", compact)
     kind = "error" if bool(stat) == bool(syst) else "stat" if stat else "syst"
-    pieces = re.split(rf"{_ERROR}|total|tot", compact)
-    head, tail = pieces[0], pieces[-1]
-    named = re.search(r"(lower|upper|minus|plus|low|high)$", tail)
-    side = _side(tail) or (named and _side(named[1])) or (len(head) > 1 and _side(head))
-    return kind + (side or "")
+    head, *middle, tail = re.split(rf"{_ERROR}|total|tot", compact)
+    side = ""
+    if ending := re.search(rf"^(?:{_LOW}|{_HIGH})$|(?:lower|upper|minus|plus|low|high)$", tail):
+        side, tail = str(_side(ending[0])), tail[: ending.start()]
+    elif len(head) > 1 and _side(head):
+        side, head = str(_side(head)), ""
+    return kind + side, "".join([head, *middle, tail])
 
 
-def recognise(header: str) -> Column:
-    name, unit = split_unit(header.strip())
+def compact_name(name: str) -> str:
+    return re.sub(r"[\W_]", "", name)
+
+
+def recognise(header: str, unit: str | None = None) -> Column:
+    """`unit` is one that the format states apart from the name."""
+    name, written_unit = split_unit(header.strip())
     lowered = re.sub(r"[\\${}<>]", "", name.lower().translate(str.maketrans("²³φ", "23j"))).strip()
     weighted = re.search(r"(?<![a-z])[er](?:\^|\*\*)?(\d(?:\.\d+)?)(?!\d)", lowered)
     weighted = weighted or re.search(r"(?<=flux)[x]?e(\d)", lowered)
-    weight = float(weighted[1]) if weighted else None
     if weighted:
         lowered = lowered.replace(weighted[0], "")
+    column = Column(None, header, unit or written_unit, float(weighted[1]) if weighted else None)
     signed = re.sub(r"(?<!\be)([+-])$", lambda m: "plus" if m[1] == "+" else "minus", lowered)
-    compact = re.sub(r"[\W_]", "", signed)
+    compact = compact_name(signed)
     role = next((r for r, pattern in _LABELS.items() if re.fullmatch(pattern, compact)), None)
-    role = role or _axis_role(compact) or _error_role(compact)
-    if role is None and re.search(r"(?:flux|dnde|value)(?:lo|low|hi|high|up|min|max)$", compact):
-        role = "ambiguous"
-    elif role is None and (
+    if role := role or _axis_role(compact):
+        return column._replace(role=role)
+    role, rest = _as_error(signed)
+    if role:
+        return _error_column(column._replace(role=role), rest, compact)
+    if bound := re.search(r"(?:flux|dnde|value)(lo|low|hi|high|up|min|max)$", compact):
+        # Either the ends of an interval, or the two sides of an error.
+        return column._replace(
+            role=f"bound{_side(bound[1])}" if bound[1][0] == "m" else "ambiguous"
+        )
+    is_value = (
         re.search(r"flux|frac|ratio|dnde|brightness|intensity", compact)
         or re.fullmatch(r"x?(?:y|(?:data|quantity)?val(?:ue)?|j|f|phi)e?", compact)
         or quantities_mentioned(name)
-    ):
-        role = "value"
-    if role in ERRORS and re.search(r"%|percent|(?<![a-z])rel", header.lower()):
-        unit = "%" if re.search(r"%|percent", header.lower()) else "relative"
-    return Column(role, header, unit, weight)
+    )
+    return column._replace(role="value" if is_value else None)
+
+
+def _error_column(column: Column, rest: str, compact: str) -> Column:
+    # "syst_acceptance" is a part of the flux's error, but "acceptance_syst" is not the flux's.
+    is_part = re.match("sys", compact) and not re.fullmatch(_ENERGY, rest)
+    is_in_energy = column.unit and factor_to(column.unit, "GeV")
+    if is_in_energy or (_NOT_THE_FLUX.fullmatch(rest) and not is_part):
+        return column._replace(role="skip")
+    if re.search(r"%|percent", column.name.lower()):
+        column = column._replace(unit="%")
+    elif re.search(r"(?<![a-z])rel", column.name.lower()):
+        column = column._replace(unit="relative")
+    return column._replace(part=_THE_FLUX.sub("", _THE_FLUX.sub("", rest)))
 
 
 def declared(name: str) -> Column:

@@ -6,62 +6,66 @@ from typing import Any
 
 import numpy as np
 
-from jaxprop.data.files.table import Row
-from jaxprop.data.files.text import to_number
-from jaxprop.data.files.units import axis_scale, flux_scale
-from jaxprop.data.measurement import RowError, refuse_rows
+from jaxprop.data.files.units import axis_scale, factor_to, flux_scale
+from jaxprop.data.measurement import refuse_rows
 from jaxprop.data.quantities import CHARGED
-from jaxprop.data.tables.columns import AXES, ERRORS, Column
+from jaxprop.data.tables.cells import Cells
+from jaxprop.data.tables.columns import AXES, BOUNDS, ERRORS, Column
+from jaxprop.data.tables.limits import limits_of
+from jaxprop.data.tables.selection import Candidate
+from jaxprop.data.tables.uncertainties import Error, total_errors
 from jaxprop.errors import InputError
 
-_FLAGS = dict.fromkeys(["1", "1.0", "1,0", "true", "t", "yes", "y"], True)
-_FLAGS |= dict.fromkeys(["0", "0.0", "0,0", "false", "f", "no", "n", ""], False)
 # Signs, in the text above the rows, that a column with no unit is not in the default one.
 _OTHER_UNITS = {
     "--energy-unit": re.compile(r"(?i)(\bin\s+|[\[(:=/]\s*)[kmt]e?v\b|\b[kmt]ev\W{0,3}-1"),
     "--flux-unit": re.compile(r"(?i)\bcm\W{0,3}[2²]|(multiplied|weighted|scaled) by E"),
 }
+_PER_BIN = re.compile(r"(ref_)?(e?flux)(_|$)")
 
 
 @dataclass
 class Converter:
-    """One data set's rows. `said` collects what was understood, for the one-line description."""
+    """One data set's rows.
 
-    columns: list[Column]
-    rows: list[Row]
-    quantity: str
-    notes: str
+    `said` collects what was understood, for the one-line description, and `cautions` what a user
+    should be warned of.
+    """
+
+    chosen: Candidate
     energy_unit: str | None = None
     flux_unit: str | None = None
     band: tuple[float, ...] | None = None
     said: list[str] = field(default_factory=list)
+    cautions: list[str] = field(default_factory=list)
     assumed_units: bool = False
 
-    def _places(self, role: str) -> list[int]:
-        return [i for i, column in enumerate(self.columns) if column.role == role]
+    def __post_init__(self) -> None:
+        self.quantity, self.columns = self.chosen.quantity, self.chosen.layout.columns
+        self.cells = Cells(self.columns, self.chosen.rows)
 
-    def _numbers(self, place: int, optional: Any = False, strip: str = "") -> np.ndarray:
-        """A column; where `optional` is true, an empty or NaN cell is zero."""
-        numbers, optional = [], np.broadcast_to(optional, len(self.rows))
-        for i, row in enumerate(self.rows):
-            cell = row.cells[place].strip(strip)
-            try:
-                absent = optional[i] and cell.lower() in ("", "-", "--", "nan")
-                numbers.append(0.0 if absent else to_number(cell))
-            except InputError as error:
-                raise RowError(i, f"{error} (column {place + 1})") from None
-        refuse_rows(~np.isfinite(numbers), f"column {place + 1} is NaN or infinite")
-        return np.array(numbers)
+    def arrays(self) -> dict[str, Any]:
+        """`Measurement`'s arguments. `cells.rows` are then the rows that they hold."""
+        limits, empty = limits_of(
+            self.cells, bool(self.chosen.layout.sed_type), self.cautions.append
+        )
+        if empty.any():
+            self.cautions.append(f"empty bins are left out ({empty.sum()} of them)")
+            self.cells.rows = [
+                row for row, gone in zip(self.cells.rows, empty, strict=True) if not gone
+            ]
+        self.axes = self._axes()
+        return self.axes | self._values(limits[~empty])
 
     def _assume(self, unit: str, option: str) -> str:
-        if mention := _OTHER_UNITS[option].search(self.notes):
+        if mention := _OTHER_UNITS[option].search(self.chosen.notes):
             raise InputError(
                 f"the file says {mention[0]!r}, but a column has no unit; set it with {option}"
             )
         self.assumed_units = True
         return unit
 
-    def axes(self) -> dict[str, np.ndarray]:
+    def _axes(self) -> dict[str, np.ndarray]:
         found, profile = {}, self.quantity == "surface-brightness"
         columns = [(i, c) for i, c in enumerate(self.columns) if c.role in AXES]
         if any(str(c.role).startswith("angle") != profile for _, c in columns):
@@ -70,17 +74,22 @@ class Converter:
         default = stated or ("deg" if profile else self._assume("GeV", "--energy-unit"))
         self.said.append(f"{'angles' if profile else 'energies'} in {default.strip('()')}")
         self.said[-1] += "" if stated else " (assumed)"
+        # With a centre and edges, a row may lack either.
+        optional = len(columns) == 3 and not profile
         for place, column in columns:
             unit = self.energy_unit or column.unit or default
-            self._axis_scale = axis_scale(unit, "deg" if profile else "energy")
-            found[str(column.role)] = self._numbers(place) * self._axis_scale
+            self._axis_scale = axis_scale(unit, "deg" if profile else "GeV")
+            found[str(column.role)] = self.cells.numbers(place, optional) * self._axis_scale
         if profile:
             return self._profile_axes(found)
         if "e_low" in found:
-            refuse_rows(
-                np.minimum(found["e_low"], found["e_high"]) <= 0, "a bin edge is not above 0"
-            )
-            found.setdefault("energy", np.sqrt(found["e_low"] * found["e_high"]))
+            centre = np.nan_to_num(found.get("energy", 0.0))
+            low, high = np.nan_to_num([found["e_low"], found["e_high"]])
+            no_edges = (low == 0) & (high == 0)
+            low, high = np.where(no_edges, centre, [low, high])
+            refuse_rows(np.minimum(low, high) <= 0, "a bin edge is not above 0")
+            centre = np.where(centre == 0, np.sqrt(low * high), centre)
+            found = {"energy": centre, "e_low": low, "e_high": high}
         refuse_rows(found["energy"] <= 0, "an energy is zero or negative")
         return found
 
@@ -89,93 +98,134 @@ class Converter:
             raise InputError("a profile needs its photon energy or band in GeV: set --band")
         if "angle" not in found:
             found["angle"] = (found["angle_low"] + found["angle_high"]) / 2
-        ones = np.ones(len(self.rows))
+        ones = np.ones(len(self.cells.rows))
         if len(self.band) == 2:
             found |= {"e_low": self.band[0] * ones, "e_high": self.band[1] * ones}
         return found | {"energy": np.sqrt(self.band[0] * self.band[-1]) * ones}
 
-    def _factor(self, column: Column, energy: np.ndarray, announce: bool) -> Any:
-        """What turns a column of values into jaxprop's unit."""
-        unit = self.flux_unit or column.unit
+    def _wrong_unit(self, unit: str) -> InputError:
+        per_sr = self.quantity != "gamma-flux"
+        example = "m-2 s-1" if self.band and len(self.band) == 2 else "GeV-1 m-2 s-1"
+        problem = (
+            f"the flux unit {unit!r} is not of the form '{example}{' sr-1' if per_sr else ''}'"
+        )
+        cure = "give the true one with --flux-unit"
+        if flux_scale(unit, not per_sr):
+            problem += f" (it is {'not ' if per_sr else ''}per steradian)"
+            other = (
+                "photons, give --quantity gamma-flux"
+                if per_sr
+                else "particles, give --quantity all-electrons (or positrons, or electrons)"
+            )
+            if self.chosen.guessed and self.band is None:
+                cure = f"if these are {other}; if the unit is wrong, {cure}"
+        return InputError(f"{problem}; {cure}")
+
+    def _factor(self, column: Column, unit: str | None) -> tuple[Any, str]:
+        """What turns a column of values in `unit` into jaxprop's; and that in words."""
         if self.quantity == "positron-fraction":
-            return 0.01 if unit == "%" else 1.0
-        charged, per_sr = self.quantity in CHARGED, self.quantity != "gamma-flux"
-        per_energy = self.band is None or len(self.band) == 1
-        said = unit
+            return 0.01 if unit == "%" else 1.0, ""
+        charged, said = self.quantity in CHARGED, f"values in {unit}"
         if unit is None:
             if not charged or self._axis_scale != 1:
                 raise InputError("the flux column has no unit; set it with --flux-unit")
             unit = self._assume(f"GeV{(column.weight or 0) - 1:g} m-2 s-1 sr-1", "--flux-unit")
-            said = f"{unit} (assumed)"
-        scale, weight = flux_scale(unit, per_sr, per_energy)
+            said = f"values in {unit} (assumed)"
+        if (parsed := flux_scale(unit, self.quantity != "gamma-flux")) is None:
+            raise self._wrong_unit(unit)
+        scale = parsed[0] if charged else parsed[0] * 1e-4
+        weight = parsed[1] if self.band and len(self.band) == 2 else parsed[1] + 1
+        per_bin = _PER_BIN.match(column.key)
+        if per_bin and self.band is None and weight == {"flux": 1, "eflux": 2}[per_bin[2]]:
+            return scale / self._bin_integral(column, weight), f"{said}, summed over each bin"
+        # A unit with no energy in it is that of a flux summed over a bin, not of E × flux.
+        if weight == 1:
+            raise self._wrong_unit(unit)
         if column.weight not in (None, round(weight, 6)) and not self.flux_unit:
             raise InputError(
                 f"the column {column.name!r} and its unit disagree on the power of E; "
                 "give the unit of the numbers with --flux-unit"
             )
-        if announce:
-            centre = "" if self._places("energy") else " of the bins' geometric means"
-            divided = f", divided by E^{weight:g}{centre}" if weight else ""
-            self.said.append(f"values in {said}{divided}")
-        return scale * (1.0 if charged else 1e-4) / energy**weight
+        if weight:
+            has_centres = self.cells.place("energy") is not None
+            said += f", divided by E^{weight:g}{'' if has_centres else ' of the geometric means'}"
+        return scale / self.axes["energy"] ** weight, said
 
-    def _limits(self, value_place: int) -> np.ndarray:
-        limits = np.array([row.cells[value_place].startswith("<") for row in self.rows])
-        for place in self._places("upper_limit"):
-            flags = [_FLAGS.get(row.cells[place].lower()) for row in self.rows]
-            refuse_rows(np.array([f is None for f in flags]), "the upper-limit flag is not 0 or 1")
-            limits |= np.array(flags)
-        if self._places("limit_value") and not self._places("upper_limit"):
-            limits |= [row.cells[value_place].lower() in ("", "nan") for row in self.rows]
-        return limits
-
-    def values(self, energy: np.ndarray) -> dict[str, Any]:
-        (place,) = self._places("value")
-        main, limits = self.columns[place], self._limits(place)
-        factor = self._factor(main, energy, announce=True)
-        separate = self._places("limit_value")
-        value = self._numbers(place, optional=limits & bool(separate), strip="< ")
-        for other in separate:
-            value = np.where(limits, self._numbers(other, optional=~limits), value)
-        value = value * factor
-
-        squares: dict[str, np.ndarray] = {}
-        for place, column in enumerate(self.columns):
-            if column.role not in ERRORS:
-                continue
-            error = np.abs(self._numbers(place, optional=limits, strip="%±"))
-            percent = [row.cells[place].endswith("%") or column.unit == "%" for row in self.rows]
-            if column.unit == "relative":
-                error = error * np.abs(value)
-            elif column.unit == "%" and main.unit == "%":
-                error = error * factor
-            else:
-                own = column.unit not in (None, "%") and not self.flux_unit
-                scale = self._factor(column, energy, announce=False) if own else factor
-                error = error * np.where(percent, np.abs(value) / 100, scale)
-            kind, _, side = str(column.role).partition("_")
-            # Beside its two sides, a symmetric column is their summary, not a further error.
-            if side or kind == "syst" or not self._places(f"{kind}_low"):
-                sides = np.array([[side != "high"], [side != "low"]])
-                squares[kind] = squares.get(kind, 0.0) + sides * error**2
-        return {"value": value, "upper_limit": limits} | self._errors(squares)
-
-    def _errors(self, squares: dict[str, np.ndarray]) -> dict[str, Any]:
-        if not squares:
-            return {}
-        parts = [kind for kind in ("stat", "syst") if kind in squares]
-        self.said.append("total errors" if "error" in squares else " ⊕ ".join(parts) + " errors")
-        total = squares["error"] if "error" in squares else np.sum([squares[k] for k in parts], 0)
-        systematic = squares.get("syst")
-        if "error" in squares and "stat" in squares:
-            refuse_rows(
-                np.any(total < 0.9 * squares["stat"], 0), "the total error is below the stat"
+    def _bin_integral(self, column: Column, weight: float) -> np.ndarray:
+        """∫ E^(weight − 1) Φ dE over each bin, for a flux of 1 as the fit compares it."""
+        low, high, centre = self.axes.get("e_low"), self.axes.get("e_high"), self.axes["energy"]
+        if low is None or high is None or np.any(high <= low):
+            raise InputError(
+                f"{column.name!r} is summed over bins, so it needs e_min and e_max; if it is E² "
+                "times the flux, name it e2dnde"
             )
-            systematic = np.maximum(total - squares["stat"], 0)
-        low, high = np.sqrt(total)
-        errors = {"error": (low + high) / 2}
-        if np.any(low != high):
-            errors |= {"error_low": low, "error_high": high}
-        if systematic is not None:
-            errors["error_syst"] = np.sqrt(systematic).mean(0)
-        return errors
+        if self.quantity in CHARGED and weight == 1:
+            return high - low
+        # Within a bin the spectrum is taken as E⁻², as gammapy takes it.
+        return centre**2 * (1 / low - 1 / high if weight == 1 else np.log(high / low))
+
+    def _column_factor(self, column: Column, main: Column) -> tuple[Any, str]:
+        """A column is in its own unit; with none, it is in that of the `main` one."""
+        reference = self.cells.place("reference")
+        if reference is not None and column.key.startswith("norm"):
+            factor, said = self._factor(
+                self.columns[reference], self.flux_unit or self.columns[reference].unit
+            )
+            # gammapy leaves a ratio of two units as it is.
+            scale = factor_to(column.unit or "1", "1")
+            if scale is None:
+                raise InputError(f"{column.name!r} must be a pure number, not in {column.unit}")
+            return scale * factor * self.cells.numbers(reference), f"norms of reference {said}"
+        if column.unit not in (None, main.unit) and not (self.flux_unit and column.role in ERRORS):
+            return self._factor(column, column.unit)
+        if column.role == "limit_value" and column.unit is None and column.weight != main.weight:
+            raise InputError(f"the column {column.name!r} needs a unit of its own in the header")
+        return self._factor(
+            column if column.role == "limit_value" and column.unit else main,
+            self.flux_unit or main.unit,
+        )
+
+    def _values(self, limits: np.ndarray) -> dict[str, Any]:
+        places = [self.cells.place(role) for role in ("value", "limit_value")]
+        value_place, limit_place = places
+        main = self.columns[next(place for place in places if place is not None)]
+        factor, said = self._column_factor(main, main)
+        self.said += [said] if said else []
+        value = np.full(len(limits), np.nan)
+        if value_place is not None:
+            optional = limits & (limit_place is not None)
+            value = self.cells.numbers(value_place, optional, strip="< ") * factor
+        if limit_place is not None:
+            own_factor, _ = self._column_factor(self.columns[limit_place], main)
+            value = np.where(limits, self.cells.numbers(limit_place, ~limits) * own_factor, value)
+
+        errors = [
+            self._error(place, main, value, limits)
+            for place, column in enumerate(self.columns)
+            if column.role in (*ERRORS, *BOUNDS)
+        ]
+        arguments, said = total_errors(errors, limits, self.cautions.append)
+        self.said.append(said)
+        return {"value": value, "upper_limit": limits} | arguments
+
+    def _error(self, place: int, main: Column, value: np.ndarray, limits: np.ndarray) -> Error:
+        column = self.columns[place]
+        # Another column may make up for a side that is missing, or for the symmetric error.
+        may_be_undefined = sum(c.role in ERRORS for c in self.columns) > 1 or column.role in BOUNDS
+        numbers = self.cells.numbers(place, limits | may_be_undefined, strip="%±")
+        if column.unit == "relative":
+            return Error(column, np.abs(numbers * value))
+        in_percent = np.char.endswith(self.cells.texts(place), "%") | (column.unit == "%")
+        factor, _ = self._column_factor(main if column.unit == "%" else column, main)
+        # Beside a fraction in percent, an error in percent is no share of it.
+        numbers = numbers * np.where(in_percent & (main.unit != "%"), value / 100, factor)
+        if column.role in BOUNDS:
+            numbers = value - numbers if column.role == "bound_low" else numbers - value
+            problem = f"the value lies outside {column.name!r}; if that is an error, use --columns"
+            refuse_rows((numbers < 0) & ~limits, problem)
+            return Error(column._replace(role=str(column.role).replace("bound", "error")), numbers)
+        # In flux points a negative errn is undefined. A whole column of small ones has a sign.
+        is_signed = np.all(((numbers < 0) & (-numbers < 10 * np.abs(value))) | limits)
+        if column.key.endswith("errn") and not is_signed:
+            numbers = np.where(numbers < 0, np.nan, numbers)
+        return Error(column, np.abs(numbers))

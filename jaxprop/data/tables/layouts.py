@@ -1,18 +1,15 @@
 """Finds the columns of a table: from a known export format, or from its header."""
 
-import hashlib
 import re
 from collections.abc import Sequence
-from pathlib import Path
 from typing import NamedTuple
 
-import numpy as np
-
-from jaxprop.data.files.table import MOST_ROWS, Row, Table
-from jaxprop.data.files.text import Text, is_number
-from jaxprop.data.files.units import parse_unit
+from jaxprop.data.files.table import Row, Table
+from jaxprop.data.files.text import is_number
+from jaxprop.data.files.units import factor_to, looks_like_unit
+from jaxprop.data.tables import roles as settle
 from jaxprop.data.tables.columns import AXES, ERRORS, Column, declared, recognise
-from jaxprop.errors import InputError
+from jaxprop.errors import errors_about
 from jaxprop.units import CHARGED_FLUX_UNIT
 
 _STAT_SYST = ["stat_low", "stat_high", "syst_low", "syst_high"]
@@ -38,6 +35,8 @@ _KISS_HEADER = "x, y, y statistical errors, y systematic errors"
 class Layout(NamedTuple):
     format: str
     columns: list[Column]
+    header_line: int = 0
+    sed_type: str | None = None  # for flux points of gamma-astro-data-formats
 
 
 def with_crdb_units(roles: Sequence[str]) -> list[Column]:
@@ -57,38 +56,9 @@ def _known_export(table: Table) -> Layout | None:
     return None
 
 
-def crdb_query_table(query: np.ndarray) -> tuple[Table, Layout]:
-    """The record array that `crdb.query` returns, as a table with one line per record."""
-    fields = ("quantity", "sub_exp", "e", "e_bin", "value", "err_sta", "err_sys", "is_upper_limit")
-    missing = [name for name in fields if name not in (query.dtype.names or ())]
-    if missing or not query.size or query.size > MOST_ROWS:
-        problem = f"lacks the fields {', '.join(missing)}" if missing else f"has {query.size} rows"
-        raise InputError(f"this is not a usable result of crdb.query: it {problem}")
-    rows = [
-        Row(line, [str(item) for name in fields for item in np.ravel(record[name]).tolist()])
-        for line, record in enumerate(query.ravel(), 1)
-    ]
-    text = Text(Path("crdb.query"), [], hashlib.sha256(query.tobytes()).hexdigest())
-    columns = with_crdb_units(["quantity", "experiment", *_CRDB_CORE, "upper_limit"])
-    return Table(text, None, rows=rows), Layout("CRDB query", columns)
-
-
-def _ecsv_units(table: Table) -> dict[str, str]:
-    """Each column's unit, from the flow or block form of ECSV's YAML."""
-    text = "\n".join(note.lstrip("#") for note in table.notes() if note.startswith("#"))
-    units = {}
-    for entry in re.split(r"(?im)^\s*- (?=\{?\s*name:)", re.split(r"(?m)^\s?meta:", text)[0])[1:]:
-        flow = entry.startswith("{")
-        value = r"""\s*('[^']*'|"[^"]*"|""" + (r"[^,}]*)" if flow else r".*)")
-        name, unit = (re.search(rf"(?i)\b{key}:{value}", entry) for key in ("name", "unit"))
-        if name and unit:
-            units[name[1].strip("'\" ").lower()] = " ".join(unit[1].strip("'\" ").split())
-    return units
-
-
 def _usable(columns: list[Column]) -> bool:
     roles = {column.role for column in columns}
-    return bool(roles & set(AXES)) and ("value" in roles or bool(roles & set(ERRORS)))
+    return bool(roles & set(AXES)) and bool(roles & {"value", "limit_value", *ERRORS})
 
 
 def _header(table: Table) -> tuple[Row, list[Column]] | None:
@@ -109,7 +79,11 @@ def _header(table: Table) -> tuple[Row, list[Column]] | None:
 def _with_unit_row(table: Table, header: Row, columns: list[Column]) -> list[Column]:
     for row in table.header_candidates():
         units = [cell.strip("[] ") for cell in row.cells]
-        if row.line > header.line and len(units) > 1 and all(parse_unit(u) for u in units if u):
+        if (
+            row.line > header.line
+            and len(units) > 1
+            and all(looks_like_unit(u) for u in units if u not in ("", "1"))
+        ):
             units += [""] * len(columns)
             return [
                 c._replace(unit=c.unit or u or None) for c, u in zip(columns, units, strict=False)
@@ -124,6 +98,8 @@ def _as_hepdata(columns: list[Column]) -> list[Column]:
     for column in columns[place + 1 :]:
         side = {"+": "_high", "-": "_low"}.get(column.name.strip()[-1:])
         kind = str(column.role).split("_")[0] if column.role in ERRORS else "syst"
+        if re.fullmatch(r"tot(al)?\W*", column.key):
+            kind = "error"
         fixed.append(column._replace(role=kind + side) if side else column)
     return fixed
 
@@ -136,10 +112,14 @@ def _from_user(table: Table, names: Sequence[str], found: list[Column]) -> list[
         )
     if len(found) == len(columns):
         pairs = zip(columns, found, strict=True)
-        return [f._replace(role=c.role, unit=c.unit or f.unit) for c, f in pairs]
-    # The header does not match the rows, but the units in it still hold.
-    axis = next((c.unit for c in found if c.unit and _is_energy(c.unit)), None)
-    value = next((c for c in found if c.role == "value"), Column(None))
+        merged = [f._replace(role=c.role, unit=c.unit or f.unit) for c, f in pairs]
+        # A norm means nothing without its reference flux, for which the user has no name.
+        return [f if f.role == "reference" else m for f, m in zip(found, merged, strict=True)]
+    # The header does not match the rows, but its units hold if it is clear which flux is meant.
+    axis = next((c.unit for c in found if c.unit and factor_to(c.unit, "GeV")), None)
+    values = [c for c in found if c.role == "value"]
+    values = [c for c in values if "flux" in c.key] or values
+    value = values[0] if len(values) == 1 else Column(None)
     for i, column in enumerate(columns):
         if column.role in AXES:
             columns[i] = column._replace(unit=column.unit or axis)
@@ -148,74 +128,51 @@ def _from_user(table: Table, names: Sequence[str], found: list[Column]) -> list[
     return columns
 
 
-def _is_energy(unit: str) -> bool:
-    parsed = parse_unit(unit)
-    return parsed is not None and parsed.powers == {"energy": 1}
-
-
-def _loose_header(table: Table) -> list[Column]:
+def _loose_header(table: Table) -> tuple[Row, list[Column]] | None:
     """A line with a flux column in it, although it may not name the other columns well."""
     for row in table.header_candidates()[:50]:
         columns = [recognise(name[:200]) for name in row.cells[:200]]
         if len(columns) > 1 and any(column.role == "value" for column in columns):
-            return columns
-    return []
+            return row, columns
+    return None
 
 
-def find_layout(table: Table, names: Sequence[str] | None) -> Layout:
-    """The table's columns; `names` are the user's, which overrule the file's."""
-    if names is None and (known := _known_export(table)):
-        return known
-    notes, header = "\n".join(table.notes()), _header(table)
-    kind, columns = "table", _loose_header(table)
-    if header:
-        columns = _with_unit_row(table, *header)
-        if names is None:
-            table.refuse_strays(header[0].line)
-    if "%ecsv" in notes.lower():
-        units = _ecsv_units(table)
-        kind, columns = (
-            "ECSV",
-            [c._replace(unit=units.get(c.name.lower(), c.unit)) for c in columns],
-        )
-    elif notes.startswith("#:") and header:
-        kind, columns = "HEPData", _as_hepdata(columns)
-    if names is not None:
-        return Layout(kind, _from_user(table, names, columns))
-
+def _from_text(table: Table, names: Sequence[str] | None) -> Layout:
+    """The columns as the lines above the rows name them. Without `names`, they must fit."""
+    header = _header(table)
     advice = "name them with --columns, such as e_low,e_high,value,error"
     if header is None:
-        problem = f"no header names the {table.width()} columns"
-        raise table.text.fault(table.rows[0].line, f"{problem}; {advice}")
-    fewest = min(len(row.cells) for row in table.rows)
-    if len(columns) < fewest or (table.delimiter is None and len(columns) != table.width()):
-        problem = f"the header names {len(columns)} columns, but the rows have {table.width()}"
-        raise table.text.fault(header[0].line, f"{problem}; {advice}")
-    return Layout(kind, _without_modulation(columns))
+        if names is None:
+            problem = f"no header names the {table.width()} columns"
+            with errors_about("--columns"):
+                raise table.text.fault(table.rows[0].line, f"{problem}; {advice}")
+        row, columns = _loose_header(table) or (Row(0, []), [])
+        return Layout(table.format, columns, header_line=row.line)
+    row, columns = header[0], _with_unit_row(table, *header)
+    if names is None:
+        table.refuse_strays(row.line)
+        fewest = min(len(row.cells) for row in table.rows)
+        if len(columns) < fewest or (table.delimiter is None and len(columns) != table.width()):
+            problem = f"the header names {len(columns)} columns, but the rows have {table.width()}"
+            raise table.text.fault(row.line, f"{problem}; {advice}")
+    if table.notes()[0].startswith("#:"):
+        return Layout("HEPData", _as_hepdata(columns), header_line=row.line)
+    return Layout(table.format, columns, header_line=row.line)
 
 
-def _without_modulation(columns: list[Column]) -> list[Column]:
-    """Beside another value column, "phi" is the modulation potential."""
-    if sum(column.role == "value" for column in columns) < 2:
-        return columns
-    return [c._replace(role="skip") if c.name.lower().startswith("phi") else c for c in columns]
-
-
-def check_roles(columns: list[Column], needs_errors: bool) -> None:
-    """Refuse a set of columns that could be read in more than one way."""
-    roles = [column.role for column in columns]
-    for column in columns:
-        repeated = roles.count(column.role) > 1 and not str(column.role).startswith("sys")
-        if column.role == "ambiguous" or (repeated and column.role not in (None, "skip")):
-            what = "an error or a limit" if column.role == "ambiguous" else f"the one {column.role}"
-            raise InputError(f"cannot tell whether the column {column.name!r} is {what}")
-    for stem in ("e", "angle", "error", "stat", "syst"):
-        if roles.count(f"{stem}_low") != roles.count(f"{stem}_high"):
-            raise InputError(f"{stem}_low and {stem}_high must come together")
-    kinds = {role.split("_")[0] for role in roles if role in ERRORS}
-    if kinds == {"error", "syst"} and not any("tot" in c.name.lower() for c in columns):
-        raise InputError("cannot tell whether the error beside the systematic one is stat or total")
-    if "value" not in roles or not set(roles) & set(AXES):
-        raise InputError("found no energy or no flux column")
-    if needs_errors and not kinds:
-        raise InputError("found no error column")
+def find_layout(table: Table, names: Sequence[str] | None, quantity: str | None) -> Layout:
+    """The table's columns; `names` are the user's, which overrule the file's."""
+    if table.headings is not None:
+        layout = Layout(table.format, [recognise(*heading) for heading in table.headings])
+    elif names is None and (known := _known_export(table)):
+        return known
+    else:
+        layout = _from_text(table, names)
+    columns = layout.columns
+    sed_type = settle.sed_type(columns, table.labelled("sed_type"))
+    if sed_type:
+        columns = settle.as_flux_points(columns, sed_type)
+    if names is not None:
+        return layout._replace(columns=_from_user(table, names, columns), sed_type=sed_type)
+    columns = settle.without_others_errors(settle.with_one_value(columns, quantity))
+    return layout._replace(columns=settle.with_systematic_parts(columns), sed_type=sed_type)

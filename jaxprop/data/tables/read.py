@@ -1,23 +1,24 @@
-"""`read_data`: from a bundled name, a file or a CRDB query to a data set."""
+"""`read_data`: from a bundled name, a file or a table in memory to a data set."""
 
 import os
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from jaxprop.data.bundled import SUMMARIES, TABLES
-from jaxprop.data.files.table import Table, split_tables
-from jaxprop.data.files.text import read_text
+from jaxprop.data.files.table import Table
+from jaxprop.data.files.text import MOST_ROWS
+from jaxprop.data.formats import opened, tables_in
 from jaxprop.data.measurement import MOST_POINTS, Measurement, RowError
-from jaxprop.data.quantities import CHARGED
+from jaxprop.data.quantities import QUANTITIES, quantity_named
 from jaxprop.data.tables.convert import Converter
-from jaxprop.data.tables.galprop import galprop_tables, is_galprop
-from jaxprop.data.tables.layouts import Layout, check_roles, crdb_query_table, find_layout
+from jaxprop.data.tables.layouts import Layout, find_layout
+from jaxprop.data.tables.roles import check_roles
 from jaxprop.data.tables.selection import Candidate, choose
 from jaxprop.errors import InputError, no_effect, unknown_name, warn
-from jaxprop.storage import PathLike
 from jaxprop.units import in_unit
 
 # The median of E³Φ above 5 GeV, in GeV² m⁻² s⁻¹ sr⁻¹, lies well inside these for real data.
@@ -26,10 +27,12 @@ _PLAUSIBLE: dict[str, tuple[float, float]] = {
     "electrons": (20, 600),
     "all-electrons": (10, 600),
 }
+# So many rows are read first, to refuse a data set that is too long before reading all of it.
+_FIRST_ROWS = 2 * MOST_POINTS
 
 
 def read_data(
-    source: PathLike | np.ndarray,
+    source: Any,
     *,
     quantity: str | None = None,
     experiment: str | None = None,
@@ -43,8 +46,9 @@ def read_data(
     """Read a measurement, sorted by energy or angle; `print` it to see what was understood.
 
     Args:
-        source: a file, an array from `crdb.query`, or a bundled name: "ams02-2021", "ams02-2014",
-            "hawc-geminga" or "hawc-monogem". The last two give a `HaloSummary`.
+        source: a file; an astropy Table, a pandas DataFrame, a dict of arrays, gammapy's
+            FluxPoints or an array from `crdb.query`; or a bundled name: "ams02-2021",
+            "ams02-2014", "hawc-geminga" or "hawc-monogem". The last two give a `HaloSummary`.
         quantity: what the file holds, or which of several to take; see `Measurement`.
         experiment: which of several to take, by name or by a unique part of it.
         columns: what each column holds, such as "e_low,e_high,value,error"; see docs/data.md.
@@ -64,35 +68,33 @@ def read_data(
             if value is not None:
                 warn(no_effect(name, f"{source} holds summary values"))
         return SUMMARIES[source.lower()]
-    chosen = choose(_tables(source, columns), quantity, experiment)
+    wanted = None if quantity is None else quantity_named(str(quantity))
+    if quantity is not None and wanted is None:
+        raise unknown_name("quantity", quantity, QUANTITIES)
+    chosen = find_data_set(source, columns, wanted, experiment)
     # An astropy unit's text is what a user would have typed.
     energy_unit, flux_unit = (u if u is None else str(u) for u in (energy_unit, flux_unit))
     if chosen.quantity == "positron-fraction" and flux_unit not in (None, "%"):
         warn(no_effect("flux_unit", "a fraction has no unit but %"))
-    bands = _photon_band(band, chosen.quantity)
-    converter = Converter(
-        chosen.layout.columns,
-        chosen.rows,
-        chosen.quantity,
-        chosen.notes,
-        energy_unit,
-        flux_unit,
-        bands,
-    )
-    data = _converted(
-        chosen, converter, lambda arrays: Measurement(**arrays, quantity=chosen.quantity)
-    )
+    converter = Converter(chosen, energy_unit, flux_unit, _photon_band(band, chosen.quantity))
+    data = converted(converter, lambda arrays: Measurement(**arrays, quantity=chosen.quantity))
     data = data.select(np.argsort(data.energy if data.angle is None else data.angle))
-    text = chosen.table.text
-    doubt = _doubt(data, bool(chosen.guessed))
+    if overlapping := int(np.sum(data.overlaps() > 0)):
+        converter.cautions.append(f"bins overlap ({overlapping} times); is an edge mistyped?")
+    if data.upper_limit.all():
+        converter.cautions.append("it holds only upper limits, which do not enter chi2")
+
+    text, doubt = chosen.table.text, _doubt(data, bool(chosen.guessed))
     if doubt:
         doubt = f"{text.path}: {doubt}"
         warn(doubt)
+    for caution in converter.cautions:
+        warn(f"{text.path}: {caution}")
     return data.replace(
         name=chosen.experiment or text.path.stem,
         source=text.path.name,
         sha256=text.sha256,
-        description=_describe(data, chosen, converter.said),
+        description=_describe(data, chosen, converter.said + converter.cautions),
         doubt=doubt if chosen.guessed or converter.assumed_units else None,
         psf=psf,
         aperture=aperture,
@@ -108,55 +110,83 @@ def _photon_band(band: Any, quantity: str) -> tuple[float, ...] | None:
     return tuple(np.ravel(in_unit("band", band, "GeV")).astype(float).tolist())
 
 
-def _tables(source: Any, columns: str | Sequence[str] | None) -> list[tuple[Table, Layout]]:
-    if isinstance(source, np.ndarray):
-        if columns is not None:
-            warn(no_effect("columns", "the result of crdb.query names its own"))
-        return [crdb_query_table(source)]
-    if not isinstance(source, str | os.PathLike):
-        raise InputError(
-            f"data must be a name, a file or a CRDB array, not {type(source).__name__}"
-        )
-    path = TABLES.get(source.lower(), Path(source)) if isinstance(source, str) else Path(source)
-    if not os.path.lexists(path) and not path.suffix and len(path.parts) == 1:
-        raise unknown_name("data set or file", str(source), [*TABLES, *SUMMARIES])
-    text = read_text(path)
-    if columns is None and is_galprop(text):
-        return galprop_tables(text)
+def _laid_out(
+    tables: list[Table], columns: Any, quantity: str | None
+) -> list[tuple[Table, Layout]]:
     names = columns.split(",") if isinstance(columns, str) else columns
-    found = [(table, find_layout(table, names)) for table in split_tables(text)]
-    for table, layout in found:
-        table.pad_rows(len(layout.columns))
+    found, faults = [], []
+    for table in tables:
+        try:
+            layout = find_layout(table, names, quantity)
+            # A workbook or FITS file may hold other tables too, such as the observing times.
+            if table.title and len(tables) > 1:
+                check_roles(layout.columns, needs_errors=False)
+        except InputError as error:
+            if not table.title:
+                raise
+            faults.append(f"{table.title}: {error}")
+        else:
+            table.pad_rows(len(layout.columns))
+            found.append((table, layout))
+    if not found:
+        raise tables[0].text.fault(
+            0, f"found no usable table; name the columns with --columns ({faults[0]})"
+        )
     return found
 
 
-def _converted(chosen: Candidate, converter: Converter, build: Any, errors: bool = True) -> Any:
+def find_data_set(
+    source: Any, columns: str | Sequence[str] | None, quantity: str | None, experiment: str | None
+) -> Candidate:
+    if isinstance(source, str):
+        source = TABLES.get(source.lower(), source)
+    is_bare_name = isinstance(source, str | os.PathLike) and Path(source).stem == str(source)
+    if is_bare_name and not os.path.lexists(source):
+        raise unknown_name("data set or file", str(source), [*TABLES, *SUMMARIES])
+    source = opened(source)
+    tables = tables_in(source, _FIRST_ROWS)
+    laid_out = _laid_out(tables, columns, quantity)
+    # The count takes in every line that is no comment, so a cut table has somewhat fewer rows.
+    if sum(len(table.rows) + len(table.preamble) for table in tables) > 0.9 * _FIRST_ROWS:
+        first = None
+        with suppress(InputError):  # the data set that is wanted may come later
+            first = choose(laid_out, quantity, experiment)
+        if first and len(first.rows) > MOST_POINTS:
+            problem = f"{len(first.rows)} points or more is over the limit of {MOST_POINTS}"
+            raise first.table.text.fault(0, problem)
+        laid_out = _laid_out(tables_in(source, MOST_ROWS), columns, quantity)
+    return choose(laid_out, quantity, experiment)
+
+
+def converted(converter: Converter, build: Callable[..., Any], needs_errors: bool = True) -> Any:
     """`build` of the converted arrays, with every fault traced to its file and line."""
-    text, rows = chosen.table.text, chosen.rows
+    table, layout, rows = converter.chosen[:3]
     if len(rows) > MOST_POINTS:
-        raise InputError(f"{text.path}: {len(rows)} points is over the limit of {MOST_POINTS}")
-    header = chosen.table.preamble[-1].line if chosen.table.preamble else rows[0].line
+        raise table.text.fault(0, f"{len(rows)} points is over the limit of {MOST_POINTS}")
+    header = table.preamble[-1].line if table.preamble else rows[0].line
     try:
-        check_roles(chosen.layout.columns, errors)
+        check_roles(layout.columns, needs_errors)
     except InputError as error:
-        raise text.fault(header, f"{error}; name the columns with --columns") from None
+        raise table.text.fault(header, f"{error}; name the columns with --columns") from None
     try:
         with np.errstate(all="ignore"):
-            axes = converter.axes()
-            return build(axes | converter.values(axes["energy"]))
+            return build(converter.arrays())
     except RowError as error:
-        raise text.fault(rows[error.row].line, error.problem) from None
+        raise table.text.fault(converter.cells.rows[error.row].line, error.problem) from None
     except InputError as error:
-        raise text.fault(header, error) from None
+        raise table.text.fault(header, error) from None
+
+
+def typical_level(energy: np.ndarray, flux: np.ndarray) -> float:
+    """The median of E³Φ from 5 GeV up."""
+    rows = energy >= 5 if energy.max() >= 5 else np.argmax(energy)
+    return float(np.median(energy[rows] ** 3 * flux[rows]))
 
 
 def _doubt(data: Measurement, guessed_quantity: bool) -> str | None:
-    high = data.energy >= 5
     if data.quantity not in _PLAUSIBLE:
         return None
-    rows = high if high.any() else np.argmax(data.energy)
-    level = np.median(data.energy[rows] ** 3 * data.value[rows])
-    least, most = _PLAUSIBLE[data.quantity]
+    level, (least, most) = typical_level(data.energy, data.value), _PLAUSIBLE[data.quantity]
     if not guessed_quantity:
         least, most = least / 10, most * 10
     if least < level < most:
@@ -180,38 +210,3 @@ def _describe(data: Measurement, chosen: Candidate, said: list[str]) -> str:
         parts.append(f"ignored columns {', '.join(ignored)}")
     about = ", ".join(filter(None, [chosen.layout.format, chosen.experiment]))
     return f"{chosen.table.text.path.name} ({about}): {'; '.join(parts)}"
-
-
-def read_background(path: PathLike, **options: Any) -> tuple[np.ndarray, np.ndarray]:
-    """Energies (GeV) and positron fluxes of a table that needs no errors."""
-    chosen = choose(_tables(path, options.pop("columns", None)), "positrons", None)
-    converter = Converter(chosen.layout.columns, chosen.rows, CHARGED[0], chosen.notes, **options)
-
-    def build(arrays: dict[str, np.ndarray]) -> Measurement:
-        value = arrays["value"]
-        if np.any(value <= 0):
-            raise RowError(int(np.argmax(value <= 0)), "a background must be above 0")
-        return Measurement(arrays["energy"], value, value)
-
-    table = _converted(chosen, converter, build, errors=False)
-    order = np.argsort(table.energy)
-    return table.energy[order], table.value[order]
-
-
-def read_matrix(path: PathLike) -> np.ndarray:
-    """A square table of numbers, such as a covariance."""
-    table = split_tables(read_text(path))[0]
-    table.pad_rows(len(table.rows))
-    return np.array(table.numbers())
-
-
-def read_columns(path: PathLike) -> dict[str, np.ndarray]:
-    """A table of numbers, by the names in its header."""
-    table = split_tables(read_text(path), least_numbers=1)[0]
-    width = table.width()
-    for line, names in table.header_candidates():
-        if len({name.lower() for name in names if name[:1].isalpha()}) == len(names) == width:
-            table.refuse_strays(line)
-            table.pad_rows(width)
-            return dict(zip(names, np.array(table.numbers()).T, strict=True))
-    raise table.text.fault(table.rows[0].line, f"found no header with {width} different names")

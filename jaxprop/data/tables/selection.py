@@ -1,14 +1,14 @@
 """Which data set of a file is meant, and which quantity it is."""
 
 import html
-import re
 from typing import NamedTuple
 
 from jaxprop.data.files.table import Row, Table
+from jaxprop.data.files.units import flux_scale
 from jaxprop.data.quantities import QUANTITIES, quantities_mentioned, quantity_named
-from jaxprop.data.tables.columns import split_unit
+from jaxprop.data.tables.columns import Column
 from jaxprop.data.tables.layouts import Layout
-from jaxprop.errors import InputError, unknown_name
+from jaxprop.errors import InputError, warn
 
 
 class Candidate(NamedTuple):
@@ -24,24 +24,16 @@ class Candidate(NamedTuple):
         return "\n".join(self.table.notes())
 
 
-def _labelled(table: Table, label: str) -> str:
-    """The value of a comment such as "# Experiment: AMS-02"."""
-    for note in table.notes():
-        if match := re.match(rf"(?i)\W*(?:{label})\s*[:=]\s*(.*)", note):
-            return match[1].strip(' \t,;"')
-    return ""
-
-
 def _candidates(tables: list[tuple[Table, Layout]]) -> list[Candidate]:
     found = []
     for number, (table, layout) in enumerate(tables, 1):
         roles = [column.role for column in layout.columns]
         shared = {
-            "experiment": _labelled(table, "experiment"),
-            "quantity": _labelled(table, r"(?:y )?quantity"),
+            "experiment": table.labelled("experiment"),
+            "quantity": table.labelled(r"(?:y )?quantity"),
         }
         if len(tables) > 1 and not shared["experiment"]:
-            shared["experiment"] = f"table {number}"
+            shared["experiment"] = table.title or f"table {number}"
         groups: dict[tuple[str, ...], list[Row]] = {}
         for row in table.rows:
             key = (row.cells[roles.index(r)] if r in roles else shared[r] for r in shared)
@@ -54,18 +46,21 @@ def _candidates(tables: list[tuple[Table, Layout]]) -> list[Candidate]:
 
 def _inferred(candidate: Candidate, wanted: str | None) -> Candidate:
     """Settle the quantity of a data set whose file has no field for it."""
-    columns, table = candidate.layout.columns, candidate.table
-    if any(str(column.role).startswith("angle") for column in columns):
+    layout, table = candidate.layout, candidate.table
+    if any(str(column.role).startswith("angle") for column in layout.columns):
         return candidate._replace(quantity="surface-brightness")
-    value = next((column.name for column in columns if column.role == "value"), "")
-    in_header = quantities_mentioned(split_unit(value)[0])
-    if len(in_header) == 1 and in_header != {"ratio"}:
-        return candidate._replace(quantity=in_header.pop())
-    if wanted:
-        return candidate._replace(quantity=wanted)
+    value = next((c for c in layout.columns if c.role in ("value", "limit_value")), Column(None))
+    in_header = quantities_mentioned(value.key)
+    named = next(iter(in_header)) if len(in_header) == 1 and in_header != {"ratio"} else None
+    if wanted and named and named != wanted:
+        warn(f"{table.text.path}: the column {value.name!r} is read as {wanted}, as asked.")
+    if wanted or named:
+        return candidate._replace(quantity=str(wanted or named))
+    # The header's other names are of columns that are not the value.
+    comments = [row.cells[0] for row in table.preamble if not 0 < layout.header_line == row.line]
     places = {
         "the header": in_header,
-        "a comment": quantities_mentioned(" \n ".join(table.notes())[:20_000]),
+        "a comment": quantities_mentioned(" \n ".join(comments)[:20_000]),
         "the file's name": quantities_mentioned(table.text.path.stem),
     }
     for place, mentioned in places.items():
@@ -76,9 +71,15 @@ def _inferred(candidate: Candidate, wanted: str | None) -> Candidate:
             )
         if mentioned:
             return candidate._replace(quantity=mentioned.pop(), guessed=f" (from {place})")
-    # dnde is the name that gamma-ray tables use.
-    default = "gamma-flux" if "dnde" in value.lower() else "positrons"
-    return candidate._replace(quantity=default, guessed=" (assumed)")
+    # These names and formats are those of gamma-ray tables.
+    per_steradian = bool(value.unit and flux_scale(value.unit, per_steradian=True))
+    is_of_photons = (
+        (layout.sed_type or layout.format == "IPAC") and value.unit and not per_steradian
+    )
+    photons = is_of_photons or "dnde" in value.key or layout.sed_type == "norm"
+    return candidate._replace(
+        quantity="gamma-flux" if photons else "positrons", guessed=" (assumed)"
+    )
 
 
 def _listing(names: list[str]) -> str:
@@ -87,12 +88,9 @@ def _listing(names: list[str]) -> str:
 
 
 def choose(
-    tables: list[tuple[Table, Layout]], quantity: str | None, experiment: str | None
+    tables: list[tuple[Table, Layout]], wanted: str | None, experiment: str | None
 ) -> Candidate:
     """The one data set that matches, or an error that lists what there is."""
-    wanted = None if quantity is None else quantity_named(str(quantity))
-    if quantity is not None and wanted is None:
-        raise unknown_name("quantity", quantity, QUANTITIES)
     found = [c if c.quantity else _inferred(c, wanted) for c in _candidates(tables)]
     path, held = tables[0][0].text.path, _listing([c.quantity for c in found])
     if experiment is not None:

@@ -7,10 +7,8 @@ Z.A species on each side of a bar.
 
 import re
 
-from jaxprop.data.files.table import Row, Table, is_comment
-from jaxprop.data.files.text import Text, is_number, to_number
-from jaxprop.data.tables.columns import Column
-from jaxprop.data.tables.layouts import Layout
+from jaxprop.data.files.table import Heading, Row, Table, first_lines, is_comment
+from jaxprop.data.files.text import File, is_number, to_number
 from jaxprop.errors import InputError
 
 _ROW = re.compile(r"(?i)\s*(\S+\s+){4}(flux|ratio)\s+(\S+\s+){6}[ar]\s.*\|")
@@ -20,10 +18,6 @@ _FLUXES = {
     (_ELECTRON,): "electrons",
     (_ELECTRON, _POSITRON): "all-electrons",
 }
-
-
-def is_galprop(text: Text) -> bool:
-    return any(_ROW.match(line[:400]) for line in text.lines[:2000])
 
 
 def _species(fields: list[str]) -> tuple[str, ...]:
@@ -39,14 +33,15 @@ def _quantity(kind: str, above: tuple[str, ...], below: tuple[str, ...]) -> str:
     return f"{'+'.join(above)}/{'+'.join(below)}"
 
 
-def galprop_tables(text: Text) -> list[tuple[Table, Layout]]:
+def galprop_tables(file: File, most_rows: int) -> list[Table] | None:
     """One table for each pair of units and kind of error."""
-    groups: dict[tuple[str, ...], Table] = {}
-    start = next((n for n, line in enumerate(text.lines, 1) if "====" in line), None)
-    if start is None:
-        start = next(n for n, line in enumerate(text.lines) if _ROW.match(line[:400]))
-    for number, line in enumerate(text.lines[start:], start + 1):
-        if not line.strip() or is_comment(line):
+    text, groups = file.text, dict[tuple[str, ...], Table]()
+    first = next((n for n, line in enumerate(text.lines[:2000]) if _ROW.match(line[:400])), None)
+    if first is None:
+        return None
+    start = next((n for n, line in enumerate(text.lines, 1) if "====" in line), first)
+    for number, line in first_lines(text, most_rows):
+        if number <= start or is_comment(line):
             continue
         cells, _, rest = line.partition("|")
         fields = cells.split()
@@ -56,20 +51,20 @@ def galprop_tables(text: Text) -> list[tuple[Table, Layout]]:
         low, high = fields[9:11]
         # One error of zero means that the other holds on both sides.
         errors = [low if to_number(low) else high, high if to_number(high) else low]
-        table = groups.setdefault((*fields[2:4], fields[11].lower()), Table(text, None))
-        table.rows.append(Row(number, [quantity, fields[1], *fields[5:9], *errors]))
+        units = (*fields[2:4], fields[11].lower())
+        if units not in groups:
+            groups[units] = Table(text, format="GALPROP table", headings=_headings(*units))
+        groups[units].rows.append(Row(number, [quantity, fields[1], *fields[5:9], *errors]))
     if not groups:
         raise InputError(f"{text.path} holds no rows of numbers")
-    return [(table, _layout(*key)) for key, table in groups.items()]
+    return list(groups.values())
 
 
-def _layout(energy_unit: str, flux_unit: str, error_kind: str) -> Layout:
+def _headings(energy_unit: str, flux_unit: str, error_kind: str) -> list[Heading]:
     # The format leaves "per second" unwritten.
     if not re.search(r"(?i)(?<![a-z])s(ec)?(?![a-z])", flux_unit):
         flux_unit = f"({flux_unit}) s-1"
-    error_unit = "relative" if error_kind == "r" else None
-    columns = [Column("quantity"), Column("experiment")]
-    columns += [Column(role, unit=energy_unit) for role in ("energy", "e_low", "e_high")]
-    columns += [Column("value", unit=flux_unit)]
-    columns += [Column(role, unit=error_unit) for role in ("error_low", "error_high")]
-    return Layout("GALPROP table", columns)
+    error = "relative error" if error_kind == "r" else "error"
+    axes = [Heading(name, energy_unit) for name in ("energy", "e_low", "e_high")]
+    values = [Heading("value", flux_unit), Heading(f"{error} low"), Heading(f"{error} high")]
+    return [Heading("quantity"), Heading("experiment"), *axes, *values]
