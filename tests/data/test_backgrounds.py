@@ -38,6 +38,16 @@ def test_spectra_of_propagation_codes(tmp_path, header, columns):
     np.testing.assert_allclose(background_of(tmp_path / "run.txt"), [ENERGY, FLUX], 1e-12)
 
 
+def test_a_whole_dragon_spectrum(tmp_path):
+    names = [f"NUC_{2003 + n}" for n in range(70)]
+    names += ["Pri_p", "Sec_p", "Sec_pbar", "Sec_e+", "Sec_e-", "Pri_e-", "Extra_e+", "DM_e+"]
+    columns = [FLUX if name == "Sec_e+" else 3 * FLUX for name in names]
+    header = "Energy [GeV] " + "".join(f"{name:13}" for name in names)
+    rows = np.column_stack([ENERGY, *columns])
+    np.savetxt(tmp_path / "run.txt", rows, "%.6e", newline=" \n", header=header, comments="")
+    np.testing.assert_allclose(background_of(tmp_path / "run.txt"), [ENERGY, FLUX])
+
+
 def test_a_table_in_memory():
     np.testing.assert_allclose(background_of({"energy": ENERGY, "flux": FLUX}), [ENERGY, FLUX])
 
