@@ -1,7 +1,7 @@
 """Shared fixtures, and the settings that keep the suite quick.
 
 Most of its time is compilation. So code is compiled without LLVM's optimisations, unless a test
-is marked `optimised`. `pytest --as-shipped` compiles everything as a user's run would.
+is marked `slow`. `pytest --as-shipped` compiles everything as a user's run would.
 """
 
 import gc
@@ -40,8 +40,7 @@ def pytest_configure(config):
 
 @pytest.hookimpl(tryfirst=True)
 def pytest_runtest_setup(item):
-    runs_long = item.get_closest_marker("optimised") or item.get_closest_marker("slow")
-    optimise = runs_long or item.config.getoption("--as-shipped")
+    optimise = item.get_closest_marker("slow") or item.config.getoption("--as-shipped")
     jax.config.update(SETTING, not optimise)
 
 

@@ -60,6 +60,7 @@ def test_background_only(data, chi2, index):
     assert said(result, "poorly") == (chi2 > 100)
 
 
+@pytest.mark.slow
 def test_simulated_data_give_pulls_of_unit_width(geminga):
     truth = {"r_star": 62.0, "efficiency": 0.6, "background_norm": 0.016, "background_index": 3.4}
     template = jp.Analysis(fix=INDEX)

@@ -37,6 +37,7 @@ def minuit_for(fit, logarithmic=()):
 
 
 @pytest.mark.parametrize("name", ["r_star", "spectral_index"])
+@pytest.mark.slow
 def test_intervals_match_minos(default_fit, name):
     # Whether MINOS gets round the curved valley depends on its coordinates, and even on rounding.
     for logarithmic in (["efficiency", "r_star", "background_norm"], ["efficiency"], []):

@@ -116,6 +116,7 @@ def test_resumes_without_repeating_work_and_refuses_a_changed_config(
     assert stored == [0, 5, 10, 15, 20]
 
 
+@pytest.mark.slow
 def test_ctrl_c_and_a_kill_lose_no_chunk(spawn, tmp_path):
     command = [
         "-m",
@@ -180,6 +181,7 @@ def two_hosts(spawn):
     return run
 
 
+@pytest.mark.slow
 def test_two_processes_give_the_same_values(two_hosts, tmp_path, expected):
     statuses, outputs = two_hosts()
     assert statuses == [0, 0], outputs
@@ -196,6 +198,7 @@ def test_two_processes_give_the_same_values(two_hosts, tmp_path, expected):
         ("--data=ams02-2014", "data"),
     ],
 )
+@pytest.mark.slow
 def test_hosts_with_different_settings_refuse(two_hosts, tmp_path, flag, what):
     statuses, outputs = two_hosts(flag)
     assert statuses == [2, 2], outputs

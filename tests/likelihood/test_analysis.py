@@ -12,6 +12,7 @@ PAPER = {"spectral_index": 2.2, "r_star": 50.0, "efficiency": 0.75}
 
 
 @pytest.mark.parametrize("history", [jp.Burst(), jp.SpinDown()])
+@pytest.mark.slow
 def test_a_bin_that_holds_the_cooling_edge(geminga, history):
     model = geminga.replace(age=4.4e5, history=history)
     data = jp.Measurement([830.0], [1e-8], [1e-8], e_low=[700.0], e_high=[1000.0])

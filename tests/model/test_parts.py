@@ -85,6 +85,7 @@ def traced_tanh_profile(energy, radius, width):
     return tanh_profile(energy, radius, width, jnp)
 
 
+@pytest.mark.slow
 def test_smooth_and_custom_profiles_match_brute_force(geminga):
     kernel = oracles.brute_force_kernel(tanh_profile)
     truth = FLUX_PER_DENSITY * np.array(

@@ -46,6 +46,7 @@ def test_particle_number_does_not_depend_on_r_star(geminga):
     np.testing.assert_allclose(counts[0], truth, rtol=5e-3)
 
 
+@pytest.mark.slow
 def test_converges_to_the_default_solver_at_second_order(geminga):
     # A slower medium lets a small box hold everything; the energies are nodes of every grid.
     model = geminga.replace(r_star=48.0, d_outer=2e27, distance=240.0)
@@ -63,6 +64,7 @@ def test_converges_to_the_default_solver_at_second_order(geminga):
     assert errors[-1] < 2e-4
 
 
+@pytest.mark.slow
 def test_gradients_between_nodes_and_between_steps(geminga):
     def total(values, solver):
         return (ENERGY**3 * jp.positron_flux(geminga.replace(**values), ENERGY, solver=solver))[0]
@@ -83,6 +85,7 @@ def test_spin_down_and_smooth_profiles(geminga):
     )
 
 
+@pytest.mark.slow
 def test_cyclic_reduction_in_float32(geminga, float32):
     solvers = [
         jp.OperatorSplitting(4e3, 5.0, 2e3, tridiagonal=name) for name in ("thomas", "cyclic")

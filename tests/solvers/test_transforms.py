@@ -35,6 +35,7 @@ def test_every_derivative_matches_finite_differences(geminga, history, r_star):
         assert value * slopes[name] == approx((high - low) / 2e-6, rel=2e-5, abs=1e-6), name
 
 
+@pytest.mark.slow
 def test_hessian_by_both_modes_matches_finite_differences(geminga):
     names, point = ("r_star", "age", "spectral_index"), np.array([60.0, 3e5, 2.0])
 
