@@ -22,6 +22,16 @@ LONG = """\
 4     J0505+0505   xy99     0.5000000   1  xy99     5.000e-14  5  xy99  2.5  12  de12     1.30  ymw17
 --------------------------------------------------------------------------------------------------
 """
+# With true errors and no references. Some columns have no error, and one name takes two lines.
+WIDE = """\
+-----------------------------------------------------------------------------------------------------------------------------------------------------------------------------------
+#     NAME        PSRJ        RAJ                       DECJ                       PMRA              PX             POSEPOCH Gl     Gb     P0                            P1                        PEPOCH       BINARY DIST   ASSOC        PSR
+                              (hms)                     (dms)                      (mas/yr)          (mas)          (MJD)    (deg)  (deg)  (s)                                                     (MJD)        (type) (kpc)               TYPE
+-----------------------------------------------------------------------------------------------------------------------------------------------------------------------------------
+1     J0101+0101  J0101+0101  01:01:00.0       2.0e-01  +01:01:00         4.0e+00  *              0 *           0 49000.50 108.10 -42.90 0.25000000000        1.4e-10  1.000E-14        1.2e-17  49000.5      *      0.40   *            *
+
+2     B0300+03    J0303+0303  03:03:00.00      4.0e-02  -03:03:00.0       3.0e-01  19.3     1.8e+00  1.1   2.0e-01  49600.00 116.50 -14.60 0.400000000000       1.1e-11  5.0000E-14       1.4e-19  49600.00     ELL1   0.90   SNR:G1[ab12] HE
+"""
 COLUMNS = {"name": ["a", "b"], "distance": [250, 400], "age": [3e5, 1e5], "edot": [3e34, 4e34]}
 
 
@@ -57,6 +67,15 @@ def test_a_long_table_keeps_errors_apart_from_values(tmp_path):
     }
     ages = [pulsar.age for pulsar in jp.read_catalogue(tmp_path / "long.txt").pulsars]
     assert ages == approx([3.961e5, 1.2675e5, 1.5844e5], rel=1e-3)
+
+
+def test_a_wide_table_in_which_only_some_values_have_errors(tmp_path):
+    (tmp_path / "wide.txt").write_text(WIDE)
+    found = [
+        (p.distance, p.age, p.ra, p.dec) for p in jp.read_catalogue(tmp_path / "wide.txt").pulsars
+    ]
+    expected = [(400, 3.961e5, 15.25, 1.0167), (900, 1.2675e5, 45.75, -3.05)]
+    np.testing.assert_allclose(found, expected, 1e-4)
 
 
 @pytest.mark.filterwarnings("ignore")

@@ -148,6 +148,29 @@ def test_a_total_is_never_added_to_its_parts(read, names, shares):
     np.testing.assert_allclose([data.error, data.error_syst], [0.05 * FLUX, 0.04 * FLUX])
 
 
+@pytest.mark.parametrize(("particle", "name"), [("e+", "flux"), ("e+/(e- + e+)", "fluxratio")])
+def test_ssdcs_parts_of_the_systematic_error(tmp_path, particle, name):
+    shares = {"statistical": 0.03, "systematical": 0.04, "acc": 0.032, "unf": 0.024}
+    text = f"<?xml version='1.0'?>\n<XML><!--note--><HEADER><PARTICLE>{particle}</PARTICLE><UNITS>"
+    text += "<flux>(m^2 s sr GeV)^(-1)</flux><rigidity>GV</rigidity></UNITS></HEADER>"
+    for energy, flux in zip(ENERGY, FLUX, strict=True):
+        cells = {
+            "time_min": "2011-05-19T00:00:00",
+            "rigidity_min": energy,
+            "rigidity_max": 2 * energy,
+        }
+        cells[name] = flux
+        for side in ("low", "high"):
+            cells |= {f"{name}_{part}_error_{side}": share * flux for part, share in shares.items()}
+        text += (
+            "<DATA>" + "".join(f"<{tag}>{cell}</{tag}>" for tag, cell in cells.items()) + "</DATA>"
+        )
+    (tmp_path / "table.xml").write_text(text + "</XML>")
+    data = jp.read_data(tmp_path / "table.xml")
+    assert data.quantity == ("positrons" if name == "flux" else "positron-fraction")
+    np.testing.assert_allclose([data.e_low, data.value, data.error], [ENERGY, FLUX, 0.05 * FLUX])
+
+
 @pytest.mark.parametrize("quantity", [None, "all-electrons"])
 def test_a_skipped_column_never_decides_the_quantity(quantity):
     columns = "e_low,e_high,energy,skip,skip,skip,value,stat,syst"

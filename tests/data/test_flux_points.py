@@ -103,3 +103,23 @@ def test_with_no_flag_a_stated_limit_decides():
     data = jp.read_data(table)
     assert data.upper_limit.tolist() == [False, False, False, True, True]
     assert_agrees(data, FluxPoints.from_table(table))
+
+
+@pytest.mark.parametrize("unit", ["1 / (cm2 s TeV)", "erg / (cm2 s)"])
+def test_naimas_tables_read_as_in_naima(tmp_path, unit):
+    from naima.utils import sed_conversion, validate_data_table
+
+    energy, flux = [1, 2, 4] * u.TeV, [3e-11, 5e-12, 2e-12] * u.Unit(unit)
+    table = Table(
+        {"energy": energy, "energy_edge_lo": 0.8 * energy, "energy_edge_hi": 1.3 * energy}
+    )
+    table["excess"], table["flux"], table["ul"] = [900, 70, 3], flux, [0, 0, 1]
+    table["flux_error_hi"], table["flux_error_lo"] = flux * [0.2, 0.2, 0], flux * [0.1, 0.1, 0]
+    table.meta["keywords"] = {"cl": {"value": 0.95}}
+    table.write(tmp_path / "spectrum.dat", format="ascii.ipac")
+    theirs = validate_data_table(Table.read(tmp_path / "spectrum.dat", format="ascii.ipac"))
+    factor = sed_conversion(theirs["energy"], theirs["flux"].unit, sed=False)[1]
+    data = jp.read_data(tmp_path / "spectrum.dat")
+    assert data.upper_limit.tolist() == theirs["ul"].tolist()
+    for ours, name in ((data.value, "flux"), (data.error_high, "flux_error_hi")):
+        np.testing.assert_allclose(ours, (theirs[name] * factor).to_value("GeV-1 cm-2 s-1"), 1e-9)

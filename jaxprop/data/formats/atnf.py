@@ -108,6 +108,7 @@ def atnf_tables(file: File, most_rows: int) -> list[Table] | None:
     names, rows = found
     if not rows:
         raise file.text.fault(0, "this ATNF table has no rows")
+    names = ["TYPE" if name == "PSR" else name for name in names]  # "PSR TYPE" takes two lines
     # An unnamed column after a value holds its error, or else its reference.
     headings = [
         Heading(name or f"{before}_ERR") for before, name in zip(["", *names], names, strict=False)
