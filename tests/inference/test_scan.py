@@ -147,6 +147,7 @@ def test_ctrl_c_and_a_kill_lose_no_chunk(spawn, tmp_path):
     assert (status, "Interrupted" in output, "Traceback" in output) == (130, True, False)
 
 
+@pytest.mark.slow
 def test_three_devices_give_the_same_values(spawn, tmp_path, expected):
     script = "import jax; assert jax.device_count() == 3; from jaxprop.cli.main import main; main()"
     process = spawn(

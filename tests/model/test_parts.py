@@ -141,6 +141,7 @@ def test_three_zones_match_brute_force(geminga):
         },
     ],
 )
+@pytest.mark.slow
 def test_parts_own_parameters_have_right_derivatives(geminga, parts):
     model = geminga.replace(history=jp.SpinDown(), **parts)
 

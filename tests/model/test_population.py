@@ -31,6 +31,7 @@ def test_shared_and_own_parameters(geminga, pair):
         pair.replace(age=1e5)
 
 
+@pytest.mark.slow
 def test_a_large_population_and_its_gradient(geminga):
     distance = np.linspace(200, 900, 40)
     many = jp.Population.of(geminga, [f"p{i}" for i in range(40)], distance=distance)

@@ -63,6 +63,7 @@ def test_against_naima_on_an_independent_pair_spectrum(geminga, history):
     np.testing.assert_allclose(jp.gamma_flux(model, photons), expected, rtol=1e-2)
 
 
+@pytest.mark.slow
 def test_brightness_integrates_to_the_total_flux_from_afar(halo):
     # From afar, every pair is at the same distance.
     far = halo.replace(distance=5e4)

@@ -8,6 +8,8 @@ from approx import approx
 
 from jaxprop.cli.main import main
 
+pytestmark = pytest.mark.slow  # they share one run of `jaxprop paper`
+
 
 @pytest.fixture(scope="module")
 def folder(tmp_path_factory):
@@ -24,7 +26,6 @@ def numbers(folder):
     return lambda words: np.array([value for name, value in found.items() if words in name])
 
 
-@pytest.mark.slow
 def test_four_figures_and_five_tables(folder):
     assert [path.read_bytes()[1:4] for path in folder.glob("*.png")] == [b"PNG"] * 4
     tables = [

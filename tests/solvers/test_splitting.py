@@ -18,6 +18,7 @@ SMALL = jp.OperatorSplitting(dt=4e3, dr=2.0, r_max=3e3, max_steps=100)
 
 
 @pytest.mark.skipif(not shutil.which("cc"), reason="needs a C compiler")
+@pytest.mark.slow
 def test_matches_the_c_program_on_its_nodes(geminga, tmp_path):
     source = ROOT / "benchmarks" / "paper_scheme.c"
     subprocess.run(["cc", "-O2", source, "-o", tmp_path / "scheme", "-lm"], check=True)

@@ -104,6 +104,7 @@ def test_any_shape_and_order_of_energies(geminga):
     assert jp.positron_flux(geminga, []).shape == (0,)
 
 
+@pytest.mark.slow
 def test_vmap_in_blocks_nested_and_differentiated(geminga):
     radii, ages = np.linspace(10, 150, 301), np.array([1e5, 3e5])
 
