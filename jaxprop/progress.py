@@ -1,10 +1,11 @@
 """Shows that long work is going on: a live bar on a terminal, and plain lines in a log."""
 
+import os
 import sys
 import threading
 import time
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from typing import Any
 
 _REDRAW_SECONDS = 0.5
@@ -58,9 +59,12 @@ class _Bar(Progress):
         from tqdm.auto import tqdm
 
         super().__init__(label, unit, total, done)
-        self.bar: Any = tqdm(
-            desc=label, unit=f" {unit}", total=total, initial=done, bar_format=self._CLOCK_ONLY
-        )
+        options: dict[str, Any] = {"total": total, "initial": done, "bar_format": self._CLOCK_ONLY}
+        # tqdm draws nothing on a terminal that reports no size, as a container's may.
+        with suppress(OSError, ValueError):
+            if 0 in os.get_terminal_size(sys.stderr.fileno()):
+                options |= {"ncols": 80, "nrows": 24}
+        self.bar: Any = tqdm(desc=label, unit=f" {unit}", **options)
 
     def show(self) -> None:
         if not self.compiling:

@@ -1,6 +1,7 @@
 """The progress display, on a terminal and in a log."""
 
 import io
+import os
 import time
 
 import pytest
@@ -48,3 +49,13 @@ def test_failed_work_is_not_called_done_and_silence_is_the_default(capsys):
     with showing_progress("Sampling", "draws", shown=False) as display:
         display.advance()
     assert capsys.readouterr().err == "Fitting: compiling (0 s)\n"
+
+
+def test_a_terminal_with_no_size_shows_the_clock(monkeypatch):
+    screen, terminal = os.openpty()
+    with open(terminal, "w") as stream:
+        monkeypatch.setattr("sys.stderr", stream)
+        with showing_progress("Fitting", "steps", shown=True):
+            print("end", file=stream, flush=True)
+            assert b"compiling [00:00]" in os.read(screen, 1000)
+    os.close(screen)
