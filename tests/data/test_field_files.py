@@ -107,6 +107,8 @@ def test_two_sides_of_an_error_keep_their_sides():
         "counts_err",
         "acceptance_syst",
         "index_err",
+        "energy_scale_error",
+        "energy_resolution_sigma",
     ],
 )
 def test_an_error_belongs_to_what_it_names(read, other):
@@ -125,8 +127,22 @@ def test_a_name_that_only_contains_an_errors_letters_is_none(read, other):
     assert f"ignored columns {other}" in str(data)
 
 
-def test_the_error_of_an_unknown_column_is_not_the_fluxs(read):
-    data = read("energy,flux,livetime,livetime_err,err", 1, 0.3, 0.05)
+def test_stat_is_an_error_beside_a_systematic_one():
+    table = {"e_min": ENERGY, "e_max": 2 * ENERGY, "flux": FLUX}
+    data = jp.read_data(table | {"stat": 0.03 * FLUX, "flux_err_syst": 0.04 * FLUX})
+    np.testing.assert_allclose(data.error, 0.05 * FLUX)
+
+
+@pytest.mark.parametrize(
+    ("names", "shares"),
+    [
+        ("livetime,livetime_err,err", (1, 0.3, 0.05)),
+        ("N_e+,N_e+_err,err", (1, 0.3, 0.05)),
+        ("stat,events,err", (0.05, 1, 0.3)),
+    ],
+)
+def test_the_error_of_another_column_is_not_the_fluxs(read, names, shares):
+    data = read(f"energy,flux,{names}", *shares)
     np.testing.assert_allclose(data.error, 0.05 * FLUX)
 
 
@@ -135,6 +151,9 @@ def test_the_error_of_an_unknown_column_is_not_the_fluxs(read):
     [
         ("stat,syst_scale,syst_unfolding", (0.03, 0.024, 0.032)),
         ("stat,syst_scale,syst_unfolding,syst_total", (0.03, 0.024, 0.032, 0.04)),
+        ("stat,sys_trigger,sys_acc,sys_sum", (0.03, 0.024, 0.032, 0.04)),
+        ("stat,sys_trigger,sys_acc,sys_combined", (0.03, 0.024, 0.032, 0.04)),
+        ("stat,syst,quadrature_sum_error", (0.03, 0.04, 0.05)),
         ("stat,total_syst,syst_scale", (0.03, 0.04, 0.024)),
         ("stat,syst_scale,syst_unfolding,syst", (0.03, 0.024, 0.032, 0.04)),
         ("stat,unfolding_error,syst", (0.03, 0.024, 0.04)),

@@ -23,6 +23,7 @@ _ERROR = (
     r"statistical|systematic(?:al|s(?!ta))?|stat|sta|syst(?!ot)|sys|error(?:s(?!ta|ys|up))?|err"
     r"|uncertaint(?:y|ies)|unc|sigma"
 )
+_TOTAL = r"total|tot|combined|overall|(?<![a-z])(?:sum|full|quad(?:rature)?)(?![a-z])"
 # A short form counts only at the end of a word: "distance" and "status" are no errors.
 _NAMES_AN_ERROR = re.compile(
     r"err|sigma|uncert|statistical|systematic"
@@ -56,6 +57,10 @@ class Column(NamedTuple):
     def key(self) -> str:
         """The name without its unit, in lower case."""
         return split_unit(self.name)[0].strip().lower()
+
+    @property
+    def is_total(self) -> bool:
+        return re.search(_TOTAL, self.key) is not None
 
 
 def _is_more_than_a_suffix(unit: str) -> bool:
@@ -152,8 +157,13 @@ def _error_column(column: Column, rest: str, compact: str) -> Column:
     # "syst_acceptance" is a part of the flux's error, but "acceptance_syst" is not the flux's.
     is_part = re.match("sys", compact) and not re.fullmatch(_ENERGY, rest)
     is_in_energy = column.unit and factor_to(column.unit, "GeV")
-    if is_in_energy or (_NOT_THE_FLUX.fullmatch(rest) and not is_part):
+    if is_in_energy:
         return column._replace(role="skip")
+    starts_as_anothers = re.match(r"energy|rigidity|event|count|number", compact)
+    if (_NOT_THE_FLUX.fullmatch(rest) and not is_part) or (
+        starts_as_anothers and "flux" not in rest
+    ):
+        return column._replace(role=None)  # so that it is listed as ignored
     if re.search(r"%|percent", column.name.lower()):
         column = column._replace(unit="%")
     elif re.search(r"(?<![a-z])rel", column.name.lower()):

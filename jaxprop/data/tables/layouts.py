@@ -175,4 +175,5 @@ def find_layout(table: Table, names: Sequence[str] | None, quantity: str | None)
     if names is not None:
         return layout._replace(columns=_from_user(table, names, columns), sed_type=sed_type)
     columns = settle.without_others_errors(settle.with_one_value(columns, quantity))
+    columns = settle.without_neighbours_errors(columns)
     return layout._replace(columns=settle.with_systematic_parts(columns), sed_type=sed_type)

@@ -1,6 +1,7 @@
 """Settles the roles that depend on a table's other columns."""
 
 import re
+from itertools import pairwise
 
 from jaxprop.data.quantities import quantities_mentioned
 from jaxprop.data.tables.columns import AXES, BOUNDS, ERRORS, Column, compact_name
@@ -31,7 +32,7 @@ def sed_type(columns: list[Column], stated: str) -> str | None:
 def as_flux_points(columns: list[Column], kind: str) -> list[Column]:
     keys = [column.key for column in columns]
     reference = next((key for key in _REFERENCES if key in keys and kind == "norm"), None)
-    has_own_error = any(key.startswith(f"{kind}_err") for key in keys)
+    has_own_error = any(re.fullmatch(f"{kind}_err[np]?", key) for key in keys)
 
     def role_of(column: Column) -> str | None:
         key, stem = column.key, column.key.partition("_")[0]
@@ -55,6 +56,7 @@ def with_one_value(columns: list[Column], quantity: str | None) -> list[Column]:
     values = [column for column in columns if column.role == "value"]
     preferences = [
         lambda c: not c.key.startswith("phi"),  # beside a flux, that is the modulation potential
+        lambda c: not re.search(r"^nb?[\W_]|num|event|count", c.key),
         lambda c: quantities_mentioned(c.key) == {quantity},
         lambda c: quantity == "positrons" and re.search(r"(?<![a-z])sec", c.key),
     ]
@@ -79,13 +81,26 @@ def without_others_errors(columns: list[Column]) -> list[Column]:
     return [c._replace(role="skip") if c.role in ERRORS and is_anothers(c) else c for c in columns]
 
 
+def without_neighbours_errors(columns: list[Column]) -> list[Column]:
+    """A bare "error" after another column is that one's, if the value is followed by its own."""
+    roles = [column.role for column in columns]
+    if not any(before == "value" and role in ERRORS for before, role in pairwise(roles)):
+        return columns
+    settled = columns[:1]
+    for before, column in pairwise(columns):
+        is_bare = re.fullmatch(r"err(or)?|sigma|unc(ertainty)?", column.key)
+        is_anothers = is_bare and before.role not in ("value", *ERRORS)
+        settled.append(column._replace(role=None) if is_anothers else column)
+    return settled
+
+
 def with_systematic_parts(columns: list[Column]) -> list[Column]:
     """Beside a statistical error, one that is named for its cause is a systematic one."""
     if not any(str(column.role).startswith("stat") for column in columns):
         return columns
     return [
         c._replace(role=c.role.replace("error", "syst"))
-        if c.role in ERRORS and c.part and "tot" not in c.key
+        if c.role in ERRORS and c.part and not c.is_total
         else c
         for c in columns
     ]
@@ -109,7 +124,7 @@ def check_roles(columns: list[Column], needs_errors: bool) -> None:
         if roles.count(f"{stem}_low") != roles.count(f"{stem}_high"):
             raise InputError(f"{stem}_low and {stem}_high must come together")
     kinds = {role.split("_")[0] for role in roles if role in (*ERRORS, *BOUNDS)}
-    is_total = any("tot" in c.key for c in columns if str(c.role).startswith("error"))
+    is_total = any(c.is_total for c in columns if str(c.role).startswith("error"))
     if kinds == {"error", "syst"} and not is_total:
         raise InputError("cannot tell whether the error beside the systematic one is stat or total")
     if not {"value", "limit_value"} & set(roles) or not set(roles) & set(AXES):

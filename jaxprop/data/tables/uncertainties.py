@@ -38,7 +38,7 @@ def _systematic(errors: list[Error], note: Callable[[str], None]) -> np.ndarray:
     """Parts add in quadrature, unless their total is there too."""
     groups: dict[tuple[str, bool], list[Error]] = {}
     for error in errors:
-        groups.setdefault((error.column.part, "tot" in error.column.key), []).append(error)
+        groups.setdefault((error.column.part, error.column.is_total), []).append(error)
     squares = {key: _squares(group, note) for key, group in groups.items()}
     for (_, is_total), total in squares.items():
         if is_total:
