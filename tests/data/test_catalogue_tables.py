@@ -100,7 +100,11 @@ def test_a_damaged_pulsar_is_skipped_with_its_reason(name, reason):
     assert reason in dict(catalogue.skipped)["J0202+0202"]
 
 
-@pytest.mark.parametrize("kind", [dict, Table, QTable, pd.DataFrame])
+def indexed_frame(columns):
+    return pd.DataFrame(columns).set_index("name")
+
+
+@pytest.mark.parametrize("kind", [dict, Table, QTable, pd.DataFrame, indexed_frame])
 def test_catalogues_in_memory(kind):
     pulsars = jp.read_catalogue(kind(COLUMNS)).pulsars
     assert [(p.name, p.distance, p.age, p.edot) for p in pulsars] == list(

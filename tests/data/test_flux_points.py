@@ -83,6 +83,14 @@ def test_an_energy_flux_is_summed_over_its_bin():
     np.testing.assert_allclose(data.value[0], 6.667e-16, 1e-4)
 
 
+@pytest.mark.parametrize("undefined", [np.nan, -1, 0])
+def test_an_undefined_lower_error_gives_way_to_the_upper(undefined):
+    table = flux_points("dnde")
+    table["dnde_errn"][1] = undefined
+    data = jp.read_data(table)
+    np.testing.assert_allclose(data.error_low[:3] / data.value[:3], [0.1, 0.2, 0.1])
+
+
 def test_with_no_flag_the_test_statistic_decides():
     from gammapy.estimators import FluxPoints
 

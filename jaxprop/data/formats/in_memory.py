@@ -77,6 +77,8 @@ def table_in_memory(source: Any, most_rows: int) -> Table:
         source = source.to_table(sed_type="dnde")
     elif hasattr(type(source), "pandas"):  # a psrqpy query
         source = source.pandas
+    if hasattr(source, "reset_index") and source.index.name not in (None, *source.keys()):
+        source = source.reset_index()  # a DataFrame's named index is one of its columns
     fields = getattr(getattr(source, "dtype", None), "names", None) or ()
     if isinstance(source, np.ndarray) and (not fields or "sub_exp" in fields):
         source, kind, name = _crdb_columns(source), "CRDB query", "crdb.query"

@@ -224,8 +224,8 @@ class Converter:
             problem = f"the value lies outside {column.name!r}; if that is an error, use --columns"
             refuse_rows((numbers < 0) & ~limits, problem)
             return Error(column._replace(role=str(column.role).replace("bound", "error")), numbers)
-        # In flux points a negative errn is undefined. A whole column of small ones has a sign.
+        # In flux points an errn must be positive. A whole column of small ones has a sign.
         is_signed = np.all(((numbers < 0) & (-numbers < 10 * np.abs(value))) | limits)
         if column.key.endswith("errn") and not is_signed:
-            numbers = np.where(numbers < 0, np.nan, numbers)
+            numbers = np.where((numbers <= 0) & ~limits, np.nan, numbers)
         return Error(column, np.abs(numbers))
