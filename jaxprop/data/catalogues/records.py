@@ -142,7 +142,7 @@ def _table_records(tables: list[Table]) -> list[Record]:
 
 def records_of(source: Any) -> list[Record]:
     source = opened(source)
-    if isinstance(source, File) and not source.raw.startswith((b"SIMPLE  =", b"PK")):
+    if isinstance(source, File) and not (source.is_fits or source.is_zip):
         starts_a_record = re.compile(r"(?i)\s*PSR[JB]\s+[JB]\d{4}[-+]")
         if any(map(starts_a_record.match, source.text.lines[:500])):
             return _database_records(source.text)

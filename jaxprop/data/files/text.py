@@ -70,6 +70,14 @@ class File:
     path: Path
     raw: bytes
 
+    @property
+    def is_fits(self) -> bool:
+        return self.raw.startswith(b"SIMPLE  =")
+
+    @property
+    def is_zip(self) -> bool:
+        return self.raw.startswith(b"PK\x03\x04")
+
     @cached_property
     def origin(self) -> Text:
         return Text(self.path, [], hashlib.sha256(self.raw).hexdigest())
@@ -106,6 +114,11 @@ def read_file(path: PathLike, most_bytes: int = MOST_BYTES) -> File:
     if too_large or len(raw) > most_bytes:
         raise InputError(f"{path} is over the size limit of {most_bytes / 1e6:g} MB")
     return File(path, raw)
+
+
+def refuse_too_many_rows(path: Path, count: int) -> None:
+    if count > MOST_ROWS:
+        raise InputError(f"{path} is over the limit of {MOST_ROWS:,} rows")
 
 
 def is_number(cell: str) -> bool:

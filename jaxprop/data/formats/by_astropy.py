@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 
 from jaxprop.data.files.table import Row, Table, first_lines
-from jaxprop.data.files.text import MOST_ROWS, File
+from jaxprop.data.files.text import MOST_ROWS, File, refuse_too_many_rows
 from jaxprop.data.formats.in_memory import table_of_columns
 from jaxprop.errors import InputError
 
@@ -25,7 +25,7 @@ def read_by_library(file: File, format: str) -> Iterator[None]:
 
 
 def fits_tables(file: File, most_rows: int) -> list[Table] | None:
-    if not file.raw.startswith(b"SIMPLE  ="):
+    if not file.is_fits:
         return None
     import astropy.table
     from astropy.io import fits
@@ -35,8 +35,7 @@ def fits_tables(file: File, most_rows: int) -> list[Table] | None:
         for hdu in extensions:
             if not isinstance(hdu, fits.BinTableHDU | fits.TableHDU) or not hdu.header["NAXIS2"]:
                 continue
-            if hdu.header["NAXIS2"] > MOST_ROWS:
-                raise InputError(f"{file.path} is over the limit of {MOST_ROWS:,} rows")
+            refuse_too_many_rows(file.path, hdu.header["NAXIS2"])
             found = astropy.table.Table.read(hdu, unit_parse_strict="silent", mask_invalid=False)
             tables.append(
                 table_of_columns(found.columns, found.meta, file.origin, "FITS", most_rows)

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from jaxprop.data.files.table import Heading, Row, Table
-from jaxprop.data.files.text import MOST_ROWS, Text
+from jaxprop.data.files.text import Text, refuse_too_many_rows
 from jaxprop.errors import InputError
 from jaxprop.units import CHARGED_FLUX_UNIT
 
@@ -41,8 +41,7 @@ def table_of_columns(
     for name, column in columns.items():
         if not hasattr(column, "__len__") or isinstance(column, str) or not np.ndim(column[:1]):
             raise InputError(f"{origin.path}: {name} must be a column of values")
-        if len(column) > MOST_ROWS:
-            raise InputError(f"{origin.path} is over the limit of {MOST_ROWS:,} rows")
+        refuse_too_many_rows(origin.path, len(column))
         column = column[:most_rows]
         if isinstance(column, list | tuple) and column and hasattr(column[0], "unit"):
             column = type(column[0])(column)  # a list of Quantities becomes one

@@ -6,7 +6,7 @@ from contextlib import suppress
 from itertools import islice
 
 from jaxprop.data.files.table import Table, split_tables
-from jaxprop.data.files.text import MOST_BYTES, MOST_ROWS, File
+from jaxprop.data.files.text import MOST_BYTES, File, refuse_too_many_rows
 from jaxprop.data.formats.by_astropy import read_by_library
 from jaxprop.errors import InputError, import_extra
 
@@ -14,7 +14,7 @@ _MOST_COLUMNS = 1000
 
 
 def xlsx_tables(file: File, most_rows: int) -> list[Table] | None:
-    if not file.raw.startswith(b"PK\x03\x04"):
+    if not file.is_zip:
         return None
     tables = []
     with read_by_library(file, "xlsx"):
@@ -25,8 +25,7 @@ def xlsx_tables(file: File, most_rows: int) -> list[Table] | None:
         for sheet in openpyxl.load_workbook(io.BytesIO(file.raw), read_only=True, data_only=True):
             sheet.reset_dimensions()  # some programs write wrong ones
             rows = list(islice(sheet.iter_rows(values_only=True), most_rows + 1))
-            if len(rows) > MOST_ROWS:
-                raise InputError(f"{file.path} is over the limit of {MOST_ROWS:,} rows")
+            refuse_too_many_rows(file.path, len(rows))
             # A table may start anywhere on its sheet.
             used = [place for row in rows for place, cell in enumerate(row) if cell is not None]
             left, right = min(used, default=0), min(max(used, default=0), _MOST_COLUMNS) + 1

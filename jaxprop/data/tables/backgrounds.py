@@ -62,17 +62,13 @@ def _read(source: Any, options: dict[str, Any]) -> np.ndarray:
         if error.about != ("--columns",) or not _is_two_bare_columns(tables_in(source, 100)):
             raise
         chosen = find_data_set(source, "energy,value", "positrons", None)
-    energy_unit, flux_unit = (
-        None if options.get(key) is None else str(options[key])
-        for key in ("energy_unit", "flux_unit")
-    )
-    converter = Converter(chosen, energy_unit, flux_unit)
+    converter = Converter(chosen, options.get("energy_unit"), options.get("flux_unit"))
     spectrum = converted(converter, _spectrum, needs_errors=False)
     doubt = implausibility(spectrum, latitude=1 if converter.assumed_units else _LATITUDE)
     if doubt is None:
         return spectrum
     doubt = f"{chosen.table.text.path}: with {' and '.join(converter.said[:2])}, {doubt}"
-    if flux_unit is None and implausibility(spectrum):
+    if converter.flux_unit is None and implausibility(spectrum):
         raise InputError(f"{doubt}; {_cure(chosen)}")
     warn(doubt)
     return spectrum

@@ -41,6 +41,10 @@ class Converter:
     assumed_units: bool = False
 
     def __post_init__(self) -> None:
+        # An astropy unit's text is what a user would have typed.
+        self.energy_unit, self.flux_unit = (
+            None if unit is None else str(unit) for unit in (self.energy_unit, self.flux_unit)
+        )
         self.quantity, self.columns = self.chosen.quantity, self.chosen.layout.columns
         self.cells = Cells(self.columns, self.chosen.rows)
 

@@ -72,11 +72,9 @@ def read_data(
     if quantity is not None and wanted is None:
         raise unknown_name("quantity", quantity, QUANTITIES)
     chosen = find_data_set(source, columns, wanted, experiment)
-    # An astropy unit's text is what a user would have typed.
-    energy_unit, flux_unit = (u if u is None else str(u) for u in (energy_unit, flux_unit))
-    if chosen.quantity == "positron-fraction" and flux_unit not in (None, "%"):
-        warn(no_effect("flux_unit", "a fraction has no unit but %"))
     converter = Converter(chosen, energy_unit, flux_unit, _photon_band(band, chosen.quantity))
+    if chosen.quantity == "positron-fraction" and converter.flux_unit not in (None, "%"):
+        warn(no_effect("flux_unit", "a fraction has no unit but %"))
     data = converted(converter, lambda arrays: Measurement(**arrays, quantity=chosen.quantity))
     data = data.select(np.argsort(data.energy if data.angle is None else data.angle))
     if overlapping := int(np.sum(data.overlaps() > 0)):
