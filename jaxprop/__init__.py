@@ -17,6 +17,7 @@ _EXPORTS = {
     "model.history": ["Burst", "SpinDown"],
     "model.spectrum": ["PowerLaw", "ExponentialCutoff", "BrokenPowerLaw"],
     "model.losses": ["SchlickeiserRuppel", "KleinNishina"],
+    "model.motion": ["AtRest", "Moving"],
     "solvers.characteristics.solver": ["Characteristics"],
     "solvers.splitting": ["OperatorSplitting"],
     "observables.pairs": ["positron_flux", "density", "anisotropy"],

@@ -85,3 +85,14 @@ def columnwise(function: Callable[..., Array]) -> Callable[..., Array]:
         return jnp.moveaxis(result.reshape(*result.shape[:-1], size, columns), -2, 0), True
 
     return wrapped
+
+
+@jax.custom_batching.custom_vmap
+def any_in_batch(flag: Array) -> Array:
+    """`flag`; under `vmap`, whether any is set. A `lax.cond` on it can still skip its work."""
+    return flag
+
+
+@any_in_batch.def_vmap
+def _any_rule(size: int, batched: list[bool], flags: Array) -> tuple[Array, bool]:
+    return any_in_batch(jnp.any(flags)), False

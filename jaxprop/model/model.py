@@ -15,6 +15,7 @@ from jaxprop.errors import InputError, no_effect, require_name, warn
 from jaxprop.model.diffusion import DELTA, LOG10_D, Diffusion, TwoZone
 from jaxprop.model.history import Burst, History
 from jaxprop.model.losses import Losses, SchlickeiserRuppel
+from jaxprop.model.motion import AtRest, Motion
 from jaxprop.model.part import (
     Condition,
     Number,
@@ -30,7 +31,13 @@ from jaxprop.model.spellings import PLAIN_SPELLINGS, TIMING, with_logarithms
 from jaxprop.model.values import with_derived
 from jaxprop.units import in_unit
 
-PART_KINDS = {"diffusion": Diffusion, "history": History, "spectrum": Spectrum, "losses": Losses}
+PART_KINDS = {
+    "diffusion": Diffusion,
+    "history": History,
+    "spectrum": Spectrum,
+    "losses": Losses,
+    "motion": Motion,
+}
 ENERGY_RANGES = {
     "log10_energy": Range(30, 60, "log10 of erg"),
     "log10_edot": Range(15, 55, "log10 of erg/s"),
@@ -74,6 +81,7 @@ class Model(Part):
 
     # Today's power. If given, it is held, and `log10_energy` follows from it and the history.
     log10_edot: Number = optional_parameter(within=ENERGY_RANGES["log10_edot"])
+    motion: Motion = dataclasses.field(default_factory=AtRest)
 
     def __post_init__(self) -> None:
         energy = vars(self)["log10_energy"]
@@ -148,6 +156,11 @@ class Model(Part):
         """The spin-down power today in erg/s, held or implied; None for a burst with no tau0."""
         return 10 ** self.implied("log10_edot") if self.history.gives_power else None
 
+    def birthplace_distance(self) -> Array:
+        """From Earth, in pc."""
+        today = jnp.array([0.0, 0.0, self.distance])
+        return jnp.linalg.norm(today - self.motion.velocity() * self.age)
+
     def doubts(self) -> list[str]:
         """A warning for each value that looks as if it were meant in another unit."""
         return unit_doubts(self.parameters())
@@ -156,6 +169,8 @@ class Model(Part):
         """The parameters that change no result of this model, each with the reason."""
         kind = type(self.diffusion).__name__
         unused = dict.fromkeys(self.diffusion.unused_parameters, f"{kind} does not use it")
+        if self.diffusion.is_uniform and self.motion.is_moving:
+            unused["zone"] = f"{kind} has no zone to carry or to leave"
         if not self.history.is_continuous and not self.holds_edot:
             of_burst = [name for name, _, _ in self.history.own_parameters()]
             unused |= dict.fromkeys(of_burst, "a burst uses it only to turn edot into an energy")

@@ -44,6 +44,12 @@ def checked_solver(solver: Any, source: Source, energy: Number, radius: Number =
         return Characteristics()
     if not isinstance(solver, Solver):
         raise InputError(f"solver must be an object such as Characteristics(), not {solver!r}")
+    if shared_model(source).motion.is_moving and not solver.follows_motion:
+        raise InputError(
+            f"{type(solver).__name__} solves only a pulsar at rest; use Characteristics for one "
+            "that moves",
+            about=("solver", "motion"),
+        )
     model = source.stacked() if isinstance(source, Population) else source
     return solver.covering(model, energy, model.distance if radius is None else radius)
 

@@ -1,6 +1,5 @@
 """The pairs themselves: their density, and their flux and anisotropy at Earth."""
 
-import math
 from functools import partial
 
 import jax
@@ -8,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxprop.constants import LIGHT_SPEED, LIGHT_SPEED_PC_PER_YEAR
+from jaxprop.constants import FLUX_PER_DENSITY, LIGHT_SPEED_PC_PER_YEAR
 from jaxprop.errors import InputError
 from jaxprop.model.model import Model
 from jaxprop.model.part import Range
@@ -23,9 +22,6 @@ from jaxprop.observables.inputs import (
 )
 from jaxprop.solvers.solver import Solver
 from jaxprop.units import CHARGED_FLUX_UNIT
-
-# Half the pairs are positrons; 1e4 turns cm⁻² into m⁻².
-FLUX_PER_DENSITY = 0.5 * LIGHT_SPEED / (4 * math.pi) * 1e4
 
 
 def positron_flux(model: Source, energy: ArrayLike, *, solver: Solver | None = None) -> Array:

@@ -8,10 +8,10 @@ from jaxprop.solvers.cooling.schedule import burst_amount
 from jaxprop.solvers.cooling.track import Track, along_track
 
 
-def diffusion_lengths(model: Model, track: Track) -> Array:
+def diffusion_lengths(model: Model, track: Track, refinement: int = 1) -> Array:
     """λ = 2 √(∫ D dt) along each track, in pc, shape (shells, energies)."""
     energies, weights = along_track(track.energy, track.depth, 48)
-    _, coefficients = model.diffusion.shells(model, energies)
+    _, coefficients = model.diffusion.shells(model, energies, refinement)
     return 2 * jnp.sqrt(jnp.sum(coefficients * (weights / model.loss_rate(energies)), axis=1))
 
 

@@ -1,13 +1,20 @@
 """The interface that every solver implements."""
 
 from abc import ABC, abstractmethod
-from typing import Self
+from typing import NamedTuple, Self
 
 import jax.numpy as jnp
 from jax import Array
 
 from jaxprop.model.model import Model
 from jaxprop.model.part import Number
+
+
+class Estimate(NamedTuple):
+    """A density, and its error wherever that is too large to pass in silence; elsewhere 0."""
+
+    value: Array
+    error: Array
 
 
 class Solver(ABC):
@@ -23,6 +30,22 @@ class Solver(ABC):
 
         Time and memory grow with it, so callers size their batches by it.
         """
+
+    def cost_of(self, model: Model, energies: int) -> int:
+        """`cost`, for a solver whose work depends on the model."""
+        return self.cost(energies)
+
+    @property
+    def follows_motion(self) -> bool:
+        """Whether `local_density` and `axial_density` solve a moving pulsar."""
+        return False
+
+    def axial_density(self, model: Model, energy: Array, along: Array, across: Array) -> Estimate:
+        """A moving pulsar's `density`, shape (energies, points).
+
+        The points lie `along` the direction of motion from today's pulsar, and `across` it; pc.
+        """
+        raise NotImplementedError
 
     def local_density(self, model: Model, energy: Array) -> Array:
         """Pairs per GeV and cm³ at `model.distance`, shape (energies,)."""

@@ -15,6 +15,7 @@ from jax import Array, lax
 
 ALGORITHMS = ("auto", "thomas", "cyclic")
 _SEGMENTS = 16
+_SHORT = 8  # rows; so few are quicker written out than in a loop, on any platform
 
 
 def shift(rows: Array, by: int, fill: float = 0.0) -> Array:
@@ -129,3 +130,25 @@ def factorise(excess: Array, link: Array, algorithm: str = "auto") -> Callable[[
     if algorithm == "thomas":
         return thomas
     return lambda rhs: lax.platform_dependent(rhs, cpu=thomas, default=cyclic)
+
+
+def _unrolled_recurrence(offset: Array, factor: Array) -> Array:
+    """`_recur`, as one operation."""
+    rows = [offset[0]]
+    for row in range(1, len(offset)):
+        rows.append(offset[row] + factor[row] * rows[-1])
+    # Without the barrier, XLA repeats the whole chain for every use of a row.
+    return lax.optimization_barrier(jnp.stack(rows))
+
+
+def factorise_batch(excess: Array, link: Array, algorithm: str) -> Callable[[Array], Array]:
+    """A solver for several right-hand sides of a batch of chains, shaped as for `solve`."""
+    if algorithm == "cyclic" or len(excess) > _SHORT:
+        return lambda rhs: solve(excess, link, rhs, algorithm)
+    _, passed, inverse = _eliminate(excess, link, jnp.zeros_like(link))
+
+    def thomas(rhs: Array) -> Array:
+        offset = _unrolled_recurrence(rhs, shift(passed, 1)) * inverse
+        return _unrolled_recurrence(offset[::-1], passed[::-1])[::-1]
+
+    return thomas

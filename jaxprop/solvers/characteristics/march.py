@@ -42,30 +42,25 @@ def scan_steps(
     per step, and `load` turns a slice into the particles added around each edge.
     """
     cells = make_cells(edges)
-    lead, of_state, of_prediction = multistep(len(spread))
+    formula = multistep(len(spread))
+    lead = formula.lead
 
     def advance(carry: tuple[tuple[Array, ...], Array], inputs: tuple) -> tuple[tuple, Any]:
         past, _ = carry
         spread, centre, given = inputs
-        prediction = _weighted_sum(of_state, past)
+        prediction = formula.predict(past)
         state = implicit_step(
             cells, spread / lead, prediction, centre, load(given) / lead, algorithm
         )
-        # One delay line stands in for both the earlier states and the earlier predictions.
-        newest = state + _weighted_sum(of_prediction, past)
         step = Step(state, lead * (state - prediction), given)
-        return ((newest, *past[:-1]), state), record(step)
+        return (formula.remember(past, state), state), record(step)
 
     empty = jnp.zeros((degree + 1, *edges.shape), edges.dtype)
-    no_past = tuple(empty for _ in of_state)
+    start = (formula.no_past(empty), empty)
     (_, state), records = lax.scan(
-        advance, (no_past, empty), (spread, centre, given), reverse=reverse, unroll=unroll
+        advance, start, (spread, centre, given), reverse=reverse, unroll=unroll
     )
     return state, records
-
-
-def _weighted_sum(weights: tuple[float, ...], states: tuple[Array, ...]) -> Any:
-    return sum(weight * state for weight, state in zip(weights, states, strict=True))
 
 
 def centre_values(spread: Array, injection: Array) -> Array:

@@ -12,6 +12,9 @@ from jax import Array
 
 from jaxprop.model.part import Number
 
+# Beyond this reach the density is below exp(−30) of its peak, and is returned as zero.
+FARTHEST = 5.5
+
 
 class Mesh(NamedTuple):
     edges: Array  # (cells, energies): each cell's outer radius, pc

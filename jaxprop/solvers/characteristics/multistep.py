@@ -8,30 +8,74 @@ spurious modes to about 0.6 a step. benchmarks/multistep_proof.py proves the ord
 """
 
 from functools import cache
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+from jax import Array
 from numpy.polynomial import Polynomial
 
 _SIGMA = (1.0, -0.00313, 0.42477, -0.18309, -0.13598, 0.04699)
 # A multiple of ∇⁵ / steps offsets part of the leading error, and keeps the order.
 _OFFSET, _FEWEST_STEPS = 1.15, 45
+_LOGARITHM = Polynomial([0, *(1 / np.arange(1, 6))])  # −ln(1 − ∇)
 
 
 class Multistep(NamedTuple):
     """Δt du/dt = lead (u − p), where p sums earlier u and earlier p with these weights."""
 
-    lead: float
-    of_state: tuple[float, ...]
-    of_prediction: tuple[float, ...]
+    lead: Any
+    of_state: tuple[Any, ...]
+    of_prediction: tuple[Any, ...]
+
+    def no_past(self, empty: Array) -> tuple[Array, ...]:
+        """The past before the first step. One delay line stands for both earlier u and p."""
+        return tuple(empty for _ in self.of_state)
+
+    def predict(self, past: tuple[Array, ...]) -> Array:
+        """p."""
+        return _weighted_sum(self.of_state, past)
+
+    def remember(self, past: tuple[Array, ...], state: Array) -> tuple[Array, ...]:
+        """The past after a step that gave `state`."""
+        return (state + _weighted_sum(self.of_prediction, past), *past[:-1])
+
+
+def _weighted_sum(weights: tuple[Any, ...], states: tuple[Array, ...]) -> Any:
+    return sum(weight * state for weight, state in zip(weights, states, strict=True))
+
+
+def _weights(a: Any, sigma: Any) -> Multistep:
+    """From the coefficients of a and σ, as polynomials in the shift to the step before."""
+    of_state = (s / sigma[0] - own / a[0] for own, s in zip(a[1:], sigma[1:], strict=True))
+    return Multistep(a[0] / sigma[0], tuple(of_state), tuple(-s / sigma[0] for s in sigma[1:]))
+
+
+def _in_shifts(polynomial: Polynomial) -> list[float]:
+    """A polynomial in ∇, as six coefficients."""
+    coefficients = polynomial(Polynomial([1, -1])).coef
+    return np.pad(coefficients, (0, 6 - len(coefficients))).tolist()
 
 
 @cache
-def multistep(steps: int) -> Multistep:
+def _fifth_order(steps: int) -> tuple[list[float], list[float]]:
     sigma = Polynomial(_SIGMA)
-    series = (sigma * Polynomial([0, *(1 / np.arange(1, 6))])).cutdeg(5)
+    series = (sigma * _LOGARITHM).cutdeg(5)
     series += Polynomial.basis(5) * _OFFSET / max(steps, _FEWEST_STEPS)
-    difference = Polynomial([1, -1])
-    a, s = series(difference).coef, sigma(difference).coef
-    of_state = s[1:] / s[0] - a[1:] / a[0]
-    return Multistep(float(a[0] / s[0]), tuple(of_state.tolist()), tuple((-s[1:] / s[0]).tolist()))
+    return _in_shifts(series), _in_shifts(sigma)
+
+
+def multistep(steps: int) -> Multistep:
+    return _weights(*_fifth_order(steps))
+
+
+def steadied_multistep(steps: int, share: Array) -> Multistep:
+    """`multistep`, turning into BDF3 as `share` goes from 0 to 1. Each weight has its shape.
+
+    The fifth-order formula amplifies waves that drift much faster than they decay.
+    """
+    third_order = _in_shifts(_LOGARITHM.cutdeg(3)), _in_shifts(Polynomial([1]))
+    a, sigma = (
+        [high + share * (low - high) for high, low in zip(fifth, third, strict=True)]
+        for fifth, third in zip(_fifth_order(steps), third_order, strict=True)
+    )
+    return _weights(a, sigma)

@@ -9,22 +9,26 @@ import numpy as np
 from jax import Array
 
 from jaxprop.blocking import call_in_blocks
-from jaxprop.errors import require_count, require_name
+from jaxprop.errors import InputError, require_count, require_name
 from jaxprop.model.model import Model
+from jaxprop.model.motion import AtRest
 from jaxprop.solvers.characteristics.adjoint import response
 from jaxprop.solvers.characteristics.march import march
-from jaxprop.solvers.characteristics.mesh import Reach, in_cells, make_mesh
+from jaxprop.solvers.characteristics.mesh import FARTHEST, Reach, in_cells, make_mesh
 from jaxprop.solvers.characteristics.volumes import density_at
 from jaxprop.solvers.cooling.schedule import Schedule, make_schedule
 from jaxprop.solvers.cooling.track import Track, find_track
 from jaxprop.solvers.gaussian import gaussian_density
-from jaxprop.solvers.solver import Solver
+from jaxprop.solvers.moving.earth import density_at_earth
+from jaxprop.solvers.moving.field import distance_from_centre
+from jaxprop.solvers.moving.halo import density_around
+from jaxprop.solvers.moving.resolution import Resolution
+from jaxprop.solvers.solver import Estimate, Solver
 from jaxprop.solvers.tridiagonal import ALGORITHMS
 
-# Beyond this reach the density is below exp(−30) of its peak, and is returned as zero.
-_FARTHEST = 5.5
 # The outer wall stands where its echo is exp(−_ECHO) of the direct signal.
 _ECHO = 20.0
+_WIDE = 12  # a moving pulsar fills the cache this many times sooner
 
 
 @dataclass(frozen=True)
@@ -39,18 +43,24 @@ class Characteristics(Solver):
         steps: time steps for a burst's flux; continuous injection and profiles take more.
         tridiagonal: "thomas", "cyclic" (parallel cyclic reduction), or "auto" for Thomas on a
             CPU and cyclic reduction elsewhere.
+        modes: Legendre modes of a moving pulsar, an even number; 12 + 2 × `cells` unless given.
     """
 
     cells: int = 4
     degree: int = 8
     steps: int = 50
     tridiagonal: str = "auto"
+    modes: int | None = None
 
     def __post_init__(self) -> None:
         require_count("cells", self.cells, 4, 1024)
         require_count("degree", self.degree, 2, 12)
         require_count("steps", self.steps, 16, 100_000)
         require_name("tridiagonal algorithm", self.tridiagonal, ALGORITHMS)
+        if self.modes is not None:
+            require_count("modes", self.modes, 4, 128)
+            if self.modes % 2:
+                raise InputError(f"modes must be even, not {self.modes}", about="modes")
 
     @classmethod
     def precise(cls, tridiagonal: str = "auto") -> Self:
@@ -64,7 +74,36 @@ class Characteristics(Solver):
     def cost(self, energies: int) -> int:
         return energies * (self.cells + 1) * (self.degree + 1) * self.steps
 
+    @property
+    def follows_motion(self) -> bool:
+        return True
+
+    @property
+    def _resolution(self) -> Resolution:
+        settings = (self.cells, self.degree, self.steps, self.refinement, self.tridiagonal)
+        return Resolution.of(self.modes, *settings)
+
+    def cost_of(self, model: Model, energies: int) -> int:
+        if _is_spherical(model):
+            return self.cost(energies)
+        return 2 * energies * self._resolution.coarse().size  # two sweeps, or twice the steps
+
+    def axial_density(self, model: Model, energy: Array, along: Array, across: Array) -> Estimate:
+        if _is_spherical(model):
+            path = model.motion.speed() * model.age
+            radius = distance_from_centre(along + path, across)
+            density = self.density(model.with_own({"motion": AtRest()}), energy, radius)
+            return Estimate(density, jnp.zeros_like(density))
+        return density_around(self._resolution, model, self._track(model, energy), along, across)
+
+    def _moving_at_earth(self, model: Model, energy: Array) -> Array:
+        return density_at_earth(self._resolution, model, self._track(model, energy))
+
     def local_density(self, model: Model, energy: Array) -> Array:
+        if not _is_spherical(model):
+            return call_in_blocks(self._moving_at_earth, model, energy, width=_WIDE * energy.size)
+        if model.motion.is_moving:
+            model = model.with_own({"motion": AtRest(), "distance": model.birthplace_distance()})
         if _has_closed_form(model):
             return super().local_density(model, energy)
         return call_in_blocks(self._at_earth, model, energy, width=energy.size)
@@ -72,8 +111,8 @@ class Characteristics(Solver):
     def _at_earth(self, model: Model, energy: Array) -> Array:
         schedule, reach, spread = self._prepare(model, energy, self.steps)
         depth = reach.at(model.distance)
-        visible = depth < _FARTHEST
-        depth = jnp.where(visible, depth, _FARTHEST)
+        visible = depth < FARTHEST
+        depth = jnp.where(visible, depth, FARTHEST)
 
         beyond = self.cells // 4
         before = self.cells - beyond
@@ -101,7 +140,7 @@ class Characteristics(Solver):
         # One mesh serves every radius here, so it is finer than the one built around Earth.
         schedule, reach, spread = self._prepare(model, energy, 2 * self.steps)
         shares = np.arange(1, 3 * self.cells + 1)[:, None] / (3 * self.cells)
-        grid = reach.radius((_FARTHEST + 0.7) * shares * (1 + shares) / 2)
+        grid = reach.radius((FARTHEST + 0.7) * shares * (1 + shares) / 2)
         mesh = make_mesh(reach.boundaries, grid)
         state = march(
             self.degree,
@@ -110,7 +149,7 @@ class Characteristics(Solver):
             in_cells(mesh, spread),
             schedule.injection,
         )
-        visible = radius[:, None] < reach.radius(jnp.full((1, 1), _FARTHEST))
+        visible = radius[:, None] < reach.radius(jnp.full((1, 1), FARTHEST))
         density = density_at(mesh.edges, state, jnp.where(visible, radius[:, None], grid[0]))
         return _scaled(density, schedule, visible).T
 
@@ -123,6 +162,12 @@ class Characteristics(Solver):
         boundaries, coefficients = model.diffusion.shells(model, schedule.energy, self.refinement)
         spread = coefficients * schedule.duration
         return schedule, Reach(boundaries, 2 * jnp.sqrt(jnp.sum(spread, axis=1))), spread
+
+
+def _is_spherical(model: Model) -> bool:
+    """Whether the pairs are symmetric about the birthplace. A burst there never feels the motion."""
+    fixed_medium = model.diffusion.is_uniform or not model.motion.carries_zone
+    return not model.motion.is_moving or (fixed_medium and not model.history.is_continuous)
 
 
 def _has_closed_form(model: Model) -> bool:

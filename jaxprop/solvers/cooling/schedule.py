@@ -24,6 +24,7 @@ class Schedule(NamedTuple):
 
     energy: Array  # GeV
     duration: Array  # dt per step, yr
+    time: Array  # since birth, yr; None for a burst
     injection: Array  # pairs injected at each step, as a multiple of `amount`
     amount: Array  # shape (energies,): in today's GeV⁻¹, over the cm³ in a pc³
 
@@ -47,7 +48,7 @@ def burst_schedule(model: Model, track: Track, steps: int) -> Schedule:
     energy, slope = _position(track, 1 - np.arange(steps + 1)[:, None] / steps)
     duration = slope / (steps * model.loss_rate(energy))
     injection = jnp.broadcast_to(np.eye(steps + 1, 1), energy.shape)
-    return Schedule(energy, duration, injection, burst_amount(model, track))
+    return Schedule(energy, duration, None, injection, burst_amount(model, track))
 
 
 @cache
@@ -69,7 +70,8 @@ def _discrete_step(offset: Array) -> Array:
     return 0.5 + jnp.where(offset < 0, -1, 1) * jnp.where(x < 1, near, far)
 
 
-def continuous_schedule(model: Model, track: Track, steps: int) -> Schedule:
+def continuous_schedule(model: Model, track: Track, steps: int, slowing: float = 0.0) -> Schedule:
+    """With `slowing`, from 0 to below 1, today's steps are shorter by that share."""
     # Steps grow geometrically from the history's own time scale, then stay even.
     _, first_slope = _position(track, 1.0)
     first_pace = first_slope / model.loss_rate(track.energy * jnp.exp(track.depth))
@@ -79,8 +81,10 @@ def continuous_schedule(model: Model, track: Track, steps: int) -> Schedule:
     total = jnp.log1p(small * jnp.expm1(growth))
 
     def at(progress: Array) -> tuple[Array, Array]:
-        grown = small * jnp.expm1(growth * progress[:, None])
+        progress = progress[:, None]
+        grown = small * jnp.expm1(growth * (progress + slowing * progress * (1 - progress)))
         energy, slope = _position(track, 1 - jnp.log1p(grown) / total)
+        slope *= 1 + slowing * (1 - 2 * progress)
         return energy, slope * growth * (grown + small) / ((1 + grown) * total * steps)
 
     # Simpson's rule on the half steps gives the time since birth.
@@ -96,6 +100,10 @@ def continuous_schedule(model: Model, track: Track, steps: int) -> Schedule:
         depth = jnp.where(inside, depth, track.depth / 2)
         remaining = jnp.expm1(-_EVEN_POWER * depth) / jnp.expm1(-_EVEN_POWER * track.depth)
         crossing = steps * jnp.log1p(jnp.expm1((1 - remaining) * total) / small) / growth
+        if slowing:
+            crossing *= 2 / (
+                1 + slowing + jnp.sqrt((1 + slowing) ** 2 - 4 * slowing * crossing / steps)
+            )
         smooth = _discrete_step(crossing - jnp.arange(steps + 1)[:, None])
         return jnp.where(inside, smooth, jnp.where(step_energy <= track.energy, 1.0, 0.0))
 
@@ -104,13 +112,13 @@ def continuous_schedule(model: Model, track: Track, steps: int) -> Schedule:
     # Solving for injections of order one keeps float32 clear of underflow.
     size = jax.lax.stop_gradient(jnp.max(jnp.abs(injection), axis=0))
     amount = jnp.where(size > 1e-30, size, 1.0)
-    return Schedule(energy, pace[::2], injection / amount, amount)
+    return Schedule(energy, pace[::2], time, injection / amount, amount)
 
 
-def make_schedule(model: Model, track: Track, times: int) -> Schedule:
+def make_schedule(model: Model, track: Track, times: int, slowing: float = 0.0) -> Schedule:
     """`times` times for a burst, and twice as many for a continuous history."""
     if model.history.is_continuous:
-        return continuous_schedule(model, track, 2 * times - 1)
+        return continuous_schedule(model, track, 2 * times - 1, slowing)
     return burst_schedule(model, track, times - 1)
 
 

@@ -1,0 +1,1 @@
+"""The default solver for a moving pulsar: one radial problem for each multipole."""

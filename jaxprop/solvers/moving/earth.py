@@ -1,0 +1,159 @@
+"""A moving pulsar's pairs at Earth.
+
+Every energy is solved coarsely, and those that need it are solved again finely. Where that does
+not suffice either, the result is NaN. docs/numerics.md gives the criteria.
+"""
+
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxprop.blocking import any_in_batch
+from jaxprop.model.model import Model
+from jaxprop.solvers.characteristics.mesh import FARTHEST, Reach
+from jaxprop.solvers.cooling.track import Track, cooling_time
+from jaxprop.solvers.gaussian import diffusion_lengths
+from jaxprop.solvers.moving import meshes
+from jaxprop.solvers.moving.field import (
+    distance_from_centre,
+    faintest,
+    follows_pulsar,
+    pulsar_offset,
+    series_tail,
+    today,
+)
+from jaxprop.solvers.moving.multipoles import harmonics
+from jaxprop.solvers.moving.recent import Recent
+from jaxprop.solvers.moving.resolution import Resolution
+
+_BLOCK = 8  # energies in one fine solve
+# Eight modes serve up to this sharpness; over a further quarter, the fine solution takes over.
+_COARSE_SHARPNESS = 14.0
+_WORST_TAIL = 5e-3  # of the flux
+
+
+class _Place(NamedTuple):
+    """Earth, from the centre of the multipoles; pc."""
+
+    along: Array
+    across: Array
+    radius: Array
+
+    @classmethod
+    def of(cls, model: Model) -> "_Place":
+        direction = model.motion.direction()
+        along = pulsar_offset(model) - model.distance * direction[2]
+        across = model.distance * distance_from_centre(direction[0], direction[1])
+        return cls(along, across, distance_from_centre(along, across))
+
+
+def _edges(model: Model, resolution: Resolution, earth: Array) -> Array:
+    extent = meshes.Extent.of(model, resolution.refinement)
+    # Multipoles arise at the rim of the zone.
+    reach = meshes.graded(extent.slowest, model.r_star, 0.3 * model.r_star, 0.5)
+    if follows_pulsar(model):
+        marks, bend = jnp.reshape(earth, 1), 0.3
+    else:
+        marks, bend = jnp.stack([earth, jnp.maximum(pulsar_offset(model), 1e-3 * earth)]), 0.0
+    inner = meshes.spaced(reach, jnp.max(marks), resolution.inner_cells, bend)
+    outer = meshes.beyond(extent, jnp.max(marks), resolution.outer_cells, 2.0)
+    return meshes.merged(extent, outer[-1], inner, marks, outer)
+
+
+def _solve(resolution: Resolution, model: Model, track: Track) -> Array:
+    """The density, and the estimated size of the modes left out; shape (2, energies)."""
+    earth = _Place.of(model)
+    edges = _edges(model, resolution, earth.radius)
+    _, state = today(model, track, resolution, edges)
+    is_earth = np.arange(len(edges)) == jnp.argmin(jnp.abs(edges - earth.radius))
+    modes = jnp.sum((is_earth / edges)[:, None, None] * state[:, :, 1], axis=0)
+    cusp = 0.0
+    if not follows_pulsar(model):
+        recent = Recent.of(model, track, resolution.modes, resolution.refinement)
+        at_earth = model.diffusion.at(model, track.energy, earth.radius, resolution.refinement)
+        share = recent.transmission(at_earth)
+        modes -= share * recent.multipoles(resolution.modes, earth.radius[None])[:, 0]
+        cusp = share * recent.density(earth.along[None], earth.across[None])[0]
+    weights = harmonics(resolution.modes, earth.along / earth.radius)
+    density = cusp + jnp.sum(weights[:, None] * modes, axis=0)
+    return jnp.stack([density, lax.stop_gradient(series_tail(modes))])
+
+
+class _Difficulty(NamedTuple):
+    """Per energy."""
+
+    visible: Array  # whether any pairs reach Earth
+    sharpness: Array  # v r / 2D, in the shell where it is largest
+    depth: Array  # the reach from the end of the path to Earth
+
+    @classmethod
+    def of(cls, model: Model, track: Track, refinement: int) -> "_Difficulty":
+        boundaries, _ = model.diffusion.shells(model, track.energy, refinement)
+        lengths = diffusion_lengths(model, track, refinement)
+        reach, earth, speed = (
+            Reach(boundaries, lengths),
+            _Place.of(model).radius,
+            model.motion.speed(),
+        )
+        depth = jnp.maximum(reach.at(earth) - reach.at(speed * model.age), 0.0)
+
+        path = speed * cooling_time(model, track.energy, track.depth, 12)
+        starts = jnp.append(0.0, boundaries)[:, None]
+        ends = jnp.append(boundaries, jnp.inf)[:, None]
+        rim = jnp.minimum(ends, jnp.maximum(earth, path))
+        sharpness = path * (rim + jnp.maximum(rim, path)) / lengths**2
+        # It hardly matters how the pairs crossed a shell that they have all left behind.
+        still_inside = jnp.clip(4 - (path - ends) / lengths, 0, 1)
+        sharpness = jnp.where(starts < rim, sharpness * still_inside, 0.0)
+        return cls(depth < FARTHEST, jnp.max(sharpness, axis=0), depth)
+
+
+def _solve_wanted(resolution: Resolution, model: Model, track: Track, wanted: Array) -> Array:
+    """`_solve` for the `wanted` energies at least, and zero for any others."""
+    size = len(wanted)
+    block = min(size, _BLOCK)
+    order = jnp.argsort(~wanted, stable=True)
+    blocks = jnp.pad(order, (0, -size % block), mode="edge").reshape(-1, block)
+
+    @jax.checkpoint
+    def solve_block(rows: Array) -> Array:
+        return lax.cond(
+            any_in_batch(wanted[rows[0]]),
+            lambda: _solve(resolution, model, jax.tree.map(lambda column: column[rows], track)),
+            lambda: jnp.zeros((2, block), track.energy.dtype),
+        )
+
+    solved = jnp.concatenate(lax.map(solve_block, blocks), axis=1)
+    return solved[:, jnp.argsort(order)]
+
+
+def density_at_earth(resolution: Resolution, model: Model, track: Track) -> Array:
+    """Pairs per GeV and cm³, shape (energies,)."""
+    fixed_model, fixed_track = lax.stop_gradient((model, track))
+    difficulty = _Difficulty.of(fixed_model, fixed_track, resolution.refinement)
+    floor = faintest(fixed_model, fixed_track.energy)
+
+    def relative(tail: Array, density: Array) -> Array:
+        return tail / jnp.maximum(lax.stop_gradient(density), floor + jnp.finfo(float).tiny)
+
+    coarse = resolution.coarse()
+    if not follows_pulsar(model):  # its steps shorten towards today, so fewer will do
+        coarse = coarse._replace(steps=max(16, coarse.steps * 3 // 4))
+    density, tail = jax.checkpoint(partial(_solve, coarse))(model, track)
+
+    # A faint flux from a bright zone needs more accuracy.
+    strain = difficulty.sharpness * (1 + jnp.minimum(difficulty.depth, 2.5) ** 2 / 4)
+    strain /= _COARSE_SHARPNESS * min(coarse.modes / 8, 1) ** 2
+    strain = jnp.maximum(strain, relative(tail, density) / (resolution.tolerance / 3))
+    share = jnp.where(difficulty.visible, jnp.clip(4 * (strain - 1), 0, 1), 0.0)
+    fine, tail = _solve_wanted(resolution, model, track, share > 0)
+    density += jnp.where(share > 0, share * (fine - density), 0.0)
+
+    too_sharp = difficulty.sharpness > resolution.sharpest
+    unresolved = (share > 0) & (too_sharp | (relative(tail, density) > _WORST_TAIL))
+    keep = (difficulty.visible & (density > 0)) | jnp.isnan(density)
+    return jnp.where(keep, density, 0.0) * jnp.where(unresolved, jnp.nan, 1.0)

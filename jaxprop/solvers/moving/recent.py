@@ -1,0 +1,78 @@
+"""The pairs that are still close to a pulsar that has left its birthplace.
+
+They form a cusp that no number of multipoles about the birthplace would resolve. But so close to
+the source D is uniform, and they are a sum of Gaussians. Those supply all the higher multipoles.
+"""
+
+import math
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxprop.model.model import Model
+from jaxprop.quadrature import gauss_rule
+from jaxprop.solvers.cooling.track import Track, along_track
+from jaxprop.solvers.moving.multipoles import peak_multipoles
+
+_TIMES = 48
+_E_FOLDS = 7.0  # of λ, below the widest Gaussian
+# A Gaussian of width λ at radius r has exp(−(ℓ λ / 2r)²) left in mode ℓ; this is the last ℓ λ / r.
+_WIDEST = 7.0
+
+
+class Recent(NamedTuple):
+    """Gaussians on the path. Each array has the shape (times, energies)."""
+
+    pairs: Array  # per GeV, over the cm³ in a pc³
+    position: Array  # pc from the birthplace
+    length: Array  # λ, pc
+    local: Array  # (energies,): D at the pulsar, pc²/yr
+
+    @classmethod
+    def of(cls, model: Model, track: Track, modes: int, refinement: int) -> "Recent":
+        speed, energy = model.motion.speed(), track.energy
+        today = speed * model.age
+
+        def coefficient(energy: Array) -> Array:
+            return model.diffusion.at(model, energy, today, refinement)
+
+        # λ² = 4 D t, and the depth ln(E at injection / E) starts as t b / E.
+        local, rate = coefficient(energy), model.loss_rate(energy)
+        widest = (_WIDEST * today / modes) ** 2 / (4 * local) * rate / energy
+        deepest = jnp.minimum(-jnp.log1p(-jnp.minimum(widest, 0.999999)), track.depth)
+        nodes, weights = gauss_rule(_TIMES)
+        root = np.sinh(_E_FOLDS * nodes) / math.sinh(_E_FOLDS)
+        weights = 2 * root * _E_FOLDS * np.cosh(_E_FOLDS * nodes) / math.sinh(_E_FOLDS) * weights
+        depth = deepest * (root**2)[:, None]
+
+        passed, drops = along_track(energy, depth, 6)
+        durations = drops / model.loss_rate(passed)
+        time = jnp.maximum(model.age - jnp.sum(durations, axis=0), 0.0)
+        length = 2 * jnp.sqrt(jnp.sum(coefficient(passed) * durations, axis=0))
+        first = energy * jnp.exp(depth)
+        released = model.history.rate(time, model.age) * model.injected(first)
+        pairs = released * (first * deepest * weights[:, None] / rate)
+        return cls(pairs, speed * time, length, local)
+
+    def _peaks(self, square: Array) -> Array:
+        """Each Gaussian's density at a squared distance, with the points as the first axis."""
+        height = self.pairs / self.length / self.length**2 / math.pi**1.5
+        return height * jnp.exp(-square / self.length**2)
+
+    def density(self, along: Array, across: Array) -> Array:
+        """At points along the path from the birthplace, and across it; (points, energies)."""
+        square = (along[:, None, None] - self.position) ** 2 + across[:, None, None] ** 2
+        return jnp.sum(self._peaks(square), axis=1)
+
+    def multipoles(self, modes: int, radius: Array) -> Array:
+        """N_ℓ at each `radius` from the birthplace, shape (modes, radii, energies)."""
+        radius = radius[:, None, None]
+        sharpness = 2 * radius * self.position / self.length**2
+        nearest = self._peaks((radius - self.position) ** 2)
+        return jnp.sum(nearest * peak_multipoles(modes, sharpness), axis=2)
+
+    def transmission(self, coefficient: Array) -> Array:
+        """How much of a fine ripple passes into a medium with this D, shape (..., energies)."""
+        return 2 * self.local / (self.local + coefficient)
