@@ -20,7 +20,8 @@ _EXPORTS = {
     "model.motion": ["AtRest", "Moving"],
     "solvers.characteristics.solver": ["Characteristics"],
     "solvers.splitting": ["OperatorSplitting"],
-    "observables.pairs": ["positron_flux", "density", "anisotropy"],
+    "observables.pairs": ["positron_flux", "density"],
+    "observables.dipole": ["anisotropy", "dipole"],
     "observables.gamma": ["gamma_flux", "surface_brightness", "diffusion_angle"],
     "observables.template": ["write_template"],
     "data.measurement": ["Measurement", "HaloSummary"],
@@ -37,6 +38,7 @@ _EXPORTS = {
     "inference.sampling.sample": ["sample"],
     "plots.fits": ["plot_fit"],
     "plots.maps": ["plot_map"],
+    "plots.sky": ["plot_sky"],
 }
 _MODULES = {name: module for module, names in _EXPORTS.items() for name in names}
 __all__ = list(_MODULES)

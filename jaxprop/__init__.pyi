@@ -23,19 +23,23 @@ from jaxprop.model.losses import KleinNishina as KleinNishina
 from jaxprop.model.losses import SchlickeiserRuppel as SchlickeiserRuppel
 from jaxprop.model.model import Model as Model
 from jaxprop.model.model import preset as preset
+from jaxprop.model.motion import AtRest as AtRest
+from jaxprop.model.motion import Moving as Moving
 from jaxprop.model.population import Population as Population
 from jaxprop.model.spectrum import BrokenPowerLaw as BrokenPowerLaw
 from jaxprop.model.spectrum import ExponentialCutoff as ExponentialCutoff
 from jaxprop.model.spectrum import PowerLaw as PowerLaw
+from jaxprop.observables.dipole import anisotropy as anisotropy
+from jaxprop.observables.dipole import dipole as dipole
 from jaxprop.observables.gamma import diffusion_angle as diffusion_angle
 from jaxprop.observables.gamma import gamma_flux as gamma_flux
 from jaxprop.observables.gamma import surface_brightness as surface_brightness
-from jaxprop.observables.pairs import anisotropy as anisotropy
 from jaxprop.observables.pairs import density as density
 from jaxprop.observables.pairs import positron_flux as positron_flux
 from jaxprop.observables.template import write_template as write_template
 from jaxprop.plots.fits import plot_fit as plot_fit
 from jaxprop.plots.maps import plot_map as plot_map
+from jaxprop.plots.sky import plot_sky as plot_sky
 from jaxprop.solvers.characteristics.solver import Characteristics as Characteristics
 from jaxprop.solvers.splitting import OperatorSplitting as OperatorSplitting
 

@@ -22,6 +22,7 @@ from jaxprop.model.power import implied_values, power_note
 from jaxprop.model.spellings import without_slots
 
 READER_FLAGS = ("quantity", "experiment", "columns", "energy_unit", "flux_unit", "band")
+_WORDS = (*PART_KINDS, "zone", "law")  # names whose values are no numbers
 COVARIANCE_FLAGS = ("covariance", "correlation_length")
 
 
@@ -82,7 +83,7 @@ def _apply_preset(config: Config, name: str) -> None:
 def _apply_parameters(config: Config, flags: dict[str, Any]) -> None:
     def parsed(flag: str, items: Iterable[str]) -> dict[str, Any]:
         pairs = assignments(flag, items).items()
-        return {name: text if name in PART_KINDS else numbers(name, text) for name, text in pairs}
+        return {name: text if name in _WORDS else numbers(name, text) for name, text in pairs}
 
     values = parsed("--set", flags["values"])
     fixed = parsed("--fix", [item for item in flags["fix"] if "=" in item])

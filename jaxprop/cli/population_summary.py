@@ -10,7 +10,7 @@ import numpy as np
 from jaxprop.config.describe import describe_analysis, describe_data, versions
 from jaxprop.data.tables.read import read_data
 from jaxprop.likelihood.analysis import Analysis
-from jaxprop.observables.pairs import anisotropy
+from jaxprop.observables.dipole import anisotropy
 from jaxprop.observables.ranking import rank
 from jaxprop.observables.validity import validity_measures, validity_warnings
 from jaxprop.plots.population import plot_population

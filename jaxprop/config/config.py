@@ -19,7 +19,7 @@ from jaxprop.likelihood.analysis import Analysis
 from jaxprop.likelihood.background import Environment
 from jaxprop.likelihood.datasets import background_table
 from jaxprop.likelihood.effects import unused_warnings
-from jaxprop.model.model import PART_KINDS, Model, names_to_replace, preset
+from jaxprop.model.model import PART_KINDS, Model, names_to_replace, preset, require_parameter
 from jaxprop.model.population import Population, Source
 from jaxprop.model.spellings import TIMING, without_slots
 from jaxprop.solvers.characteristics.solver import Characteristics
@@ -121,7 +121,7 @@ class Config:
         # The nearest name may be a nuisance parameter's, which the model does not know.
         valid = [*names_to_replace(model, values), *NUISANCES, "preset"]
         for name in values:
-            require_name("parameter", name, valid)
+            require_parameter(name, valid)
         source = self._population(model.with_values(values)).with_values(own)
         for message in [*source.doubts(), *self._unused_values(source)]:
             warn(message)
@@ -146,7 +146,17 @@ class Config:
         for name in self._overruled_by_pulsars(source):
             reason = f"each pulsar of the population has its own; set one, as PULSAR.{name}"
             messages.append(no_effect(name, reason))
+        if "motion" in self.stated_values and self._stands_still(source):
+            reason = "both velocities are 0; give a transverse_velocity or a radial_velocity"
+            messages.append(no_effect("Moving", reason))
         return messages
+
+    def _stands_still(self, source: Source) -> bool:
+        """Whether the model has velocities, which are all 0 and are not fitted."""
+        velocities = {n: v for n, v in source.parameters().items() if n.endswith("_velocity")}
+        fitted = [*self.entries.get("free", []), *self.entries.get("priors", {})]
+        is_fitted = any(name.endswith("_velocity") for name in fitted)
+        return bool(velocities) and not is_fitted and not any(velocities.values())
 
     def solver(self) -> Solver:
         entry = self.entries.get("solver", "characteristics")

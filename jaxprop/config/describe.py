@@ -61,10 +61,13 @@ def describe_analysis(analysis: Analysis) -> dict[str, Any]:
     if analysis.background is not None:
         del nuisances["background_index"]
     parts = {name: _with_kind(getattr(model, name)) for name in PART_KINDS}
+    values = _fields(model) | parts | nuisances
+    if not model.motion.is_moving:
+        del values["motion"]  # as in the first release, whose unfinished scans must still resume
     known = source.parameters() | nuisances
     config = {
         "format_version": FORMAT_VERSION,
-        "model": _fields(model) | parts | nuisances,
+        "model": values,
         "free": analysis.free,
         "fix": [name for name in known if name not in analysis.free and "." not in name],
         "bounds": analysis.bounds,

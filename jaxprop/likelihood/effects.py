@@ -32,13 +32,16 @@ _NEEDS = [
 
 
 def diffusion_parameters(model: Model) -> list[str]:
-    return ["diffusion", *DIFFUSION_PARAMETERS, *model.diffusion.settable_names()]
+    """All that decides where the pairs go, and not how many there are."""
+    of_parts = [*model.diffusion.settable_names(), *model.motion.settable_names()]
+    return ["diffusion", "motion", *DIFFUSION_PARAMETERS, *of_parts]
 
 
 def unused_settings(problem: Problem, data: Sequence[DataSet]) -> dict[str, str]:
     """The parameters and options that change no prediction, each with the reason."""
     quantities = {item.quantity for item in data}
     unused = problem.source.unused_parameters()
+    unused["position_angle"] = "no kind of data set depends on the direction on the sky"
     for names, needed, reason in _NEEDS:
         if not quantities & needed:
             unused |= dict.fromkeys(names, reason)

@@ -4,6 +4,7 @@ Keeping them apart lets analyses share the first although their backgrounds, err
 free parameters differ.
 """
 
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -13,6 +14,7 @@ from jax import Array
 from jaxprop.likelihood.background import Environment
 from jaxprop.likelihood.problem import Problem
 from jaxprop.likelihood.signals import Signal
+from jaxprop.model.population import shared_model
 from jaxprop.solvers.solver import Solver
 
 
@@ -27,14 +29,42 @@ def solve(
 ) -> tuple[Array, Array]:
     """A signal with `names` set to `point`, and its slopes in them, shape (size, names)."""
 
-    def value_at(point: Array) -> Array:
-        moved = Problem(source, environment, solver).at(dict(zip(names, point, strict=True)))
+    def value_at(values: dict[str, Array]) -> Array:
+        moved = Problem(source, environment, solver).at(values)
         return signal.value(moved.source, moved.environment, solver)
 
-    def along(direction: Array) -> tuple[Array, Array]:
-        return jax.jvp(value_at, (point,), (direction,))
+    values = dict(zip(names, point, strict=True))
+    outer = {name: values.pop(name) for name in names if name in _bypassing(source)}
 
-    return jax.vmap(along, out_axes=(None, 1))(jnp.eye(len(names)))
+    def with_inner_slopes(outer: dict[str, Array]) -> tuple[Array, dict[str, Array]]:
+        return _with_slopes(lambda inner: (value_at(inner | outer), {}), values)
+
+    value, slopes = _with_slopes(with_inner_slopes, outer)
+    columns = [slopes[name] for name in names]
+    return value, jnp.stack(columns, axis=1) if columns else jnp.zeros((len(value), 0))
+
+
+def _bypassing(source: Any) -> tuple[str, ...]:
+    """Parameters that only scale a burst, where it pays to keep their slopes out of the scan."""
+    model = shared_model(source)
+    if not model.motion.is_moving or model.history.is_continuous:
+        return ()
+    return ("efficiency", "spectral_index", *model.spectrum.settable_names())
+
+
+def _with_slopes(
+    function: Callable[[dict[str, Array]], tuple[Array, dict[str, Array]]], values: dict[str, Array]
+) -> tuple[Array, dict[str, Array]]:
+    """`function` gives a value and some of its slopes. This adds those in `values`."""
+    if not values:
+        return function(values)
+
+    def along(direction: Array) -> tuple[Array, Array, dict[str, Array]]:
+        tangents = dict(zip(values, direction, strict=True))
+        return jax.jvp(function, (values,), (tangents,), has_aux=True)
+
+    value, slopes, known = jax.vmap(along, out_axes=(None, 0, None))(jnp.eye(len(values)))
+    return value, known | dict(zip(values, slopes, strict=True))
 
 
 def compare(

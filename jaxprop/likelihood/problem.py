@@ -16,7 +16,7 @@ from jaxprop.likelihood.names import canonical
 from jaxprop.likelihood.predictions import Prediction
 from jaxprop.likelihood.priors import Prior
 from jaxprop.likelihood.signals import Signal
-from jaxprop.model.model import PART_KINDS, names_to_replace
+from jaxprop.model.model import PART_KINDS, names_to_replace, require_parameter
 from jaxprop.model.part import Number, Part, Range, setting
 from jaxprop.model.population import Population, Source, pulsar_count, shared_model
 from jaxprop.model.spellings import ENERGY_OR_EDOT, PLAIN_UNITS, TIMING
@@ -76,7 +76,7 @@ class Problem(Part):
         shared, (pulsar, _, base) = shared_model(self.source), str(name).rpartition(".")
         of_pulsar = [n for n in names_to_replace(shared, {"edot": None}) if n not in PART_KINDS]
         if not (isinstance(self.source, Population) and pulsar and base in of_pulsar):
-            require_name("parameter", name, [*self.parameters(), *of_pulsar])
+            require_parameter(name, [*self.parameters(), *of_pulsar])
 
     def unit_of(self, name: str) -> str:
         """The unit in which a user gives this parameter, under this spelling."""
@@ -103,7 +103,10 @@ class Problem(Part):
     def cost(self) -> int:
         """`Solver.cost` of all signals and pulsars."""
         signals = [signal for prediction in self.predictions for signal in prediction.signals]
-        return pulsar_count(self.source) * sum(signal.cost(self.solver) for signal in signals)
+        model = shared_model(self.source)
+        return pulsar_count(self.source) * sum(
+            signal.cost(model, self.solver) for signal in signals
+        )
 
     def signal_values(self) -> SignalValues:
         """The solver's part of the work."""

@@ -42,9 +42,9 @@ class Signal(Part):
         """A signal of the same shapes, at `size` single energies (GeV) or angles (degrees)."""
         raise NotImplementedError
 
-    def cost(self, solver: Solver) -> int:
+    def cost(self, model: Model, solver: Solver) -> int:
         """`Solver.cost` for one pulsar."""
-        return solver.cost(_HALO_ENERGIES)
+        return solver.cost(model, _HALO_ENERGIES)
 
     @property
     def uses_diffusion(self) -> bool:
@@ -89,8 +89,8 @@ class BinnedFlux(Signal):
     def at_points(self, x: np.ndarray) -> Self:
         return self.of(x, x)
 
-    def cost(self, solver: Solver) -> int:
-        return solver.cost(self.size)
+    def cost(self, model: Model, solver: Solver) -> int:
+        return solver.cost(model, self.size)
 
     def mean_of(self, spectrum: Any, environment: Environment) -> Array:
         """Any smooth interstellar `spectrum(energy)`, modulated and averaged over each bin."""

@@ -3,7 +3,7 @@
 import copy
 import dataclasses
 import math
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from typing import Any, Self
 
 import jax.numpy as jnp
@@ -15,7 +15,7 @@ from jaxprop.errors import InputError, no_effect, require_name, warn
 from jaxprop.model.diffusion import DELTA, LOG10_D, Diffusion, TwoZone
 from jaxprop.model.history import Burst, History
 from jaxprop.model.losses import Losses, SchlickeiserRuppel
-from jaxprop.model.motion import AtRest, Motion
+from jaxprop.model.motion import AtRest, Motion, Moving
 from jaxprop.model.part import (
     Condition,
     Number,
@@ -161,6 +161,10 @@ class Model(Part):
         today = jnp.array([0.0, 0.0, self.distance])
         return jnp.linalg.norm(today - self.motion.velocity() * self.age)
 
+    def zone_distance(self) -> Number:
+        """From Earth to the centre of the diffusion profile, in pc."""
+        return self.distance if self.motion.carries_zone else self.birthplace_distance()
+
     def doubts(self) -> list[str]:
         """A warning for each value that looks as if it were meant in another unit."""
         return unit_doubts(self.parameters())
@@ -210,7 +214,7 @@ class Model(Part):
         changes = with_logarithms(changes)
         valid = names_to_replace(self, changes)
         for name in changes:
-            require_name("parameter", name, valid)
+            require_parameter(name, valid)
         parts = {name: changes.get(name, getattr(self, name)) for name in PART_KINDS}
         if "log10_energy" in changes:
             changes["log10_edot"] = None
@@ -266,6 +270,13 @@ def names_to_replace(model: Model, changes: dict[str, Any]) -> list[str]:
         if name != "history" or part.gives_power or gives_edot or model.holds_edot:
             names += part.settable_names()
     return names
+
+
+def require_parameter(name: str, valid: Collection[str]) -> None:
+    """`require_name`, which also knows what belongs to a motion that the model does not have."""
+    if name not in valid and name in Moving().settable_names():
+        raise InputError(f"{name} needs a pulsar that moves; set motion to Moving too", about=name)
+    require_name("parameter", name, valid)
 
 
 def _require_part(name: str, part: object, kind: type[Part]) -> None:

@@ -3,6 +3,8 @@
 Vectors are in the sky's frame at today's pulsar: towards east, towards north, and away from Earth.
 """
 
+from typing import Self
+
 import jax.numpy as jnp
 from jax import Array
 
@@ -41,6 +43,14 @@ class Motion(Part):
         """The unit vector along the path, shape (3,)."""
         return jnp.array([0.0, 0.0, 1.0])
 
+    def heading(self) -> Array:
+        """The unit vector along the path as the sky shows it, shape (3,)."""
+        return jnp.array([0.0, 1.0, 0.0])
+
+    def from_aside(self, angle: Number) -> Self:
+        """As seen from a place a small `angle` (radians) further along the path on the sky."""
+        return self
+
 
 class AtRest(Motion):
     """The pulsar stays where it was born, as in Fang et al. (2018)."""
@@ -77,8 +87,7 @@ class Moving(Motion):
     def _in_km_s(self) -> Array:
         is_still = self.transverse_velocity + jnp.abs(self.radial_velocity) < _CREEP
         across = self.transverse_velocity + jnp.where(is_still, _CREEP, 0.0)
-        angle = jnp.radians(self.position_angle)
-        return jnp.array([across * jnp.sin(angle), across * jnp.cos(angle), self.radial_velocity])
+        return across * self.heading() + jnp.array([0.0, 0.0, self.radial_velocity])
 
     def velocity(self) -> Array:
         return self._in_km_s() / PC_PER_YEAR_IN_KM_S
@@ -89,3 +98,15 @@ class Moving(Motion):
     def direction(self) -> Array:
         velocity = self._in_km_s()
         return velocity / jnp.linalg.norm(velocity)
+
+    def from_aside(self, angle: Number) -> Self:
+        across, away = self.transverse_velocity, self.radial_velocity
+        turned = {
+            "transverse_velocity": across + angle * away,
+            "radial_velocity": away - angle * across,
+        }
+        return self.with_own(turned)
+
+    def heading(self) -> Array:
+        angle = jnp.radians(self.position_angle)
+        return jnp.array([jnp.sin(angle), jnp.cos(angle), 0.0])

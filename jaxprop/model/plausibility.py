@@ -37,6 +37,7 @@ _USUAL = {
     "edot": _Usual("erg/s", 3e29, "in watts", 1e41, "the released energy"),
     "d_inner": _Usual("cm²/s", 1e25, "in m²/s"),
     "d_outer": _Usual("cm²/s", 1e25, "in m²/s"),
+    "transverse_velocity": _Usual("km/s", high=3e3, if_above="in m/s"),
     "modulation": _Usual("GV", high=10, if_above="in MV"),
 }
 

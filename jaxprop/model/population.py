@@ -12,7 +12,7 @@ from jax import Array
 from jaxprop.blocking import map_rows
 from jaxprop.errors import InputError, no_effect, require_name, warn
 from jaxprop.model.history import History
-from jaxprop.model.model import Model
+from jaxprop.model.model import Model, require_parameter
 from jaxprop.model.part import Number, Range, as_number, is_traced, numpy_for
 from jaxprop.model.plausibility import unit_doubts, warn_of_changes
 from jaxprop.model.spellings import ENERGY_OR_EDOT, slot_of, with_logarithms
@@ -211,7 +211,7 @@ def _as_numbers(shared: Model, values: dict[str, Any]) -> dict[str, Number]:
     """Pulsars' own values, under the parameters' own names and in their units."""
     ranges, numbers = shared.ranges(), {}
     for name, value in with_logarithms(values).items():
-        require_name("parameter", name, ranges)
+        require_parameter(name, ranges)
         numbers[name] = as_number(name, value, ranges[name].unit)
     return numbers
 

@@ -12,22 +12,27 @@ from jax.typing import ArrayLike
 from jaxprop.errors import InputError, no_effect, warn
 from jaxprop.model.model import Model
 from jaxprop.model.part import Number, Range, is_traced
+from jaxprop.observables.axial import AxialHalo, axial_grid
 from jaxprop.observables.emission import emission_matrix
 from jaxprop.observables.inputs import (
+    ANGLE,
     ENERGY,
+    broadcast,
     checked_array,
     checked_solver,
     checked_source,
     nan_unless,
+    warn_if_unresolved,
 )
-from jaxprop.observables.sightline import Halo, radial_nodes
+from jaxprop.observables.sightline import Halo, RoundHalo, radial_nodes
 from jaxprop.observables.validity import dark_burst_warnings
 from jaxprop.quadrature import gauss_rule
 from jaxprop.solvers.cooling.schedule import total_pairs
 from jaxprop.solvers.solver import Solver
 
-ANGLE = Range(0, 180 + 1e-5, "degrees", closed=True)
+POSITION_ANGLE = Range(unit="degrees")
 OPENING = Range(0, 180 + 1e-5, "degrees")
+_WORST_ERROR = 1e-2  # of a moving pulsar's peak brightness
 _HAWC_CORE = 0.06
 _HAWC_FIELD = 10.0  # degrees
 
@@ -52,11 +57,25 @@ def make_halo(model: Model, energy: Array, solver: Solver, up_to: Array | None =
         inside, weights = band_rule(energy, up_to)
         pair_energy, matrix = emission_matrix(model, inside.ravel())
         matrix = jnp.sum(matrix.reshape(*inside.shape, -1) * weights[..., None], axis=1)
+    matrix *= nan_unless(ENERGY.holds(energy), model)[:, None]
+    if model.motion.is_moving:
+        return _trailing_halo(model, pair_energy, matrix, solver)
     radii = radial_nodes(model)
     emissivity = _emit(matrix, solver.halo_density(model, pair_energy, radii))
-    return Halo.of(
-        radii, emissivity * nan_unless(ENERGY.holds(energy), model)[:, None], model.distance
-    )
+    return RoundHalo.of(radii, emissivity, model.distance)
+
+
+def _trailing_halo(model: Model, pair_energy: Array, matrix: Array, solver: Solver) -> Halo:
+    along, across = axial_grid(model)
+    estimate = solver.axial_density(model, pair_energy, along.ravel(), across.ravel())
+    emissivity, error = (_emit(matrix, part).reshape(-1, *along.shape) for part in estimate)
+
+    def peak_brightness(emissivity: Array) -> Array:
+        return jnp.max(jnp.hypot(along, across) * jnp.abs(emissivity), axis=(1, 2), keepdims=True)
+
+    unresolved = peak_brightness(error) > _WORST_ERROR * peak_brightness(emissivity)
+    emissivity *= jnp.where(unresolved, jnp.nan, 1.0)
+    return AxialHalo.of(model, emissivity, model.motion.direction(), model.motion.heading())
 
 
 def _checked(
@@ -99,7 +118,7 @@ def gamma_flux(
     model, energy, solver = _checked(model, photon_energy, solver)
     if aperture is None:
         return whole_flux(model, energy)
-    return cone_flux(model, energy, _angle("aperture", aperture), solver)
+    return warn_if_unresolved(model, cone_flux(model, energy, _angle("aperture", aperture), solver))
 
 
 @jax.jit
@@ -120,6 +139,7 @@ def surface_brightness(
     photon_energy: ArrayLike,
     angle: ArrayLike,
     *,
+    position_angle: ArrayLike | None = None,
     up_to: ArrayLike | None = None,
     psf: ArrayLike | None = None,
     solver: Solver | None = None,
@@ -130,6 +150,9 @@ def surface_brightness(
     over the band from `photon_energy` to there, in cm⁻² s⁻¹ sr⁻¹. `psf` is the σ of a Gaussian
     point-spread function, in degrees. Without one, a pulsar that still injects is infinitely
     bright at angle 0.
+
+    `position_angle` is in degrees from north through east, and is broadcast against `angle`.
+    Without it, the result is the mean around each ring.
     """
     model, energy, solver = _checked(model, photon_energy, solver)
     if up_to is not None:
@@ -137,18 +160,32 @@ def surface_brightness(
         if not is_traced((energy, up_to)) and np.any(up_to <= energy):
             raise InputError("up_to must be above photon_energy")
     angle = checked_array("angle", angle, ANGLE)
-    return _brightness(model, energy, angle, up_to, _angle("psf", psf), solver)
+    if position_angle is not None:
+        position_angle = checked_array("position_angle", position_angle, POSITION_ANGLE)
+        angle, position_angle = broadcast(angle=angle, position_angle=position_angle)
+    values = _brightness(model, energy, angle, position_angle, up_to, _angle("psf", psf), solver)
+    return warn_if_unresolved(model, values)
 
 
 @partial(jax.jit, static_argnames="solver")
 def _brightness(
-    model: Model, energy: Array, angle: Array, up_to: Number, psf: Number, solver: Solver
+    model: Model,
+    energy: Array,
+    angle: Array,
+    position_angle: Number,
+    up_to: Number,
+    psf: Number,
+    solver: Solver,
 ) -> Array:
     if up_to is not None:
         energy, up_to = jnp.broadcast_arrays(energy, up_to)
         up_to = up_to.ravel()
     halo = make_halo(model, energy.ravel(), solver, up_to)
-    values = halo.smeared(_radians(angle, ANGLE), None if psf is None else _radians(psf, OPENING))
+    theta, width = _radians(angle, ANGLE), None if psf is None else _radians(psf, OPENING)
+    if position_angle is None:
+        values = halo.smeared(theta, width)
+    else:
+        values = halo.towards(theta, jnp.radians(position_angle), width)
     if psf is None and model.history.is_continuous:
         values += jnp.where((angle == 0) & (values > 0), jnp.inf, 0.0)
     return values.reshape(energy.shape + angle.shape)

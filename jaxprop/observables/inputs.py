@@ -7,15 +7,20 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxprop.errors import InputError
+from jaxprop.errors import InputError, no_effect, warn
 from jaxprop.model.model import Model
-from jaxprop.model.part import Number, Range
+from jaxprop.model.part import Number, Range, is_traced, numpy_for
 from jaxprop.model.population import Population, Source, shared_model
 from jaxprop.solvers.characteristics.solver import Characteristics
 from jaxprop.solvers.solver import Solver
 
 ENERGY = Range(0, unit="GeV")
 RADIUS = Range(0, unit="pc", closed=True)
+ANGLE = Range(0, 180 + 1e-5, "degrees", closed=True)
+UNRESOLVED = (
+    "Where the pulsar outruns diffusion, mostly at low energies, its trail is too sharp for the "
+    "solver's modes. Try Characteristics.precise(), or more modes and cells."
+)
 
 
 def checked_array(name: str, values: Any, within: Range) -> Number:
@@ -50,6 +55,8 @@ def checked_solver(solver: Any, source: Source, energy: Number, radius: Number =
             "that moves",
             about=("solver", "motion"),
         )
+    for name, reason in solver.unused_settings(shared_model(source)).items():
+        warn(no_effect(name, reason))
     model = source.stacked() if isinstance(source, Population) else source
     return solver.covering(model, energy, model.distance if radius is None else radius)
 
@@ -66,3 +73,24 @@ def below_e_max(model: Model, energy: Array) -> tuple[Array, Array]:
     exists = physical & (energy < model.e_max)
     factor = jnp.where(exists, 1.0, 0.0) * nan_unless(physical, model)
     return jnp.where(exists, energy, model.e_max / 2), factor
+
+
+def warn_if_unresolved(source: Source, result: Array) -> Array:
+    """`result`, with a warning if a moving pulsar's has NaN. A traced result cannot be checked."""
+    if shared_model(source).motion.is_moving and not is_traced(result):
+        missing = int(np.isnan(result).sum())
+        if missing:
+            warn(f"{missing} of {result.size} values are NaN. {UNRESOLVED}")
+    return result
+
+
+def broadcast(**arrays: Number) -> list[Number]:
+    """Two named arrays, in one shape."""
+    try:
+        return list(numpy_for(arrays).broadcast_arrays(*arrays.values()))
+    except ValueError:
+        shapes = " and ".join(f"{name} {np.shape(array)}" for name, array in arrays.items())
+        raise InputError(
+            f"{shapes} do not broadcast; for every pair, give one a further axis with [:, None]",
+            about=list(arrays),
+        ) from None

@@ -1,27 +1,32 @@
-"""The pairs themselves: their density, and their flux and anisotropy at Earth."""
+"""The pairs themselves: their density, and their flux at Earth."""
 
 from functools import partial
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxprop.constants import FLUX_PER_DENSITY, LIGHT_SPEED_PC_PER_YEAR
-from jaxprop.errors import InputError
+from jaxprop.constants import FLUX_PER_DENSITY
 from jaxprop.model.model import Model
-from jaxprop.model.part import Range
-from jaxprop.model.population import Population, Source, summed
+from jaxprop.model.population import Source, summed
 from jaxprop.observables.inputs import (
+    ANGLE,
     ENERGY,
     RADIUS,
     below_e_max,
+    broadcast,
     checked_array,
     checked_solver,
     checked_source,
+    warn_if_unresolved,
 )
+from jaxprop.quadrature import gauss_rule
 from jaxprop.solvers.solver import Solver
-from jaxprop.units import CHARGED_FLUX_UNIT
+
+_DIRECTIONS = 48  # in the mean over a sphere
+_WORST_ERROR = 1e-2
 
 
 def positron_flux(model: Source, energy: ArrayLike, *, solver: Solver | None = None) -> Array:
@@ -32,7 +37,8 @@ def positron_flux(model: Source, energy: ArrayLike, *, solver: Solver | None = N
     """
     model = checked_source(model, populations=True)
     energy = checked_array("energy", energy, ENERGY)
-    return _total_flux(model, energy, checked_solver(solver, model, energy))
+    flux = _total_flux(model, energy, checked_solver(solver, model, energy))
+    return warn_if_unresolved(model, flux)
 
 
 @partial(jax.jit, static_argnames="solver")
@@ -47,65 +53,58 @@ def one_flux(model: Model, energy: Array, solver: Solver) -> Array:
 
 
 def density(
-    model: Model, energy: ArrayLike, radius: ArrayLike, *, solver: Solver | None = None
+    model: Model,
+    energy: ArrayLike,
+    radius: ArrayLike,
+    *,
+    angle: ArrayLike | None = None,
+    solver: Solver | None = None,
 ) -> Array:
     """Electrons plus positrons in GeV⁻¹ cm⁻³, shape (*energy.shape, *radius.shape).
 
-    `energy` is in GeV, and `radius` in pc from the pulsar.
+    `energy` is in GeV, and `radius` in pc from today's pulsar. `angle` is in degrees from the
+    direction of motion, so 180 is straight behind, and is broadcast against `radius`. Without
+    it, a moving pulsar's density is the mean over all directions.
     """
     energy = checked_array("energy", energy, ENERGY)
     radius = checked_array("radius", radius, RADIUS)
+    if angle is not None:
+        radius, angle = broadcast(radius=radius, angle=checked_array("angle", angle, ANGLE))
     model = checked_source(model)
-    return one_density(model, energy, radius, checked_solver(solver, model, energy, radius))
+    solver = checked_solver(solver, model, energy, radius)
+    if not model.motion.is_moving:
+        return one_density(model, energy, radius, solver)
+    return warn_if_unresolved(model, _moving_density(model, energy, radius, angle, solver))
+
+
+@partial(jax.jit, static_argnames="solver")
+def _moving_density(
+    model: Model, energy: Array, radius: Array, angle: Array | None, solver: Solver
+) -> Array:
+    if angle is None:
+        nodes, weights = gauss_rule(_DIRECTIONS)
+        theta, weights = np.pi * nodes, np.pi / 2 * np.sin(np.pi * nodes) * weights
+    else:
+        theta = jnp.radians(angle).reshape(-1, 1)
+        weights = jnp.where(ANGLE.holds(angle), 1.0, jnp.nan).reshape(-1, 1)
+    along, across = (radius.reshape(-1, 1) * side(theta) for side in (jnp.cos, jnp.sin))
+    safe, factor = below_e_max(model, energy.ravel())
+    estimate = solver.axial_density(model, safe, along.ravel(), across.ravel())
+    values, error = (jnp.sum(a.reshape(-1, *along.shape) * weights, axis=-1) for a in estimate)
+    values *= jnp.where(error > _WORST_ERROR * values, jnp.nan, 1.0)
+    if model.history.is_continuous:
+        values = jnp.where((radius.ravel() == 0) & (values > 0), jnp.inf, values)
+    return _checked_density(values, factor, radius).reshape(energy.shape + radius.shape)
+
+
+def _checked_density(values: Array, factor: Array, radius: Array) -> Array:
+    values = jnp.where(factor[:, None] == 0, 0.0, values) * factor[:, None]
+    return values * jnp.where(RADIUS.holds(radius.ravel()), 1.0, jnp.nan)
 
 
 @partial(jax.jit, static_argnames="solver")
 def one_density(model: Model, energy: Array, radius: Array, solver: Solver) -> Array:
-    """`density` for arguments that are already checked."""
+    """`density` at rest, for arguments that are already checked."""
     safe, factor = below_e_max(model, energy.ravel())
     values = solver.density(model, safe, radius.ravel())
-    values = jnp.where(factor[:, None] == 0, 0.0, values) * factor[:, None]
-    values *= jnp.where(RADIUS.holds(radius.ravel()), 1.0, jnp.nan)
-    return values.reshape(energy.shape + radius.shape)
-
-
-def anisotropy(
-    model: Source, energy: ArrayLike, *, background: ArrayLike = 0.0, solver: Solver | None = None
-) -> Array:
-    """The positrons' dipole amplitude at Earth, 3 D |∇N| / (c N), with the shape of `energy`.
-
-    `background` is an isotropic flux (GeV⁻¹ m⁻² s⁻¹ sr⁻¹) that dilutes it. For electrons and
-    positrons together, pass half of their summed background. A population's dipoles add as
-    vectors. Where there is no flux at all, the result is 0.
-    """
-    model = checked_source(model, populations=True)
-    energy = checked_array("energy", energy, ENERGY)
-    background = checked_array(
-        "background", background, Range(0, unit=CHARGED_FLUX_UNIT, closed=True)
-    )
-    if isinstance(model, Population) and model.directions is None:
-        raise InputError("a population's anisotropy needs each pulsar's ra and dec")
-    return _anisotropy(model, energy, background, checked_solver(solver, model, energy))
-
-
-@partial(jax.jit, static_argnames="solver")
-def _anisotropy(source: Source, energy: Array, background: Array, solver: Solver) -> Array:
-    def flux_and_dipole(model: Model) -> Array:
-        distance = jnp.asarray(model.distance, float)
-        flux, slope = jax.jvp(
-            lambda distance: one_flux(model.replace(distance=distance), energy, solver),
-            (distance,),
-            (jnp.ones_like(distance),),
-        )
-        coefficient = model.diffusion.at(model, energy, distance, solver.refinement)
-        return jnp.stack([flux, -3 * coefficient * slope / LIGHT_SPEED_PC_PER_YEAR], axis=-1)
-
-    if isinstance(source, Population):
-        members, directions = source.each(flux_and_dipole), source.directions
-    else:
-        members, directions = flux_and_dipole(source)[None], jnp.ones((1, 1))
-    total = jnp.sum(members[..., 0], axis=0) + background
-    total *= jnp.where(background >= 0, 1.0, jnp.nan)
-    shares = jnp.moveaxis(members[..., 1], 0, -1) / jnp.where(total == 0, 1.0, total)[..., None]
-    square = jnp.sum(jnp.sum(shares[..., None] * directions, axis=-2) ** 2, axis=-1)
-    return jnp.where(square == 0, 0.0, jnp.sqrt(jnp.where(square == 0, 1.0, square)))
+    return _checked_density(values, factor, radius).reshape(energy.shape + radius.shape)

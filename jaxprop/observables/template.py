@@ -8,8 +8,8 @@ from numpy.typing import ArrayLike
 from jaxprop.errors import InputError
 from jaxprop.model.model import Model
 from jaxprop.model.part import Range
-from jaxprop.observables.gamma import surface_brightness
-from jaxprop.observables.inputs import ENERGY
+from jaxprop.observables.inputs import ENERGY, UNRESOLVED
+from jaxprop.observables.sky import sky_map
 from jaxprop.solvers.solver import Solver
 from jaxprop.storage import PathLike, atomically, prepare_folder
 
@@ -31,7 +31,7 @@ def write_template(
     """Write the surface brightness (GeV⁻¹ cm⁻² s⁻¹ sr⁻¹) at rising `photon_energy` (GeV).
 
     The map is an equal-area projection centred on `ra`, `dec` (ICRS), `width` across, with
-    pixels of side `pixel`; all in degrees.
+    pixels of side `pixel`; all in degrees. `ra` and `dec` are today's pulsar's.
     """
     from astropy.io import fits
 
@@ -47,18 +47,9 @@ def write_template(
         raise InputError(f"{side}² × {len(energy)} voxels is over the limit of {_MOST_VOXELS:.0e}")
     prepare_folder(Path(path).parent, [Path(path).name], overwrite)
 
-    angle = np.geomspace(pixel / 20, width, 300)
-    profiles = np.asarray(surface_brightness(model, energy, angle, solver=solver))
-    cube = np.zeros((len(energy), side, side))
-    centres = (np.arange(side) - (side - 1) / 2) * pixel
-    # Sub-pixels average over the central cusp.
-    offsets = (np.arange(4) - 1.5) / 4 * pixel
-    for dx, dy in np.stack(np.meshgrid(offsets, offsets), -1).reshape(-1, 2):
-        chord = np.hypot(centres + dx, centres[:, None] + dy)
-        log_angle = np.log(np.degrees(2 * np.arcsin(np.radians(chord) / 2)))
-        for plane, profile in zip(cube, profiles, strict=True):
-            plane += np.interp(log_angle, np.log(angle), profile) / len(offsets) ** 2
-
+    cube = sky_map(model, energy, side, pixel, solver=solver)
+    if np.isnan(cube).any():
+        raise InputError(f"the halo cannot be computed at every energy. {UNRESOLVED}")
     image = fits.PrimaryHDU(cube.astype(np.float32))
     for axis, (kind, centre, step) in enumerate([("RA--", ra, -pixel), ("DEC-", dec, pixel)], 1):
         keys = {"CTYPE": f"{kind}-ZEA", "CRVAL": centre, "CDELT": step, "CRPIX": (side + 1) / 2}
@@ -67,6 +58,9 @@ def write_template(
     image.header.update(WCSSHAPE=f"({side},{side},{len(energy)})", CREATOR="jaxprop")
     for name, value in model.parameters().items():
         image.header.add_history(f"{name} = {value:.10g}")
+    if model.motion.is_moving:
+        zone = "moves with the pulsar" if model.motion.carries_zone else "stays at the birthplace"
+        image.header.add_history(f"the slow zone {zone}")
     if model.history.is_continuous:
         image.header.add_history(f"spin-down power today = {model.edot:.10g} erg/s")
     columns = [

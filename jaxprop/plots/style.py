@@ -20,6 +20,8 @@ _PARAMETER_LABELS = {
     "spectral_index": r"spectral index $\gamma$",
     "distance": "distance [pc]",
     "age": "age [yr]",
+    "transverse_velocity": r"$v_\perp$ [km/s]",
+    "radial_velocity": "$v_r$ [km/s]",
     "b_field": "$B$ [µG]",
     "log10_d_inner": r"$\log_{10} D_1$ [cm$^2$/s]",
     "log10_d_outer": r"$\log_{10} D_2$ [cm$^2$/s]",

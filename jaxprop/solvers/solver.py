@@ -25,15 +25,11 @@ class Solver(ABC):
         """Pairs per GeV and cm³, shape (energies, radii), for 1-D `energy` and `radius` (pc)."""
 
     @abstractmethod
-    def cost(self, energies: int) -> int:
+    def cost(self, model: Model, energies: int) -> int:
         """Roughly how many values a solve at this many energies updates, over all its steps.
 
         Time and memory grow with it, so callers size their batches by it.
         """
-
-    def cost_of(self, model: Model, energies: int) -> int:
-        """`cost`, for a solver whose work depends on the model."""
-        return self.cost(energies)
 
     @property
     def follows_motion(self) -> bool:
@@ -54,6 +50,10 @@ class Solver(ABC):
     def halo_density(self, model: Model, energy: Array, radius: Array) -> Array:
         """`density` for sums over a whole halo: zero, not NaN, beyond the solver's domain."""
         return self.density(model, energy, radius)
+
+    def unused_settings(self, model: Model) -> dict[str, str]:
+        """The settings that were given, but change nothing for this model; with the reasons."""
+        return {}
 
     def covering(self, model: Model, energy: Number, radius: Number) -> Self:
         """This solver, grown if need be to cover those of the arguments that are not traced."""

@@ -93,7 +93,7 @@ class OperatorSplitting(Solver):
     def has_sharp_edge(self) -> bool:
         return False
 
-    def cost(self, energies: int) -> int:
+    def cost(self, model: Model, energies: int) -> int:
         # The whole grid evolves, however few energies are wanted.
         return self._radial_nodes * self._energy_nodes * self.max_steps
 

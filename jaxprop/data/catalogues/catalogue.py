@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from jaxprop.constants import SECONDS_PER_YEAR
-from jaxprop.data.catalogues.pulsars import Pulsar, derive, shklovskii_share
+from jaxprop.data.catalogues.pulsars import Pulsar, derive, shklovskii_share, sky_motion
 from jaxprop.data.catalogues.records import records_of
 from jaxprop.errors import InputError, no_effect, require_name, unknown_name, warn
 from jaxprop.model.history import SpinDown
@@ -49,10 +49,30 @@ class Catalogue:
     def population(self, model: Model) -> Population:
         """These pulsars' distances, ages and powers, with all else shared from `model`.
 
-        Each pulsar holds its edot, unless its released energy was stated.
+        Each pulsar holds its edot, unless its released energy was stated. If the model is
+        `Moving`, proper motions give each its transverse_velocity and position_angle.
         """
         if not self.pulsars:
             raise InputError(" ".join(str(self).replace("\n", ";").split()))
+        population = self._at_their_places(model)
+        return self._with_motions(population) if model.motion.is_moving else population
+
+    def _with_motions(self, population: Population) -> Population:
+        values, missing = {}, []
+        for pulsar in self.pulsars:
+            motion = sky_motion(pulsar)
+            values |= {f"{pulsar.name}.{name}": value for name, value in motion.items()}
+            if not motion:
+                missing.append(pulsar.name)
+        if missing:
+            shared = population.parameters().get("transverse_velocity")
+            warn(
+                f"{len(missing)} of {len(self)} pulsars ({missing[0]}, for one) have no proper "
+                f"motion, and take the model's transverse_velocity of {shared:g} km/s."
+            )
+        return population.with_values(values)
+
+    def _at_their_places(self, model: Model) -> Population:
         keys = ["distance", "age"]
         if all(p.ra is not None and p.dec is not None for p in self.pulsars):
             keys += ["ra", "dec"]

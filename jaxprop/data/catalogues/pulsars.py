@@ -4,7 +4,12 @@ import math
 import re
 from typing import Any, NamedTuple
 
-from jaxprop.constants import LIGHT_SPEED_PC_PER_YEAR, MOMENT_OF_INERTIA, SECONDS_PER_YEAR
+from jaxprop.constants import (
+    LIGHT_SPEED_PC_PER_YEAR,
+    MOMENT_OF_INERTIA,
+    PC_PER_YEAR_IN_KM_S,
+    SECONDS_PER_YEAR,
+)
 from jaxprop.data.catalogues.records import NAME_FIELDS, Record
 from jaxprop.data.files.text import to_number
 from jaxprop.errors import InputError
@@ -90,10 +95,24 @@ def _proper_motion(fields: dict[str, Any], ra: float | None, dec: float | None) 
     return [along * cos(turn) + across * sin(turn), across * cos(turn) - along * sin(turn)]
 
 
+def _angular_speed(pulsar: Pulsar) -> float:
+    """In radians per yr."""
+    return math.radians(math.hypot(pulsar.pm_ra or 0, pulsar.pm_dec or 0) / 3.6e6)
+
+
+def sky_motion(pulsar: Pulsar) -> dict[str, float]:
+    """The values of `Moving` that the proper motion gives; none, unless it has both components."""
+    if pulsar.pm_ra is None or pulsar.pm_dec is None or pulsar.distance is None:
+        return {}
+    return {
+        "transverse_velocity": _angular_speed(pulsar) * pulsar.distance * PC_PER_YEAR_IN_KM_S,
+        "position_angle": math.degrees(math.atan2(pulsar.pm_ra, pulsar.pm_dec)) % 360,
+    }
+
+
 def shklovskii_share(pulsar: Pulsar, distance: float) -> float:
     """How much of Ṗ is only the effect of the proper motion: μ² d P / (c Ṗ), with d in pc."""
-    speed = math.radians(math.hypot(pulsar.pm_ra or 0, pulsar.pm_dec or 0) / 3.6e6)  # rad/yr
-    return speed**2 * distance / LIGHT_SPEED_PC_PER_YEAR * 2 * (pulsar.age or 0)
+    return _angular_speed(pulsar) ** 2 * distance / LIGHT_SPEED_PC_PER_YEAR * 2 * (pulsar.age or 0)
 
 
 def _values(fields: dict[str, Any]) -> list[Any]:

@@ -54,7 +54,8 @@ def fit(
     if best.chi2 == np.inf:
         raise InputError(
             "chi2 is not finite at any start: the model gives no halo at these energies (as for "
-            "a burst; try the SpinDown history), or a value lies outside the solver's grid"
+            "a burst; try the SpinDown history), or a value lies outside the solver's grid or "
+            "beyond its modes"
         )
     ndof = analysis.points + len(analysis.priors) - len(analysis.free)
     covariance = covariance_at(likelihood.space, best)

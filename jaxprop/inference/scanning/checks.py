@@ -56,7 +56,7 @@ def nan_warnings(values: np.ndarray) -> list[str]:
     invalid = int(np.isnan(values[:, 0]).sum())
     if not invalid:
         return []
-    return [f"{invalid} models are unphysical or off the solver's grid, and hold NaN."]
+    return [f"{invalid} models are unphysical or off the solver's grid or modes, and hold NaN."]
 
 
 def minimisation_warnings(analysis: Analysis, varied: list[str], values: np.ndarray) -> list[str]:

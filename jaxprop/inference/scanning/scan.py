@@ -160,7 +160,8 @@ def _chunk_size(problem: Problem, energy: Any) -> int:
     if energy is None:
         cost = problem.cost()
     else:
-        cost = pulsar_count(problem.source) * problem.solver.cost(len(energy))
+        model = shared_model(problem.source)
+        cost = pulsar_count(problem.source) * problem.solver.cost(model, len(energy))
     per_device = np.clip(_COST_PER_CHUNK // max(cost, 1), 1, _MOST_MODELS_PER_CHUNK)
     return int(per_device) * jax.device_count()
 

@@ -71,7 +71,9 @@ class Characteristics(Solver):
     def refinement(self) -> int:
         return max(1, self.cells // 4)
 
-    def cost(self, energies: int) -> int:
+    def cost(self, model: Model, energies: int) -> int:
+        if not _is_spherical(model):
+            return 2 * energies * self._resolution.coarse().size  # two sweeps, or twice the steps
         return energies * (self.cells + 1) * (self.degree + 1) * self.steps
 
     @property
@@ -83,10 +85,10 @@ class Characteristics(Solver):
         settings = (self.cells, self.degree, self.steps, self.refinement, self.tridiagonal)
         return Resolution.of(self.modes, *settings)
 
-    def cost_of(self, model: Model, energies: int) -> int:
-        if _is_spherical(model):
-            return self.cost(energies)
-        return 2 * energies * self._resolution.coarse().size  # two sweeps, or twice the steps
+    def unused_settings(self, model: Model) -> dict[str, str]:
+        if self.modes is not None and _is_spherical(model):
+            return {"modes": "these pairs are spherically symmetric"}
+        return {}
 
     def axial_density(self, model: Model, energy: Array, along: Array, across: Array) -> Estimate:
         if _is_spherical(model):
@@ -165,7 +167,7 @@ class Characteristics(Solver):
 
 
 def _is_spherical(model: Model) -> bool:
-    """Whether the pairs are symmetric about the birthplace. A burst there never feels the motion."""
+    """Whether the pairs are symmetric about the birthplace. A burst is, if the zone stays."""
     fixed_medium = model.diffusion.is_uniform or not model.motion.carries_zone
     return not model.motion.is_moving or (fixed_medium and not model.history.is_continuous)
 

@@ -39,7 +39,7 @@ def further(reach: Reach, radius: Number, by: float) -> Array:
 
 
 def graded(reach: Reach, focus: Number, core: Number, weight: float) -> Reach:
-    """`reach`, plus `weight` for each e-fold of (`core` + the distance from `focus`); both in pc."""
+    """`reach`, plus `weight` for each e-fold of `core` + the distance from `focus`, in pc."""
     offsets = core * (2.0 ** np.arange(_DOUBLINGS) - 1)
     marks = jnp.concatenate([jnp.maximum(focus - offsets[1:], 0.0), focus + offsets])
     boundaries = jnp.sort(jnp.concatenate([reach.boundaries, marks]))
