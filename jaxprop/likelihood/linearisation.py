@@ -63,6 +63,9 @@ def _with_slopes(
         tangents = dict(zip(values, direction, strict=True))
         return jax.jvp(function, (values,), (tangents,), has_aux=True)
 
+    if len(values) == 1:  # `vmap` would double the time spent tracing
+        value, slope, known = along(jnp.ones(1))
+        return value, known | dict.fromkeys(values, slope)
     value, slopes, known = jax.vmap(along, out_axes=(None, 0, None))(jnp.eye(len(values)))
     return value, known | dict(zip(values, slopes, strict=True))
 

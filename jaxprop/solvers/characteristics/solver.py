@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from functools import partial
 from typing import Self
 
 import jax.numpy as jnp
@@ -22,6 +23,7 @@ from jaxprop.solvers.gaussian import gaussian_density
 from jaxprop.solvers.moving.earth import density_at_earth
 from jaxprop.solvers.moving.field import distance_from_centre
 from jaxprop.solvers.moving.halo import density_around
+from jaxprop.solvers.moving.interpolation import GRID
 from jaxprop.solvers.moving.resolution import Resolution
 from jaxprop.solvers.solver import Estimate, Solver
 from jaxprop.solvers.tridiagonal import ALGORITHMS
@@ -43,7 +45,7 @@ class Characteristics(Solver):
         steps: time steps for a burst's flux; continuous injection and profiles take more.
         tridiagonal: "thomas", "cyclic" (parallel cyclic reduction), or "auto" for Thomas on a
             CPU and cyclic reduction elsewhere.
-        modes: Legendre modes of a moving pulsar, an even number; 12 + 2 × `cells` unless given.
+        modes: Legendre modes of a moving pulsar, an even number; 8 + 2 × `cells` unless given.
     """
 
     cells: int = 4
@@ -73,7 +75,8 @@ class Characteristics(Solver):
 
     def cost(self, model: Model, energies: int) -> int:
         if not _is_spherical(model):
-            return 2 * energies * self._resolution.coarse().size  # two sweeps, or twice the steps
+            solved = energies if model.history.is_continuous else min(energies, GRID)
+            return 4 * solved * self._resolution.coarse().size  # sweeps, and some fine solves
         return energies * (self.cells + 1) * (self.degree + 1) * self.steps
 
     @property
@@ -99,7 +102,7 @@ class Characteristics(Solver):
         return density_around(self._resolution, model, self._track(model, energy), along, across)
 
     def _moving_at_earth(self, model: Model, energy: Array) -> Array:
-        return density_at_earth(self._resolution, model, self._track(model, energy))
+        return density_at_earth(self._resolution, model, energy, partial(self._track, model))
 
     def local_density(self, model: Model, energy: Array) -> Array:
         if not _is_spherical(model):

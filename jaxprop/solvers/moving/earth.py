@@ -4,7 +4,7 @@ Every energy is solved coarsely, and those that need it are solved again finely.
 not suffice either, the result is NaN. docs/numerics.md gives the criteria.
 """
 
-from functools import partial
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -23,9 +23,11 @@ from jaxprop.solvers.moving.field import (
     faintest,
     follows_pulsar,
     pulsar_offset,
+    scale,
     series_tail,
     today,
 )
+from jaxprop.solvers.moving.interpolation import GRID, interpolated
 from jaxprop.solvers.moving.multipoles import harmonics
 from jaxprop.solvers.moving.recent import Recent
 from jaxprop.solvers.moving.resolution import Resolution
@@ -131,25 +133,33 @@ def _solve_wanted(resolution: Resolution, model: Model, track: Track, wanted: Ar
     return solved[:, jnp.argsort(order)]
 
 
-def density_at_earth(resolution: Resolution, model: Model, track: Track) -> Array:
-    """Pairs per GeV and cm³, shape (energies,)."""
-    fixed_model, fixed_track = lax.stop_gradient((model, track))
-    difficulty = _Difficulty.of(fixed_model, fixed_track, resolution.refinement)
-    floor = faintest(fixed_model, fixed_track.energy)
+def _floor(model: Model, track: Track) -> Array:
+    """`faintest`, over `scale`. It is 1, far above any density, where there are no pairs."""
+    model, track = lax.stop_gradient((model, track))
+    pairs = scale(model, track)
+    return jnp.where(pairs > 0, jnp.clip(faintest(model, track.energy) / pairs, 1e-35, 1.0), 1.0)
+
+
+def _checked_solve(resolution: Resolution, model: Model, track: Track) -> Array:
+    """The density over `scale`, from the coarse solution or the fine one."""
+    difficulty = _Difficulty.of(*lax.stop_gradient((model, track)), resolution.refinement)
+    floor = _floor(model, track)
 
     def relative(tail: Array, density: Array) -> Array:
-        return tail / jnp.maximum(lax.stop_gradient(density), floor + jnp.finfo(float).tiny)
+        return tail / jnp.maximum(lax.stop_gradient(density), floor)
 
     coarse = resolution.coarse()
-    if not follows_pulsar(model):  # its steps shorten towards today, so fewer will do
+    if not follows_pulsar(model):
+        # Here the steps shorten towards today, so fewer will do; and the modes cost less.
         coarse = coarse._replace(steps=max(16, coarse.steps * 3 // 4))
-    density, tail = jax.checkpoint(partial(_solve, coarse))(model, track)
+        resolution = resolution._replace(modes=resolution.modes + 8)
+    density, tail = _solve(coarse, model, track)
 
     # A faint flux from a bright zone needs more accuracy.
     strain = difficulty.sharpness * (1 + jnp.minimum(difficulty.depth, 2.5) ** 2 / 4)
     strain /= _COARSE_SHARPNESS * min(coarse.modes / 8, 1) ** 2
     strain = jnp.maximum(strain, relative(tail, density) / (resolution.tolerance / 3))
-    share = jnp.where(difficulty.visible, jnp.clip(4 * (strain - 1), 0, 1), 0.0)
+    share = jnp.where(difficulty.visible & (floor < 1), jnp.clip(4 * (strain - 1), 0, 1), 0.0)
     fine, tail = _solve_wanted(resolution, model, track, share > 0)
     density += jnp.where(share > 0, share * (fine - density), 0.0)
 
@@ -157,3 +167,20 @@ def density_at_earth(resolution: Resolution, model: Model, track: Track) -> Arra
     unresolved = (share > 0) & (too_sharp | (relative(tail, density) > _WORST_TAIL))
     keep = (difficulty.visible & (density > 0)) | jnp.isnan(density)
     return jnp.where(keep, density, 0.0) * jnp.where(unresolved, jnp.nan, 1.0)
+
+
+def density_at_earth(
+    resolution: Resolution, model: Model, energy: Array, track_of: Callable[[Array], Track]
+) -> Array:
+    """Pairs per GeV and cm³, shape (energies,)."""
+
+    # Derivatives in reverse solve again, rather than keep every step of every pulsar.
+    @jax.checkpoint
+    def solve(energy: Array) -> Array:
+        return _checked_solve(resolution, model, track_of(energy))
+
+    track = track_of(energy)
+    if model.history.is_continuous or len(energy) <= GRID:
+        return scale(model, track) * solve(energy)
+    floor, tolerance = _floor(model, track), resolution.tolerance / 20
+    return scale(model, track) * interpolated(solve, model, energy, floor, tolerance)

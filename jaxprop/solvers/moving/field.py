@@ -9,7 +9,7 @@ from jax import Array
 from jaxprop.constants import FLUX_PER_DENSITY
 from jaxprop.model.model import Model
 from jaxprop.model.part import Number
-from jaxprop.solvers.cooling.schedule import make_schedule
+from jaxprop.solvers.cooling.schedule import burst_amount, make_schedule
 from jaxprop.solvers.cooling.track import Track
 from jaxprop.solvers.moving.birthplace import march_birthplace
 from jaxprop.solvers.moving.comoving import march_comoving
@@ -45,7 +45,7 @@ def shell_of_cells(boundaries: Array, edges: Array) -> Array:
 def today(
     model: Model, track: Track, resolution: Resolution, edges: Array
 ) -> tuple[Elements, Array]:
-    """The elements, and their state in pairs per GeV and cm³, times pc."""
+    """The elements, and their state. Times `scale`, it is in pairs per GeV and cm³, times pc."""
     slowing = 0.0 if follows_pulsar(model) else _SLOWING
     schedule = make_schedule(model, track, resolution.steps, slowing)
     boundaries, coefficients = model.diffusion.shells(model, schedule.energy, resolution.refinement)
@@ -58,7 +58,15 @@ def today(
     else:
         position = speed * schedule.time
         state = march_birthplace(elements, spread, position, drift, injection, resolution.algorithm)
-    return elements, state * (schedule.amount / (4 * math.pi))
+    amount = schedule.amount if model.history.is_continuous else 1.0
+    return elements, state * (amount / (4 * math.pi))
+
+
+def scale(model: Model, track: Track) -> Array:
+    """A burst is solved for one pair, which this turns into all; shape (energies,)."""
+    if model.history.is_continuous:
+        return jnp.ones_like(track.energy)
+    return burst_amount(model, track)
 
 
 def series_tail(modes: Array) -> Array:

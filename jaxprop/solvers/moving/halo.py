@@ -17,6 +17,7 @@ from jaxprop.solvers.moving.field import (
     faintest,
     follows_pulsar,
     pulsar_offset,
+    scale,
     series_tail,
     shell_of_cells,
     today,
@@ -69,7 +70,7 @@ def _solve(
     """The density and its `Estimate.error`, shape (energies, 2, points)."""
     edges, radius = _edges(model, resolution), distance_from_centre(along, across)
     elements, state = today(model, track, resolution, edges)
-    entries = product(elements.rotation, state)
+    entries = product(elements.rotation, state) * scale(model, track)
     boundaries, coefficients = model.diffusion.shells(model, track.energy, resolution.refinement)
     cusp = 0.0
     if not follows_pulsar(model):
@@ -85,9 +86,9 @@ def _solve(
     rim = reach.radius(reach.at(model.motion.speed() * model.age)[None] + FARTHEST)
     visible = radius[:, None] < jnp.minimum(rim, edges[-1])
     tail = lax.stop_gradient(series_tail(modes))
-    scale = jnp.maximum(jnp.maximum(density, modes[0]), faintest(model, track.energy))
-    error = jnp.where(visible & (tail > _WORST_TAIL * scale), tail, 0.0)
-    keep = (visible & (density > jnp.minimum(tail, _WORST_TAIL * scale))) | jnp.isnan(density)
+    usual = jnp.maximum(jnp.maximum(density, modes[0]), faintest(model, track.energy))
+    error = jnp.where(visible & (tail > _WORST_TAIL * usual), tail, 0.0)
+    keep = (visible & (density > jnp.minimum(tail, _WORST_TAIL * usual))) | jnp.isnan(density)
     return jnp.stack([jnp.where(keep, density, 0.0).T, error.T], axis=1)
 
 

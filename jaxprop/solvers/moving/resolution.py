@@ -19,9 +19,9 @@ class Resolution(NamedTuple):
     ) -> Self:
         """The settings for the hardest energies at Earth."""
         return cls(
-            modes=12 + 2 * min(cells, 26) if modes is None else modes,
+            modes=8 + 2 * min(cells, 28) if modes is None else modes,
             inner_cells=3 + cells // 2,
-            outer_cells=3 + cells // 8,
+            outer_cells=1 + cells // 4,
             degree=degree,
             steps=steps + 22,
             refinement=refinement,
@@ -32,15 +32,18 @@ class Resolution(NamedTuple):
     def coarse(self) -> Self:
         """Enough for the energies that diffuse faster than the pulsar moves."""
         return self._replace(
-            modes=max(4, 2 * (self.modes // 5)),
+            modes=max(4, 2 * (self.modes // 4)),
             inner_cells=self.inner_cells - 2,
-            outer_cells=self.outer_cells - 1,
             steps=self.steps - 22,
         )
 
     def everywhere(self) -> Self:
         """For the density at any place, and not only at Earth."""
-        return self._replace(modes=self.modes + 8, inner_cells=2 * self.inner_cells + 1)
+        return self._replace(
+            modes=self.modes + 12,
+            inner_cells=2 * self.inner_cells + 1,
+            outer_cells=self.outer_cells + 2,
+        )
 
     @property
     def sharpest(self) -> float:

@@ -1,0 +1,87 @@
+"""A burst's many energies from a few solves.
+
+One particle's density at Earth is a smooth function of the cooling depth, whatever the injected
+spectrum. So it is solved on a grid, and interpolated. Where that falls short, the energy itself
+is solved.
+"""
+
+from collections.abc import Callable
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxprop.blocking import any_in_batch
+from jaxprop.model.model import Model
+from jaxprop.quadrature import lagrange_weights
+from jaxprop.solvers.cooling.track import cooled_energy
+
+GRID = 24  # energies
+_STENCIL = 8
+# A high root tames the steep fall of a distant burst, and unlike a logarithm it stays finite.
+_ROOT = 8
+_SOFTENING = 0.03  # of the floor
+
+
+def _grid(model: Model, energy: Array) -> tuple[Array, Array]:
+    """The grid's energies, and each `energy`'s place among them as a real index."""
+    edge = cooled_energy(model, jnp.asarray(model.e_max))
+    # With Thomson losses, the depth is −ln(1 − E / limit).
+    limit = edge / (1 - jnp.minimum(edge / model.e_max, 0.5))
+    below = jnp.minimum(energy, (1 - 1e-5) * edge)
+    log_depth = jnp.log(-jnp.log1p(-jnp.minimum(below / limit, 1 - 1e-5)))
+    first, last = lax.stop_gradient((jnp.min(log_depth), jnp.max(log_depth)))
+    step = jnp.maximum(last - first, 0.1) / (GRID - 1)
+    grid = last - step * np.arange(GRID)[::-1]
+    return -limit * jnp.expm1(-jnp.exp(grid)), (log_depth - grid[0]) / step
+
+
+def _lagrange(values: Array, place: Array, points: int) -> Array:
+    first = jnp.clip(jnp.floor(place) - (points // 2 - 1), 0, GRID - points)
+    weights = lagrange_weights(place - first, points)
+    return sum(weight * values[first.astype(int) + k] for k, weight in enumerate(weights))
+
+
+def interpolated(
+    solve: Callable[[Array], Array], model: Model, energy: Array, floor: Array, tolerance: float
+) -> Array:
+    """`solve(energy)`, to within `tolerance` times the larger of itself and `floor`.
+
+    `solve` takes `GRID` energies at a time.
+    """
+    size = len(energy)
+    grid, place = _grid(model, energy)
+    softening = lax.stop_gradient(_SOFTENING * jnp.min(floor))
+
+    def estimate(on_grid: Array) -> tuple[Array, Array]:
+        """The values, and how much of each must be solved for instead, from 0 to 1."""
+        root = (on_grid / softening + 1) ** (1 / _ROOT)
+        value, rough = (
+            (_lagrange(root, place, n) ** _ROOT - 1) * softening for n in (_STENCIL, _STENCIL - 2)
+        )
+        error = lax.stop_gradient(jnp.abs(value - rough) / jnp.maximum(value, floor))
+        share = jnp.where(jnp.isnan(error), 1.0, jnp.clip(error / tolerance - 1, 0, 1))
+        return jnp.maximum(value, 0.0), share
+
+    def order_of(share: Array) -> Array:
+        return jnp.argsort(share == 0, stable=True)
+
+    # One loop serves the grid and the energies after it, so that `solve` is compiled once.
+    def next_block(on_grid: Array, block: Array) -> tuple[Array, Array]:
+        _, share = estimate(lax.stop_gradient(on_grid))
+        rows = order_of(share)[jnp.clip((block - 1) * GRID + np.arange(GRID), 0, size - 1)]
+        is_grid = block == 0
+        solved = lax.cond(
+            any_in_batch(is_grid | (share[rows[0]] > 0)),
+            solve,
+            jnp.zeros_like,
+            jnp.where(is_grid, grid, energy[rows]),
+        )
+        return jnp.where(is_grid, solved, on_grid), solved
+
+    on_grid, solved = lax.scan(next_block, jnp.zeros_like(grid), jnp.arange(1 + -(-size // GRID)))
+    value, share = estimate(on_grid)
+    direct = solved[1:].ravel()[jnp.argsort(order_of(share))]
+    return jnp.where(
+        share == 1, direct, value + share * (jnp.where(share > 0, direct, value) - value)
+    )
