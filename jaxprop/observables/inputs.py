@@ -19,7 +19,7 @@ RADIUS = Range(0, unit="pc", closed=True)
 ANGLE = Range(0, 180 + 1e-5, "degrees", closed=True)
 UNRESOLVED = (
     "Where the pulsar outruns diffusion, mostly at low energies, its trail is too sharp for the "
-    "solver's modes. Try Characteristics.precise(), or more modes and cells."
+    "solver's modes. Give Characteristics more modes, cells and steps."
 )
 
 
@@ -75,12 +75,15 @@ def below_e_max(model: Model, energy: Array) -> tuple[Array, Array]:
     return jnp.where(exists, energy, model.e_max / 2), factor
 
 
+def has_unresolved(source: Source, result: Array) -> bool:
+    """Whether a moving pulsar's `result` has NaN. A traced result cannot be checked."""
+    is_checkable = shared_model(source).motion.is_moving and not is_traced(result)
+    return is_checkable and bool(np.isnan(result).any())
+
+
 def warn_if_unresolved(source: Source, result: Array) -> Array:
-    """`result`, with a warning if a moving pulsar's has NaN. A traced result cannot be checked."""
-    if shared_model(source).motion.is_moving and not is_traced(result):
-        missing = int(np.isnan(result).sum())
-        if missing:
-            warn(f"{missing} of {result.size} values are NaN. {UNRESOLVED}")
+    if has_unresolved(source, result):
+        warn(f"{np.isnan(result).sum()} of {result.size} values are NaN. {UNRESOLVED}")
     return result
 
 

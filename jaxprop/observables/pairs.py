@@ -20,9 +20,11 @@ from jaxprop.observables.inputs import (
     checked_array,
     checked_solver,
     checked_source,
+    has_unresolved,
     warn_if_unresolved,
 )
 from jaxprop.quadrature import gauss_rule
+from jaxprop.solvers.characteristics.solver import Characteristics
 from jaxprop.solvers.solver import Solver
 
 _DIRECTIONS = 48  # in the mean over a sphere
@@ -33,11 +35,15 @@ def positron_flux(model: Source, energy: ArrayLike, *, solver: Solver | None = N
     """Positrons at Earth in GeV⁻¹ m⁻² s⁻¹ sr⁻¹, without background or solar modulation.
 
     `energy` is in GeV, in any order; the result has its shape. A population gives its sum. The
-    pulsar's electron flux is the same.
+    pulsar's electron flux is the same. Outside a trace, and with no `solver` given, what the
+    default solver cannot resolve of a moving pulsar is solved again by `precise()`.
     """
     model = checked_source(model, populations=True)
     energy = checked_array("energy", energy, ENERGY)
     flux = _total_flux(model, energy, checked_solver(solver, model, energy))
+    if solver is None and has_unresolved(model, flux):
+        finer = _total_flux(model, energy, Characteristics.precise())
+        flux = jnp.where(jnp.isnan(flux), finer, flux)
     return warn_if_unresolved(model, flux)
 
 

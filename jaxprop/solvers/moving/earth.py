@@ -62,7 +62,7 @@ def _edges(model: Model, resolution: Resolution, earth: Array) -> Array:
     else:
         marks, bend = jnp.stack([earth, jnp.maximum(pulsar_offset(model), 1e-3 * earth)]), 0.0
     inner = meshes.spaced(reach, jnp.max(marks), resolution.inner_cells, bend)
-    outer = meshes.beyond(extent, jnp.max(marks), resolution.outer_cells, 2.0)
+    outer = meshes.beyond(extent, jnp.max(marks), resolution.outer_cells, 1.8)
     return meshes.merged(extent, outer[-1], inner, marks, outer)
 
 
@@ -108,8 +108,8 @@ class _Difficulty(NamedTuple):
         ends = jnp.append(boundaries, jnp.inf)[:, None]
         rim = jnp.minimum(ends, jnp.maximum(earth, path))
         sharpness = path * (rim + jnp.maximum(rim, path)) / lengths**2
-        # It hardly matters how the pairs crossed a shell that they have all left behind.
-        still_inside = jnp.clip(4 - (path - ends) / lengths, 0, 1)
+        # It hardly matters how the pairs crossed a shell that they all left long ago.
+        still_inside = jnp.clip(4 - jnp.minimum((path - ends) / lengths, path / rim), 0, 1)
         sharpness = jnp.where(starts < rim, sharpness * still_inside, 0.0)
         return cls(depth < FARTHEST, jnp.max(sharpness, axis=0), depth)
 

@@ -58,7 +58,8 @@ def spaced(reach: Reach, end: Number, cells: int, bend: Number = 0.0) -> Array:
 
 def beyond(extent: Extent, radius: Number, cells: int, margin: float) -> Array:
     """Edges from past `radius` to a wall that lies `margin` further in every energy's reach."""
-    first = further(extent.slowest, radius, 3 / cells) - radius
+    # The first cell must resolve the slowest energy, and also multipoles that fall as powers of r.
+    first = 1 / (1 / (further(extent.slowest, radius, 3 / cells) - radius) + 1 / (4 * radius))
     last = further(extent.fastest, radius, margin) - radius
     return radius + first * (last / first) ** np.linspace(0, 1, cells)
 

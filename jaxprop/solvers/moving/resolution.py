@@ -21,7 +21,7 @@ class Resolution(NamedTuple):
         return cls(
             modes=8 + 2 * min(cells, 28) if modes is None else modes,
             inner_cells=3 + cells // 2,
-            outer_cells=1 + cells // 4,
+            outer_cells=2 + cells // 4,
             degree=degree,
             steps=steps + 22,
             refinement=refinement,
@@ -42,7 +42,7 @@ class Resolution(NamedTuple):
         return self._replace(
             modes=self.modes + 12,
             inner_cells=2 * self.inner_cells + 1,
-            outer_cells=self.outer_cells + 2,
+            outer_cells=self.outer_cells + 1,
         )
 
     @property
