@@ -1,7 +1,7 @@
 """A halo that is symmetric only about an axis through the pulsar, as the sky shows it.
 
 The emissivity is given on a grid in radius and in the angle from the axis. Its integrals along
-lines of sight are kept as a cosine series around each ring on the sky.
+lines of sight are kept on a grid of rings and of turns, the angle on the sky from the axis.
 """
 
 import math
@@ -19,9 +19,9 @@ from jaxprop.observables.sightline import Halo, lowered, node_position, psf_rule
 from jaxprop.quadrature import gauss_rule, lagrange_weights
 
 _STRIDE = 2  # among `radial_nodes`
-_POLAR_ANGLES = 32
+_POLAR_ANGLES = 48
 _FINE_POLAR_ANGLES = 257  # between which the emissivity is taken as linear
-_RINGS, _HARMONICS, _DEPTHS = 256, 24, 384
+_RINGS, _TURNS, _DEPTHS = 256, 48, 320
 _SMALLEST_RING = 1e-5  # radians
 _RING_STEP = math.log((math.pi - 1e-4) / _SMALLEST_RING) / (_RINGS - 1)
 
@@ -30,10 +30,21 @@ def _midpoints(count: int) -> np.ndarray:
     return np.pi * (np.arange(count) + 0.5) / count
 
 
-def _cosine_series(count: int) -> np.ndarray:
-    """From values at `_midpoints` to the amplitudes of cos(m φ); shape (values, amplitudes)."""
-    orders = np.arange(count)
-    return np.cos(_midpoints(count)[:, None] * orders) * np.where(orders, 2, 1) / count
+def _rings() -> Array:
+    return jnp.asarray(_SMALLEST_RING * np.exp(_RING_STEP * np.arange(_RINGS)))
+
+
+def _mirrored_cubic(angle: Array, count: int) -> tuple[Array, Array]:
+    """Four of the `_midpoints`, and their weights at `angle`, along a new first axis.
+
+    The function is even about 0 and π. A cosine series would ring at the rim of a zone.
+    """
+    position = angle * (count / math.pi) - 0.5
+    first = jnp.floor(position) - 1
+    index = jnp.stack([first + k for k in range(4)]).astype(int) % (2 * count)
+    return jnp.minimum(index, 2 * count - 1 - index), jnp.stack(
+        lagrange_weights(position - first, 4)
+    )
 
 
 def _product(left: Array, right: Number) -> Array:
@@ -47,13 +58,13 @@ def axial_grid(model: Model) -> tuple[Array, Array]:
 
 
 def _along_sightlines(model: Model, u: Array, away: Array, across: Array) -> Array:
-    """∫ u dt for one photon energy, shape (rings, `_HARMONICS` places around each).
+    """∫ u dt for one photon energy, shape (rings, turns).
 
     `u` is r × the emissivity, (fine polar angles, radii). The axis has the components `away` from
     Earth and `across` the sky. With the impact parameter b, r = b cosh t.
     """
     radii = radial_nodes(model)[::_STRIDE]
-    around = np.cos(_midpoints(_HARMONICS))[:, None]
+    around = np.cos(_midpoints(_TURNS))[:, None]
 
     def of_ring(theta: Array) -> Array:
         impact = model.distance * jnp.sin(theta)
@@ -75,12 +86,12 @@ def _along_sightlines(model: Model, u: Array, away: Array, across: Array) -> Arr
         far = u[column + 1, row] + outward * (u[column + 1, row + 1] - u[column + 1, row])
         return span * jnp.sum((near + (polar - column) * (far - near)) * weights, axis=-1)
 
-    return jax.vmap(of_ring)(jnp.asarray(_SMALLEST_RING * np.exp(_RING_STEP * np.arange(_RINGS))))
+    return jax.vmap(of_ring)(_rings())
 
 
 @dataclass(frozen=True)
 class AxialHalo(Halo):
-    amplitudes: Array  # (energies, rings, harmonics): of cos(m φ), with φ from the axis on the sky
+    table: Array  # (energies, rings, turns): the brightness
     axis_angle: Array  # the axis's position angle, radians
 
     @classmethod
@@ -91,45 +102,51 @@ class AxialHalo(Halo):
         the sky, which exists even for an axis along the line of sight.
         """
         u = lowered(radial_nodes(model)[::_STRIDE] * emissivity, _STRIDE)
-        fine = np.linspace(0, np.pi, _FINE_POLAR_ANGLES)[:, None]
-        refine = np.cos(fine * np.arange(_POLAR_ANGLES)) @ _cosine_series(_POLAR_ANGLES).T
+        rows, weights = _mirrored_cubic(jnp.linspace(0, math.pi, _FINE_POLAR_ANGLES), _POLAR_ANGLES)
 
         @jax.checkpoint
         def of_energy(u: Array) -> Array:
-            u = _product(jnp.asarray(refine), u)
-            return _along_sightlines(model, u, axis[2], jnp.sum(axis * heading))
+            fine = jnp.sum(weights[..., None] * u[rows], axis=0)
+            return _along_sightlines(model, fine, axis[2], jnp.sum(axis * heading))
 
-        amplitudes = _product(lax.map(of_energy, u), _cosine_series(_HARMONICS)) / (4 * math.pi)
-        return cls(amplitudes, jnp.arctan2(heading[0], heading[1]))
-
-    def _at(self, angle: Array, harmonics: int) -> Array:
-        """Cubic in ln(angle); shape (energies, *angle.shape, harmonics)."""
-        position = jnp.log(jnp.maximum(angle, _SMALLEST_RING) / _SMALLEST_RING) / _RING_STEP
-        first = jnp.clip(jnp.floor(position) - 1, 0, _RINGS - 4)
-        weights = lagrange_weights((position - first)[..., None], 4)
-        rows = (self.amplitudes[:, first.astype(int) + k, :harmonics] for k in range(4))
-        return sum(weight * row for weight, row in zip(weights, rows, strict=True))
+        return cls(lax.map(of_energy, u) / (4 * math.pi), jnp.arctan2(heading[0], heading[1]))
 
     def brightness(self, angle: Array) -> Array:
-        return jnp.maximum(self._at(angle, 1)[..., 0], 0.0)
+        rings, weights = _ring_cubic(angle)
+        means = jnp.mean(self.table, axis=-1)
+        return jnp.maximum(jnp.sum(weights * means[:, rings], axis=1), 0.0)
 
     def towards(self, angle: Array, position_angle: Array, psf: Number | None) -> Array:
-        orders = np.arange(_HARMONICS)
-        amplitudes = self._at(angle, _HARMONICS) if psf is None else self._blurred(angle, psf)
-        waves = jnp.cos((position_angle - self.axis_angle)[..., None] * orders)
-        return jnp.maximum(jnp.sum(amplitudes * waves, axis=-1), 0.0)
+        table = self.table if psf is None else _blurred(self.table, psf)
+        rings, outward = _ring_cubic(angle)
+        turns, onward = _mirrored_cubic(position_angle - self.axis_angle, _TURNS)
+        nearby = table[:, rings[:, None], turns] * (outward[:, None] * onward)
+        return jnp.maximum(jnp.sum(nearby, axis=(1, 2)), 0.0)
 
-    def _blurred(self, angle: Array, psf: Number) -> Array:
-        """The amplitudes under a PSF, which mixes rings but not harmonics."""
 
-        def of_angle(angle: Array) -> Array:
-            source, nearest = psf_rule(angle, psf)
-            sharpness = jnp.sin(angle) * jnp.sin(source)[:, None] / psf**2
-            widest = jnp.minimum(7 / (math.pi * jnp.sqrt(sharpness + 1e-6)), 1.0)
-            turn = widest * _midpoints(_HARMONICS)
-            kernel = nearest[:, None] * widest * jnp.exp(-2 * sharpness * jnp.sin(turn / 2) ** 2)
-            gains = jnp.sum(kernel[..., None] * jnp.cos(turn[..., None] * np.arange(_HARMONICS)), 1)
-            return jnp.sum(self._at(source, _HARMONICS) * gains, axis=1) / jnp.sum(kernel)
+def _ring_cubic(angle: Array) -> tuple[Array, Array]:
+    """Four rings, and their weights at `angle`, along a new first axis; cubic in ln(angle)."""
+    position = jnp.log(jnp.maximum(angle, _SMALLEST_RING) / _SMALLEST_RING) / _RING_STEP
+    first = jnp.clip(jnp.floor(position) - 1, 0, _RINGS - 4)
+    index = jnp.stack([first + k for k in range(4)]).astype(int)
+    return index, jnp.stack(lagrange_weights(position - first, 4))
 
-        blurred = lax.map(of_angle, angle.ravel(), batch_size=256)
-        return jnp.swapaxes(blurred, 0, 1).reshape(-1, *angle.shape, _HARMONICS)
+
+def _blurred(table: Array, psf: Number) -> Array:
+    """`AxialHalo.table` under a PSF, which mixes rings but not the harmonics around them."""
+    orders = np.arange(_TURNS)
+    waves = np.cos(_midpoints(_TURNS)[:, None] * orders)
+    amplitudes = _product(table, np.linalg.inv(waves).T)
+
+    def of_ring(angle: Array) -> Array:
+        source, nearest = psf_rule(angle, psf)
+        sharpness = jnp.sin(angle) * jnp.sin(source)[:, None] / psf**2
+        widest = jnp.minimum(7 / (math.pi * jnp.sqrt(sharpness + 1e-6)), 1.0)
+        turn = widest * _midpoints(_TURNS)
+        kernel = nearest[:, None] * widest * jnp.exp(-2 * sharpness * jnp.sin(turn / 2) ** 2)
+        gains = jnp.sum(kernel[..., None] * jnp.cos(turn[..., None] * orders), axis=1)
+        rings, weights = _ring_cubic(source)
+        received = amplitudes[:, rings] * (weights[..., None] * gains)
+        return jnp.sum(received, axis=(1, 2)) / jnp.sum(kernel)
+
+    return _product(jnp.swapaxes(lax.map(of_ring, _rings()), 0, 1), waves.T)

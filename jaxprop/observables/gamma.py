@@ -32,7 +32,7 @@ from jaxprop.solvers.solver import Solver
 
 POSITION_ANGLE = Range(unit="degrees")
 OPENING = Range(0, 180 + 1e-5, "degrees")
-_WORST_ERROR = 1e-2  # of a moving pulsar's peak brightness
+_WORST_ERROR = 1e-2  # of a moving pulsar's central brightness
 _HAWC_CORE = 0.06
 _HAWC_FIELD = 10.0  # degrees
 
@@ -70,10 +70,11 @@ def _trailing_halo(model: Model, pair_energy: Array, matrix: Array, solver: Solv
     estimate = solver.axial_density(model, pair_energy, along.ravel(), across.ravel())
     emissivity, error = (_emit(matrix, part).reshape(-1, *along.shape) for part in estimate)
 
-    def peak_brightness(emissivity: Array) -> Array:
-        return jnp.max(jnp.hypot(along, across) * jnp.abs(emissivity), axis=(1, 2), keepdims=True)
+    def central_brightness(emissivity: Array) -> Array:
+        """∫ j dr over all directions, up to a factor; the radii are even in their logarithm."""
+        return jnp.sum(across * jnp.abs(emissivity), axis=(1, 2), keepdims=True)
 
-    unresolved = peak_brightness(error) > _WORST_ERROR * peak_brightness(emissivity)
+    unresolved = central_brightness(error) > _WORST_ERROR * central_brightness(emissivity)
     emissivity *= jnp.where(unresolved, jnp.nan, 1.0)
     return AxialHalo.of(model, emissivity, model.motion.direction(), model.motion.heading())
 

@@ -57,7 +57,7 @@ def plot_sky(
         drawn = draw_sky(axes, model, image, width)
         figure.colorbar(drawn, label=unit + "cm$^{-2}$ s$^{-1}$ sr$^{-1}$", extend="min")
         axes.set_title(" to ".join(map(_energy_text, band)))
-    figure.axes[0].legend(loc="lower left", fontsize="small", labelcolor="white", frameon=False)
+    figure.axes[0].legend(loc="lower left", fontsize="small", labelcolor="white", facecolor="black")
     return figure
 
 

@@ -25,11 +25,12 @@ from jaxprop.solvers.moving.field import (
     pulsar_offset,
     scale,
     series_tail,
+    shell_at,
     today,
 )
 from jaxprop.solvers.moving.interpolation import GRID, interpolated
 from jaxprop.solvers.moving.multipoles import harmonics
-from jaxprop.solvers.moving.recent import Recent
+from jaxprop.solvers.moving.recent import over_images, recent_pairs
 from jaxprop.solvers.moving.resolution import Resolution
 
 _BLOCK = 8  # energies in one fine solve
@@ -75,14 +76,16 @@ def _solve(resolution: Resolution, model: Model, track: Track) -> Array:
     modes = jnp.sum((is_earth / edges)[:, None, None] * state[:, :, 1], axis=0)
     cusp = 0.0
     if not follows_pulsar(model):
-        recent = Recent.of(model, track, resolution.modes, resolution.refinement)
-        at_earth = model.diffusion.at(model, track.energy, earth.radius, resolution.refinement)
-        share = recent.transmission(at_earth)
-        modes -= share * recent.multipoles(resolution.modes, earth.radius[None])[:, 0]
-        cusp = share * recent.density(earth.along[None], earth.across[None])[0]
+        recent = recent_pairs(model, track, resolution.modes, resolution.refinement)
+        along, across, radius = (jnp.reshape(value, 1) for value in earth)
+        shell = shell_at(
+            model.diffusion.shells(model, track.energy, resolution.refinement)[0], radius
+        )
+        modes -= over_images(lambda r: r.multipoles(resolution.modes, radius, shell), recent)[:, 0]
+        cusp = over_images(lambda r: r.density(along, across, shell), recent)[0]
     weights = harmonics(resolution.modes, earth.along / earth.radius)
     density = cusp + jnp.sum(weights[:, None] * modes, axis=0)
-    return jnp.stack([density, lax.stop_gradient(series_tail(modes))])
+    return jnp.stack([density, series_tail(modes, earth.across / earth.radius)])
 
 
 class _Difficulty(NamedTuple):

@@ -4,7 +4,7 @@ import math
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaxprop.constants import FLUX_PER_DENSITY
 from jaxprop.model.model import Model
@@ -37,9 +37,9 @@ def distance_from_centre(along: Array, across: Array) -> Array:
     return jnp.sqrt(along**2 + across**2 + 1e-18)
 
 
-def shell_of_cells(boundaries: Array, edges: Array) -> Array:
-    # A cell of no width lies at a boundary, and may count to either side.
-    return jnp.sum(boundaries < edges[:, None], axis=1)
+def shell_at(boundaries: Array, radius: Array) -> Array:
+    """The shell of each radius. A boundary counts as inside, so a cell's outer edge finds it."""
+    return jnp.sum(boundaries < radius[:, None], axis=1)
 
 
 def today(
@@ -49,7 +49,7 @@ def today(
     slowing = 0.0 if follows_pulsar(model) else _SLOWING
     schedule = make_schedule(model, track, resolution.steps, slowing)
     boundaries, coefficients = model.diffusion.shells(model, schedule.energy, resolution.refinement)
-    spread = jnp.swapaxes(coefficients[shell_of_cells(boundaries, edges)] * schedule.duration, 0, 1)
+    spread = jnp.swapaxes(coefficients[shell_at(boundaries, edges)] * schedule.duration, 0, 1)
     elements = Elements.of(edges, resolution.degree, np.arange(resolution.modes))
     speed, injection = model.motion.speed(), schedule.injection
     drift = speed * schedule.duration
@@ -69,11 +69,15 @@ def scale(model: Model, track: Track) -> Array:
     return burst_amount(model, track)
 
 
-def series_tail(modes: Array) -> Array:
-    """An estimate of all the modes beyond those along the first axis, from the last four."""
+def series_tail(modes: Array, sine: Array) -> Array:
+    """An estimate of all the modes beyond those along the first axis, from the last four.
+
+    `sine` is that of the angle from the path, near which Y_ℓ is largest.
+    """
     before, last = jnp.sum(jnp.abs(modes[-4:-2]), axis=0), jnp.sum(jnp.abs(modes[-2:]), axis=0)
     ratio = jnp.minimum(last / jnp.where(before > 0, before, 1.0), _SLOWEST_FALL)
-    return last * ratio / (1 - ratio)
+    envelope = 1 / jnp.sqrt(jnp.maximum(math.pi / 4 * sine, 1 / (2 * len(modes) + 1)))
+    return lax.stop_gradient(envelope * last * ratio / (1 - ratio))
 
 
 def faintest(model: Model, energy: Array) -> Array:

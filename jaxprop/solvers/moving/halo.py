@@ -3,7 +3,7 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from jaxprop.blocking import map_rows
 from jaxprop.model.model import Model
@@ -19,11 +19,11 @@ from jaxprop.solvers.moving.field import (
     pulsar_offset,
     scale,
     series_tail,
-    shell_of_cells,
+    shell_at,
     today,
 )
 from jaxprop.solvers.moving.multipoles import harmonics
-from jaxprop.solvers.moving.recent import Recent
+from jaxprop.solvers.moving.recent import Recent, over_images, recent_pairs
 from jaxprop.solvers.moving.resolution import Resolution
 from jaxprop.solvers.solver import Estimate
 
@@ -44,12 +44,15 @@ def _edges(model: Model, resolution: Resolution) -> Array:
     return meshes.merged(extent, outer[-1], inner, *marks, outer)
 
 
-def _recent_entries(elements: Elements, recent: Recent) -> Array:
+def _recent_entries(elements: Elements, recent: Recent, shell: Array) -> Array:
     """The recent pairs' own multipoles, interpolated as a state in `plain_basis`."""
     x = (1 - np.cos(np.linspace(0, np.pi, elements.degree + 1))) / 2
     radius = elements.cells.inner[:, 0] + elements.cells.width[:, 0] * x
     modes = elements.rotation.shape[1]
-    u = radius.reshape(-1, 1) * recent.multipoles(modes, radius.ravel())
+    shell = jnp.repeat(shell, len(x))
+    u = radius.reshape(-1, 1) * over_images(
+        lambda r: r.multipoles(modes, radius.ravel(), shell), recent
+    )
     to_entries = jnp.linalg.inv(plain_basis(elements.degree, jnp.asarray(x)))
     return product(to_entries, jnp.swapaxes(u.reshape(modes, *radius.shape, -1), 0, 1))
 
@@ -71,21 +74,20 @@ def _solve(
     edges, radius = _edges(model, resolution), distance_from_centre(along, across)
     elements, state = today(model, track, resolution, edges)
     entries = product(elements.rotation, state) * scale(model, track)
-    boundaries, coefficients = model.diffusion.shells(model, track.energy, resolution.refinement)
+    boundaries, _ = model.diffusion.shells(model, track.energy, resolution.refinement)
     cusp = 0.0
     if not follows_pulsar(model):
-        recent = Recent.of(model, track, resolution.modes, resolution.refinement)
-        shares = recent.transmission(coefficients)
-        in_cells = shares[shell_of_cells(boundaries, edges), None, None]
-        entries -= in_cells * _recent_entries(elements, recent)
-        cusp = shares[shell_of_cells(boundaries, radius)] * recent.density(along, across)
+        recent = recent_pairs(model, track, resolution.modes, resolution.refinement)
+        entries -= _recent_entries(elements, recent, shell_at(boundaries, edges))
+        shell = shell_at(boundaries, radius)
+        cusp = over_images(lambda r: r.density(along, across, shell), recent)
     modes = _modes_at(elements, entries, radius)
     density = cusp + jnp.sum(harmonics(resolution.modes, along / radius)[..., None] * modes, axis=0)
 
     reach = Reach(boundaries, diffusion_lengths(model, track, resolution.refinement))
     rim = reach.radius(reach.at(model.motion.speed() * model.age)[None] + FARTHEST)
     visible = radius[:, None] < jnp.minimum(rim, edges[-1])
-    tail = lax.stop_gradient(series_tail(modes))
+    tail = series_tail(modes, (jnp.abs(across) / radius)[:, None])
     usual = jnp.maximum(jnp.maximum(density, modes[0]), faintest(model, track.energy))
     error = jnp.where(visible & (tail > _WORST_TAIL * usual), tail, 0.0)
     keep = (visible & (density > jnp.minimum(tail, _WORST_TAIL * usual))) | jnp.isnan(density)
