@@ -1,0 +1,255 @@
+"""A moving pulsar's flux at Earth, against stored values and independent solutions."""
+
+import csv
+import itertools
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import oracles
+import oracles_moving
+import pytest
+from approx import approx
+from oracles import flux_error
+from paths import DATA
+from scipy import special
+
+import jaxprop as jp
+from jaxprop.solvers.characteristics.multistep import multistep, steadied_multistep
+from jaxprop.solvers.moving import earth
+from jaxprop.solvers.moving.interpolation import interpolated
+from jaxprop.solvers.moving.multipoles import harmonics, peak_multipoles
+from jaxprop.solvers.moving.resolution import Resolution
+
+slow = pytest.mark.slow
+PRECISE = jp.Characteristics.precise()
+DEFAULT = jp.Characteristics()  # given explicitly, it is never replaced by PRECISE
+with (DATA / "moving_flux.csv").open() as stream:
+    CASES = {
+        k: list(rows) for k, rows in itertools.groupby(csv.DictReader(stream), lambda r: r["case"])
+    }
+# Six energies everywhere, so that each kind of model compiles once.
+ENERGY = np.geomspace(5, 5000, 6)
+KINDS = {
+    "burst": {"history": jp.Burst(), "zone": "comoving"},
+    "comoving": {"history": jp.SpinDown(), "zone": "comoving"},
+    "birthplace": {"history": jp.SpinDown(), "zone": "birthplace"},
+}
+
+
+def reference(case):
+    first = CASES[case][0]
+    names = [*list(first)[3:14], "transverse_velocity", "radial_velocity"]
+    model = jp.preset("geminga").replace(
+        motion=jp.Moving(zone=first["zone"]),
+        history=jp.SpinDown(float(first["tau0"])) if first["tau0"] else jp.Burst(),
+        losses=jp.KleinNishina() if first["losses"] == "klein-nishina" else jp.SchlickeiserRuppel(),
+        **{name: float(first[name]) for name in names},
+    )
+    return model, *(np.resize([float(r[c]) for r in CASES[case]], 6) for c in ("energy", "flux"))
+
+
+def random_models(kind, seed, count):
+    """Across the range for which the accuracy is stated; every third has the slowest zone."""
+    rng = np.random.default_rng(seed)
+    for index in range(count):
+        age = np.exp(rng.uniform(np.log(3e5), np.log(3e6))) if index % 2 else 3.42e5
+        speed = rng.uniform(10, 100) * oracles.PC / (age * oracles.YEAR) / 1e5
+        cosine = rng.uniform(-1, 1)
+        yield jp.preset("geminga").replace(
+            motion=jp.Moving(speed * np.sqrt(1 - cosine**2), speed * cosine),
+            r_star=rng.uniform(30, 150),
+            d_inner=3e27 * 10 ** rng.uniform(0, 1 if index % 3 else 0),
+            distance=250.0 * 6 ** rng.uniform(0, 1),
+            age=age,
+            **KINDS[kind],
+        )
+
+
+def worst_error(model, truth, solver=DEFAULT, energy=ENERGY):
+    return flux_error(jp.positron_flux(model, energy, solver=solver), truth, energy).max()
+
+
+def test_multipoles_against_scipy():
+    cosine, sharpness = np.linspace(-1, 1, 7), np.geomspace(1e-3, 1e7, 21)
+    order = np.arange(24)[:, None]
+    norm = np.sqrt(2 * order + 1)
+    legendre = norm * special.eval_legendre(order, cosine)
+    np.testing.assert_allclose(harmonics(24, jnp.asarray(cosine)), legendre, atol=1e-12)
+    bessel = norm * np.sqrt(np.pi / (2 * sharpness)) * special.ive(order + 0.5, sharpness)
+    np.testing.assert_allclose(peak_multipoles(24, jnp.asarray(sharpness)), bessel, rtol=2e-4)
+
+
+def test_the_steadied_formula_runs_from_fifth_order_to_bdf3():
+    assert steadied_multistep(50, 0.0) == multistep(50)
+    bdf3 = steadied_multistep(50, 1.0)
+    np.testing.assert_allclose(
+        [bdf3.lead, *bdf3.of_state], [11 / 6, 18 / 11, -9 / 11, 2 / 11, 0, 0], atol=1e-14
+    )
+
+
+@pytest.mark.parametrize("kink", [0.0, 2.0])
+def test_interpolation_solves_what_it_cannot_follow(geminga, kink):
+    def solve(energy):
+        return energy**-1.5 * jnp.exp(-30 / energy - kink * jnp.abs(jnp.log(energy / 77)))
+
+    energy = np.random.default_rng(0).permutation(np.geomspace(10, 1000, 90))
+    values = interpolated(solve, geminga, jnp.asarray(energy), jnp.full(90, 1e-9), 1.5e-4)
+    np.testing.assert_allclose(values, solve(energy), rtol=1e-3)
+
+
+@slow
+@pytest.mark.parametrize("case", CASES)
+def test_reference_table(case):
+    model, energy, flux = reference(case)
+    assert worst_error(model, flux, DEFAULT, energy) < 3e-3
+    if case != "spin-down-kn":  # those rows are themselves good only to 6e-4
+        assert worst_error(model, flux, PRECISE, energy) < 1e-4
+
+
+@slow
+@pytest.mark.parametrize("case", ["receding", "remnant"])
+def test_reference_table_in_float32(case, float32):
+    model, energy, flux = reference(case)
+    assert worst_error(model, flux, DEFAULT, energy) < 3e-3
+
+
+@slow
+def test_a_comoving_zone_against_the_laplace_solution():
+    for model in random_models("burst", 1, 10):
+        # Deltas of 0, with the coefficients that the zones have near 30 GeV.
+        constant = {"delta_inner": 0, "delta_outer": 0, "d_outer": 1e29}
+        model = model.replace(log10_d_inner=model.log10_d_inner - 1.2, **constant)
+        truth = oracles_moving.flux(model, ENERGY, oracles_moving.comoving_kernel)
+        assert worst_error(model, truth) < 3e-3
+        assert worst_error(model, truth, PRECISE) < 1e-4
+
+
+@slow
+def test_a_birthplace_zone_against_the_laplace_solution():
+    energy = np.resize([10.0, 200.0, 3000.0], 6)
+    for model in random_models("birthplace", 2, 4):
+        model = model.replace(delta_outer=1 / 3, d_outer=4e28)
+        truth = np.resize(
+            oracles_moving.flux(model, energy[:3], oracles_moving.birthplace_kernel), 6
+        )
+        assert worst_error(model, truth, DEFAULT, energy) < 3e-3
+        assert worst_error(model, truth, PRECISE, energy) < 1e-4
+
+
+@slow
+@pytest.mark.parametrize(("kind", "count"), [("burst", 30), ("comoving", 8), ("birthplace", 15)])
+def test_random_cases_against_precise(kind, count):
+    for model in random_models(kind, 3, count):
+        assert (
+            worst_error(model, np.asarray(jp.positron_flux(model, ENERGY, solver=PRECISE))) < 3e-3
+        )
+
+
+@slow
+@pytest.mark.parametrize("kind", KINDS)
+def test_equal_zones_give_displaced_gaussians(kind):
+    kernel = oracles_moving.gaussian_kernel(oracles.d_outer)
+    for model in random_models(kind, 4, 4):
+        model = model.replace(log10_d_inner=model.log10_d_outer + 2.5, delta_inner=0.5)
+        # The last is an old pulsar that has moved by kiloparsecs.
+        for case in (model, model.replace(age=5e6, transverse_velocity=400.0)):
+            assert worst_error(case, oracles_moving.flux(case, ENERGY, kernel)) < 3e-3
+
+
+@slow
+@pytest.mark.parametrize("kind", KINDS)
+def test_the_limit_at_rest(kind):
+    for model in random_models(kind, 5, 5):
+        at_rest = jp.positron_flux(model.replace(motion=jp.AtRest()), ENERGY, solver=PRECISE)
+        still = model.replace(transverse_velocity=0.0, radial_velocity=0.0)
+        assert worst_error(still, np.asarray(at_rest)) < 1e-3
+
+
+@slow
+def test_other_profiles_and_spectra():
+    """Shells of equal D are one zone, and a sharp transition is two."""
+    model, energy, flux = reference("remnant")
+    shell = jp.MultiZone([140.0], [model.log10_d_outer + 5 / 3], [1 / 3])
+    spectrum = jp.BrokenPowerLaw(50.0, model.spectral_index)
+    assert (
+        worst_error(model.replace(diffusion=shell, spectrum=spectrum), flux, DEFAULT, energy) < 3e-3
+    )
+    model, energy, flux = reference("geminga")
+    smooth = model.replace(diffusion=jp.SmoothTransition(0.005))
+    assert worst_error(smooth, flux, DEFAULT, energy) < 3e-3
+
+
+@slow
+def test_convergence_in_the_modes():
+    @partial(jax.jit, static_argnums=0)
+    def solve(modes, model):
+        track = DEFAULT._track(model, jnp.array([10.0]))
+        density = earth._solve(Resolution.of(modes, 4, 8, 50, 1, "auto"), model, track)[0]
+        return oracles.FLUX_PER_DENSITY * earth.scale(model, track) * density
+
+    model, _, flux = reference("receding")
+    errors = [abs(solve(modes, model)[0] / flux[0] - 1) for modes in (4, 6, 10)]
+    assert errors[0] > 5 * errors[1] > 50 * errors[2]
+    assert errors[2] < 1e-4
+
+
+@slow
+def test_old_fast_pulsars_are_stable():
+    """They cross their zone within one time step."""
+    for age, speed, r_star in [(5e6, 640.0, 107.0), (1e7, 220.0, 100.0), (2e6, 450.0, 60.0)]:
+        model = jp.preset("geminga").replace(age=age, r_star=r_star, motion=jp.Moving(speed, 20.0))
+        assert (
+            worst_error(model, np.asarray(jp.positron_flux(model, ENERGY, solver=PRECISE))) < 3e-3
+        )
+
+
+@slow
+def test_too_sharp_a_trail_is_solved_again_or_is_nan():
+    sharp = jp.preset("geminga").replace(motion=jp.Moving(900.0), age=1e5, r_star=100, d_inner=3e27)
+    with pytest.warns(UserWarning, match="values are NaN.*more modes"):
+        flux = jp.positron_flux(sharp, ENERGY, solver=DEFAULT)
+    assert np.isnan(flux[0])
+    assert np.all(np.isfinite(flux[3:]))
+    assert (
+        worst_error(sharp, np.asarray(jp.positron_flux(sharp, ENERGY, solver=PRECISE)), None) < 3e-3
+    )
+    with pytest.warns(UserWarning, match="values are NaN"):
+        assert np.isnan(jp.positron_flux(sharp.replace(d_inner=1e26), ENERGY)[0])
+
+
+@slow
+def test_many_energies_and_models_at_once():
+    """The energies are then interpolated, and the models need different resolutions."""
+    energy = np.geomspace(5, 1500, 48)
+    models = list(random_models("burst", 6, 7))
+    stacked = jax.tree.map(lambda *leaves: np.array(leaves), *models)
+    fluxes = jax.jit(jax.vmap(lambda model: jp.positron_flux(model, energy)))(stacked)
+    for model, flux in zip(models, fluxes, strict=True):
+        direct = np.concatenate([jp.positron_flux(model, e) for e in energy.reshape(-1, 6)])
+        assert flux_error(flux, direct, energy).max() < 1e-3
+
+
+@slow
+@pytest.mark.parametrize(("kind", "r_star"), [("burst", 110.0), ("birthplace", 60.0)])
+def test_gradients_against_finite_differences(kind, r_star):
+    def total(model):
+        return jnp.sum(jp.positron_flux(model, ENERGY) * ENERGY**3)
+
+    gradient = jax.jit(jax.grad(total))
+    model = jp.preset("geminga").replace(
+        motion=jp.Moving(205.0, 80.0, position_angle=30.0), r_star=r_star, **KINDS[kind]
+    )
+    slopes, size = gradient(model).parameters(), float(total(model))
+    for name, value in model.parameters().items():
+        scale = 1.0 if name.startswith("log10") else abs(value)
+        up, down = (total(model.replace(**{name: value + s * scale})) for s in (1e-4, -1e-4))
+        assert scale * slopes[name] == approx((up - down) / 2e-4, rel=3e-3, abs=1e-3 * size), name
+
+    still = model.replace(transverse_velocity=0.0, radial_velocity=0.0)
+    slopes = gradient(still).parameters()
+    assert np.all(np.isfinite(list(slopes.values())))
+    up, down = (total(still.replace(radial_velocity=v)) for v in (0.5, -0.5))
+    assert slopes["radial_velocity"] == approx(up - down, rel=1e-2)
+    assert abs(slopes["transverse_velocity"]) < 1e-2 * abs(slopes["radial_velocity"])
