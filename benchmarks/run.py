@@ -12,6 +12,7 @@ from pathlib import Path
 
 import jax
 import kernels
+import moving
 import processes
 import scaling
 from timing import Baseline, Figure
@@ -38,7 +39,11 @@ def main() -> int:
 
     print(f"{hardware()}; {'float32' if options.float32 else 'float64'}\n")
     baseline = Baseline(options.out)
-    stages = [kernels.core] if options.quick else [kernels.core, kernels.others, processes.commands]
+    stages = (
+        [kernels.core]
+        if options.quick
+        else [kernels.core, kernels.others, processes.commands, moving.figures]
+    )
     figures: list[Figure] = []
     print("| Measure | Result | Target | Met |\n|---|---|---|---|")
     for stage in stages:

@@ -118,6 +118,24 @@ def comoving_kernel(m, energy, first, place, modes=36):
     return _inverted(np.vectorize(one), 3.0)
 
 
+def _injections(m, energy):
+    """The energy at injection, and the pairs per GeV that each brings today."""
+    first = oracles.birth_energy(m, energy)
+    if not m.history.is_continuous:
+        squeeze = oracles.loss_rate(m, first) / oracles.loss_rate(m, energy)
+        return [first], [oracles.injected(m, first) * squeeze]
+    # Nodes crowd towards today, for the cusp, and towards birth, for the spin-down.
+    share = np.sin(np.pi / 2 * oracles.NODES) ** 4
+    slope = 2 * np.pi * np.sin(np.pi / 2 * oracles.NODES) ** 3 * np.cos(np.pi / 2 * oracles.NODES)
+    depth = np.log((first or m.e_max) / energy)
+    firsts = energy * np.exp(depth * share)
+    time = m.age - np.array([over_track(m, np.ones_like, energy, e) for e in firsts]) / YEAR
+    tau0 = m.history.tau0  # with a braking index of 3
+    rate = (1 + time / tau0) ** -2 * (1 / tau0 + 1 / m.age) / YEAR
+    drops = firsts * depth * slope * oracles.WEIGHTS
+    return firsts, rate * oracles.injected(m, firsts) * drops / oracles.loss_rate(m, energy)
+
+
 def sightline_density(m, energy, angle, position_angle, law):
     """∫ N ds in one zone, in GeV⁻¹ cm⁻³ pc, summed over Gaussians in the sky's own axes."""
     theta, phi = np.radians([angle, position_angle])
@@ -126,12 +144,11 @@ def sightline_density(m, energy, angle, position_angle, law):
     velocity = 1e5 * np.array(
         [across * np.sin(heading), across * np.cos(heading), m.motion.radial_velocity]
     )
-
-    def kernel(m, energy, first, _):
-        square = 4 * over_track(m, lambda e: law(m, e), energy, first)
+    total = 0.0
+    for first, pairs in zip(*_injections(m, energy), strict=True):
+        square = 4 * over_track(m, lambda e: law(m, e), energy, first) + 1.0
         source = [0, 0, m.distance * PC] - velocity * over_track(m, np.ones_like, energy, first)
         depth = source @ sight
         in_front = special.erfc(-depth / np.sqrt(square)) / 2
-        return in_front * np.exp((depth**2 - source @ source) / square) / (np.pi * square * PC)
-
-    return density(m, energy, (0, 0), kernel)
+        total += pairs * in_front * np.exp((depth**2 - source @ source) / square) / (np.pi * square)
+    return total / PC

@@ -104,7 +104,9 @@ def test_a_covariance_file_beside_its_config(tmp_path):
     )
 
 
-@pytest.mark.parametrize("folder", ["geminga-ams02", "geminga-ams02-hawc"])
+@pytest.mark.parametrize(
+    "folder", ["geminga-ams02", "geminga-ams02-hawc", "geminga-ams02-comoving"]
+)
 def test_the_published_fits_belong_to_their_configs(folder):
 
     stored = jp.load_result(ROOT / "fits" / folder).config

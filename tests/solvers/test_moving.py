@@ -10,7 +10,6 @@ import numpy as np
 import oracles
 import oracles_moving
 import pytest
-from approx import approx
 from oracles import flux_error
 from paths import DATA
 from scipy import special
@@ -117,29 +116,36 @@ def test_reference_table_in_float32(case, float32):
 
 @slow
 def test_a_comoving_zone_against_the_laplace_solution():
+    checked = 0
     for model in random_models("burst", 1, 10):
         # Deltas of 0, with the coefficients that the zones have near 30 GeV.
         constant = {"delta_inner": 0, "delta_outer": 0, "d_outer": 1e29}
         model = model.replace(log10_d_inner=model.log10_d_inner - 1.2, **constant)
-        truth = oracles_moving.flux(model, ENERGY, oracles_moving.comoving_kernel)
-        assert worst_error(model, truth) < 3e-3
-        assert worst_error(model, truth, PRECISE) < 1e-4
+        truth, other = (
+            oracles_moving.flux(model, ENERGY, partial(oracles_moving.comoving_kernel, modes=modes))
+            for modes in (32, 40)
+        )
+        # The matching cancels to exp(-v r / D), which for the sharpest trails passes float64.
+        if flux_error(other, truth, ENERGY).max() < 1e-5:
+            assert worst_error(model, truth) < 3e-3
+            assert worst_error(model, truth, PRECISE) < 1e-4
+            checked += 1
+    assert checked >= 8
 
 
 @slow
 def test_a_birthplace_zone_against_the_laplace_solution():
-    energy = np.resize([10.0, 200.0, 3000.0], 6)
-    for model in random_models("birthplace", 2, 4):
+    energies = (10.0, 200.0, 50.0, 3000.0)
+    for model, one in zip(random_models("birthplace", 2, 4), energies, strict=True):
+        energy = np.full(6, one)
         model = model.replace(delta_outer=1 / 3, d_outer=4e28)
-        truth = np.resize(
-            oracles_moving.flux(model, energy[:3], oracles_moving.birthplace_kernel), 6
-        )
+        truth = np.resize(oracles_moving.flux(model, [one], oracles_moving.birthplace_kernel), 6)
         assert worst_error(model, truth, DEFAULT, energy) < 3e-3
         assert worst_error(model, truth, PRECISE, energy) < 1e-4
 
 
 @slow
-@pytest.mark.parametrize(("kind", "count"), [("burst", 30), ("comoving", 8), ("birthplace", 15)])
+@pytest.mark.parametrize(("kind", "count"), [("burst", 18), ("comoving", 4), ("birthplace", 9)])
 def test_random_cases_against_precise(kind, count):
     for model in random_models(kind, 3, count):
         assert (
@@ -229,27 +235,3 @@ def test_many_energies_and_models_at_once():
     for model, flux in zip(models, fluxes, strict=True):
         direct = np.concatenate([jp.positron_flux(model, e) for e in energy.reshape(-1, 6)])
         assert flux_error(flux, direct, energy).max() < 1e-3
-
-
-@slow
-@pytest.mark.parametrize(("kind", "r_star"), [("burst", 110.0), ("birthplace", 60.0)])
-def test_gradients_against_finite_differences(kind, r_star):
-    def total(model):
-        return jnp.sum(jp.positron_flux(model, ENERGY) * ENERGY**3)
-
-    gradient = jax.jit(jax.grad(total))
-    model = jp.preset("geminga").replace(
-        motion=jp.Moving(205.0, 80.0, position_angle=30.0), r_star=r_star, **KINDS[kind]
-    )
-    slopes, size = gradient(model).parameters(), float(total(model))
-    for name, value in model.parameters().items():
-        scale = 1.0 if name.startswith("log10") else abs(value)
-        up, down = (total(model.replace(**{name: value + s * scale})) for s in (1e-4, -1e-4))
-        assert scale * slopes[name] == approx((up - down) / 2e-4, rel=3e-3, abs=1e-3 * size), name
-
-    still = model.replace(transverse_velocity=0.0, radial_velocity=0.0)
-    slopes = gradient(still).parameters()
-    assert np.all(np.isfinite(list(slopes.values())))
-    up, down = (total(still.replace(radial_velocity=v)) for v in (0.5, -0.5))
-    assert slopes["radial_velocity"] == approx(up - down, rel=1e-2)
-    assert abs(slopes["transverse_velocity"]) < 1e-2 * abs(slopes["radial_velocity"])

@@ -159,7 +159,7 @@ def _checked_solve(resolution: Resolution, model: Model, track: Track) -> Array:
     density, tail = _solve(coarse, model, track)
 
     # A faint flux from a bright zone needs more accuracy.
-    strain = difficulty.sharpness * (1 + jnp.minimum(difficulty.depth, 2.5) ** 2 / 4)
+    strain = difficulty.sharpness * (1 + jnp.minimum(difficulty.depth, 1.5) ** 2 / 2)
     strain /= _COARSE_SHARPNESS * min(coarse.modes / 8, 1) ** 2
     strain = jnp.maximum(strain, relative(tail, density) / (resolution.tolerance / 3))
     share = jnp.where(difficulty.visible & (floor < 1), jnp.clip(4 * (strain - 1), 0, 1), 0.0)

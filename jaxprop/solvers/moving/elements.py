@@ -19,10 +19,15 @@ from jax import Array, lax
 
 from jaxprop.quadrature import gauss_rule
 from jaxprop.solvers import tridiagonal
-from jaxprop.solvers.characteristics.volumes import Cells, cell_modes, make_cells
+from jaxprop.solvers.characteristics.volumes import Cells, Modes, cell_modes, make_cells
 from jaxprop.solvers.tridiagonal import shift
 
 EDGES, MOMENTS = slice(0, 2), slice(2, None)
+
+
+def _plain_modes(degree: int) -> Modes:
+    # New arrays: JAX remembers an array's type by identity, across a change of precision.
+    return Modes(*map(np.copy, cell_modes(degree)))
 
 
 def product(left: Array, right: Array) -> Array:
@@ -32,14 +37,14 @@ def product(left: Array, right: Array) -> Array:
 def _bubbles_over_x(degree: int, x: Array) -> Array:
     """The eigenmodes for ℓ = 0, over x, along a new last axis. x runs from 0 to 1 in a cell."""
     x, values = x[..., None], 0.0
-    for weights in cell_modes(degree).powers[::-1]:
+    for weights in _plain_modes(degree).powers[::-1]:
         values = values * (2 * x - 1) + weights
     return (1 - x) * values
 
 
 def plain_basis(degree: int, x: Array) -> Array:
     """The functions that a state's entries multiply for ℓ = 0, along a new last axis."""
-    modes, bubbles = cell_modes(degree), x[..., None] * _bubbles_over_x(degree, x)
+    modes, bubbles = _plain_modes(degree), x[..., None] * _bubbles_over_x(degree, x)
     inner = 1 - x - jnp.sum(bubbles * modes.inner, axis=-1)
     outer = x - jnp.sum(bubbles * modes.outer, axis=-1)
     return jnp.concatenate([inner[..., None], outer[..., None], bubbles], axis=-1)
@@ -58,7 +63,7 @@ class Elements(NamedTuple):
     @classmethod
     def of(cls, edges: Array, degree: int, orders: np.ndarray) -> "Elements":
         """`edges` are the cells' outer radii in pc, and `orders` the modes' ℓ."""
-        cells, plain = make_cells(edges[:, None, None]), cell_modes(degree)
+        cells, plain = make_cells(edges[:, None, None]), _plain_modes(degree)
         x, weights = gauss_rule(2 * degree)
         bubbles = x[:, None] * _bubbles_over_x(degree, jnp.asarray(x))
         functions = jnp.concatenate([np.stack([1 - x, x], axis=1), bubbles], axis=1)
@@ -102,7 +107,7 @@ def _sum_over_moments(values: Array) -> Array:
 
 def content(elements: Elements, u: Array) -> Array:
     """The load that a state's own particles make."""
-    same, cross = cell_modes(elements.degree).rest[0].tolist()
+    same, cross = _plain_modes(elements.degree).rest[0].tolist()
     u_in, u_out = u[:, :, 0], u[:, :, 1]
     load = _joined(same * u_in + cross * u_out, cross * u_in + same * u_out, u[:, :, MOMENTS])
     return elements.cells.width[..., None] * load
@@ -127,7 +132,7 @@ def outflow(elements: Elements, spread: Array, u: Array) -> Array:
 def step_solver(elements: Elements, spread: Array, algorithm: str) -> Callable[[Array], Array]:
     """From a load to the u whose `content` and `outflow` add up to it, with 0 at the centre."""
     r_in, r_out, width = elements.cells
-    same, cross = cell_modes(elements.degree).rest[0].tolist()
+    same, cross = _plain_modes(elements.degree).rest[0].tolist()
     rate = spread / width**2
     stiffness = elements.decay * rate[:, :, None]
     kept = 1 / (1 + stiffness)
@@ -175,7 +180,7 @@ def basis_over_radius(elements: Elements, radius: Array) -> tuple[Array, Array]:
     values = plain_basis(elements.degree, x) / jnp.where(radius > 0, radius, 1.0)[..., None]
     # In the first cell r is a multiple of x, which is divided out by hand to avoid 0/0.
     bubbles = _bubbles_over_x(elements.degree, x)
-    outer = 1 - jnp.sum(bubbles * cell_modes(elements.degree).outer, axis=-1, keepdims=True)
+    outer = 1 - jnp.sum(bubbles * _plain_modes(elements.degree).outer, axis=-1, keepdims=True)
     regular = jnp.concatenate([outer, bubbles], axis=-1) / elements.cells.width[0, 0, 0]
     in_first = jnp.concatenate([values[..., :1], regular], axis=-1)
     return cell, jnp.where(cell[..., None] == 0, in_first, values)

@@ -17,7 +17,9 @@ from jaxprop.quadrature import lagrange_weights
 from jaxprop.solvers.cooling.track import cooled_energy
 
 GRID = 24  # energies
-_STENCIL = 8
+_POINTS = 8
+# The first node and the length of the stencil, then of three shorter ones that gauge its error.
+_STENCILS = ((0, _POINTS), (0, _POINTS - 1), (1, _POINTS - 1), (1, _POINTS - 2))
 # A high root tames the steep fall of a distant burst, and unlike a logarithm it stays finite.
 _ROOT = 8
 _SOFTENING = 0.03  # of the floor
@@ -36,8 +38,7 @@ def _grid(model: Model, energy: Array) -> tuple[Array, Array]:
     return -limit * jnp.expm1(-jnp.exp(grid)), (log_depth - grid[0]) / step
 
 
-def _lagrange(values: Array, place: Array, points: int) -> Array:
-    first = jnp.clip(jnp.floor(place) - (points // 2 - 1), 0, GRID - points)
+def _lagrange(values: Array, place: Array, first: Array, points: int) -> Array:
     weights = lagrange_weights(place - first, points)
     return sum(weight * values[first.astype(int) + k] for k, weight in enumerate(weights))
 
@@ -51,15 +52,18 @@ def interpolated(
     """
     size = len(energy)
     grid, place = _grid(model, energy)
+    first = jnp.clip(jnp.floor(place) - (_POINTS // 2 - 1), 0, GRID - _POINTS)
     softening = lax.stop_gradient(_SOFTENING * jnp.min(floor))
 
     def estimate(on_grid: Array) -> tuple[Array, Array]:
         """The values, and how much of each must be solved for instead, from 0 to 1."""
         root = (on_grid / softening + 1) ** (1 / _ROOT)
-        value, rough = (
-            (_lagrange(root, place, n) ** _ROOT - 1) * softening for n in (_STENCIL, _STENCIL - 2)
+        value, *rough = (
+            (_lagrange(root, place, first + shift, points) ** _ROOT - 1) * softening
+            for shift, points in _STENCILS
         )
-        error = lax.stop_gradient(jnp.abs(value - rough) / jnp.maximum(value, floor))
+        error = jnp.max(jnp.abs(jnp.stack(rough) - value), axis=0) / jnp.maximum(value, floor)
+        error = lax.stop_gradient(error)
         share = jnp.where(jnp.isnan(error), 1.0, jnp.clip(error / tolerance - 1, 0, 1))
         return jnp.maximum(value, 0.0), share
 

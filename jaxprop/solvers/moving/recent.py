@@ -23,6 +23,7 @@ _TIMES = 48
 _E_FOLDS = 7.0  # of λ, below the widest Gaussian
 # A Gaussian of width λ at radius r has exp(−(ℓ λ / 2r)²) left in mode ℓ; this is the last ℓ λ / r.
 _WIDEST = 7.0
+_NARROW = 1.0  # pc; the widest is at least this, or a slow pulsar would overflow float32
 
 
 class Recent(NamedTuple):
@@ -44,7 +45,7 @@ class Recent(NamedTuple):
         # λ² = 4 D t, and the depth ln(E at injection / E) starts as t b / E.
         local, rate = coefficient(energy), model.loss_rate(energy)
         _, coefficients = model.diffusion.shells(model, energy, refinement)
-        widest = (_WIDEST * today / modes) ** 2 / (4 * local) * rate / energy
+        widest = ((_WIDEST * today / modes) ** 2 + _NARROW**2) / (4 * local) * rate / energy
         deepest = jnp.minimum(-jnp.log1p(-jnp.minimum(widest, 0.999999)), track.depth)
         nodes, weights = gauss_rule(_TIMES)
         root = np.sinh(_E_FOLDS * nodes) / math.sinh(_E_FOLDS)
