@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxprop.matrices import product
 from jaxprop.model.model import Model
 from jaxprop.model.part import Number
 from jaxprop.observables.sightline import Halo, lowered, node_position, psf_rule, radial_nodes
@@ -45,10 +46,6 @@ def _mirrored_cubic(angle: Array, count: int) -> tuple[Array, Array]:
     return jnp.minimum(index, 2 * count - 1 - index), jnp.stack(
         lagrange_weights(position - first, 4)
     )
-
-
-def _product(left: Array, right: Number) -> Array:
-    return jnp.matmul(left, right, precision=lax.Precision.HIGHEST)
 
 
 def axial_grid(model: Model) -> tuple[Array, Array]:
@@ -136,7 +133,7 @@ def _blurred(table: Array, psf: Number) -> Array:
     """`AxialHalo.table` under a PSF, which mixes rings but not the harmonics around them."""
     orders = np.arange(_TURNS)
     waves = np.cos(_midpoints(_TURNS)[:, None] * orders)
-    amplitudes = _product(table, np.linalg.inv(waves).T)
+    amplitudes = product(table, np.linalg.inv(waves).T)
 
     def of_ring(angle: Array) -> Array:
         source, nearest = psf_rule(angle, psf)
@@ -149,4 +146,4 @@ def _blurred(table: Array, psf: Number) -> Array:
         received = amplitudes[:, rings] * (weights[..., None] * gains)
         return jnp.sum(received, axis=(1, 2)) / jnp.sum(kernel)
 
-    return _product(jnp.swapaxes(lax.map(of_ring, _rings()), 0, 1), waves.T)
+    return product(jnp.swapaxes(lax.map(of_ring, _rings()), 0, 1), waves.T)

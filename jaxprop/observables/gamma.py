@@ -10,6 +10,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxprop.errors import InputError, no_effect, warn
+from jaxprop.matrices import product
 from jaxprop.model.model import Model
 from jaxprop.model.part import Number, Range, is_traced
 from jaxprop.observables.axial import AxialHalo, axial_grid
@@ -37,10 +38,6 @@ _HAWC_CORE = 0.06
 _HAWC_FIELD = 10.0  # degrees
 
 
-def _emit(matrix: Array, pairs: Array) -> Array:
-    return jnp.matmul(matrix, pairs, precision=lax.Precision.HIGHEST)
-
-
 def band_rule(low: Array, high: Array) -> tuple[Array, Array]:
     """Energies and weights of dE for integrals from `low` to `high`, along a new last axis."""
     nodes, weights = gauss_rule(8)
@@ -61,14 +58,14 @@ def make_halo(model: Model, energy: Array, solver: Solver, up_to: Array | None =
     if model.motion.is_moving:
         return _trailing_halo(model, pair_energy, matrix, solver)
     radii = radial_nodes(model)
-    emissivity = _emit(matrix, solver.halo_density(model, pair_energy, radii))
+    emissivity = product(matrix, solver.halo_density(model, pair_energy, radii))
     return RoundHalo.of(radii, emissivity, model.distance)
 
 
 def _trailing_halo(model: Model, pair_energy: Array, matrix: Array, solver: Solver) -> Halo:
     along, across = axial_grid(model)
     estimate = solver.axial_density(model, pair_energy, along.ravel(), across.ravel())
-    emissivity, error = (_emit(matrix, part).reshape(-1, *along.shape) for part in estimate)
+    emissivity, error = (product(matrix, part).reshape(-1, *along.shape) for part in estimate)
 
     def central_brightness(emissivity: Array) -> Array:
         """∫ j dr over all directions, up to a factor; the radii are even in their logarithm."""
@@ -125,7 +122,7 @@ def gamma_flux(
 @jax.jit
 def whole_flux(model: Model, energy: Array) -> Array:
     pair_energy, matrix = emission_matrix(model, energy.ravel())
-    flux = _emit(matrix, total_pairs(model, pair_energy)).reshape(energy.shape)
+    flux = product(matrix, total_pairs(model, pair_energy)).reshape(energy.shape)
     return flux / (4 * math.pi * model.distance**2) * nan_unless(ENERGY.holds(energy), model)
 
 

@@ -10,6 +10,7 @@ from jax.typing import ArrayLike
 
 from jaxprop.constants import FLUX_PER_DENSITY
 from jaxprop.model.model import Model
+from jaxprop.model.part import Number
 from jaxprop.model.population import Source, summed
 from jaxprop.observables.inputs import (
     ANGLE,
@@ -87,6 +88,8 @@ def density(
 def _moving_density(
     model: Model, energy: Array, radius: Array, angle: Array | None, solver: Solver
 ) -> Array:
+    theta: Number
+    weights: Number
     if angle is None:
         nodes, weights = gauss_rule(_DIRECTIONS)
         theta, weights = np.pi * nodes, np.pi / 2 * np.sin(np.pi * nodes) * weights
@@ -96,7 +99,9 @@ def _moving_density(
     along, across = (radius.reshape(-1, 1) * side(theta) for side in (jnp.cos, jnp.sin))
     safe, factor = below_e_max(model, energy.ravel())
     estimate = solver.axial_density(model, safe, along.ravel(), across.ravel())
-    values, error = (jnp.sum(a.reshape(-1, *along.shape) * weights, axis=-1) for a in estimate)
+    values, error = (
+        jnp.sum(a.reshape(len(safe), *along.shape) * weights, axis=-1) for a in estimate
+    )
     values *= jnp.where(error > _WORST_ERROR * values, jnp.nan, 1.0)
     if model.history.is_continuous:
         values = jnp.where((radius.ravel() == 0) & (values > 0), jnp.inf, values)

@@ -11,9 +11,10 @@ from typing import Self
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from jax.scipy.special import i0e
 
+from jaxprop.matrices import product
 from jaxprop.model.model import Model
 from jaxprop.model.part import Number
 from jaxprop.quadrature import gauss_rule
@@ -111,6 +112,6 @@ class RoundHalo(Halo):
         far = jnp.where(crossed, jnp.arccosh(jnp.where(crossed, radii / impact, 2.0)), 0.0)
         near = jnp.clip(jnp.arcsinh(1 / jnp.tan(theta)), -far, far)
         ramps = radii * (far + near) - impact * (jnp.sinh(far) + jnp.sinh(near))
-        total = jnp.matmul(self.bends, ramps, precision=lax.Precision.HIGHEST)
+        total = product(self.bends, ramps)
         # Rounding leaves values of either sign where the halo has ended.
         return jnp.maximum(total, 0.0).reshape(-1, *angle.shape) / (4 * math.pi)

@@ -66,7 +66,9 @@ def draw_sky(axes: Axes, model: Model, image: np.ndarray, width: float) -> AxesI
     peak, half = image.max(), width / 2
     extent = (half, -half, -half, half)
     norm = LogNorm(peak / _CONTRAST, peak, clip=True)
-    drawn = axes.imshow(np.maximum(image, norm.vmin), "magma", norm, origin="lower", extent=extent)
+    drawn = axes.imshow(
+        np.maximum(image, peak / _CONTRAST), "magma", norm, origin="lower", extent=extent
+    )
     levels = peak * np.array([0.01, 0.1, 0.5])
     axes.contour(image, levels, origin="lower", extent=extent, colors="0.8", linewidths=0.5)
     colour = style.COLOURS[5]

@@ -12,6 +12,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxprop.errors import InputError, require_count, require_name
+from jaxprop.matrices import product
 from jaxprop.model.model import Model
 from jaxprop.model.part import Number, Range, is_traced
 from jaxprop.quadrature import gauss_rule, lagrange_weights
@@ -28,10 +29,6 @@ _UNITS = {
     "e_low": "GeV",
     "initial_radius": "pc",
 }
-
-
-def _product(left: Array, right: Array) -> Array:
-    return jnp.matmul(left, right, precision=lax.Precision.HIGHEST)
 
 
 @dataclass(frozen=True)
@@ -149,7 +146,7 @@ class OperatorSplitting(Solver):
             [inner, jnp.clip(boundaries / self.dr, inner, inner + 1), inner + 1], axis=1
         )
         lengths = jnp.diff(cuts, axis=1) / (cuts[:, :-1] * cuts[:, 1:])
-        links = 1 / (_product(lengths, 1 / coefficients) * self.dr**2)
+        links = 1 / (product(lengths, 1 / coefficients) * self.dr**2)
         return links.at[-1].set(0.0) if self.outer_boundary == "reflecting" else links
 
     def _evolve(self, model: Model, energy: Array) -> Array:
@@ -158,7 +155,7 @@ class OperatorSplitting(Solver):
         last = model.age - whole_steps * self.dt
         half, last_half = (_cooling(model, energy, h / 2) for h in (self.dt, last))
         # Two neighbouring half steps of cooling are one product.
-        both_halves = _product(half, half)
+        both_halves = product(half, half)
 
         index = np.arange(1.0, self._radial_nodes)[:, None]
         filled = np.where(index <= max(1.0, self.initial_radius / self.dr), 1.0, 0.0)
@@ -188,12 +185,12 @@ class OperatorSplitting(Solver):
         diffuse = diffusion(self.dt)
 
         def advance(field: Array, n: Array) -> Array:
-            return diffuse(_product(field, jnp.where(n == 0, half, both_halves)), n)
+            return diffuse(product(field, jnp.where(n == 0, half, both_halves)), n)
 
         field = jnp.zeros_like(source) if continuous else source
         field = _checkpointed_scan(advance, field, whole_steps, self.max_steps)
-        pending = jnp.where(whole_steps == 0, last_half, _product(half, last_half))
-        field = _product(diffusion(last)(_product(field, pending), whole_steps), last_half)
+        pending = jnp.where(whole_steps == 0, last_half, product(half, last_half))
+        field = product(diffusion(last)(product(field, pending), whole_steps), last_half)
         field = tridiagonal.unfold(field)[: len(index)]
         wall = field[-1:] if self.outer_boundary == "reflecting" else jnp.zeros_like(field[-1:])
         return jnp.concatenate([field, wall]) * scale

@@ -16,7 +16,8 @@ from scipy import special
 
 import jaxprop as jp
 from jaxprop.solvers.characteristics.multistep import multistep, steadied_multistep
-from jaxprop.solvers.moving import earth
+from jaxprop.solvers.moving.earth import solve_at_earth
+from jaxprop.solvers.moving.field import scale
 from jaxprop.solvers.moving.interpolation import interpolated
 from jaxprop.solvers.moving.multipoles import harmonics, peak_multipoles
 from jaxprop.solvers.moving.resolution import Resolution
@@ -192,8 +193,8 @@ def test_convergence_in_the_modes():
     @partial(jax.jit, static_argnums=0)
     def solve(modes, model):
         track = DEFAULT._track(model, jnp.array([10.0]))
-        density = earth._solve(Resolution.of(modes, 4, 8, 50, 1, "auto"), model, track)[0]
-        return oracles.FLUX_PER_DENSITY * earth.scale(model, track) * density
+        density = solve_at_earth(Resolution.of(modes, 4, 8, 50, 1, "auto"), model, track)[0]
+        return oracles.FLUX_PER_DENSITY * scale(model, track) * density
 
     model, _, flux = reference("receding")
     errors = [abs(solve(modes, model)[0] / flux[0] - 1) for modes in (4, 6, 10)]

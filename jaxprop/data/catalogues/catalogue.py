@@ -58,7 +58,8 @@ class Catalogue:
         return self._with_motions(population) if model.motion.is_moving else population
 
     def _with_motions(self, population: Population) -> Population:
-        values, missing = {}, []
+        values: dict[str, float] = {}
+        missing = []
         for pulsar in self.pulsars:
             motion = sky_motion(pulsar)
             values |= {f"{pulsar.name}.{name}": value for name, value in motion.items()}

@@ -20,8 +20,8 @@ from jaxprop.solvers.characteristics.volumes import density_at
 from jaxprop.solvers.cooling.schedule import Schedule, make_schedule
 from jaxprop.solvers.cooling.track import Track, find_track
 from jaxprop.solvers.gaussian import gaussian_density
-from jaxprop.solvers.moving.earth import density_at_earth
 from jaxprop.solvers.moving.field import distance_from_centre
+from jaxprop.solvers.moving.flux import density_at_earth
 from jaxprop.solvers.moving.halo import density_around
 from jaxprop.solvers.moving.interpolation import GRID
 from jaxprop.solvers.moving.resolution import Resolution

@@ -24,7 +24,7 @@ class Schedule(NamedTuple):
 
     energy: Array  # GeV
     duration: Array  # dt per step, yr
-    time: Array  # since birth, yr; None for a burst
+    time: Number  # since birth, yr; None for a burst
     injection: Array  # pairs injected at each step, as a multiple of `amount`
     amount: Array  # shape (energies,): in today's GeV⁻¹, over the cm³ in a pc³
 

@@ -7,12 +7,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxprop.matrices import product
 from jaxprop.solvers.characteristics.multistep import multistep
 from jaxprop.solvers.moving.elements import (
     Elements,
     basis_over_radius,
     content,
-    product,
     step_solver,
 )
 
@@ -33,11 +33,11 @@ def _path_loads(elements: Elements, position: Array, drift: Array) -> tuple[Arra
     cell, loads = basis_over_radius(elements, samples)
     is_in = cell[:, :, None, None] == np.arange(len(elements.rotation))[:, None, None]
     loads = jnp.swapaxes(loads.at[..., 0].multiply(cell > 0), -1, -2)[:, :, None]
-    total = 0.0
+    total = jnp.zeros(())
     for share, chosen, load in zip(_SHARES.tolist(), is_in, loads, strict=True):
         total += jnp.where(chosen, share * load, 0.0)
     nearness = jnp.maximum(1 - samples / elements.cells.width[0, 0, 0], 0.0) ** 2
-    return total, jnp.sum(_SHARES[:, None, None] * nearness, axis=0)  # type: ignore[return-value]
+    return total, jnp.sum(_SHARES[:, None, None] * nearness, axis=0)
 
 
 def march_birthplace(
@@ -61,7 +61,7 @@ def march_birthplace(
     spurious = product(to_modes[0], at_centre).reshape(modes, entries, 1).at[0].set(0.0)
     spurious = elements.empty_state(1).at[0].set(spurious)
 
-    def advance(carry: tuple[Array, Array], inputs: tuple) -> tuple[tuple, None]:
+    def advance(carry: tuple, inputs: tuple) -> tuple[tuple, None]:
         past, _ = carry
         spread, plain_load, nearness = inputs
         source = product(to_modes, plain_load).reshape(past[0].shape) - nearness * spurious

@@ -1,45 +1,28 @@
-"""A moving pulsar's pairs at Earth.
+"""One solution for a moving pulsar's pairs at Earth, on a mesh with an edge there."""
 
-Every energy is solved coarsely, and those that need it are solved again finely. Where that does
-not suffice either, the result is NaN. docs/numerics.md gives the criteria.
-"""
-
-from collections.abc import Callable
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
-from jaxprop.blocking import any_in_batch
 from jaxprop.model.model import Model
-from jaxprop.solvers.characteristics.mesh import FARTHEST, Reach
-from jaxprop.solvers.cooling.track import Track, cooling_time
-from jaxprop.solvers.gaussian import diffusion_lengths
+from jaxprop.solvers.cooling.track import Track
 from jaxprop.solvers.moving import meshes
 from jaxprop.solvers.moving.field import (
     distance_from_centre,
-    faintest,
     follows_pulsar,
     pulsar_offset,
-    scale,
     series_tail,
     shell_at,
     today,
 )
-from jaxprop.solvers.moving.interpolation import GRID, interpolated
 from jaxprop.solvers.moving.multipoles import harmonics
 from jaxprop.solvers.moving.recent import over_images, recent_pairs
 from jaxprop.solvers.moving.resolution import Resolution
 
-_BLOCK = 8  # energies in one fine solve
-# Eight modes serve up to this sharpness; over a further quarter, the fine solution takes over.
-_COARSE_SHARPNESS = 14.0
-_WORST_TAIL = 5e-3  # of the flux
 
-
-class _Place(NamedTuple):
+class EarthPlace(NamedTuple):
     """Earth, from the centre of the multipoles; pc."""
 
     along: Array
@@ -47,7 +30,7 @@ class _Place(NamedTuple):
     radius: Array
 
     @classmethod
-    def of(cls, model: Model) -> "_Place":
+    def of(cls, model: Model) -> "EarthPlace":
         direction = model.motion.direction()
         along = pulsar_offset(model) - model.distance * direction[2]
         across = model.distance * distance_from_centre(direction[0], direction[1])
@@ -56,7 +39,7 @@ class _Place(NamedTuple):
 
 def _edges(model: Model, resolution: Resolution, earth: Array) -> Array:
     extent = meshes.Extent.of(model, resolution.refinement)
-    # Multipoles arise at the rim of the zone.
+    # Multipoles arise at the rim of the zone, and a comoving zone's pairs pile up against it.
     reach = meshes.graded(extent.slowest, model.r_star, 0.3 * model.r_star, 0.5)
     if follows_pulsar(model):
         marks, bend = jnp.reshape(earth, 1), 0.3
@@ -67,123 +50,21 @@ def _edges(model: Model, resolution: Resolution, earth: Array) -> Array:
     return meshes.merged(extent, outer[-1], inner, marks, outer)
 
 
-def _solve(resolution: Resolution, model: Model, track: Track) -> Array:
+def solve_at_earth(resolution: Resolution, model: Model, track: Track) -> Array:
     """The density, and the estimated size of the modes left out; shape (2, energies)."""
-    earth = _Place.of(model)
+    earth = EarthPlace.of(model)
     edges = _edges(model, resolution, earth.radius)
     _, state = today(model, track, resolution, edges)
     is_earth = np.arange(len(edges)) == jnp.argmin(jnp.abs(edges - earth.radius))
     modes = jnp.sum((is_earth / edges)[:, None, None] * state[:, :, 1], axis=0)
-    cusp = 0.0
+    cusp = jnp.zeros(())
     if not follows_pulsar(model):
         recent = recent_pairs(model, track, resolution.modes, resolution.refinement)
         along, across, radius = (jnp.reshape(value, 1) for value in earth)
-        shell = shell_at(
-            model.diffusion.shells(model, track.energy, resolution.refinement)[0], radius
-        )
+        boundaries, _ = model.diffusion.shells(model, track.energy, resolution.refinement)
+        shell = shell_at(boundaries, radius)
         modes -= over_images(lambda r: r.multipoles(resolution.modes, radius, shell), recent)[:, 0]
         cusp = over_images(lambda r: r.density(along, across, shell), recent)[0]
     weights = harmonics(resolution.modes, earth.along / earth.radius)
     density = cusp + jnp.sum(weights[:, None] * modes, axis=0)
     return jnp.stack([density, series_tail(modes, earth.across / earth.radius)])
-
-
-class _Difficulty(NamedTuple):
-    """Per energy."""
-
-    visible: Array  # whether any pairs reach Earth
-    sharpness: Array  # v r / 2D, in the shell where it is largest
-    depth: Array  # the reach from the end of the path to Earth
-
-    @classmethod
-    def of(cls, model: Model, track: Track, refinement: int) -> "_Difficulty":
-        boundaries, _ = model.diffusion.shells(model, track.energy, refinement)
-        lengths = diffusion_lengths(model, track, refinement)
-        reach, earth, speed = (
-            Reach(boundaries, lengths),
-            _Place.of(model).radius,
-            model.motion.speed(),
-        )
-        depth = jnp.maximum(reach.at(earth) - reach.at(speed * model.age), 0.0)
-
-        path = speed * cooling_time(model, track.energy, track.depth, 12)
-        starts = jnp.append(0.0, boundaries)[:, None]
-        ends = jnp.append(boundaries, jnp.inf)[:, None]
-        rim = jnp.minimum(ends, jnp.maximum(earth, path))
-        sharpness = path * (rim + jnp.maximum(rim, path)) / lengths**2
-        # It hardly matters how the pairs crossed a shell that they all left long ago.
-        still_inside = jnp.clip(4 - jnp.minimum((path - ends) / lengths, path / rim), 0, 1)
-        sharpness = jnp.where(starts < rim, sharpness * still_inside, 0.0)
-        return cls(depth < FARTHEST, jnp.max(sharpness, axis=0), depth)
-
-
-def _solve_wanted(resolution: Resolution, model: Model, track: Track, wanted: Array) -> Array:
-    """`_solve` for the `wanted` energies at least, and zero for any others."""
-    size = len(wanted)
-    block = min(size, _BLOCK)
-    order = jnp.argsort(~wanted, stable=True)
-    blocks = jnp.pad(order, (0, -size % block), mode="edge").reshape(-1, block)
-
-    @jax.checkpoint
-    def solve_block(rows: Array) -> Array:
-        return lax.cond(
-            any_in_batch(wanted[rows[0]]),
-            lambda: _solve(resolution, model, jax.tree.map(lambda column: column[rows], track)),
-            lambda: jnp.zeros((2, block), track.energy.dtype),
-        )
-
-    solved = jnp.concatenate(lax.map(solve_block, blocks), axis=1)
-    return solved[:, jnp.argsort(order)]
-
-
-def _floor(model: Model, track: Track) -> Array:
-    """`faintest`, over `scale`. It is 1, far above any density, where there are no pairs."""
-    model, track = lax.stop_gradient((model, track))
-    pairs = scale(model, track)
-    return jnp.where(pairs > 0, jnp.clip(faintest(model, track.energy) / pairs, 1e-35, 1.0), 1.0)
-
-
-def _checked_solve(resolution: Resolution, model: Model, track: Track) -> Array:
-    """The density over `scale`, from the coarse solution or the fine one."""
-    difficulty = _Difficulty.of(*lax.stop_gradient((model, track)), resolution.refinement)
-    floor = _floor(model, track)
-
-    def relative(tail: Array, density: Array) -> Array:
-        return tail / jnp.maximum(lax.stop_gradient(density), floor)
-
-    coarse = resolution.coarse()
-    if not follows_pulsar(model):
-        # Here the steps shorten towards today, so fewer will do; and the modes cost less.
-        coarse = coarse._replace(steps=max(16, coarse.steps * 3 // 4))
-        resolution = resolution._replace(modes=resolution.modes + 8)
-    density, tail = _solve(coarse, model, track)
-
-    # A faint flux from a bright zone needs more accuracy.
-    strain = difficulty.sharpness * (1 + jnp.minimum(difficulty.depth, 1.5) ** 2 / 2)
-    strain /= _COARSE_SHARPNESS * min(coarse.modes / 8, 1) ** 2
-    strain = jnp.maximum(strain, relative(tail, density) / (resolution.tolerance / 3))
-    share = jnp.where(difficulty.visible & (floor < 1), jnp.clip(4 * (strain - 1), 0, 1), 0.0)
-    fine, tail = _solve_wanted(resolution, model, track, share > 0)
-    density += jnp.where(share > 0, share * (fine - density), 0.0)
-
-    too_sharp = difficulty.sharpness > resolution.sharpest
-    unresolved = (share > 0) & (too_sharp | (relative(tail, density) > _WORST_TAIL))
-    keep = (difficulty.visible & (density > 0)) | jnp.isnan(density)
-    return jnp.where(keep, density, 0.0) * jnp.where(unresolved, jnp.nan, 1.0)
-
-
-def density_at_earth(
-    resolution: Resolution, model: Model, energy: Array, track_of: Callable[[Array], Track]
-) -> Array:
-    """Pairs per GeV and cm³, shape (energies,)."""
-
-    # Derivatives in reverse solve again, rather than keep every step of every pulsar.
-    @jax.checkpoint
-    def solve(energy: Array) -> Array:
-        return _checked_solve(resolution, model, track_of(energy))
-
-    track = track_of(energy)
-    if model.history.is_continuous or len(energy) <= GRID:
-        return scale(model, track) * solve(energy)
-    floor, tolerance = _floor(model, track), resolution.tolerance / 20
-    return scale(model, track) * interpolated(solve, model, energy, floor, tolerance)

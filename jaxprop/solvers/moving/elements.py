@@ -15,8 +15,9 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
+from jaxprop.matrices import product
 from jaxprop.quadrature import gauss_rule
 from jaxprop.solvers import tridiagonal
 from jaxprop.solvers.characteristics.volumes import Cells, Modes, cell_modes, make_cells
@@ -28,10 +29,6 @@ EDGES, MOMENTS = slice(0, 2), slice(2, None)
 def _plain_modes(degree: int) -> Modes:
     # New arrays: JAX remembers an array's type by identity, across a change of precision.
     return Modes(*map(np.copy, cell_modes(degree)))
-
-
-def product(left: Array, right: Array) -> Array:
-    return jnp.matmul(left, right, precision=lax.Precision.HIGHEST)
 
 
 def _bubbles_over_x(degree: int, x: Array) -> Array:

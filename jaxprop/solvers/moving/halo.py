@@ -6,12 +6,13 @@ import numpy as np
 from jax import Array
 
 from jaxprop.blocking import map_rows
+from jaxprop.matrices import product
 from jaxprop.model.model import Model
 from jaxprop.solvers.characteristics.mesh import FARTHEST, Reach
 from jaxprop.solvers.cooling.track import Track
 from jaxprop.solvers.gaussian import diffusion_lengths
 from jaxprop.solvers.moving import meshes
-from jaxprop.solvers.moving.elements import Elements, basis_over_radius, plain_basis, product
+from jaxprop.solvers.moving.elements import Elements, basis_over_radius, plain_basis
 from jaxprop.solvers.moving.field import (
     distance_from_centre,
     faintest,
@@ -75,7 +76,7 @@ def _solve(
     elements, state = today(model, track, resolution, edges)
     entries = product(elements.rotation, state) * scale(model, track)
     boundaries, _ = model.diffusion.shells(model, track.energy, resolution.refinement)
-    cusp = 0.0
+    cusp = jnp.zeros(())
     if not follows_pulsar(model):
         recent = recent_pairs(model, track, resolution.modes, resolution.refinement)
         entries -= _recent_entries(elements, recent, shell_at(boundaries, edges))
@@ -98,6 +99,9 @@ def density_around(
     resolution: Resolution, model: Model, track: Track, along: Array, across: Array
 ) -> Estimate:
     """At points along and across the path from today's pulsar (pc); shape (energies, points)."""
+    size = len(track.energy)
+    if not size * len(along):
+        return Estimate(*jnp.zeros((2, size, len(along))))
     along = along + pulsar_offset(model)
 
     @jax.checkpoint
@@ -105,7 +109,6 @@ def density_around(
         own = jax.tree.map(lambda column: column[rows], track)
         return _solve(resolution.everywhere(), model, own, along, across)
 
-    size = len(track.energy)
     blocks = -(-size // _BLOCK)
     solved = map_rows(solve_block, size, -(-size // blocks))
     return Estimate(solved[:, 0], solved[:, 1])

@@ -6,6 +6,7 @@ is solved.
 """
 
 from collections.abc import Callable
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -38,7 +39,7 @@ def _grid(model: Model, energy: Array) -> tuple[Array, Array]:
     return -limit * jnp.expm1(-jnp.exp(grid)), (log_depth - grid[0]) / step
 
 
-def _lagrange(values: Array, place: Array, first: Array, points: int) -> Array:
+def _lagrange(values: Array, place: Array, first: Array, points: int) -> Any:
     weights = lagrange_weights(place - first, points)
     return sum(weight * values[first.astype(int) + k] for k, weight in enumerate(weights))
 
@@ -86,6 +87,7 @@ def interpolated(
     on_grid, solved = lax.scan(next_block, jnp.zeros_like(grid), jnp.arange(1 + -(-size // GRID)))
     value, share = estimate(on_grid)
     direct = solved[1:].ravel()[jnp.argsort(order_of(share))]
-    return jnp.where(
-        share == 1, direct, value + share * (jnp.where(share > 0, direct, value) - value)
+    # Either may be NaN where it is not needed.
+    return jnp.where(share < 1, (1 - share) * value, 0.0) + jnp.where(
+        share > 0, share * direct, 0.0
     )

@@ -11,13 +11,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxprop.matrices import product
 from jaxprop.quadrature import gauss_rule
 from jaxprop.solvers.moving.elements import (
     Elements,
     content,
     outflow,
     plain_basis,
-    product,
     step_solver,
 )
 from jaxprop.solvers.moving.multipoles import coupling
