@@ -52,7 +52,7 @@ for column, (name, motion) in zip(panels.T, MOTIONS.items(), strict=True):
 style.save(figure, Path(__file__).with_suffix(".png"))
 
 # `model` is now the birthplace's. How large must its zone be to hold the halo?
-for r_star in (80.0, 90.0, 100.0, 120.0):
+for r_star in (80.0, 90.0):
     held = jp.Analysis(model, fix={"r_star": r_star, "spectral_index": 2.2})
     result = jp.fit(held, starts=1)
     print(f"r_star {r_star:g}: chi2 {result.chi2:.1f}, efficiency {result.best['efficiency']:.2f}")
