@@ -10,7 +10,7 @@ from paths import DATA
 
 import jaxprop as jp
 from jaxprop.inference.grids import Points
-from jaxprop.observables import gamma, pairs, template
+from jaxprop.observables import dipole, gamma, pairs, sky
 
 PER_TEV = u.Unit("TeV-1 cm-2 s-1")
 # For each of jaxprop's units: another one, and how many of that make one of ours.
@@ -111,8 +111,8 @@ def test_populations_and_catalogues(geminga):
             {"energy": 1e3, "radius": 1e3},
         ),
         (
-            jp.anisotropy,
-            (pairs, "_anisotropy"),
+            jp.dipole,
+            (dipole, "_dipole"),
             {"energy": 1 * u.TeV, "background": 1 * PER_TEV / u.sr},
             {"energy": 1e3, "background": 10},
         ),
@@ -150,16 +150,17 @@ def test_observables_hand_the_solver_plain_numbers(
 
 
 def test_a_template(geminga, monkeypatch, tmp_path):
-    monkeypatch.setattr(
-        template, "surface_brightness", lambda m, e, angle, solver: np.outer(e, angle)
-    )
-    sky = {
+    def brightness(model, energy, angle, position_angle, solver):
+        return energy[:, None, None] * (angle + 0 * position_angle)
+
+    monkeypatch.setattr(sky, "surface_brightness", brightness)
+    place = {
         "ra": 6 * u.hourangle,
         "dec": 60 * u.arcmin,
         "width": 120 * u.arcmin,
         "pixel": 30 * u.arcmin,
     }
-    jp.write_template(geminga, tmp_path / "a.fits", [1, 2] * u.TeV, **sky)
+    jp.write_template(geminga, tmp_path / "a.fits", [1, 2] * u.TeV, **place)
     jp.write_template(geminga, tmp_path / "b.fits", [1e3, 2e3], ra=90, dec=1, width=2, pixel=0.5)
     from astropy.io.fits import FITSDiff
 

@@ -9,7 +9,7 @@ from approx import approx
 from scipy import integrate, special
 
 import jaxprop as jp
-from jaxprop.observables.sightline import Halo, radial_nodes
+from jaxprop.observables.sightline import RoundHalo, radial_nodes
 
 PHOTONS = np.array([10, 100, 1e3, 8e3, 2e4, 4e4, 1e5])
 TABLE = np.array([5.855e-9, 2.157e-11, 3.743e-14, 2.671e-16, 2.850e-17, 4.691e-18, 3.251e-19])
@@ -92,7 +92,7 @@ def projected_gaussian(length, angle, distance=250.0):
 @pytest.mark.parametrize("length", [10.0, 80.0, 900.0])
 def test_sightlines_project_a_gaussian_from_a_finite_distance(geminga, length):
     radii, angle = radial_nodes(geminga), np.radians([0.0, 0.5, 3, 20, 80, 90, 130, 180])
-    halo = Halo.of(
+    halo = RoundHalo.of(
         radii, np.exp(-((radii[None] / length) ** 2)) / (np.pi * length**2) ** 1.5, 250.0
     )
     expected = projected_gaussian(length, angle)
@@ -103,7 +103,7 @@ def test_sightlines_project_a_gaussian_from_a_finite_distance(geminga, length):
 
 def test_a_psf_adds_in_quadrature(geminga):
     radii, angle, psf = radial_nodes(geminga), np.radians([0.0, 0.3, 1.0]), np.radians(0.4)
-    halo = Halo.of(radii, np.exp(-((radii[None] / 3) ** 2)) / (np.pi * 9) ** 1.5, 250.0)
+    halo = RoundHalo.of(radii, np.exp(-((radii[None] / 3) ** 2)) / (np.pi * 9) ** 1.5, 250.0)
     expected = projected_gaussian(np.hypot(3, np.sqrt(2) * psf * 250), angle)
     np.testing.assert_allclose(halo.smeared(angle, psf)[0], expected, rtol=1e-3)
 

@@ -116,7 +116,11 @@ def test_a_one_zone_map_against_direct_integration():
 def test_the_tail_is_plain_at_gev_energies_and_small_at_20_tev():
     ahead, behind = jp.surface_brightness(MODEL, PHOTONS, 5.0, position_angle=[55.0, 235.0]).T
     assert np.all(behind[:2] > 2.5 * ahead[:2])
-    assert ahead[2] < behind[2] < 1.3 * ahead[2]
+    # For a constant D the ratio is exp(v b / D), at the impact parameter b. The pairs that make
+    # 20 TeV photons have 50 to 200 TeV.
+    drift = 205e5 * 250 * np.sin(np.radians(5)) * oracles.PC
+    low, high = np.exp(drift / (4.5e27 * np.array([2.0, 0.5]) ** (1 / 3)))
+    assert low < behind[2] / ahead[2] < high < 1.5
 
 
 @slow

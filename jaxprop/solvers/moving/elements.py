@@ -17,7 +17,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxprop.matrices import product
+from jaxprop.matrices import eigen, product
 from jaxprop.quadrature import gauss_rule
 from jaxprop.solvers import tridiagonal
 from jaxprop.solvers.characteristics.volumes import Cells, Modes, cell_modes, make_cells
@@ -68,7 +68,7 @@ class Elements(NamedTuple):
         unit_barrier = product(functions.T * (weights * curvature**2), functions)
         barrier = unit_barrier[:, None] * (orders * (orders + 1.0))[:, None, None]
 
-        decay, vectors = jnp.linalg.eigh(np.diag(plain.decay) + barrier[..., MOMENTS, MOMENTS])
+        decay, vectors = eigen(np.diag(plain.decay) + barrier[..., MOMENTS, MOMENTS])
         pull = product(vectors.mT, barrier[..., MOMENTS, EDGES])
         sag = pull / decay[..., None]
         steady = product(vectors.mT, np.stack([plain.inner, plain.outer], axis=1)) - sag
