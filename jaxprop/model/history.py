@@ -42,6 +42,11 @@ class History(Part):
         return age
 
     @property
+    def is_smooth(self) -> bool:
+        """Whether the rate is known to have no step or kink, so that fluxes interpolate well."""
+        return False
+
+    @property
     def gives_power(self) -> bool:
         """Whether the history ties today's power to the energy released so far."""
         return True
@@ -65,6 +70,10 @@ class SpinDown(History):
 
     tau0: Number = parameter(1.2e4, within=_TAU0)
     braking_index: Number = parameter(_DIPOLE_BRAKING, within=_BRAKING_INDEX)
+
+    @property
+    def is_smooth(self) -> bool:
+        return True
 
     @property
     def _decay(self) -> Number:

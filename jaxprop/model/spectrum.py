@@ -39,6 +39,11 @@ class Spectrum(Part):
         """Q(E) up to a constant, at `energy` in GeV. Write any step or kink with `above`."""
         raise NotImplementedError
 
+    @property
+    def is_smooth(self) -> bool:
+        """Whether the shape is known to have no step or kink, so that fluxes interpolate well."""
+        return False
+
     def energy_content(self, model: Model) -> Array:
         """∫ E shape(E) dE over [`e_min`, `e_max`]."""
         nodes, weights = gauss_rule(8, panels=16)
@@ -50,6 +55,10 @@ class Spectrum(Part):
 
 class PowerLaw(Spectrum):
     """Q ∝ E^−`spectral_index`."""
+
+    @property
+    def is_smooth(self) -> bool:
+        return True
 
     def shape(self, model: Model, energy: Array, above: Above) -> Array:
         return jnp.exp(-model.spectral_index * jnp.log(energy / model.e_min))
@@ -63,6 +72,10 @@ class ExponentialCutoff(Spectrum):
     """Q ∝ E^−`spectral_index` exp(−E / `e_cut`), with `e_cut` in GeV."""
 
     e_cut: Number = parameter(within=Range(0, unit="GeV"))
+
+    @property
+    def is_smooth(self) -> bool:
+        return True
 
     def shape(self, model: Model, energy: Array, above: Above) -> Array:
         cutoff = jnp.exp((model.e_min - energy) / self.e_cut)

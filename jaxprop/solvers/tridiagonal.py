@@ -141,11 +141,22 @@ def _unrolled_recurrence(offset: Array, factor: Array) -> Array:
     return lax.optimization_barrier(jnp.stack(rows))
 
 
+def _unrolled_pivots(excess: Array, link: Array) -> Array:
+    """`_eliminate`'s 1 / pivot, without a loop."""
+    rows, from_inside = [], jnp.zeros_like(excess[0])
+    for own_excess, own_link in zip(excess, link, strict=True):
+        held = own_excess + from_inside
+        rows.append(1 / (held + own_link))
+        from_inside = held * own_link * rows[-1]
+    return lax.optimization_barrier(jnp.stack(rows))
+
+
 def factorise_batch(excess: Array, link: Array, algorithm: str) -> Callable[[Array], Array]:
     """A solver for several right-hand sides of a batch of chains, shaped as for `solve`."""
     if algorithm == "cyclic" or len(excess) > _SHORT:
         return lambda rhs: solve(excess, link, rhs, algorithm)
-    _, passed, inverse = _eliminate(excess, link, jnp.zeros_like(link))
+    inverse = _unrolled_pivots(excess, link)
+    passed = link * inverse
 
     def thomas(rhs: Array) -> Array:
         offset = _unrolled_recurrence(rhs, shift(passed, 1)) * inverse

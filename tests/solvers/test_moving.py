@@ -227,10 +227,11 @@ def test_too_sharp_a_trail_is_solved_again_or_is_nan():
 
 
 @slow
-def test_many_energies_and_models_at_once():
+@pytest.mark.parametrize("kind", ["burst", "birthplace"])
+def test_many_energies_and_models_at_once(kind):
     """The energies are then interpolated, and the models need different resolutions."""
     energy = np.geomspace(5, 1500, 48)
-    models = list(random_models("burst", 6, 7))
+    models = list(random_models(kind, 6, 7))
     stacked = jax.tree.map(lambda *leaves: np.array(leaves), *models)
     fluxes = jax.jit(jax.vmap(lambda model: jp.positron_flux(model, energy)))(stacked)
     for model, flux in zip(models, fluxes, strict=True):

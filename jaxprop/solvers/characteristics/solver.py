@@ -75,6 +75,7 @@ class Characteristics(Solver):
 
     def cost(self, model: Model, energies: int) -> int:
         if not _is_spherical(model):
+            # A continuous history also solves each energy above the cooling edge.
             solved = energies if model.history.is_continuous else min(energies, GRID)
             return 4 * solved * self._resolution.coarse().size  # sweeps, and some fine solves
         return energies * (self.cells + 1) * (self.degree + 1) * self.steps

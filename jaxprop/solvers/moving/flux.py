@@ -22,7 +22,7 @@ from jaxprop.solvers.moving.field import (
     follows_pulsar,
     scale,
 )
-from jaxprop.solvers.moving.interpolation import GRID, interpolated
+from jaxprop.solvers.moving.interpolation import GRID, can_interpolate, interpolated
 from jaxprop.solvers.moving.resolution import Resolution
 
 _BLOCK = 8  # energies in one fine solve
@@ -128,7 +128,7 @@ def density_at_earth(
     if not len(energy):
         return energy
     track = track_of(energy)
-    if model.history.is_continuous or len(energy) <= GRID:
+    if len(energy) <= GRID or not can_interpolate(model):
         return scale(model, track) * solve(energy)
-    floor, tolerance = _floor(model, track), resolution.tolerance / 20
+    floor, tolerance = _floor(model, track), resolution.tolerance / 10
     return scale(model, track) * interpolated(solve, model, energy, floor, tolerance)

@@ -1,13 +1,13 @@
-"""A burst's many energies from a few solves.
+"""Many energies from a few solves.
 
-One particle's density at Earth is a smooth function of the cooling depth, whatever the injected
-spectrum. So it is solved on a grid, and interpolated. Where that falls short, the energy itself
-is solved.
+Below the cooling edge, the density at Earth is a smooth function of the cooling depth. So it is
+solved on a grid, and interpolated. Where that falls short, the energy itself is solved.
 """
 
 from collections.abc import Callable
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -26,20 +26,32 @@ _ROOT = 8
 _SOFTENING = 0.03  # of the floor
 
 
-def _grid(model: Model, energy: Array) -> tuple[Array, Array]:
-    """The grid's energies, and each `energy`'s place among them as a real index."""
+def can_interpolate(model: Model) -> bool:
+    """A burst is solved for one particle. Any other history passes its kinks on to the flux."""
+    history = model.history
+    return not history.is_continuous or (history.is_smooth and model.spectrum.is_smooth)
+
+
+def _grid(model: Model, energy: Array) -> tuple[Array, Array, Array]:
+    """The grid's energies; each `energy`'s place among them; and whether it lies beyond them."""
     edge = cooled_energy(model, jnp.asarray(model.e_max))
     # With Thomson losses, the depth is −ln(1 − E / limit).
     limit = edge / (1 - jnp.minimum(edge / model.e_max, 0.5))
     below = jnp.minimum(energy, (1 - 1e-5) * edge)
-    log_depth = jnp.log(-jnp.log1p(-jnp.minimum(below / limit, 1 - 1e-5)))
-    first, last = lax.stop_gradient((jnp.min(log_depth), jnp.max(log_depth)))
+    depth = -jnp.log1p(-jnp.minimum(below / limit, 1 - 1e-5))
+    # The grid is even in ln E far below the edge, and in the depth close to it.
+    stretched = jnp.log(jnp.expm1(depth / 2))
+    first, last = lax.stop_gradient((jnp.min(stretched), jnp.max(stretched)))
     step = jnp.maximum(last - first, 0.1) / (GRID - 1)
     grid = last - step * np.arange(GRID)[::-1]
-    return -limit * jnp.expm1(-jnp.exp(grid)), (log_depth - grid[0]) / step
+    grid_energy = -limit * jnp.expm1(-2 * jax.nn.softplus(grid))
+    return grid_energy, (stretched - grid[0]) / step, energy > below
 
 
 def _lagrange(values: Array, place: Array, first: Array, points: int) -> Any:
+    """The polynomial through `points` nodes from `first`, moved so that it need not extrapolate."""
+    first = jnp.clip(first, jnp.ceil(place) - points + 1, jnp.floor(place))
+    first = jnp.clip(first, 0, GRID - points)
     weights = lagrange_weights(place - first, points)
     return sum(weight * values[first.astype(int) + k] for k, weight in enumerate(weights))
 
@@ -52,7 +64,7 @@ def interpolated(
     `solve` takes `GRID` energies at a time.
     """
     size = len(energy)
-    grid, place = _grid(model, energy)
+    grid, place, past_edge = _grid(model, energy)
     first = jnp.clip(jnp.floor(place) - (_POINTS // 2 - 1), 0, GRID - _POINTS)
     softening = lax.stop_gradient(_SOFTENING * jnp.min(floor))
 
@@ -66,6 +78,8 @@ def interpolated(
         error = jnp.max(jnp.abs(jnp.stack(rough) - value), axis=0) / jnp.maximum(value, floor)
         error = lax.stop_gradient(error)
         share = jnp.where(jnp.isnan(error), 1.0, jnp.clip(error / tolerance - 1, 0, 1))
+        if model.history.is_continuous:
+            share = jnp.where(past_edge | jnp.any(energy < model.e_min), 1.0, share)
         return jnp.maximum(value, 0.0), share
 
     def order_of(share: Array) -> Array:
