@@ -11,7 +11,8 @@ __version__ = "0.1.0"
 # __init__.pyi repeats them for type checkers and editors.
 _EXPORTS = {
     "errors": ["InputError"],
-    "model.model": ["Model", "preset"],
+    "model.model": ["Model"],
+    "model.presets": ["preset"],
     "model.population": ["Population"],
     "model.diffusion": ["TwoZone", "OneZone", "MultiZone", "SmoothTransition", "CustomDiffusion"],
     "model.history": ["Burst", "SpinDown"],
@@ -24,7 +25,8 @@ _EXPORTS = {
     "observables.dipole": ["anisotropy", "dipole"],
     "observables.gamma": ["gamma_flux", "surface_brightness", "diffusion_angle"],
     "observables.template": ["write_template"],
-    "data.measurement": ["Measurement", "HaloSummary"],
+    "data.measurement": ["Measurement"],
+    "data.summary": ["HaloSummary"],
     "data.tables.read": ["read_data"],
     "data.catalogues.catalogue": ["read_catalogue"],
     "likelihood.analysis": ["Analysis"],
@@ -36,6 +38,8 @@ _EXPORTS = {
     "inference.scanning.scan": ["scan"],
     "inference.scanning.files": ["load_scan"],
     "inference.sampling.sample": ["sample"],
+    "inference.comparing": ["compare"],
+    "inference.simulation": ["simulate"],
     "plots.fits": ["plot_fit"],
     "plots.maps": ["plot_map"],
     "plots.sky": ["plot_sky"],

@@ -1,9 +1,10 @@
 from jaxprop.config.config import read_config as read_config
 from jaxprop.data.catalogues.catalogue import read_catalogue as read_catalogue
-from jaxprop.data.measurement import HaloSummary as HaloSummary
 from jaxprop.data.measurement import Measurement as Measurement
+from jaxprop.data.summary import HaloSummary as HaloSummary
 from jaxprop.data.tables.read import read_data as read_data
 from jaxprop.errors import InputError as InputError
+from jaxprop.inference.comparing import compare as compare
 from jaxprop.inference.fitting.fit import fit as fit
 from jaxprop.inference.fitting.result import load_result as load_result
 from jaxprop.inference.profiles.intervals import profile as profile
@@ -11,6 +12,7 @@ from jaxprop.inference.profiles.maps import profile_map as profile_map
 from jaxprop.inference.sampling.sample import sample as sample
 from jaxprop.inference.scanning.files import load_scan as load_scan
 from jaxprop.inference.scanning.scan import scan as scan
+from jaxprop.inference.simulation import simulate as simulate
 from jaxprop.likelihood.analysis import Analysis as Analysis
 from jaxprop.model.diffusion import CustomDiffusion as CustomDiffusion
 from jaxprop.model.diffusion import MultiZone as MultiZone
@@ -22,10 +24,10 @@ from jaxprop.model.history import SpinDown as SpinDown
 from jaxprop.model.losses import KleinNishina as KleinNishina
 from jaxprop.model.losses import SchlickeiserRuppel as SchlickeiserRuppel
 from jaxprop.model.model import Model as Model
-from jaxprop.model.model import preset as preset
 from jaxprop.model.motion import AtRest as AtRest
 from jaxprop.model.motion import Moving as Moving
 from jaxprop.model.population import Population as Population
+from jaxprop.model.presets import preset as preset
 from jaxprop.model.spectrum import BrokenPowerLaw as BrokenPowerLaw
 from jaxprop.model.spectrum import ExponentialCutoff as ExponentialCutoff
 from jaxprop.model.spectrum import PowerLaw as PowerLaw

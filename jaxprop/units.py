@@ -7,9 +7,14 @@ import numpy as np
 from jaxprop.errors import InputError
 
 CHARGED_FLUX_UNIT = "GeV-1 m-2 s-1 sr-1"
+PHOTON_FLUX_UNIT = "GeV-1 cm-2 s-1"
 # Units are written for people; astropy spells these differently.
 _SPELLINGS = str.maketrans({"µ": "u", "²": "2", "³": "3"})
 _WORDS = {"degrees": "deg"}
+
+
+def astropy_spelling(unit: str) -> str:
+    return _WORDS.get(unit, unit).translate(_SPELLINGS)
 
 
 def in_unit(name: str, value: Any, unit: str) -> Any:
@@ -23,7 +28,7 @@ def in_unit(name: str, value: Any, unit: str) -> Any:
     if getattr(value, "unit", None) is None:
         return value
     quantity = getattr(value, "quantity", value)  # a table's column
-    spelt = _WORDS.get(unit, unit).translate(_SPELLINGS)
+    spelt = astropy_spelling(unit)
     if unit.startswith("log10 of "):
         spelt = f"dex({spelt.removeprefix('log10 of ')})" if str(quantity.unit) else ""
     try:

@@ -11,17 +11,18 @@ import numpy as np
 from jaxprop.config.config import Config, load_config
 from jaxprop.config.keys import normal_key
 from jaxprop.data.bundled import SUMMARIES, TABLES
-from jaxprop.data.files.text import to_number
+from jaxprop.data.files.text import is_number, to_number
 from jaxprop.data.tables.backgrounds import BACKGROUND_OPTIONS
 from jaxprop.errors import InputError, listed, no_effect, warn
 from jaxprop.inference.grids import refuse_absurd
 from jaxprop.likelihood.analysis import Analysis
-from jaxprop.model.model import PART_KINDS, PRESET_PARAMETERS
+from jaxprop.model.model import PART_KINDS
 from jaxprop.model.population import Population, Source
 from jaxprop.model.power import implied_values, power_note
+from jaxprop.model.presets import PRESET_PARAMETERS
 from jaxprop.model.spellings import without_slots
 
-READER_FLAGS = ("quantity", "experiment", "columns", "energy_unit", "flux_unit", "band")
+READER_FLAGS = ("quantity", "experiment", "columns", "energy_unit", "flux_unit", "band", "pulsar")
 _WORDS = (*PART_KINDS, "zone", "law")  # names whose values are no numbers
 COVARIANCE_FLAGS = ("covariance", "correlation_length")
 
@@ -70,6 +71,11 @@ def values_in(specs: dict[str, str]) -> dict[str, np.ndarray]:
 
 
 def _apply_preset(config: Config, name: str) -> None:
+    if "," in name:
+        if "population" in config.entries:
+            warn(no_effect("The config's population", f"--preset {name} takes its place"))
+        config.entries["population"] = {"presets": [part.strip() for part in name.split(",")]}
+        return
     model = config.entries.setdefault("model", {})
     if config.is_stored:
         # It spells out the values of its own preset, which would hide the new one's.
@@ -114,6 +120,12 @@ def _apply_energy_range(config: Config, flags: dict[str, Any]) -> None:
             reason = f"a stored result keeps no points beyond {before:g} GeV; give --data again"
             warn(no_effect(f"--{key.replace('_', '-')}", reason))
         config.entries[key] = value
+    ranges = assignments("--range", flags.get("ranges", ()))
+    config.ranges = {name: numbers("--range", text) for name, text in ranges.items()}
+    if ranges and config.is_stored and not flags["data"]:
+        warn(
+            "A stored result keeps only the points that it fitted, so --range can only narrow them."
+        )
 
 
 def _data_entries(entries: dict[str, Any], flags: dict[str, Any]) -> list[Any]:
@@ -166,6 +178,8 @@ def config_from(path: Path | None, flags: dict[str, Any], at_best_fit: bool = Fa
     _apply_energy_range(config, flags)
     if flags["solver"] is not None:
         entries["solver"] = flags["solver"]
+    if level := flags.get("upper_limits"):
+        entries["upper_limits"] = to_number(level) if is_number(level) else level
     if "data" in flags:
         entries["data"] = _data_entries(entries, flags)
         settings = {key: flags[key] for key in ("starts", "max_steps") if flags[key] is not None}

@@ -8,18 +8,20 @@ from typing import NoReturn
 import click
 
 from jaxprop import __version__
+from jaxprop.cli.compare import compare
 from jaxprop.cli.fit import fit, plot
 from jaxprop.cli.paper import paper
 from jaxprop.cli.population import population
 from jaxprop.cli.scan import scan
 from jaxprop.cli.setup import warnings_shown_once
+from jaxprop.cli.simulate import simulate
 from jaxprop.cli.spectrum import spectrum
 from jaxprop.cli.uncertainty import profile, sample
 from jaxprop.errors import InputError
 
 
 @click.group(
-    commands=[fit, plot, spectrum, scan, profile, sample, population, paper],
+    commands=[fit, plot, spectrum, scan, profile, sample, compare, simulate, population, paper],
     context_settings={
         "help_option_names": ["-h", "--help"],
         "max_content_width": 100,

@@ -39,7 +39,9 @@ output_options = _together(
     overwrite_option,
 )
 model_options = _together(
-    click.option("--preset", metavar="NAME", help="geminga (default) or monogem."),
+    click.option(
+        "--preset", metavar="NAME", help="geminga (default), monogem, or both as geminga,monogem."
+    ),
     repeatable(
         "--set",
         "values",
@@ -54,7 +56,8 @@ analysis_options = _together(
     repeatable(
         "--data",
         metavar="NAME_OR_FILE",
-        help="ams02-2021 (default), ams02-2014, hawc-geminga, or a file.",
+        help="A file, or ams02-2021 (default), ams02-2014, ams02-electrons-2021, dampe-2017, "
+        "hawc-geminga, hawc-geminga-theta or hawc-monogem.",
     ),
     model_options,
     repeatable("--free", metavar="NAME", help="Free a further parameter."),
@@ -64,6 +67,12 @@ analysis_options = _together(
         "--min-energy", type=float, metavar="GEV", help="Lowest bin edge to fit; 10 by default."
     ),
     click.option("--max-energy", type=float, metavar="GEV", help="Highest bin edge to fit."),
+    repeatable("--range", "ranges", metavar="DATA=LOW,HIGH", help="One data set's own range, GeV."),
+    click.option(
+        "--upper-limits",
+        metavar="LEVEL",
+        help="Fit upper limits, at a level such as 0.95; or 'file' for the one that each states.",
+    ),
     click.option("--background", metavar="FILE", help="A table of secondary positrons."),
     click.option("--background-columns", metavar="A,B,...", help="Such as energy,skip,value."),
     click.option("--background-energy-unit", metavar="UNIT", help="Such as MeV."),
@@ -83,6 +92,7 @@ analysis_options = _together(
     click.option(
         "--band", metavar="GEV[,GEV]", help="A surface-brightness profile's photon energy or band."
     ),
+    click.option("--pulsar", metavar="NAME", help="Whose photons --data holds, in a population."),
     click.option("--covariance", metavar="FILE", help="The covariance matrix of --data."),
     click.option(
         "--correlation-length",

@@ -67,7 +67,7 @@ def _apply_selection(config: Any, catalogue: Path, flags: dict[str, Any]) -> Non
     from jaxprop.model.spellings import without_slots
 
     table = config.entries.get("population", {})
-    if "names" in table:
+    if table.keys() & {"names", "presets"}:
         warn(no_effect("The config's list of pulsars", f"they are taken from {catalogue}"))
         table = {}
     table |= {key: flags[key] for key in _SELECTION if flags[key] is not None}
@@ -85,7 +85,8 @@ def _warn_of_unused(config: Any, analysis: Any, flags: dict[str, Any]) -> None:
 
     reason = "nothing is fitted without --fit"
     unused.warn_that_nothing_is_fitted(config, flags, reason)
-    unused.warn_of_flags(flags, COVARIANCE_FLAGS, reason)
+    unused.warn_of_flags(flags, (*COVARIANCE_FLAGS, "pulsar"), reason)
+    unused.warn_of_keys(config, flags, ["upper_limits"], reason)
     drawn = next((data for data in analysis.data if data.quantity == "positrons"), None)
     for data in analysis.data:
         if data is not drawn:

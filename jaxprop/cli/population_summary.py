@@ -28,7 +28,11 @@ class Summary:
         self.analysis, self.best, self.catalogue = analysis, best, catalogue
         problem = analysis.likelihood.at(best)
         source, environment = problem.source, problem.environment
-        local, factor = map(np.asarray, environment.to_local(_ENERGY))
+        rows = [row for row, data in enumerate(analysis.data) if data.quantity == "positrons"]
+        self.shown: Any = analysis.data[rows[0]] if rows else read_data("ams02-2021")
+        detector = problem.detectors()[rows[0]] if rows else environment.detector()
+        local, factor = map(np.asarray, detector.to_local(_ENERGY))
+        factor = detector.normalisation * factor
         self.warnings = validity_warnings(source, local[0], local[-1])
 
         ranking = rank(source, local, problem.solver)
@@ -63,18 +67,16 @@ class Summary:
         spectrum |= {f"pulsar {name}": flux for name, flux in self.leading.items()}
         write_text(folder / "spectrum.csv", csv_text(spectrum))
 
-        positrons = [data for data in self.analysis.data if data.quantity == "positrons"]
-        shown = positrons[0] if positrons else read_data("ams02-2021")
         curves = {"energy": _ENERGY, "leading": self.leading, "sums": self.sums}
         content = {
             "warnings": self.analysis.warnings + self.warnings,
             "parameters": {name: {"value": v, "free": True} for name, v in self.best.items()},
             **versions(),
             "config": describe_analysis(self.analysis),
-            "curves": curves | {"anisotropy": self.dipole, "data": describe_data(shown)},
+            "curves": curves | {"anisotropy": self.dipole, "data": describe_data(self.shown)},
         }
         write_json(folder / "population.json", "population", content)
-        figure = plot_population(_ENERGY, self.leading, self.sums, self.dipole, shown)
+        figure = plot_population(_ENERGY, self.leading, self.sums, self.dipole, self.shown)
         save(figure, folder / "population.png")
 
     def print(self, with_warnings: bool) -> None:

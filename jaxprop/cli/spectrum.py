@@ -40,16 +40,16 @@ def spectrum(
 
     from jaxprop.cli import unused
     from jaxprop.cli.flags import announce_power, config_from, values_in
-    from jaxprop.config.config import NUISANCES
     from jaxprop.config.keys import normal_key
     from jaxprop.likelihood.effects import diffusion_parameters, unused_warnings
+    from jaxprop.likelihood.names import is_nuisance
     from jaxprop.model.population import shared_model
     from jaxprop.observables.gamma import gamma_flux
     from jaxprop.observables.pairs import positron_flux
     from jaxprop.observables.validity import validity_warnings
 
     for item in (*flags["values"], *flags["fix"]):
-        if (name := normal_key(item.partition("=")[0])) in NUISANCES or "=" not in item:
+        if is_nuisance(name := normal_key(item.partition("=")[0])) or "=" not in item:
             raise InputError(f"{name} needs a value, and must be a parameter of the pulsar")
     loaded = config_from(config, flags, at_best_fit=True)
     energies = values_in({"--energy": energy})["--energy"]

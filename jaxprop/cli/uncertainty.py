@@ -106,13 +106,7 @@ def sample(config: Path | None, out: Path | None, overwrite: bool, **flags: Any)
     click.echo(f"Sampling into {folder}; the same command with --out {folder} resumes it.")
     posterior = sampling.sample(result, progress=True, out=folder, overwrite=True, **settings)
     click.echo(f"\n{posterior}\n")
-    rows = [
-        {"parameter": k, **row, "prior": posterior.priors[k]}
-        for k, row in posterior.summary.items()
-    ]
-    write_text(
-        folder / "summary.csv", csv_text({key: [row[key] for row in rows] for key in rows[0]})
-    )
+    write_text(folder / "summary.csv", csv_text(posterior.summary_columns()))
     save(plot_corner(posterior), folder / "corner.png")
     save(plot_fit(posterior), folder / "posterior.png")
     click.echo(f"Wrote the fit and {', '.join(_SAMPLE_FILES)} to {folder}")

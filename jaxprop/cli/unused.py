@@ -6,14 +6,15 @@ from typing import Any
 import click
 
 from jaxprop.cli.flags import COVARIANCE_FLAGS, READER_FLAGS
-from jaxprop.config.config import NUISANCES, Config
+from jaxprop.config.config import Config
 from jaxprop.data.tables.backgrounds import BACKGROUND_OPTIONS
 from jaxprop.errors import no_effect, warn
+from jaxprop.likelihood.names import is_nuisance
 
 # The flags behind a config key, where that is not one flag of the same name.
 _FLAGS: dict[str, tuple[str, ...]] = {
     "fit": ("starts", "max_steps"),
-    "data": ("data", *READER_FLAGS, *COVARIANCE_FLAGS),
+    "data": ("data", "ranges", *READER_FLAGS, *COVARIANCE_FLAGS),
 }
 _FLAGS["background"] = ("background", *(f"background_{key}" for key in BACKGROUND_OPTIONS))
 
@@ -45,6 +46,7 @@ def warn_that_nothing_is_fitted(config: Config, flags: dict[str, Any], reason: s
 def warn_that_no_data_are_used(config: Config, flags: dict[str, Any]) -> None:
     reason = "a pulsar's own spectrum is compared with no data"
     warn_that_nothing_is_fitted(config, flags, reason)
-    warn_of_keys(config, flags, ("data", "min_energy", "max_energy", "background"), reason)
-    for name in sorted(config.stated_values.intersection(NUISANCES)):
+    of_data = ("data", "min_energy", "max_energy", "background", "upper_limits")
+    warn_of_keys(config, flags, of_data, reason)
+    for name in sorted(filter(is_nuisance, config.stated_values)):
         warn(no_effect(name, reason))

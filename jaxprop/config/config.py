@@ -7,20 +7,24 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-from jaxprop.config.entries import build_data, build_kind, subclasses_of
+from jaxprop.config.entries import build_data, build_kind
 from jaxprop.config.keys import flattened, keys_lowered, normal_key
 from jaxprop.config.lines import line_of
-from jaxprop.config.population import catalogue_of, listed_population
+from jaxprop.config.population import catalogue_of, listed_population, preset_population
 from jaxprop.data.catalogues.catalogue import Catalogue
 from jaxprop.data.files.text import Text, read_file
+from jaxprop.data.measurement import DataSet
 from jaxprop.data.tables.backgrounds import BACKGROUND_OPTIONS, read_background
 from jaxprop.errors import InputError, errors_about, no_effect, require_name, warn
 from jaxprop.likelihood.analysis import Analysis
 from jaxprop.likelihood.background import Environment
-from jaxprop.likelihood.datasets import background_table
+from jaxprop.likelihood.datasets import background_table, with_ranges
 from jaxprop.likelihood.effects import unused_warnings
-from jaxprop.model.model import PART_KINDS, Model, names_to_replace, preset, require_parameter
+from jaxprop.likelihood.names import NUISANCES, is_nuisance
+from jaxprop.model.model import PART_KINDS, Model, names_to_replace, require_parameter
+from jaxprop.model.part import subclasses_of
 from jaxprop.model.population import Population, Source
+from jaxprop.model.presets import preset
 from jaxprop.model.spellings import TIMING, without_slots
 from jaxprop.solvers.characteristics.solver import Characteristics
 from jaxprop.solvers.solver import Solver
@@ -32,7 +36,7 @@ KEY_TYPES: dict[str, Any] = {"format_version": int, "free": list, "fix": dict | 
 KEY_TYPES |= {"data": str | dict | list, "background": str | dict | list, "solver": str | dict}
 KEY_TYPES |= dict.fromkeys(["min_energy", "max_energy"], int | float)
 KEY_TYPES |= dict.fromkeys(["model", "bounds", "priors", "population", "fit"], dict)
-NUISANCES = list(Environment().parameters())
+KEY_TYPES |= {"upper_limits": bool | float | str}
 _SOLVERS = {
     "characteristics": Characteristics,
     "precise": Characteristics.precise,
@@ -54,6 +58,7 @@ class Config:
     text: Text | None = None
     is_stored: bool = False
     catalogue: Catalogue | None = None
+    ranges: dict[str, Any] = dataclasses.field(default_factory=dict)  # GeV, by data set
 
     def __post_init__(self) -> None:
         with self.located():
@@ -79,7 +84,8 @@ class Config:
                     f"{key} belongs under [model], or under [fix] to hold it", about=key
                 )
             require_name("config key", key, KEY_TYPES)
-            if not isinstance(value, KEY_TYPES[key]) or isinstance(value, bool):
+            is_stray_bool = isinstance(value, bool) and key != "upper_limits"
+            if not isinstance(value, KEY_TYPES[key]) or is_stray_bool:
                 raise InputError(
                     f"{key} cannot be a {type(value).__name__}; see docs/fitting.md", about=key
                 )
@@ -112,7 +118,7 @@ class Config:
 
     def source(self) -> Source:
         """The model or population, without the nuisance parameters."""
-        values = {k: v for k, v in self.entries.get("model", {}).items() if k not in NUISANCES}
+        values = {k: v for k, v in self.entries.get("model", {}).items() if not is_nuisance(k)}
         for name in values.keys() & PART_KINDS.keys():
             choices = subclasses_of(PART_KINDS[name])
             values[name] = build_kind(name, values[name], choices, self.folder)
@@ -131,6 +137,8 @@ class Config:
         table = self.entries.get("population")
         if table is None:
             return model
+        if "presets" in table:
+            return preset_population(model, table)
         if "names" in table:
             return listed_population(model, table)
         self.catalogue = catalogue_of(table, self.folder)
@@ -178,7 +186,8 @@ class Config:
         return {
             name: value
             for name, value in self.entries.get("model", {}).items()
-            if name in self.stated_values - checked_already or value != defaults.get(name, value)
+            if name in self.stated_values - checked_already
+            or (is_nuisance(name) and value != defaults.get(name))
         }
 
     def _held(self, source: Source) -> list[str]:
@@ -187,15 +196,19 @@ class Config:
         gone = self._stored_fix - {*source.parameters(), *NUISANCES}
         return [_as_parameter(name) for name in self.entries.get("fix", []) if name not in gone]
 
+    def _data(self) -> list[DataSet]:
+        entries = self.entries.get("data", "ams02-2021")
+        entries = entries if isinstance(entries, list) else [entries]
+        return with_ranges([build_data(entry, self.folder) for entry in entries], self.ranges)
+
     def analysis(self) -> Analysis:
         entries = self.entries
-        passed = ("free", "bounds", "priors", "min_energy", "max_energy")
-        data = entries.get("data", "ams02-2021")
+        passed = ("free", "bounds", "priors", "min_energy", "max_energy", "upper_limits")
         with self.located():
             source, background = self.source(), self._background()
             return Analysis(
                 source,
-                [build_data(e, self.folder) for e in (data if isinstance(data, list) else [data])],
+                self._data(),
                 fix=self._held(source),
                 start=self._start(source, background),
                 background=background,
@@ -211,9 +224,9 @@ def _as_parameter(name: str) -> str:
 
 def _stored_config(path: Path, at_best_fit: bool) -> Config:
     if path.is_dir():
-        is_fit = (path / "result.json").exists() or not (path / "population.json").exists()
-        path = path / ("result.json" if is_fit else "population.json")
-    with read_json(path, "fit", "population") as stored:
+        files = [path / name for name in ("result.json", "population.json", "mock.json")]
+        path = next(filter(Path.exists, files), files[0])
+    with read_json(path, "fit", "population", "mock") as stored:
         model = stored["config"]["model"]
         if at_best_fit:
             parameters = stored.get("parameters", {})
@@ -222,7 +235,7 @@ def _stored_config(path: Path, at_best_fit: bool) -> Config:
 
 
 def load_config(path: PathLike, at_best_fit: bool = False) -> Config:
-    """A TOML config, or the one inside a result.json, a population.json or their folder."""
+    """A TOML config, or the one inside a stored fit, population or mock, or in its folder."""
     path = Path(path)
     if path.is_dir() or path.suffix.lower() == ".json":
         return _stored_config(path, at_best_fit)

@@ -13,7 +13,7 @@ import numpy as np
 from jaxprop import __version__
 from jaxprop.data.measurement import DataSet
 from jaxprop.likelihood.analysis import Analysis
-from jaxprop.model.model import PART_KINDS
+from jaxprop.model.model import PART_KINDS, SKY_RANGES, Model
 from jaxprop.model.population import Population, Source, shared_model
 from jaxprop.storage import FORMAT_VERSION, plain
 
@@ -44,26 +44,22 @@ def _describe_population(population: Population) -> dict[str, Any]:
     for name, rows in population.owners:
         values = dict(zip(rows, np.asarray(population.own[name]).tolist(), strict=True))
         described["own"][name] = [values.get(row) for row in range(len(population.names))]
-    if population.directions is not None:
-        x, y, z = np.asarray(population.directions, float).T
-        described |= {
-            "ra": np.degrees(np.arctan2(y, x)),
-            "dec": np.degrees(np.arcsin(z.clip(-1, 1))),
-        }
-    return described
+    return described | population.positions()
 
 
 def describe_analysis(analysis: Analysis) -> dict[str, Any]:
     """Every choice is spelt out, data included, so it rebuilds whatever the defaults become."""
     problem, source = analysis.likelihood.problem, analysis.model
     model = shared_model(source)
-    nuisances = problem.environment.parameters()
+    nuisances = problem.nuisances()
     if analysis.background is not None:
         del nuisances["background_index"]
     parts = {name: _with_kind(getattr(model, name)) for name in PART_KINDS}
     values = _fields(model) | parts | nuisances
     if not model.motion.is_moving:
-        del values["motion"]  # as in the first release, whose unfinished scans must still resume
+        del values["motion"]
+    if (model.ra, model.dec) == (Model.ra, Model.dec):
+        del values["ra"], values["dec"]
     known = source.parameters() | nuisances
     config = {
         "format_version": FORMAT_VERSION,
@@ -80,6 +76,19 @@ def describe_analysis(analysis: Analysis) -> dict[str, Any]:
         "data": [describe_data(data) for data in analysis.data],
     }
     return plain({key: value for key, value in config.items() if value is not None})
+
+
+def without_labels(config: dict[str, Any]) -> dict[str, Any]:
+    """A described analysis, less what the first release did not store and no χ² depends on."""
+    config = copy.deepcopy(config)
+    for name in SKY_RANGES:
+        config["model"].pop(name, None)
+    for data in config["data"]:
+        if "population" not in config:
+            data.pop("pulsar", None)
+        if not data.get("fit_limits"):
+            data.pop("confidence_level", None)
+    return config
 
 
 def with_energies_held(config: dict[str, Any], source: Source) -> dict[str, Any]:

@@ -58,14 +58,6 @@ def build_kind(what: str, entry: Any, choices: Mapping[str, Any], folder: Path) 
     return call_with(by_key[key], what, options)
 
 
-def subclasses_of(base: type[Any]) -> dict[str, type]:
-    found: dict[str, type] = {}
-    for subclass in base.__subclasses__():
-        found |= {subclass.__name__: subclass} | subclasses_of(subclass)
-    found.pop("ContinuousDiffusion", None)
-    return found
-
-
 def build_data(entry: Any, folder: Path) -> DataSet:
     options = dict(entry) if isinstance(entry, dict) else {"source": entry}
     if "pivot" in options:
@@ -86,7 +78,7 @@ def build_data(entry: Any, folder: Path) -> DataSet:
     data = call_with(
         read_data, "data", options, source if bundled else folder / Path(source).expanduser()
     )
-    if isinstance(data, HaloSummary) and (options or extras.keys() - {"name"}):
+    if isinstance(data, HaloSummary) and (options.keys() - {"pulsar"} or extras.keys() - {"name"}):
         raise InputError(f"{source} holds summary values, and takes no options", about=source)
     if "covariance" in extras and "correlation_length" in extras:
         raise InputError("give a covariance or a correlation_length, not both", about="covariance")

@@ -25,11 +25,18 @@ def listed_population(model: Model, table: dict[str, Any]) -> Population:
     return Population.of(model, names, **options, **whole).with_values(single)
 
 
+def preset_population(model: Model, table: dict[str, Any]) -> Population:
+    for key in table.keys() - {"presets"}:
+        raise InputError(f"a population of presets takes no {key}", about=key)
+    return Population.of_presets(model, table["presets"])
+
+
 def catalogue_of(table: dict[str, Any], folder: Path) -> Catalogue:
     options = dict(table)
     if not isinstance(options.get("catalogue"), str):
         raise InputError(
-            "population needs a catalogue file, or names and their values", about="population"
+            "population needs a catalogue file, presets, or names and their values",
+            about="population",
         )
     if "overrides" in options:
         options["overrides"] = flattened(options["overrides"])

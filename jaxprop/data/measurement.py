@@ -1,4 +1,4 @@
-"""Data sets, in jaxprop's units."""
+"""Measured points, in jaxprop's units."""
 
 import dataclasses
 from dataclasses import dataclass
@@ -6,13 +6,16 @@ from typing import Any, Self
 
 import numpy as np
 
+from jaxprop.data.checks import checked_level, positive_number, require_pulsar_name
 from jaxprop.data.quantities import CHARGED, QUANTITIES
+from jaxprop.data.summary import HaloSummary
 from jaxprop.errors import InputError, no_effect, require_name, warn
-from jaxprop.units import CHARGED_FLUX_UNIT, in_unit
+from jaxprop.model.part import Range
+from jaxprop.tables import as_table
+from jaxprop.units import CHARGED_FLUX_UNIT, PHOTON_FLUX_UNIT, in_unit
 
 MOST_POINTS = 5000
 _MOST_OVERLAP = 0.2  # of a bin; less than this is taken for a misprint
-_PHOTON_FLUX_UNIT = "GeV-1 cm-2 s-1"
 _PER_ROW: tuple[str, ...] = (
     "energy",
     "value",
@@ -24,6 +27,7 @@ _PER_ROW: tuple[str, ...] = (
     "error_syst",
 )
 _PER_ROW += ("angle", "angle_low", "angle_high", "upper_limit")
+_TOTAL_ERRORS = ("error", "error_low", "error_high")
 
 
 class RowError(InputError):
@@ -39,15 +43,7 @@ def refuse_rows(faulty: np.ndarray, problem: str) -> None:
         raise RowError(int(np.argmax(faulty)), problem)
 
 
-def _positive(name: str, value: Any, unit: str = "") -> float:
-    value = in_unit(name, value, unit)
-    value = value.item() if isinstance(value, np.generic) else value
-    if isinstance(value, bool) or not isinstance(value, int | float) or not 0 < value < np.inf:
-        raise InputError(f"{name} must be a number above 0, not {value!r}", about=name)
-    return value
-
-
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class Measurement:
     """Points with errors. Every array has one entry per point; Quantities are converted.
 
@@ -61,11 +57,15 @@ class Measurement:
             "surface-brightness".
         error_low, error_high: the two sides of an asymmetric total error; `error` is their mean.
         error_syst: the systematic part of `error`.
-        upper_limit: true where `value` is a limit. Limits are drawn, but not fitted.
+        upper_limit: true where `value` is a limit.
+        confidence_level: of the limits, one-sided, such as 0.95.
+        fit_limits: whether the limits enter χ²; `Analysis(upper_limits=...)` sets it.
         covariance: the total covariance, which then replaces the errors in χ².
         angle, angle_low, angle_high: a profile's angles and rings, in degrees.
         psf: the σ of a profile's Gaussian point-spread function, in degrees.
         aperture: the radius that a gamma-ray flux was measured in, in degrees.
+        pulsar: whose photons these are, among the pulsars of a population.
+        min_energy, max_energy: GeV; the range to fit, in place of the analysis's.
         source, sha256, description: the file, and what the reader understood.
         doubt: why the reader's assumptions look wrong. Fits refuse such data.
     """
@@ -92,6 +92,11 @@ class Measurement:
     sha256: str | None = None
     description: str | None = None
     doubt: str | None = None
+    pulsar: str | None = None
+    min_energy: float | None = None
+    max_energy: float | None = None
+    confidence_level: float | None = None
+    fit_limits: bool | None = None
 
     def __post_init__(self) -> None:
         require_name("quantity", self.quantity, QUANTITIES)
@@ -112,11 +117,12 @@ class Measurement:
                 raise InputError(f"{stem}_low and {stem}_high must come together")
         for name, quantity in (("psf", "surface-brightness"), ("aperture", "gamma-flux")):
             if fields[name] is not None:
-                fields[name] = _positive(name, fields[name], "degrees")
+                fields[name] = positive_number(name, fields[name], "degrees")
                 if self.quantity != quantity:
                     warn(no_effect(name, f"it is for a {quantity}, not for {self.quantity}"))
         self._check_axes()
         self._check_values()
+        self._check_use()
         if self.covariance is not None:
             fields["covariance"] = _checked_covariance(self.covariance, size)
 
@@ -127,8 +133,8 @@ class Measurement:
         if self.quantity in CHARGED:
             return CHARGED_FLUX_UNIT
         if self.quantity == "gamma-flux":
-            return _PHOTON_FLUX_UNIT
-        return f"{_PHOTON_FLUX_UNIT} sr-1" if self.e_low is None else "cm-2 s-1 sr-1"
+            return PHOTON_FLUX_UNIT
+        return f"{PHOTON_FLUX_UNIT} sr-1" if self.e_low is None else "cm-2 s-1 sr-1"
 
     def _units(self) -> dict[str, str]:
         value = self._value_unit
@@ -193,11 +199,58 @@ class Measurement:
                 self.error_syst > 1.05 * self.error, "the systematic error exceeds the total"
             )
 
+    def _check_use(self) -> None:
+        """The fields that say how a fit takes the points."""
+        require_pulsar_name(self.pulsar)
+        if self.pulsar is not None and self.quantity in CHARGED:
+            raise InputError(
+                f"{self.quantity} come from all pulsars; only photons name one", about="pulsar"
+            )
+        for name in ("min_energy", "max_energy"):
+            if vars(self)[name] is not None:
+                vars(self)[name] = Range(0, unit="GeV", closed=True).checked(name, vars(self)[name])
+                if self.angle is not None:
+                    raise InputError(f"a profile has one energy or band, and no {name}", about=name)
+        if self.confidence_level is not None:
+            vars(self)["confidence_level"] = checked_level(
+                "confidence_level", self.confidence_level
+            )
+        if self.fit_limits and self.upper_limit.any():
+            if self.confidence_level is None:
+                raise InputError(
+                    f"{self.source or self.name} states no confidence level for its upper limits; "
+                    "give one, as in --upper-limits 0.95",
+                    about="upper_limits",
+                )
+            refuse_rows(self.upper_limit & (self.value <= 0), "an upper limit is zero or negative")
+
     def __len__(self) -> int:
         return len(self.value)
 
     def __str__(self) -> str:
         return self.description or f"{self.name}: {len(self)} points of {self.quantity}"
+
+    def __repr__(self) -> str:
+        return f"<Measurement {self.name}: {self.outline()}>"
+
+    def outline(self, remark: str = "") -> str:
+        """How many points there are, of what and where; `remark` follows the quantity."""
+        low, high = self.energy_bins() if self.angle is None else self.angle_bins()
+        kind = "points" if np.array_equal(low, high) else "bins"
+        span = f"{low.min():.4g} to {high.max():.4g} {'GeV' if self.angle is None else 'degrees'}"
+        return f"{len(self)} {kind} of {self.quantity}{remark}; {span}"
+
+    def to_table(self) -> Any:
+        """An astropy Table with units, and one row for each point. It leaves out a covariance."""
+        columns = {name: vars(self)[name] for name in _PER_ROW if vars(self)[name] is not None}
+        about = {"experiment": self.name, "quantity": self.quantity, "pulsar": self.pulsar}
+        about |= {name: vars(self)[name] for name in ("confidence_level", "psf", "aperture")}
+        units = self._units()
+        if self.error_syst is not None:  # so that `read_data` takes `error` as the total
+            renamed = {n: n.replace("error", "error_total") for n in _TOTAL_ERRORS}
+            columns = {renamed.get(name, name): column for name, column in columns.items()}
+            units |= dict.fromkeys(renamed.values(), units["error"])
+        return as_table(columns, units, about)
 
     @property
     def label(self) -> str:
@@ -206,8 +259,8 @@ class Measurement:
 
     @property
     def fitted_points(self) -> int:
-        """How many points enter χ²: all but the upper limits."""
-        return int(np.sum(~self.upper_limit))
+        """How many points enter χ²: the upper limits do only with `fit_limits`."""
+        return len(self) if self.fit_limits else int(np.sum(~self.upper_limit))
 
     def energy_bins(self) -> tuple[np.ndarray, np.ndarray]:
         """Lower and upper edges; both are the centre where there are no bins."""
@@ -242,7 +295,7 @@ class Measurement:
 
     def with_correlation(self, length: float) -> Self:
         """Correlate systematic errors as exp(−Δ² / 2 `length`²); Δ is in decades of energy."""
-        length = _positive("correlation_length", length)
+        length = positive_number("correlation_length", length)
         if self.error_syst is None or self.angle is not None:
             raise InputError(
                 f"{self.name} has no separate systematic errors to correlate in energy"
@@ -268,66 +321,6 @@ def _checked_covariance(matrix: Any, size: int) -> np.ndarray:
     if np.linalg.eigvalsh(correlation)[0] < 1e-10:
         raise InputError("the covariance is not positive definite; does it hold the stat errors?")
     return matrix
-
-
-@dataclass(frozen=True, kw_only=True)
-class HaloSummary:
-    """Published summary values of a halo, each as (value, error) or None.
-
-    Attributes:
-        pivot: GeV.
-        band: the lowest and highest energy (GeV) of the power law that gave `flux` and `index`.
-        flux: of the whole halo at the pivot, GeV⁻¹ cm⁻² s⁻¹.
-        index: the photon index.
-        theta_d: the diffusion angle at the pivot, degrees.
-    """
-
-    pivot: float
-    band: tuple[float, float]
-    flux: tuple[float, float] | None = None
-    index: tuple[float, float] | None = None
-    theta_d: tuple[float, float] | None = None
-    name: str = "halo"
-    source: str | None = None
-
-    quantity = "halo-summary"
-
-    def __post_init__(self) -> None:
-        vars(self)["pivot"] = _positive("pivot", self.pivot, "GeV")
-        units = {"band": "GeV", "flux": _PHOTON_FLUX_UNIT, "index": "", "theta_d": "degrees"}
-        for name in ("band", *self.labels):
-            pair = in_unit(name, vars(self)[name], units[name])
-            if not isinstance(pair, list | tuple | np.ndarray) or np.size(pair) != 2:
-                raise InputError(f"{name} must be a pair of numbers, not {pair!r}", about=name)
-            vars(self)[name] = tuple(_positive(name, number) for number in pair)
-        if not self.labels or self.band[0] >= self.band[1]:
-            raise InputError("a summary needs a rising band, and a flux, an index or a theta_d")
-
-    @property
-    def labels(self) -> tuple[str, ...]:
-        return tuple(name for name in ("flux", "index", "theta_d") if vars(self)[name] is not None)
-
-    @property
-    def value(self) -> np.ndarray:
-        return np.array([vars(self)[name][0] for name in self.labels], float)
-
-    @property
-    def error(self) -> np.ndarray:
-        return np.array([vars(self)[name][1] for name in self.labels], float)
-
-    def __len__(self) -> int:
-        return len(self.labels)
-
-    @property
-    def label(self) -> str:
-        return self.name
-
-    @property
-    def fitted_points(self) -> int:
-        return len(self)
-
-    def __str__(self) -> str:
-        return f"{self.name}: the halo's {', '.join(self.labels)} at {self.pivot:g} GeV"
 
 
 DataSet = Measurement | HaloSummary

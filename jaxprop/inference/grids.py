@@ -8,8 +8,10 @@ from typing import Any
 import numpy as np
 
 from jaxprop.errors import InputError
-from jaxprop.likelihood.names import canonical, is_plain
+from jaxprop.likelihood.names import canonical, is_plain, unit_of_name
 from jaxprop.model.part import Range, as_number
+from jaxprop.tables import as_table
+from jaxprop.units import CHARGED_FLUX_UNIT
 
 MOST_MODELS = 10_000_000
 MOST_VALUES = 100_000_000
@@ -71,7 +73,7 @@ def refuse_absurd(sizes: list[int], values_each: int = 1) -> None:
         )
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class Scan:
     """What `scan`, `profile_map` and `load_scan` return.
 
@@ -89,6 +91,23 @@ class Scan:
     energy: Any = None
     flux: Any = None
     warnings: tuple[str, ...] = ()
+
+    def __repr__(self) -> str:
+        shape = " × ".join(map(str, Points(self.parameters, self.is_grid).shape))
+        if self.chi2 is None:
+            content = f"spectra at {len(self.energy)} energies"
+        else:
+            content = f"lowest chi2 = {np.fmin.reduce(self.chi2, axis=None):.2f}"
+        lines = [f"<Scan of {shape} models over {', '.join(self.parameters)}; {content}>"]
+        return "\n".join(lines + [f"Warning: {warning}" for warning in self.warnings])
+
+    def to_table(self) -> Any:
+        """An astropy Table of `columns`, with units."""
+        columns = self.columns()
+        units = {
+            n: CHARGED_FLUX_UNIT if n.startswith("flux_at") else unit_of_name(n) for n in columns
+        }
+        return as_table(columns, units, {"warnings": list(self.warnings)})
 
     def columns(self) -> dict[str, np.ndarray]:
         """One row per model."""

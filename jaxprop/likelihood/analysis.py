@@ -1,11 +1,12 @@
 """`Analysis`: a model, data, and the choice of what is free."""
 
+import copy
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, Self
 
-import numpy as np
 from jax import Array
 
+from jaxprop.data.measurement import DataSet
 from jaxprop.data.quantities import CHARGED
 from jaxprop.errors import InputError, errors_about, no_effect, warn
 from jaxprop.likelihood.background import Environment
@@ -21,16 +22,22 @@ from jaxprop.likelihood.datasets import (
 )
 from jaxprop.likelihood.effects import drift_warnings, unused_settings, unused_warnings
 from jaxprop.likelihood.likelihood import Likelihood
+from jaxprop.likelihood.limits import with_limits_fitted
 from jaxprop.likelihood.names import canonical
-from jaxprop.likelihood.pairings import pairing_warnings
-from jaxprop.likelihood.predictions import prediction_for
+from jaxprop.likelihood.pairings import (
+    model_behind,
+    pairing_warnings,
+    pulsar_row,
+    size_counted_twice,
+)
+from jaxprop.likelihood.predictions import Prediction, prediction_for
 from jaxprop.likelihood.priors import Prior
 from jaxprop.likelihood.problem import Problem
 from jaxprop.likelihood.space import Space
-from jaxprop.model.model import preset
 from jaxprop.model.part import Number
 from jaxprop.model.plausibility import unit_doubts
-from jaxprop.model.population import Population, Source, shared_model
+from jaxprop.model.population import Population, Source
+from jaxprop.model.presets import preset
 from jaxprop.model.spellings import without_slots
 from jaxprop.observables.inputs import checked_solver, checked_source
 from jaxprop.observables.validity import dark_burst_warnings
@@ -55,9 +62,14 @@ class Analysis:
         bounds: {name: (low, high)}, in place of a free parameter's wide default.
         priors: {name: (mean, sigma)} or {name: (mean, sigma_below, sigma_above)}. A prior
             frees its parameter.
-        min_energy, max_energy: GeV; charged-particle bins must lie wholly between them.
+        min_energy, max_energy: GeV; charged-particle bins must lie wholly between them, unless
+            their data set has a range of its own.
         background: a file, a table, or (energies, fluxes), of interstellar secondary positrons.
         solver: as for `positron_flux`.
+        upper_limits: whether limits enter χ²: True for the confidence level that each data set
+            states, or a level such as 0.95.
+
+    A data set's own nuisances are named as in "DAMPE.energy_scale"; see docs/joint.md.
     """
 
     def __init__(
@@ -74,23 +86,27 @@ class Analysis:
         max_energy: float | None = None,
         background: Any = None,
         solver: Solver | None = None,
+        upper_limits: bool | float | str = False,
     ) -> None:
         source = checked_source(preset("geminga") if model is None else model, populations=True)
         self.min_energy, self.max_energy = energy_range(min_energy, max_energy)
-        self.data = selected_data(data, self.min_energy, self.max_energy)
-        if isinstance(source, Population) and any(d.quantity not in CHARGED for d in self.data):
-            raise InputError("gamma-ray data belong to one pulsar; fit them with a single model")
+        selected = selected_data(data, self.min_energy, self.max_energy)
+        self.data = with_limits_fitted(selected, upper_limits)
         self.background = background_table(background)
 
         free = [free] if isinstance(free, str) else list(free)
         fix = [fix] if isinstance(fix, str) else fix
         start, priors, bounds = dict(start or {}), dict(priors or {}), dict(bounds or {})
+        self._choices: dict[str, Any] = {"model": source, "free": free, "fix": copy.copy(fix)}
+        self._choices |= {"start": start, "bounds": bounds, "priors": priors, "solver": solver}
+        self._choices |= {"min_energy": min_energy, "max_energy": max_energy}
+        self._choices |= {"background": self.background, "upper_limits": upper_limits}
         fixed_values = dict(fix) if isinstance(fix, Mapping) else {}
         overruled = start.keys() - without_slots(start, fixed_values).keys()
         values = without_slots(start, fixed_values) | fixed_values
         problem = Problem(
             source, Environment.of(self.background), checked_solver(solver, source, ())
-        ).with_given(values)
+        ).with_given(values, self.data)
         checked_source(problem.source, populations=True)
         kept = [name for name in fix if name not in values]
         for section, names in (
@@ -101,16 +117,16 @@ class Analysis:
         ):
             with errors_about(section=section):
                 for name in names:
-                    problem = problem.admitting(name)
+                    problem = problem.admitting(name, self.data)
 
         self.priors = {
             n: prior_numbers(n, given, problem.unit_of(n)) for n, given in priors.items()
         }
         self.free = chosen_free(problem, self.data, [*free, *priors], list(fix))
         self._require_enough_points()
-        self.bounds = chosen_bounds(problem, self.free, bounds)
+        self.bounds = chosen_bounds(problem, self.data, self.free, bounds)
         space = Space.of(self.bounds, problem.ranges())
-        self.likelihood = Likelihood(self._with_data(problem), self.data, self.free, space)
+        self.likelihood = Likelihood(self._completed(problem), self.data, self.free, space)
 
         # What the user spelt out, as against defaults.
         self.stated_values = tuple(map(canonical, values))
@@ -140,37 +156,54 @@ class Analysis:
                 messages.append(no_effect(f"The start of {name}", reason))
         messages += drift_warnings(problem.source, self.free)
         messages += pairing_warnings(problem.source, self.data)
-        photons = [photon_energies(data) for data in self.data if data.quantity not in CHARGED]
-        if photons:
-            messages += dark_burst_warnings(shared_model(problem.source), np.concatenate(photons))
-        return messages
+        messages += size_counted_twice(self.data, self.priors)
+        for data in self.data:
+            if data.quantity not in CHARGED:
+                model = model_behind(problem.source, data)
+                messages += dark_burst_warnings(model, photon_energies(data))
+        return list(dict.fromkeys(messages))
 
     def _require_enough_points(self) -> None:
         if self.points + len(self.priors) < len(self.free):
             names = ", ".join(data.source or data.name for data in self.data)
             limits = sum(map(len, self.data)) - self.points
-            besides = f"; {limits} upper limits cannot be fitted" if limits else ""
+            besides = f"; {limits} upper limits count only with --upper-limits" if limits else ""
             raise InputError(
                 f"{names}: only {self.points} points (min_energy is {self.min_energy:g} GeV) "
                 f"for {len(self.free)} free parameters{besides}",
                 about=("min_energy", "max_energy"),
             )
 
-    def _with_data(self, problem: Problem) -> Problem:
+    def _completed(self, problem: Problem) -> Problem:
         priors = []
         for spelt, numbers in self.priors.items():
             with errors_about(spelt, section="priors"):
                 priors.append(Prior.of(spelt, numbers, problem.ranges()[canonical(spelt)]))
-        edges = charged_edges(self.data)
-        require_coverage(self.background, edges, problem.environment)
-        return Problem(
+        problem = Problem(
             problem.source,
             problem.environment,
-            checked_solver(problem.solver, problem.source, 0.8 * edges),
-            predictions=tuple(map(prediction_for, self.data)),
+            checked_solver(problem.solver, problem.source, 0.8 * charged_edges(self.data)),
+            predictions=tuple(_prediction(problem.source, data) for data in self.data),
             comparisons=tuple(map(Comparison.of, self.data)),
             priors=tuple(priors),
+            own=problem.own,
         )
+        for data, detector in zip(self.data, problem.detectors(), strict=True):
+            if data.quantity != "electrons":
+                require_coverage(self.background, charged_edges([data]), detector)
+        return problem
+
+    def __repr__(self) -> str:
+        lines = [f"Analysis of {self.model!r}"]
+        lines += [f"  {data.fitted_points} points of {data.label}" for data in self.data]
+        lines.append(f"  free: {', '.join(self.free) or 'nothing'}")
+        if self.priors:
+            lines.append(f"  priors on: {', '.join(self.priors)}")
+        return "\n".join(lines)
+
+    def with_data(self, data: Any) -> Self:
+        """The same analysis of other data, such as those of `simulate`."""
+        return type(self)(data=data, **self._choices)
 
     @property
     def model(self) -> Source:
@@ -199,3 +232,10 @@ class Analysis:
     def log_prior(self, values: Mapping[str, Number] | None = None) -> Array:
         """The log of `sample`'s prior density, up to a constant; −inf outside the bounds."""
         return self.likelihood.log_prior(values)
+
+
+def _prediction(source: Source, data: DataSet) -> Prediction:
+    prediction = prediction_for(data)
+    if isinstance(source, Population) and not prediction.is_charged:
+        return prediction.of_pulsar(pulsar_row(source, data))
+    return prediction

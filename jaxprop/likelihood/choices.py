@@ -7,7 +7,9 @@ import numpy as np
 
 from jaxprop.data.measurement import DataSet
 from jaxprop.errors import InputError, errors_about
-from jaxprop.likelihood.names import USUALLY_FREE, canonical, is_plain
+from jaxprop.likelihood.background import BREAKS
+from jaxprop.likelihood.limits import are_only_limits
+from jaxprop.likelihood.names import USUALLY_FREE, base_name, canonical, is_plain
 from jaxprop.likelihood.problem import Problem
 from jaxprop.likelihood.space import default_bounds
 from jaxprop.model.part import Range, as_number
@@ -15,10 +17,17 @@ from jaxprop.model.population import shared_model
 from jaxprop.model.spellings import slot_of
 
 _MOST_FREE = 200
+# Limits alone are fitted best by no signal, which this efficiency stands for.
+_NEXT_TO_NOTHING = 1e-8
 
 
 def _usually_free(problem: Problem, data: Sequence[DataSet]) -> list[str]:
-    """The pulsar's usual three, and each background that the data measure."""
+    """The pulsar's usual three, and each background that the data measure.
+
+    Limits alone measure nothing, and bound the efficiency.
+    """
+    if are_only_limits(data):
+        return ["efficiency"]
     names = list(USUALLY_FREE)
     if shared_model(problem.source).diffusion.is_uniform:
         names.remove("r_star")
@@ -48,18 +57,22 @@ def chosen_free(
         if name not in known:
             raise InputError(f"{name} is a list; free its items, such as {name}_0", about=spelt)
     usual = [name for name in _usually_free(problem, data) if name in known and name not in held]
-    free = tuple(dict.fromkeys([*usual, *map(canonical, asked)]))
+    breaks = [BREAKS[name] for name in asked if name in BREAKS and BREAKS[name] not in held]
+    free = tuple(dict.fromkeys([*usual, *map(canonical, asked), *breaks]))
     if len(free) > _MOST_FREE:
         raise InputError(f"{len(free)} free parameters is over the limit of {_MOST_FREE}")
     return free
 
 
 def chosen_bounds(
-    problem: Problem, free: Sequence[str], given: Mapping[str, Any]
+    problem: Problem, data: Sequence[DataSet], free: Sequence[str], given: Mapping[str, Any]
 ) -> dict[str, tuple[float, float]]:
     """Each free parameter's bounds, in the order of `free`."""
     values, ranges = problem.parameters(), problem.ranges()
     bounds = {name: default_bounds(name, float(values[name]), ranges[name]) for name in free}
+    if are_only_limits(data):
+        efficiencies = [name for name in free if base_name(name) == "efficiency"]
+        bounds |= {name: (_NEXT_TO_NOTHING, bounds[name][1]) for name in efficiencies}
     for spelt, pair in given.items():
         name = canonical(spelt)
         with errors_about(spelt, section="bounds"):

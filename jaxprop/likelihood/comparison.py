@@ -7,6 +7,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxprop.data.measurement import DataSet, HaloSummary
+from jaxprop.likelihood.limits import Limits
 from jaxprop.model.part import Number, Part
 
 
@@ -17,6 +18,7 @@ class Comparison(Part):
     inverse_low: Any  # 1 / error; 0 for an upper limit
     inverse_high: Any
     whitener: Any  # the inverse Cholesky factor of the correlations, or None
+    limits: Limits | None = None
 
     @classmethod
     def of(cls, data: DataSet) -> Self:
@@ -31,12 +33,13 @@ class Comparison(Part):
             )
             sides, whitener = (scale, scale), np.linalg.inv(np.linalg.cholesky(correlation))
         low, high = (1 / np.where(used, side, np.inf) for side in sides)
-        return cls(data.value, low, high, whitener)
+        return cls(data.value, low, high, whitener, Limits.of(data))
 
     def pulls(self, predicted: Number) -> Array:
         """(data − model) / error, with the error on the side where the model lies."""
         difference = self.value - predicted
-        return difference * jnp.where(difference > 0, self.inverse_low, self.inverse_high)
+        pulls = difference * jnp.where(difference > 0, self.inverse_low, self.inverse_high)
+        return pulls if self.limits is None else pulls + self.limits.pulls(predicted)
 
     def residuals(self, predicted: Array) -> Array:
         if self.whitener is None:

@@ -5,6 +5,8 @@ from collections.abc import Iterable, Sequence
 from jaxprop.data.measurement import DataSet
 from jaxprop.data.quantities import CHARGED
 from jaxprop.errors import listed, no_effect
+from jaxprop.likelihood.background import BREAKS, OF_PRIMARIES, OF_SECONDARIES
+from jaxprop.likelihood.detector import is_of_a_data_set
 from jaxprop.likelihood.names import canonical
 from jaxprop.likelihood.problem import Problem
 from jaxprop.model.diffusion import DIFFUSION_PARAMETERS
@@ -14,12 +16,12 @@ from jaxprop.model.population import Population, Source, shared_model
 # The parameters and options that act only on data of certain quantities.
 _NEEDS = [
     (
-        ("background", "background_norm", "background_index"),
+        ("background", *OF_SECONDARIES),
         {"positrons", "all-electrons", "positron-fraction"},
         "no data set holds positrons",
     ),
     (
-        ("electron_norm", "electron_index", "electron_cutoff"),
+        OF_PRIMARIES,
         {"electrons", "all-electrons", "positron-fraction"},
         "no data set holds electrons",
     ),
@@ -37,11 +39,28 @@ def diffusion_parameters(model: Model) -> list[str]:
     return ["diffusion", "motion", *DIFFUSION_PARAMETERS, *of_parts]
 
 
+def _overruled_by_data_sets(problem: Problem, data: Sequence[DataSet]) -> dict[str, str]:
+    charged = {row: item for row, item in enumerate(data) if item.quantity in CHARGED}
+    overruled = [
+        name
+        for name in ("modulation", "energy_scale", "min_energy", "max_energy")
+        if all(
+            name in problem.own.names_for(row) or getattr(item, name, None) is not None
+            for row, item in charged.items()
+        )
+    ]
+    return dict.fromkeys(overruled, "each data set has its own")
+
+
 def unused_settings(problem: Problem, data: Sequence[DataSet]) -> dict[str, str]:
     """The parameters and options that change no prediction, each with the reason."""
     quantities = {item.quantity for item in data}
     unused = problem.source.unused_parameters()
     unused["position_angle"] = "no kind of data set depends on the direction on the sky"
+    unused |= _overruled_by_data_sets(problem, data)
+    for index_above, energy in BREAKS.items():
+        if index_above not in problem.nuisances():
+            unused[energy] = f"there is no break without {index_above}; free it, or set it"
     for names, needed, reason in _NEEDS:
         if not quantities & needed:
             unused |= dict.fromkeys(names, reason)
@@ -55,7 +74,9 @@ def unused_settings(problem: Problem, data: Sequence[DataSet]) -> dict[str, str]
 
 def unused_warnings(names: Iterable[str], unused: dict[str, str]) -> list[str]:
     """A warning for each of `names`, under any spelling or pulsar, that is `unused`."""
-    bases = {name: canonical(name).rpartition(".")[2] for name in names}
+    bases = {
+        name: canonical(name).rpartition(".")[2] for name in names if not is_of_a_data_set(name)
+    }
     return [no_effect(name, unused[base]) for name, base in bases.items() if base in unused]
 
 

@@ -10,7 +10,7 @@ from jax import Array
 
 from jaxprop.compiling import HostFunction, on_host
 from jaxprop.data.measurement import DataSet
-from jaxprop.likelihood.background import BACKGROUND_PARAMETERS
+from jaxprop.likelihood.detector import Detector
 from jaxprop.likelihood.linearisation import compare, solve
 from jaxprop.likelihood.names import USUALLY_FREE
 from jaxprop.likelihood.predictions import curve_for
@@ -67,9 +67,16 @@ class Likelihood:
         self._is_cheap = problem.cost() < _CHEAP
         # Always taking the usual slopes lets fits that fix some of them share a compilation.
         usual = USUALLY_FREE if self._is_cheap else ()
-        wanted = {name for name in (*usual, *free) if name in values}
-        self._solved_for = tuple(sorted(wanted.difference(BACKGROUND_PARAMETERS)))
+        self._of_source = sorted({*usual, *free} & problem.source.parameters().keys())
+        self._solved_for = [self._slopes_needed(row) for row in range(len(data))]
         self._on_device: dict[Any, Problem] = {}
+
+    def _slopes_needed(self, row: int) -> dict[str, str]:
+        """The parameters that change one data set's signals, by the names that `solve` takes."""
+        of_detector = self.problem.detector_names(row)
+        of_detector.pop("normalisation", None)
+        free = {field: name for field, name in of_detector.items() if name in self.free}
+        return {name: name for name in self._of_source} | free
 
     def values_at(self, point: Number) -> dict[str, Number]:
         return dict(zip(self.free, point, strict=True))
@@ -79,25 +86,30 @@ class Likelihood:
 
     def at(self, values: Mapping[str, Number] | None) -> Problem:
         """Any parameter may be among `values`, free or not."""
-        return self.problem.with_given(values or {})
+        return self.problem.with_given(values or {}, self._data)
 
     def evaluate(self, point: np.ndarray) -> Evaluation:
         problem = self._placed()
-        solved = [[self._solve(signal, point) for signal in p.signals] for p in problem.predictions]
-        results = _compare(problem, point, solved, free=self.free, solved_for=self._solved_for)
+        solved = [
+            [self._solve(signal, row, point) for signal in prediction.signals]
+            for row, prediction in enumerate(problem.predictions)
+        ]
+        solved_for = tuple(tuple(names.values()) for names in self._solved_for)
+        results = _compare(problem, point, solved, free=self.free, solved_for=solved_for)
         return Evaluation(point, *on_host(results))
 
     def curves(self, point: np.ndarray) -> list[dict[str, np.ndarray]]:
         """Per data set: a grid "x" in GeV or degrees, and the "total" and its parts on it."""
         grids, curves = zip(*map(curve_for, self._data), strict=True)
         values = []
-        for x, curve, prediction in zip(grids, curves, self.problem.predictions, strict=True):
+        for row, (x, curve) in enumerate(zip(grids, curves, strict=True)):
             # The grid goes through the data's own signal, a piece at a time, so nothing recompiles.
-            signal = prediction.signals[0]
+            signal = self.problem.predictions[row].signals[0]
             pieces = np.pad(x, (0, -len(x) % signal.size), mode="edge").reshape(-1, signal.size)
-            solved = [self._solve(signal.at_points(piece), point)[0] for piece in pieces]
+            solved = [self._solve(signal.at_points(piece), row, point)[0] for piece in pieces]
             values.append([np.resize(np.concatenate(solved), curve.signals[0].size)])
-        parts = _components(curves, values, 1.0, self.at_point(point).environment)
+        problem = self.at_point(point)
+        parts = _components(curves, values, 1.0, problem.environment, problem.detectors())
         return [own | {"x": x} for own, x in zip(on_host(parts), grids, strict=True)]
 
     def log_likelihood(self, values: Mapping[str, Number] | None) -> Array:
@@ -122,15 +134,16 @@ class Likelihood:
         has_gaussian = np.isin(self.free, [prior.name for prior in self.problem.priors])
         return self.space.logarithmic & ~has_gaussian
 
-    def _solve(self, signal: Signal, point: np.ndarray) -> tuple[Array, Array]:
+    def _solve(self, signal: Signal, row: int, point: np.ndarray) -> tuple[Array, Array]:
         problem, values = self._placed(), self._values | self.values_at(point)
+        names, of_detector = self._solved_for[row], self.problem.detector_names(row)
         compiled = _solve_cheap if self._is_cheap else _solve_dear
         return compiled(
             signal,
             problem.source,
-            problem.environment.without_table(),
-            np.array([values[name] for name in self._solved_for], float),
-            names=self._solved_for,
+            Detector(**{field: values[name] for field, name in of_detector.items()}),
+            np.array([values[name] for name in names.values()], float),
+            names=tuple(names),
             solver=problem.solver,
         )
 

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxprop.likelihood.background import Environment
+from jaxprop.likelihood.detector import DETECTOR_RANGES, Detector
 from jaxprop.likelihood.problem import Problem
 from jaxprop.likelihood.signals import Signal
 from jaxprop.model.population import shared_model
@@ -21,7 +21,7 @@ from jaxprop.solvers.solver import Solver
 def solve(
     signal: Signal,
     source: Any,
-    environment: Environment,
+    detector: Detector,
     point: Array,
     *,
     names: tuple[str, ...],
@@ -30,8 +30,9 @@ def solve(
     """A signal with `names` set to `point`, and its slopes in them, shape (size, names)."""
 
     def value_at(values: dict[str, Array]) -> Array:
-        moved = Problem(source, environment, solver).at(values)
-        return signal.value(moved.source, moved.environment, solver)
+        of_source = {name: value for name, value in values.items() if name not in DETECTOR_RANGES}
+        moved = source.with_values(of_source) if of_source else source
+        return signal.value(moved, detector.with_own(values), solver)
 
     values = dict(zip(names, point, strict=True))
     outer = {name: values.pop(name) for name in names if name in _bypassing(source)}
@@ -76,17 +77,20 @@ def compare(
     solved: list[list[tuple[Array, Array]]],
     *,
     free: tuple[str, ...],
-    solved_for: tuple[str, ...],
+    solved_for: tuple[tuple[str, ...], ...],
 ) -> tuple[Array, Array, list[dict[str, Array]]]:
     """Residuals, their Jacobian, and each data set's prediction and pulls, at the free `point`.
 
-    `solved` holds what `solve` gave there for each signal, with slopes in `solved_for`.
+    `solved` holds what `solve` gave there for each signal of each data set, with slopes in that
+    data set's `solved_for`.
     """
 
     def residuals_at(offset: Array) -> tuple[Array, Any]:
         moves = dict(zip(free, offset, strict=True))
-        move = jnp.array([moves.get(name, 0.0) for name in solved_for])
-        values = [[value + jnp.sum(slopes * move, axis=1) for value, slopes in s] for s in solved]
+        values = []
+        for signals, names in zip(solved, solved_for, strict=True):
+            move = jnp.array([moves.get(name, 0.0) for name in names])
+            values.append([value + jnp.sum(slopes * move, axis=1) for value, slopes in signals])
         moved = problem.at(dict(zip(free, point + offset, strict=True)))
         residuals = moved.residuals(values)
         return residuals, (residuals, moved.components(values))

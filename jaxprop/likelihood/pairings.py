@@ -1,25 +1,18 @@
-"""Data that do not belong with the model, or with each other."""
+"""Which pulsar a data set belongs to; and data that do not go with the model or each other."""
 
-import re
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from itertools import combinations
 
 import numpy as np
 
+from jaxprop.data.identity import experiment_of, known_pulsar, pulsar_of
 from jaxprop.data.measurement import DataSet, HaloSummary, Measurement
-from jaxprop.data.quantities import CHARGED
-from jaxprop.errors import listed
-from jaxprop.model.model import Model, preset
-from jaxprop.model.part import is_traced
-from jaxprop.model.population import Source, shared_model
+from jaxprop.errors import InputError, listed, unknown_name
+from jaxprop.likelihood.names import base_name, canonical
+from jaxprop.model.model import Model
+from jaxprop.model.population import Population, Source
+from jaxprop.model.presets import PRESETS, could_be
 
-_PULSARS = {"Geminga": r"geminga|j0633", "Monogem": r"monogem|b0656|j0659"}
-# A model further than this from a pulsar's usual values is of another pulsar.
-_AGE_FACTOR, _DISTANCE_FACTOR = 1.75, 2.5
-_EXPERIMENTS = re.compile(
-    r"(?<![a-z])(ams\W?0?1|ams|pamela|dampe|calet|fermi|h\.?e\.?s\.?s|veritas|magic|hawc|lhaaso)"
-    r"(?![a-z])"
-)
 # The particles whose events each quantity counts.
 _COUNTED = {
     "positrons": {"e+"},
@@ -29,48 +22,60 @@ _COUNTED = {
 }
 
 
-def _words(data: DataSet) -> str:
-    return f"{data.name} {data.source or ''}".lower()
-
-
-def _pulsar_of(data: DataSet) -> str | None:
-    """The one known pulsar that a gamma-ray data set's name or file speaks of."""
-    found = [name for name, pattern in _PULSARS.items() if re.search(pattern, _words(data))]
-    return found[0] if len(found) == 1 and data.quantity not in CHARGED else None
-
-
-def _could_be(model: Model, pulsar: str) -> bool:
-    if is_traced(model):
-        return True
-    usual = preset(pulsar)
-    near_in_age = abs(np.log(model.age / usual.age)) < np.log(_AGE_FACTOR)
-    return near_in_age and abs(np.log(model.distance / usual.distance)) < np.log(_DISTANCE_FACTOR)
-
-
-def _wrong_pulsars(model: Model, data: Sequence[DataSet]) -> list[str]:
-    pulsars = {item.label: pulsar for item in data if (pulsar := _pulsar_of(item))}
-    messages = []
-    if len(set(pulsars.values())) > 1:
-        messages.append(
-            f"{listed(list(pulsars))} are the halos of different pulsars, but one model is "
-            "fitted to them all."
+def pulsar_row(population: Population, data: DataSet) -> int:
+    """The place, in the population, of the pulsar whose photons these are."""
+    if data.pulsar is None and len(population.names) == 1:
+        return 0
+    if data.pulsar is None:
+        raise InputError(
+            f"photons belong to one pulsar, and {data.label} names none; give it one, as in "
+            f"--pulsar {population.names[0]}",
+            about="data",
         )
-    for label, pulsar in pulsars.items():
-        if not _could_be(model, pulsar):
+    same = [name for name in population.names if name.lower() == data.pulsar.lower()]
+    aliases = [name for name in population.names if known_pulsar(name) == pulsar_of(data)]
+    if not same and not aliases:
+        raise unknown_name(f"pulsar of {data.label}:", data.pulsar, population.names)
+    return population.names.index((same or aliases)[0])
+
+
+def model_behind(source: Source, data: DataSet) -> Model:
+    """The one pulsar that a data set of photons is compared with."""
+    if isinstance(source, Population):
+        return source.member(source.names[pulsar_row(source, data)])
+    return source
+
+
+def _wrong_pulsars(source: Source, data: Sequence[DataSet]) -> list[str]:
+    halos = [(item, pulsar) for item in data if (pulsar := pulsar_of(item))]
+    messages = []
+    if len({pulsar.lower() for _, pulsar in halos}) > 1 and not isinstance(source, Population):
+        messages.append(
+            f"{listed([item.label for item, _ in halos])} are the halos of different pulsars, but "
+            "one model is fitted to them all; use a population, such as --preset geminga,monogem."
+        )
+    for item, pulsar in halos:
+        model = model_behind(source, item)
+        if pulsar.lower() in PRESETS and not could_be(model, pulsar):
             messages.append(
-                f"{label} is {pulsar}'s halo, but the model ({model.age:.3g} yr old, at "
+                f"{item.label} is {pulsar}'s halo, but the model ({model.age:.3g} yr old, at "
                 f"{model.distance:.3g} pc) looks like another pulsar; see the preset "
                 f"'{pulsar.lower()}'."
             )
     return messages
 
 
-def _experiment_of(data: DataSet) -> str | None:
-    known = _EXPERIMENTS.search(_words(data))
-    if known:
-        return re.sub(r"\W", "", known[1])
-    without_years = re.sub(r"\(.*\)|(19|20)\d\d|[\W_]", "", data.name.lower())
-    return None if without_years in ("", "data", "halo") else without_years
+def size_counted_twice(data: Sequence[DataSet], with_priors: Iterable[str]) -> list[str]:
+    """A warning if HAWC's size of the halo may enter both as θ_d and as its D(100 TeV)."""
+    angles = [
+        d for d in data if "theta_d" in getattr(d, "labels", ()) and experiment_of(d) == "hawc"
+    ]
+    if not angles or "log10_d_inner" not in (base_name(canonical(name)) for name in with_priors):
+        return []
+    return [
+        f"{angles[0].label} holds theta_d, and d_inner has a prior. If that is HAWC's D(100 TeV), "
+        "the halo's size counts twice; free d_inner instead."
+    ]
 
 
 def _span(data: DataSet) -> tuple[float, float]:
@@ -95,14 +100,14 @@ def _shares_events(first: DataSet, second: DataSet) -> bool:
     start, end = max(low, other_low), min(high, other_high)
     overlap = start < end * (1 - 1e-6) or (low == high and start == end)
     particles = [_COUNTED.get(data.quantity, {"photons"}) for data in (first, second)]
-    experiment = _experiment_of(first)
-    same_experiment = experiment is not None and experiment == _experiment_of(second)
-    pulsars = {_pulsar_of(first), _pulsar_of(second)} - {None}
+    experiment = experiment_of(first)
+    same_experiment = experiment is not None and experiment == experiment_of(second)
+    pulsars = {pulsar_of(first), pulsar_of(second)} - {None}
     return overlap and same_experiment and len(pulsars) < 2 and bool(particles[0] & particles[1])
 
 
 def pairing_warnings(source: Source, data: Sequence[DataSet]) -> list[str]:
-    messages = _wrong_pulsars(shared_model(source), data)
+    messages = _wrong_pulsars(source, data)
     for first, second in combinations(data, 2):
         both = f"{first.label} and {second.label}"
         if _repeats_points(first, second):

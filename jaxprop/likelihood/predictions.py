@@ -14,7 +14,14 @@ from jax import Array
 from jaxprop.data.measurement import DataSet, HaloSummary, Measurement
 from jaxprop.data.quantities import CHARGED
 from jaxprop.likelihood.background import Environment
-from jaxprop.likelihood.signals import BinnedFlux, DiffusionAngle, GammaFlux, RingBrightness
+from jaxprop.likelihood.detector import Detector
+from jaxprop.likelihood.signals import (
+    BinnedFlux,
+    DiffusionAngle,
+    GammaFlux,
+    OfPulsar,
+    RingBrightness,
+)
 from jaxprop.model.part import Number, Part, setting
 from jaxprop.quadrature import gauss_rule
 
@@ -24,11 +31,19 @@ class Prediction(Part):
 
     signals: tuple[Any, ...]
 
+    @property
+    def is_charged(self) -> bool:
+        return False
+
+    def of_pulsar(self, row: int) -> Self:
+        """The same, for the pulsar at this place in a population."""
+        return self.with_own({"signals": tuple(OfPulsar(s, np.int32(row)) for s in self.signals)})
+
     def components(
-        self, values: Sequence[Array], gain: Number, environment: Environment
+        self, values: Sequence[Array], gain: Number, environment: Environment, detector: Detector
     ) -> dict[str, Array]:
         """The "total" and its parts, from the signals' `values`; `gain` scales the efficiency."""
-        return {"total": gain * values[0]}
+        return {"total": detector.normalisation * gain * values[0]}
 
 
 class ChargedPrediction(Prediction):
@@ -39,20 +54,25 @@ class ChargedPrediction(Prediction):
     def of(cls, low: np.ndarray, high: np.ndarray, quantity: str) -> Self:
         return cls((BinnedFlux.of(low, high),), len(low), quantity)
 
+    @property
+    def is_charged(self) -> bool:
+        return True
+
     def components(
-        self, values: Sequence[Array], gain: Number, environment: Environment
+        self, values: Sequence[Array], gain: Number, environment: Environment, detector: Detector
     ) -> dict[str, Array]:
         (binned,) = self.signals
         charges = 2 if self.quantity == "all-electrons" else 1
         parts = {"pulsar": charges * gain * values[0]}
         if self.quantity != "electrons":
-            parts["secondaries"] = binned.mean_of(environment.secondaries, environment)
+            parts["secondaries"] = binned.mean_of(environment.secondaries, detector)
         if self.quantity != "positrons":
-            parts["primaries"] = binned.mean_of(environment.primaries, environment)
+            parts["primaries"] = binned.mean_of(environment.primaries, detector)
         parts = {name: part[: self.bins] for name, part in parts.items()}
         if self.quantity == "positron-fraction":
             everything = parts.pop("primaries") + parts["secondaries"] + 2 * parts["pulsar"]
             parts = {name: part / everything for name, part in parts.items()}
+        parts = {name: detector.normalisation * part for name, part in parts.items()}
         return {"total": sum(parts.values()), **parts}
 
 
@@ -74,10 +94,10 @@ class SummaryPrediction(Prediction):
         return cls(tuple(signals), line, data.labels)
 
     def components(
-        self, values: Sequence[Array], gain: Number, environment: Environment
+        self, values: Sequence[Array], gain: Number, environment: Environment, detector: Detector
     ) -> dict[str, Array]:
         level, slope = jnp.sum(self.line * jnp.log(values[0]), axis=1)
-        summary = {"flux": gain * jnp.exp(level), "index": -slope}
+        summary = {"flux": detector.normalisation * gain * jnp.exp(level), "index": -slope}
         if "theta_d" in self.labels:
             summary["theta_d"] = values[1][0]
         return {"total": jnp.stack([summary[label] for label in self.labels])}

@@ -10,10 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxprop.likelihood.background import Environment
+from jaxprop.likelihood.detector import Detector
 from jaxprop.model.model import Model
 from jaxprop.model.part import Part
-from jaxprop.model.population import Source, summed
+from jaxprop.model.population import Population, Source, pulsar_count, shared_model, summed
 from jaxprop.observables.gamma import cone_flux, fitted_angle, make_halo, whole_flux
 from jaxprop.observables.pairs import one_flux
 from jaxprop.quadrature import gauss_rule
@@ -30,7 +30,7 @@ _HALO_ENERGIES = 5000
 class Signal(Part):
     """The interface of a signal."""
 
-    def value(self, source: Any, environment: Environment, solver: Solver) -> Array:
+    def value(self, source: Any, detector: Detector, solver: Solver) -> Array:
         """The pulsars' contribution, shape (`size`,)."""
         raise NotImplementedError
 
@@ -42,9 +42,9 @@ class Signal(Part):
         """A signal of the same shapes, at `size` single energies (GeV) or angles (degrees)."""
         raise NotImplementedError
 
-    def cost(self, model: Model, solver: Solver) -> int:
-        """`Solver.cost` for one pulsar."""
-        return solver.cost(model, _HALO_ENERGIES)
+    def cost(self, source: Source, solver: Solver) -> int:
+        """`Solver.cost`, of all the pulsars that it needs."""
+        return solver.cost(shared_model(source), _HALO_ENERGIES)
 
     @property
     def uses_diffusion(self) -> bool:
@@ -89,30 +89,30 @@ class BinnedFlux(Signal):
     def at_points(self, x: np.ndarray) -> Self:
         return self.of(x, x)
 
-    def cost(self, model: Model, solver: Solver) -> int:
-        return solver.cost(model, self.size)
+    def cost(self, source: Source, solver: Solver) -> int:
+        return pulsar_count(source) * solver.cost(shared_model(source), self.size)
 
-    def mean_of(self, spectrum: Any, environment: Environment) -> Array:
+    def mean_of(self, spectrum: Any, detector: Detector) -> Array:
         """Any smooth interstellar `spectrum(energy)`, modulated and averaged over each bin."""
         low, high = jnp.asarray(self.low)[self.rows], jnp.asarray(self.high)[self.rows]
         energy, weights = self._rule(self.rows, low, high, self.nodes, self.weights)
-        return self._mean(spectrum, environment, self.rows, energy, weights)
+        return self._mean(spectrum, detector, self.rows, energy, weights)
 
-    def value(self, source: Source, environment: Environment, solver: Solver) -> Array:
+    def value(self, source: Source, detector: Detector, solver: Solver) -> Array:
         def of_one(model: Model) -> Array:
             def flux(energy: Array) -> Array:
                 return one_flux(model, energy, solver)
 
             if not solver.has_sharp_edge:
-                return self.mean_of(flux, environment)
-            return self._mean(flux, environment, *self._around_edge(model, environment))
+                return self.mean_of(flux, detector)
+            return self._mean(flux, detector, *self._around_edge(model, detector))
 
         return summed(source, of_one)
 
     def _mean(
-        self, spectrum: Any, environment: Environment, rows: Any, energy: Array, weights: Array
+        self, spectrum: Any, detector: Detector, rows: Any, energy: Array, weights: Array
     ) -> Array:
-        local, factor = environment.to_local(energy)
+        local, factor = detector.to_local(energy)
         return jax.ops.segment_sum(weights * factor * spectrum(local), rows, self.size)
 
     def _rule(
@@ -125,13 +125,13 @@ class BinnedFlux(Signal):
         in_bin = weights * energy * span / jnp.where(width > 0, width, 1)
         return energy, jnp.where(width > 0, in_bin, weights)
 
-    def _around_edge(self, model: Model, environment: Environment) -> tuple[Any, Array, Array]:
+    def _around_edge(self, model: Model, detector: Detector) -> tuple[Any, Array, Array]:
         """Rows, energies and weights of a rule that stops at the cooling edge.
 
         It moves with the age and the field, and so keeps their derivatives right.
         """
         low, high = jnp.asarray(self.low)[self.rows], jnp.asarray(self.high)[self.rows]
-        edge = environment.to_measured(cooled_energy(model, jnp.asarray(model.e_max)))
+        edge = detector.to_measured(cooled_energy(model, jnp.asarray(model.e_max)))
         top = jnp.clip(edge, low, high)
         if model.history.is_continuous:
             top = jnp.where(edge > low, top, high)
@@ -172,10 +172,11 @@ class GammaFlux(Signal):
     def uses_diffusion(self) -> bool:
         return self.aperture is not None
 
-    def value(self, source: Model, environment: Environment, solver: Solver) -> Array:
+    def value(self, source: Model, detector: Detector, solver: Solver) -> Array:
+        true, factor = detector.to_local(self.energy)
         if self.aperture is None:
-            return whole_flux(source, self.energy)
-        return cone_flux(source, self.energy, self.aperture, solver)
+            return factor * whole_flux(source, true)
+        return factor * cone_flux(source, true, self.aperture, solver)
 
 
 class RingBrightness(Signal):
@@ -195,9 +196,12 @@ class RingBrightness(Signal):
         angles = np.broadcast_to(np.radians(x)[:, None], self.angles.shape)
         return self.with_own({"angles": angles})
 
-    def value(self, source: Model, environment: Environment, solver: Solver) -> Array:
-        halo = make_halo(source, self.energy, solver, self.up_to)
-        return jnp.sum(halo.smeared(self.angles, self.psf)[0] * self.weights, axis=-1)
+    def value(self, source: Model, detector: Detector, solver: Solver) -> Array:
+        scale = detector.energy_scale
+        up_to = None if self.up_to is None else scale * self.up_to
+        halo = make_halo(source, scale * self.energy, solver, up_to)
+        means = jnp.sum(halo.smeared(self.angles, self.psf)[0] * self.weights, axis=-1)
+        return scale * means if up_to is None else means
 
 
 class DiffusionAngle(Signal):
@@ -207,5 +211,26 @@ class DiffusionAngle(Signal):
     def size(self) -> int:
         return 1
 
-    def value(self, source: Model, environment: Environment, solver: Solver) -> Array:
-        return fitted_angle(source, self.energy, solver)
+    def value(self, source: Model, detector: Detector, solver: Solver) -> Array:
+        return fitted_angle(source, detector.energy_scale * self.energy, solver)
+
+
+class OfPulsar(Signal):
+    """A signal of one pulsar in a population."""
+
+    signal: Signal
+    row: Any  # its place among the population's names
+
+    @property
+    def size(self) -> int:
+        return self.signal.size
+
+    def at_points(self, x: np.ndarray) -> Self:
+        return type(self)(self.signal.at_points(x), self.row)
+
+    @property
+    def uses_diffusion(self) -> bool:
+        return self.signal.uses_diffusion
+
+    def value(self, source: Population, detector: Detector, solver: Solver) -> Array:
+        return self.signal.value(source.at_row(self.row), detector, solver)

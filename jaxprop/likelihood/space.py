@@ -1,12 +1,12 @@
 """The box that the free parameters move in."""
 
-import math
 from collections.abc import Mapping
 from typing import Any, NamedTuple, Self
 
 import jax.numpy as jnp
 import numpy as np
 
+from jaxprop.likelihood.detector import DETECTOR_RANGES
 from jaxprop.likelihood.names import base_name
 from jaxprop.model.part import Range
 
@@ -27,6 +27,12 @@ _DEFAULT_BOUNDS = {
     "background_index": (2.0, 5.0),
     "electron_index": (2.0, 5.0),
     "electron_cutoff": (100.0, 1e10),
+    "electron_index_above": (2.0, 5.0),
+    "electron_break": (10.0, 3e3),
+    "background_index_above": (2.0, 5.0),
+    "background_break": (10.0, 3e3),
+    "background_cutoff": (30.0, 1e10),
+    "normalisation": (0.5, 2.0),
     "modulation": (0.0, 2.0),
     "energy_scale": (0.8, 1.25),
 }
@@ -51,10 +57,10 @@ def default_bounds(name: str, value: float, within: Range) -> tuple[float, float
     else:
         low, high = value - max(1, abs(value)), value + max(1, abs(value))
     # Stay inside the physical range, and a little clear of an end that it excludes.
-    if math.isfinite(within.low):
-        low = max(low, within.low if within.closed else within.low + 1e-3 * (value - within.low))
-    if math.isfinite(within.high):
-        high = min(high, within.high - 1e-3 * (within.high - value))
+    if low <= within.low:
+        low = within.low if within.closed else within.low + 1e-3 * (value - within.low)
+    if high >= within.high:
+        high = within.high - 1e-3 * (within.high - value)
     return low, high
 
 
@@ -104,5 +110,5 @@ class Space(NamedTuple):
 
 def _is_scale(name: str, low: float, within: Range) -> bool:
     """Whether a parameter is searched, and has its default prior, in the logarithm."""
-    linear = base_name(name).endswith(("_index", "modulation", "energy_scale"))
+    linear = base_name(name).endswith(("_index", "_index_above", *DETECTOR_RANGES))
     return within.low == 0 and low > 0 and not linear

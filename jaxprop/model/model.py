@@ -21,6 +21,7 @@ from jaxprop.model.part import (
     Number,
     Part,
     Range,
+    brief,
     is_traced,
     optional_parameter,
     parameter,
@@ -42,6 +43,8 @@ ENERGY_RANGES = {
     "log10_energy": Range(30, 60, "log10 of erg"),
     "log10_edot": Range(15, 55, "log10 of erg/s"),
 }
+SKY_RANGES = {"ra": Range(unit="degrees"), "dec": Range(-90, 90 + 1e-9, "degrees", closed=True)}
+_ALWAYS_SHOWN = ("r_star", "efficiency", "spectral_index", "distance", "age", "log10_energy")
 _GEMINGA_LOG10_ENERGY = math.log10(1.23e49)
 _LOG10_YEAR = math.log10(SECONDS_PER_YEAR)
 _LOG10_GEV_PER_ERG_PC3 = math.log10(GEV_PER_ERG / CM_PER_PC**3)
@@ -82,6 +85,10 @@ class Model(Part):
     # Today's power. If given, it is held, and `log10_energy` follows from it and the history.
     log10_edot: Number = optional_parameter(within=ENERGY_RANGES["log10_edot"])
     motion: Motion = dataclasses.field(default_factory=AtRest)
+    # ICRS, degrees. They place maps on the sky and change no flux, so they are no `parameters`,
+    # and models that differ only in them are equal.
+    ra: Number = dataclasses.field(default=98.475625, compare=False)
+    dec: Number = dataclasses.field(default=17.77025, compare=False)
 
     def __post_init__(self) -> None:
         energy = vars(self)["log10_energy"]
@@ -98,7 +105,18 @@ class Model(Part):
     def _validate(self) -> None:
         for name, kind in PART_KINDS.items():
             _require_part(name, getattr(self, name), kind)
+        for name, within in SKY_RANGES.items():
+            vars(self)[name] = within.checked(name, vars(self)[name])
         super().__post_init__()
+
+    def shown_fields(self) -> dict[str, Any]:
+        """The pulsar's main values, and whatever else differs from the defaults."""
+        defaults = vars(Model())
+        return {
+            name: value
+            for name, value in super().shown_fields().items()
+            if name in _ALWAYS_SHOWN or brief(value) != brief(defaults[name])
+        }
 
     def with_own(self, changes: dict[str, Any]) -> Self:
         # Not through the constructor, which would warn again of every unchanged value.
@@ -285,24 +303,3 @@ def _require_part(name: str, part: object, kind: type[Part]) -> None:
         raise InputError(
             f"{name} must be a part such as jaxprop.{example}(), not {part!r}", about=name
         )
-
-
-# What tells the presets apart.
-PRESET_PARAMETERS = ("efficiency", "spectral_index", "distance", "age", "log10_energy")
-_PRESETS: dict[str, dict[str, float]] = {
-    "geminga": {},
-    "monogem": {
-        "efficiency": 1.0,
-        "spectral_index": 2.0,
-        "distance": 290.0,
-        "age": 1.1e5,
-        "energy": 1.58e48,
-    },
-}
-
-
-def preset(name: str) -> Model:
-    """The model of Fang et al. (2018) for "geminga" or "monogem"."""
-    name = name.lower() if isinstance(name, str) else name
-    require_name("preset", name, _PRESETS)
-    return Model().replace(**_PRESETS[name])

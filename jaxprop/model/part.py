@@ -104,12 +104,25 @@ def as_number(name: str, value: Any, unit: str = "") -> Number:
     return float(array) if array.ndim == 0 else array.astype(float)
 
 
+def brief(value: Any) -> str:
+    """A parameter's value, short enough for a repr."""
+    if isinstance(value, tuple):
+        items = list(map(brief, value))
+        return f"({', '.join(items if len(items) < 9 else [*items[:2], '...', items[-1]])})"
+    if getattr(value, "ndim", 0) and not is_traced(value):
+        return f"<array of shape {value.shape}>"
+    return f"{value:.6g}" if isinstance(value, float) else repr(value)
+
+
+_as_dataclass = dataclasses.dataclass(frozen=True, repr=False)
+
+
 @dataclass_transform(frozen_default=True, field_specifiers=(dataclasses.field,))
 class Part:
     """Subclasses become frozen dataclasses and pytrees. Declare their fields with `parameter`."""
 
     def __init_subclass__(cls) -> None:
-        fields = dataclasses.fields(dataclasses.dataclass(frozen=True)(cls))  # type: ignore[arg-type]
+        fields = dataclasses.fields(_as_dataclass(cls))  # type: ignore[arg-type]
         static = [field.name for field in fields if field.metadata.get("static")]
         dynamic = [field.name for field in fields if field.name not in static]
 
@@ -141,6 +154,15 @@ class Part:
         for condition in self._conditions():
             if not is_traced(condition.holds) and not np.all(condition.holds):
                 raise InputError(condition.message, about=condition.about)
+
+    def __repr__(self) -> str:
+        shown = ", ".join(f"{name}={brief(value)}" for name, value in self.shown_fields().items())
+        return f"{type(self).__name__}({shown})"
+
+    def shown_fields(self) -> dict[str, Any]:
+        """What the repr shows: every field that has a value."""
+        values = {field.name: vars(self)[field.name] for field in self._fields()}
+        return {name: value for name, value in values.items() if value is not None}
 
     def _fields(self) -> tuple[dataclasses.Field[Any], ...]:
         return dataclasses.fields(self)  # type: ignore[arg-type]
@@ -198,3 +220,12 @@ class Part:
         """A copy with those of `changes` applied that name this part's own fields."""
         found = self.field_changes(changes)
         return dataclasses.replace(self, **found) if found else self  # type: ignore[type-var]
+
+
+def subclasses_of(base: type[Any]) -> dict[str, type]:
+    """Every kind of part under `base` that can be built, by name."""
+    found: dict[str, type] = {}
+    for subclass in base.__subclasses__():
+        found |= {subclass.__name__: subclass} | subclasses_of(subclass)
+    found.pop("ContinuousDiffusion", None)
+    return found

@@ -12,19 +12,20 @@ from jax import Array
 from jaxprop.blocking import map_rows
 from jaxprop.errors import InputError, no_effect, require_name, warn
 from jaxprop.model.history import History
-from jaxprop.model.model import Model, require_parameter
-from jaxprop.model.part import Number, Range, as_number, is_traced, numpy_for
+from jaxprop.model.model import SKY_RANGES, Model, require_parameter
+from jaxprop.model.part import Number, Range, as_number, brief, is_traced, numpy_for
 from jaxprop.model.plausibility import unit_doubts, warn_of_changes
+from jaxprop.model.presets import preset
 from jaxprop.model.spellings import ENERGY_OR_EDOT, slot_of, with_logarithms
 from jaxprop.model.values import with_derived
 
-_SKY = {"ra": Range(unit="degrees"), "dec": Range(-90, 90 + 1e-9, "degrees", closed=True)}
+_OF_PRESETS = ("distance", "age", "log10_energy", "ra", "dec")
 
 
 @jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True)
+@dataclasses.dataclass(frozen=True, repr=False)
 class Population:
-    """Pulsars whose fluxes add. Build one with `Population.of` or `Catalogue.population`.
+    """Pulsars whose fluxes add. Build one with `of`, `of_presets` or `Catalogue.population`.
 
     A parameter is shared, and named as in `Model`, or one pulsar's own, and named as in
     "Geminga.distance". Both kinds work in `replace`, fits and scans.
@@ -56,7 +57,7 @@ class Population:
             )
         own = _as_numbers(shared, own)
         position = {
-            name: _SKY[name].checked(name, values)
+            name: SKY_RANGES[name].checked(name, values)
             for name, values in (("ra", ra), ("dec", dec))
             if values is not None
         }
@@ -70,6 +71,25 @@ class Population:
         everyone = tuple(range(len(names)))
         owners = tuple((name, everyone) for name in sorted(own))
         return cls(shared, own, _directions(position), tuple(map(str, names)), owners)._checked()
+
+    @classmethod
+    def of_presets(cls, shared: Model, names: Sequence[str]) -> Self:
+        """Pulsars with their presets' distances, ages, energies and positions.
+
+        All else is from `shared`, the efficiency and the index included.
+        """
+        if not isinstance(names, list | tuple):
+            raise InputError(f"presets must be a list of names, not {names!r}", about="presets")
+        models = [preset(name) for name in names]
+        own = {key: [getattr(model, key) for model in models] for key in _OF_PRESETS}
+        return cls.of(shared, [name.capitalize() for name in names], **own)
+
+    def __repr__(self) -> str:
+        names = ", ".join(self.names if len(self.names) < 6 else [*self.names[:3], "..."])
+        shared = self.shared.shown_fields().items()
+        common = ", ".join(f"{name}={brief(v)}" for name, v in shared if self.is_shared(name))
+        own = ", ".join(self.own) or "nothing"
+        return f"<Population of {len(self.names)} ({names}); own: {own}; shared: {common}>"
 
     def _checked(self) -> Self:
         if "log10_edot" in self.own:
@@ -110,7 +130,19 @@ class Population:
         require_name("pulsar", name, self.names)
         row = self.names.index(name)
         own = {key: self.own[key][rows.index(row)] for key, rows in self.owners if row in rows}
-        return self.shared.with_values(own)
+        return self.shared.with_values(own | {k: v[row] for k, v in self.positions().items()})
+
+    def at_row(self, row: Number) -> Model:
+        """The model that gives one pulsar's fluxes. Its place in `names` may be traced."""
+        return self.shared.with_values({k: jnp.asarray(v)[row] for k, v in self.columns().items()})
+
+    def positions(self) -> dict[str, Number]:
+        """Each pulsar's "ra" and "dec" in degrees; nothing if they were not given."""
+        if self.directions is None:
+            return {}
+        xp = numpy_for(self.directions)
+        x, y, z = xp.asarray(self.directions, float).T
+        return {"ra": xp.degrees(xp.arctan2(y, x)), "dec": xp.degrees(xp.arcsin(z.clip(-1, 1)))}
 
     def is_shared(self, name: str) -> bool:
         """Whether some pulsar takes this parameter from the shared model."""

@@ -5,10 +5,11 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import ArrayLike
 
-from jaxprop.errors import InputError
+from jaxprop.errors import InputError, warn
 from jaxprop.model.model import Model
 from jaxprop.model.part import Range
-from jaxprop.observables.inputs import ENERGY, UNRESOLVED
+from jaxprop.model.presets import PRESETS, could_be, preset
+from jaxprop.observables.inputs import ENERGY, UNRESOLVED, checked_source
 from jaxprop.observables.sky import sky_map
 from jaxprop.solvers.solver import Solver
 from jaxprop.storage import PathLike, atomically, prepare_folder
@@ -16,13 +17,27 @@ from jaxprop.storage import PathLike, atomically, prepare_folder
 _MOST_VOXELS = 50_000_000
 
 
+def _centre(model: Model, ra: float | None, dec: float | None) -> tuple[float, float]:
+    if (ra is None) != (dec is None):
+        raise InputError("give both ra and dec, or neither to take the model's")
+    if ra is None:
+        ra, dec = checked_source(model).ra, model.dec
+        for name in PRESETS:
+            if (ra, dec) == (preset(name).ra, preset(name).dec) and not could_be(model, name):
+                warn(
+                    f"The map is centred on {name.capitalize()}, but the model looks like another "
+                    "pulsar; give its ra and dec."
+                )
+    return Range(unit="degrees").checked("ra", ra), Range(-90, 90, "degrees").checked("dec", dec)
+
+
 def write_template(
     model: Model,
     path: PathLike,
     photon_energy: ArrayLike,
     *,
-    ra: float,
-    dec: float,
+    ra: float | None = None,
+    dec: float | None = None,
     width: float = 30.0,
     pixel: float = 0.1,
     solver: Solver | None = None,
@@ -31,15 +46,15 @@ def write_template(
     """Write the surface brightness (GeV⁻¹ cm⁻² s⁻¹ sr⁻¹) at rising `photon_energy` (GeV).
 
     The map is an equal-area projection centred on `ra`, `dec` (ICRS), `width` across, with
-    pixels of side `pixel`; all in degrees. `ra` and `dec` are today's pulsar's.
+    pixels of side `pixel`; all in degrees. `ra` and `dec` are today's pulsar's, and by
+    default the model's.
     """
     from astropy.io import fits
 
     energy = np.asarray(ENERGY.checked("photon_energy", photon_energy))
     if energy.ndim != 1 or len(energy) < 2 or not np.all(np.diff(energy) > 0):
         raise InputError("photon_energy must hold two or more rising energies")
-    ra = Range(unit="degrees").checked("ra", ra)
-    dec = Range(-90, 90, "degrees").checked("dec", dec)
+    ra, dec = _centre(model, ra, dec)
     width = Range(0, 160, "degrees").checked("width", width)
     pixel = Range(0, width, "degrees").checked("pixel", pixel)
     side = round(width / pixel)

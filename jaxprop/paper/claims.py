@@ -9,7 +9,7 @@ from jaxprop.data.tables.read import read_data
 from jaxprop.inference.fitting.fit import fit
 from jaxprop.likelihood.analysis import Analysis
 from jaxprop.model.diffusion import OneZone, outer_law
-from jaxprop.model.model import preset
+from jaxprop.model.presets import preset
 from jaxprop.observables.pairs import positron_flux
 from jaxprop.paper import curves
 from jaxprop.solvers.characteristics.solver import Characteristics

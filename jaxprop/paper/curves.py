@@ -7,7 +7,8 @@ import numpy as np
 from jaxprop.inference.scanning.scan import scan
 from jaxprop.likelihood.analysis import Analysis
 from jaxprop.model.diffusion import OneZone
-from jaxprop.model.model import Model, preset
+from jaxprop.model.model import Model
+from jaxprop.model.presets import preset
 from jaxprop.observables.pairs import density, positron_flux
 from jaxprop.solvers.solver import Solver
 from jaxprop.solvers.splitting import OperatorSplitting

@@ -32,6 +32,9 @@ FILES = {
     "secondaries.csv": "energy,flux\n1.0,30\n5000.0,1e-11\n",
     "models.txt": "index energy flux other\n1 1.0 30 60\n1 5000.0 1e-11 2e-11\n",
     "covariance.csv": "\n".join(",".join(map(str, row)) for row in np.eye(6)),
+    "limits.csv": "energy,flux,error\n15,3e-3,1e-4\n20,2e-3,1e-4\n30,5e-4,1e-5\n50,1e-4,1e-5\n"
+    "70,4e-5,1e-6\n90,<1e-4,0\n",
+    "photons.csv": "energy [GeV],dnde [GeV-1 cm-2 s-1],error\n10,1e-9,1e-10\n",
     "models.csv": "age\n1e5\n2e5\n",
     "pulsars.csv": "name,distance,P0,P1\nGeminga,250,0.237,1.1e-14\nb,900,0.4,5e-14\nc,500,0.1,1e-18\n",
 }
@@ -48,6 +51,9 @@ FLAGS = {
     "--prior": ("", "--prior=b_field=3,1"),
     "--min-energy": ("", "--min-energy=20"),
     "--max-energy": ("", "--max-energy=500"),
+    "--range": ("", "--range=AMS-02=20,300"),
+    "--upper-limits": ("--data=limits.csv", "--upper-limits=0.9"),
+    "--pulsar": ("--data=ams02-2021 --data=photons.csv --pulsar=b", "--pulsar=Geminga"),
     "--background": ("", "--background=secondaries.csv"),
     "--background-columns": (
         "--background=models.txt",
@@ -102,6 +108,7 @@ KEYS = {
     "solver": 'solver = "precise"',
     "min_energy": "min_energy = 20",
     "max_energy": "max_energy = 500",
+    "upper_limits": "upper_limits = 0.9",
     "model": "[model]\nb_field = 4",
     "bounds": "[bounds]\nefficiency = [0.1, 1]",
     "priors": "[priors]\nb_field = [3, 1]",
@@ -125,7 +132,7 @@ def handed_over(cli, monkeypatch, capsys):
     record = []
 
     def note(*inputs):
-        record.append(repr(inputs))
+        record.append(repr(jax.tree.flatten(inputs)))
 
     def stop(*inputs):
         note(jax.config.jax_enable_x64, *inputs)

@@ -104,9 +104,7 @@ def test_a_covariance_file_beside_its_config(tmp_path):
     )
 
 
-@pytest.mark.parametrize(
-    "folder", ["geminga-ams02", "geminga-ams02-hawc", "geminga-ams02-comoving"]
-)
+@pytest.mark.parametrize("folder", sorted(path.name for path in (ROOT / "fits").iterdir()))
 def test_the_published_fits_belong_to_their_configs(folder):
 
     stored = jp.load_result(ROOT / "fits" / folder).config

@@ -145,6 +145,6 @@ def test_each_gamma_ray_data_set_is_predicted_by_its_observable(geminga):
     assert 4 < values[2] < 6
 
 
-def test_populations_take_no_gamma_ray_data(geminga):
-    with pytest.raises(jp.InputError, match="one pulsar"):
+def test_a_population_must_hold_the_pulsar_of_its_photons(geminga):
+    with pytest.raises(jp.InputError, match="unknown pulsar of HAWC Geminga"):
         jp.Analysis(jp.Population.of(geminga, ["a", "b"]), ["ams02-2021", "hawc-geminga"])

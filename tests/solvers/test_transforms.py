@@ -197,12 +197,14 @@ def test_the_fits_step_lowers_for_cuda(float32):
         solved = solve(
             signal,
             problem.source,
-            problem.environment,
+            problem.detectors()[0],
             point[:3],
             names=free[:3],
             solver=problem.solver,
         )
-        residuals, jacobian, _ = compare(problem, point, [[solved]], free=free, solved_for=free[:3])
+        residuals, jacobian, _ = compare(
+            problem, point, [[solved]], free=free, solved_for=(free[:3],)
+        )
         gradient = jnp.sum(jacobian * residuals[:, None], axis=0)
         return optimiser.optimizer_step(
             optimizer.init(point), point, 1.0, gradient, jnp.eye(5), optimizer=optimizer

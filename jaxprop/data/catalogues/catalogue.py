@@ -16,6 +16,7 @@ from jaxprop.model.model import Model
 from jaxprop.model.part import Range, as_number
 from jaxprop.model.plausibility import unit_doubts
 from jaxprop.model.population import Population
+from jaxprop.tables import as_table
 
 _USUAL_TAU0 = 1e4  # yr; it gives the released energies of Fang et al. (2018) to 2%
 _OVERRIDABLE = {
@@ -28,7 +29,7 @@ _OVERRIDABLE = {
 }
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class Catalogue:
     """The selected `pulsars`, and the name and reason of each one `skipped`."""
 
@@ -45,6 +46,15 @@ class Catalogue:
         total = len(self) + len(self.skipped)
         lines = [f"{len(self)} of {total} pulsars selected; {len(self.skipped)} skipped"]
         return "\n".join(lines + [f"{count:7d}  {reason}" for reason, count in reasons])
+
+    def __repr__(self) -> str:
+        return f"<Catalogue of {len(self)} pulsars; {len(self.skipped)} skipped>"
+
+    def to_table(self) -> Any:
+        """An astropy Table of the selected pulsars, with units."""
+        units = {name: within.unit for name, within in _OVERRIDABLE.items()}
+        units |= dict.fromkeys(["pm_ra", "pm_dec"], "mas/yr")
+        return as_table({k: [getattr(p, k) for p in self.pulsars] for k in ("name", *units)}, units)
 
     def population(self, model: Model) -> Population:
         """These pulsars' distances, ages and powers, with all else shared from `model`.

@@ -1,5 +1,6 @@
 """`read_data`: from a bundled name, a file or a table in memory to a data set."""
 
+import dataclasses
 import os
 from collections.abc import Callable, Sequence
 from contextlib import suppress
@@ -13,9 +14,10 @@ from jaxprop.data.files.table import Table
 from jaxprop.data.files.text import MOST_ROWS
 from jaxprop.data.formats import opened, tables_in
 from jaxprop.data.measurement import MOST_POINTS, Measurement, RowError
-from jaxprop.data.quantities import QUANTITIES, quantity_named
+from jaxprop.data.quantities import CHARGED, QUANTITIES, quantity_named
 from jaxprop.data.tables.convert import Converter
 from jaxprop.data.tables.layouts import Layout, find_layout
+from jaxprop.data.tables.limits import stated_level
 from jaxprop.data.tables.roles import check_roles
 from jaxprop.data.tables.selection import Candidate, choose
 from jaxprop.errors import InputError, no_effect, unknown_name, warn
@@ -42,13 +44,17 @@ def read_data(
     band: float | Sequence[float] | None = None,
     psf: float | None = None,
     aperture: float | None = None,
+    pulsar: str | None = None,
+    min_energy: float | None = None,
+    max_energy: float | None = None,
+    confidence_level: float | None = None,
 ) -> Any:
     """Read a measurement, sorted by energy or angle; `print` it to see what was understood.
 
     Args:
         source: a file; an astropy Table, a pandas DataFrame, a dict of arrays, gammapy's
-            FluxPoints or an array from `crdb.query`; or a bundled name: "ams02-2021",
-            "ams02-2014", "hawc-geminga" or "hawc-monogem". The last two give a `HaloSummary`.
+            FluxPoints or an array from `crdb.query`; or a bundled name, such as "ams02-2021"; see
+            docs/data.md. HAWC's give a `HaloSummary`.
         quantity: what the file holds, or which of several to take; see `Measurement`.
         experiment: which of several to take, by name or by a unique part of it.
         columns: what each column holds, such as "e_low,e_high,value,error"; see docs/data.md.
@@ -56,18 +62,24 @@ def read_data(
             A unit such as "GeV2 m-2 s-1 sr-1" says that the values are weighted by E³.
         band: a profile's photon energy, or its lowest and highest, in GeV.
         psf, aperture: in degrees; see `Measurement`.
+        pulsar, min_energy, max_energy, confidence_level: see `Measurement`. The first and the
+            last overrule the file.
     """
+    of_points: dict[str, Any] = {"psf": psf, "aperture": aperture}
+    of_points |= {"min_energy": min_energy, "max_energy": max_energy}
+    of_points |= {"confidence_level": confidence_level}
     if isinstance(source, str) and source.lower() in SUMMARIES:
         options: dict[str, Any] = {
             "quantity": quantity,
             "experiment": experiment,
             "columns": columns,
         }
-        options |= {"energy_unit": energy_unit, "flux_unit": flux_unit}
-        for name, value in (options | {"band": band, "psf": psf, "aperture": aperture}).items():
+        options |= {"energy_unit": energy_unit, "flux_unit": flux_unit, "band": band}
+        for name, value in (options | of_points).items():
             if value is not None:
                 warn(no_effect(name, f"{source} holds summary values"))
-        return SUMMARIES[source.lower()]
+        summary = SUMMARIES[source.lower()]
+        return summary if pulsar is None else dataclasses.replace(summary, pulsar=pulsar)
     wanted = None if quantity is None else quantity_named(str(quantity))
     if quantity is not None and wanted is None:
         raise unknown_name("quantity", quantity, QUANTITIES)
@@ -80,7 +92,15 @@ def read_data(
     if overlapping := int(np.sum(data.overlaps() > 0)):
         converter.cautions.append(f"bins overlap ({overlapping} times); is an edge mistyped?")
     if data.upper_limit.all():
-        converter.cautions.append("it holds only upper limits, which do not enter chi2")
+        converter.cautions.append(
+            "it holds only upper limits, which enter chi2 with --upper-limits"
+        )
+    if confidence_level is None and data.upper_limit.any():
+        of_points["confidence_level"] = stated_level(chosen.table, converter.cautions.append)
+    elif confidence_level is not None and not data.upper_limit.any():
+        warn(no_effect("confidence_level", "the data hold no upper limits"))
+    if pulsar is None and data.quantity not in CHARGED:
+        pulsar = chosen.table.labelled("pulsar") or None
 
     text, doubt = chosen.table.text, _doubt(data, bool(chosen.guessed))
     if doubt:
@@ -88,14 +108,13 @@ def read_data(
         warn(doubt)
     for caution in converter.cautions:
         warn(f"{text.path}: {caution}")
+    data = data.replace(pulsar=pulsar, **of_points)
     return data.replace(
         name=chosen.experiment or text.path.stem,
         source=text.path.name,
         sha256=text.sha256,
         description=_describe(data, chosen, converter.said + converter.cautions),
         doubt=doubt if chosen.guessed or converter.assumed_units else None,
-        psf=psf,
-        aperture=aperture,
     )
 
 
@@ -196,13 +215,10 @@ def _doubt(data: Measurement, guessed_quantity: bool) -> str | None:
 
 
 def _describe(data: Measurement, chosen: Candidate, said: list[str]) -> str:
-    profile = data.angle is not None
-    low, high = data.angle_bins() if profile else data.energy_bins()
-    kind = "points" if np.array_equal(low, high) else "bins"
-    span = f"{low.min():.4g} to {high.max():.4g} {'degrees' if profile else 'GeV'}"
-    parts = [f"{len(data)} {kind} of {data.quantity}{chosen.guessed}", span, *said]
+    parts = [data.outline(chosen.guessed), *said]
     if data.upper_limit.any():
-        parts.append(f"{data.upper_limit.sum()} upper limits")
+        level = f" at {data.confidence_level:.1%}" if data.confidence_level else ""
+        parts.append(f"{data.upper_limit.sum()} upper limits{level}")
     ignored = [column.name for column in chosen.layout.columns if column.role is None]
     if ignored:
         parts.append(f"ignored columns {', '.join(ignored)}")

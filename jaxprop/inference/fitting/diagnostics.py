@@ -10,6 +10,7 @@ from jaxprop.inference.fitting.descent import Minimum, tolerance
 from jaxprop.likelihood.analysis import Analysis
 from jaxprop.likelihood.datasets import charged_edges
 from jaxprop.likelihood.effects import unused_settings, unused_warnings
+from jaxprop.likelihood.limits import are_only_limits
 from jaxprop.likelihood.names import base_name
 from jaxprop.likelihood.space import Space
 from jaxprop.observables.validity import validity_warnings
@@ -85,7 +86,11 @@ def _about_data(analysis: Analysis, best: Minimum) -> list[str]:
         if isinstance(data, Measurement) and data.upper_limit.any():
             exceeded = np.sum(data.upper_limit & (parts["total"] > data.value))
             count = f"{data.upper_limit.sum()} upper limits of {data.label}"
-            messages.append(f"{count} are not in chi2; the model exceeds {exceeded} of them.")
+            if not data.fit_limits:
+                messages.append(
+                    f"{count} are not in chi2; the model exceeds {exceeded} of them. "
+                    "--upper-limits fits them."
+                )
     quantities = {data.quantity for data in analysis.data}
     if "positron-fraction" in quantities and "electron_norm" not in analysis.free:
         messages.append("The fraction rests on a fixed electron background; add electron data.")
@@ -115,7 +120,8 @@ def fit_warnings(
             messages.append(
                 f"{name} is {value:.3g}, above 1: the pairs need more than the spin-down energy."
             )
-    messages += _about_errors(analysis, best, covariance)
+    if not are_only_limits(analysis.data):
+        messages += _about_errors(analysis, best, covariance)
     if len(minima) > 1 and minima[1].chi2 < best.chi2 + 4:
         messages.append(f"Another minimum fits about as well, with chi2 = {minima[1].chi2:.2f}.")
     for other in minima[1:]:

@@ -1,5 +1,6 @@
 """`fit`: the best of several descents."""
 
+import dataclasses
 from collections.abc import Callable
 from functools import partial
 from typing import Any
@@ -12,9 +13,12 @@ from jaxprop.inference.fitting.descent import Minimum, minimise
 from jaxprop.inference.fitting.diagnostics import covariance_at, data_chi2, fit_warnings
 from jaxprop.inference.fitting.result import FitResult
 from jaxprop.inference.fitting.starts import distinct, normalised, starting_points
+from jaxprop.inference.profiles.intervals import profile
 from jaxprop.inference.threads import side_by_side
 from jaxprop.likelihood.analysis import Analysis
 from jaxprop.likelihood.likelihood import Likelihood
+from jaxprop.likelihood.limits import are_only_limits
+from jaxprop.likelihood.names import base_name
 from jaxprop.model.power import implied_values
 from jaxprop.progress import showing_progress
 
@@ -60,7 +64,7 @@ def fit(
     ndof = analysis.points + len(analysis.priors) - len(analysis.free)
     covariance = covariance_at(likelihood.space, best)
     at_best = likelihood.at_point(best.point)
-    return FitResult(
+    result = FitResult(
         values={name: float(value) for name, value in at_best.parameters().items()},
         free=analysis.free,
         covariance=covariance,
@@ -78,6 +82,22 @@ def fit(
         implied=implied_values(at_best.source),
         fitted=analysis,
     )
+    return _with_limits(result) if are_only_limits(analysis.data) else result
+
+
+def _with_limits(result: FitResult) -> FitResult:
+    """Limits alone have no best fit worth quoting, but they bound each free efficiency."""
+    limits, warnings = {}, list(result.warnings)
+    for name in result.free:
+        if base_name(name) == "efficiency":
+            interval = profile(result, name)
+            warnings += interval.warnings
+            if interval.lower is None and interval.limit is not None:
+                limits[name] = interval.limit
+            else:
+                warnings.append(f"The limits allow any {name} within its bounds.")
+    no_errors = np.full_like(result.covariance, np.nan)
+    return dataclasses.replace(result, limits=limits, warnings=warnings, covariance=no_errors)
 
 
 def _descents(

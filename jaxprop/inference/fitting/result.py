@@ -1,5 +1,6 @@
 """A fit's outcome, and its files."""
 
+import math
 import textwrap
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -10,18 +11,19 @@ import numpy as np
 
 from jaxprop.config.config import Config
 from jaxprop.config.entries import build_data
-from jaxprop.data.measurement import DataSet, HaloSummary
+from jaxprop.data.measurement import DataSet
 from jaxprop.errors import InputError
 from jaxprop.folders import make_way_for_fit
+from jaxprop.inference.points import AXIS_UNITS, point_columns
 from jaxprop.likelihood.analysis import Analysis
+from jaxprop.likelihood.names import unit_of_name
 from jaxprop.model.population import Source
 from jaxprop.model.power import power_note
 from jaxprop.model.values import with_derived
 from jaxprop.storage import PathLike, csv_text, prepare_folder, read_json, write_json, write_text
+from jaxprop.tables import as_table
 
 RESULT_FILES = ("result.json", "model.csv")
-_PARTS = ("pulsar", "secondaries", "primaries")
-_CSV_AXES = ("energy", "e_low", "e_high", "angle", "angle_low", "angle_high", "upper_limit")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -37,6 +39,7 @@ class FitResult:
         data, data_chi2, predictions, curves: per data set; the last two hold the "total" and its
             parts at the points (with their "pull"), and on a fine grid "x".
         implied: log10_energy where edot is held, and log10_edot where the energy is.
+        limits: for data that hold only upper limits, the 95% limit on each free efficiency.
         config, run: the whole analysis as plain values; versions, precision and device.
     """
 
@@ -56,6 +59,7 @@ class FitResult:
     run: dict[str, Any]
     implied: dict[str, float] = field(default_factory=dict)
     fitted: Analysis | None = None  # if not at hand, `analysis` rebuilds it from `config`
+    limits: dict[str, float] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         if self.implied:
@@ -65,6 +69,16 @@ class FitResult:
     def errors(self) -> dict[str, float]:
         """Each free parameter's symmetric error; NaN where the data do not determine it."""
         return dict(zip(self.free, np.sqrt(np.diag(self.covariance)).tolist(), strict=True))
+
+    @property
+    def aic(self) -> float:
+        """Akaike's information criterion, χ² + 2k for k free parameters."""
+        return self.chi2 + 2 * len(self.free)
+
+    @property
+    def bic(self) -> float:
+        """The Bayesian information criterion, χ² + k ln n; each prior is one of the n points."""
+        return self.chi2 + len(self.free) * math.log(max(self.ndof + len(self.free), 1))
 
     @cached_property
     def analysis(self) -> Analysis:
@@ -90,7 +104,10 @@ class FitResult:
         lines = [f"{'parameter':<{width}}  {'value':>11}  {'error':>10}"]
         for name, error in self.errors.items():
             shown = "none" if np.isnan(error) else f"{error:.3g}"
-            lines.append(f"{name:<{width}}  {self.values[name]:>11.5g}  {shown:>10}")
+            value = f"{self.values[name]:.5g}"
+            if name in self.limits:
+                value, shown = f"< {self.limits[name]:.4g}", "95% limit"
+            lines.append(f"{name:<{width}}  {value:>11}  {shown:>10}")
         state = "converged" if self.converged else "NOT CONVERGED"
         lines += ["", f"chi2 = {self.chi2:.2f} for {self.ndof} degrees of freedom; {state}"]
         for data, chi2 in zip(self.data, self.data_chi2, strict=True):
@@ -98,6 +115,7 @@ class FitResult:
         if self.config.get("priors"):
             share = max(self.chi2 - sum(self.data_chi2), 0)
             lines.append(f"  {share:7.2f} from priors on {', '.join(self.config['priors'])}")
+        lines.append(f"AIC = {self.aic:.2f}, BIC = {self.bic:.2f}")
         lines += power_note(self.values, self.implied)
         for other in self.minima[1:]:
             where = ", ".join(f"{name} = {other[name]:.3g}" for name in self.free[:3])
@@ -107,24 +125,25 @@ class FitResult:
         ]
         return "\n".join(lines)
 
-    def _columns(self) -> dict[str, list[Any]]:
-        """One row per point, with the columns that some data set fills."""
-        blocks: list[Any] = []
-        for data, parts in zip(self.data, self.predictions, strict=True):
-            kinds = data.labels if isinstance(data, HaloSummary) else [data.quantity] * len(data)
-            block: dict[str, Any] = {"data_set": [data.name] * len(data), "quantity": kinds}
-            block |= {name: getattr(data, name, None) for name in _CSV_AXES}
-            block |= {"value": data.value, "error": data.error, "model": parts["total"]}
-            blocks.append(block | {name: parts.get(name) for name in (*_PARTS, "pull")})
-        return {
-            name: [
-                cell
-                for data, block in zip(self.data, blocks, strict=True)
-                for cell in ([None] * len(data) if block[name] is None else block[name])
-            ]
-            for name in blocks[0]
-            if any(block[name] is not None for block in blocks)
+    def to_table(self) -> Any:
+        """An astropy Table of the free parameters. Its `meta` holds χ², AIC and BIC."""
+        columns = {
+            "parameter": list(self.free),
+            "value": list(self.best.values()),
+            "error": list(self.errors.values()),
+            "unit": [unit_of_name(name) for name in self.free],
         }
+        if self.limits:
+            columns["upper_limit"] = [self.limits.get(name) for name in self.free]
+        return as_table(columns, meta=self._statistics())
+
+    def data_table(self) -> Any:
+        """An astropy Table of model.csv: the data beside the model, its parts and the pulls."""
+        return as_table(point_columns(self.data, self.predictions), AXIS_UNITS)
+
+    def _statistics(self) -> dict[str, Any]:
+        names = ("chi2", "ndof", "aic", "bic", "converged", "warnings")
+        return {name: getattr(self, name) for name in names}
 
     def save(self, folder: PathLike, *, overwrite: bool = False) -> None:
         """Write result.json, which holds everything, and model.csv, the data beside the model.
@@ -152,10 +171,8 @@ class FitResult:
             for data, chi2 in zip(self.data, self.data_chi2, strict=True)
         ]
         content = {
-            "chi2": self.chi2,
-            "ndof": self.ndof,
-            "converged": self.converged,
-            "warnings": self.warnings,
+            **self._statistics(),
+            **({"limits": self.limits} if self.limits else {}),
             "parameters": {
                 name: {"value": value, "error": errors.get(name), "free": name in errors}
                 for name, value in (self.best | self.values).items()
@@ -172,7 +189,7 @@ class FitResult:
             "predictions": self.predictions,
             "curves": self.curves,
         }
-        write_text(folder / "model.csv", csv_text(self._columns()))
+        write_text(folder / "model.csv", csv_text(point_columns(self.data, self.predictions)))
         write_json(folder / "result.json", "fit", content)
 
 
@@ -190,6 +207,7 @@ def load_result(path: PathLike) -> FitResult:
         return FitResult(
             values={name: value for name, value in values.items() if name not in implied},
             implied=implied,
+            limits={name: float(limit) for name, limit in stored.get("limits", {}).items()},
             free=free,
             covariance=np.array(stored["covariance"]["matrix"], float).reshape(
                 len(free), len(free)

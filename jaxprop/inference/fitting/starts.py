@@ -7,6 +7,8 @@ from jaxprop.likelihood.likelihood import Likelihood
 from jaxprop.likelihood.names import NORMALISATIONS, base_name
 from jaxprop.likelihood.space import Space
 
+# GeV. From a cutoff far above the data, χ² has no slope to follow.
+_FIRST_CUTOFFS = (1e4, 2e3)
 _SAME_CHI2 = 0.01
 _SAME_PLACE = 0.05  # as a share of a parameter's range
 _RIDGE = 4.0  # in χ²
@@ -17,11 +19,14 @@ def starting_points(likelihood: Likelihood, count: int) -> list[np.ndarray]:
     """The user's start; then r_star across its range, where the minima differ, and a jitter."""
     space, first = likelihood.space, likelihood.start
     radii = np.array([base_name(name) == "r_star" for name in likelihood.free], bool)
+    cutoffs = np.array([name.endswith("_cutoff") for name in likelihood.free], bool)
     points, rng = [first], np.random.default_rng(0)
     for index in range(count - 1):
         unit = space.unit(first) + rng.uniform(-0.04, 0.04, len(first))
         unit[radii] = 0.3 + 0.52 * (index + 0.5) / (count - 1)
-        points.append(space.point(np.clip(unit, 0, 1)))
+        point = space.point(np.clip(unit, 0, 1))
+        point[cutoffs] = _FIRST_CUTOFFS[index % len(_FIRST_CUTOFFS)]
+        points.append(np.clip(point, space.low, space.high))
     return points
 
 

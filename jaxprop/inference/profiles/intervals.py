@@ -3,6 +3,7 @@
 import math
 from dataclasses import dataclass
 from statistics import NormalDist
+from typing import Any
 
 import numpy as np
 
@@ -10,9 +11,10 @@ from jaxprop.errors import listed
 from jaxprop.inference.fitting.result import FitResult
 from jaxprop.inference.profiles.profiler import Profiler
 from jaxprop.inference.profiles.valleys import Piece, Valleys
-from jaxprop.likelihood.names import canonical
+from jaxprop.likelihood.names import canonical, unit_of_name
 from jaxprop.model.part import Range
 from jaxprop.progress import showing_progress
+from jaxprop.tables import as_table
 
 _ONE_SIGMA = math.erf(math.sqrt(0.5))
 _LIMIT_LEVEL = 0.95
@@ -68,6 +70,12 @@ class Profile:
                 stretches = listed([_in_words(*piece) for piece in pieces])
                 lines.append(f"  The {label} region has {len(pieces)} disjoint pieces: {stretches}")
         return "\n".join(lines + [f"  Warning: {warning}" for warning in self.warnings])
+
+    def to_table(self) -> Any:
+        """An astropy Table of the curve. Its `meta` holds the interval."""
+        about = {key: getattr(self, key) for key in ("best", "level", "lower", "upper", "limit")}
+        columns = {self.name: self.values, "delta_chi2": self.delta_chi2}
+        return as_table(columns, {self.name: unit_of_name(self.name)}, about)
 
 
 def _in_words(low: float | None, high: float | None) -> str:

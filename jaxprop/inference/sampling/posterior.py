@@ -10,7 +10,9 @@ import numpy as np
 
 from jaxprop.errors import import_extra
 from jaxprop.inference.fitting.result import FitResult
+from jaxprop.likelihood.names import unit_of_name
 from jaxprop.storage import FORMAT_VERSION, PathLike, atomically, prepare_folder
+from jaxprop.tables import as_table
 
 _GOOD_R_HAT, _GOOD_SIZE = 1.01, 400
 
@@ -93,6 +95,18 @@ class Posterior:
         chains, draws = self.settings["chains"], self.settings["draws"]
         lines += ["", f"{chains} chains of {draws} draws; {self.divergences} divergences"]
         return "\n".join(lines + [f"Warning: {warning}" for warning in self.warnings])
+
+    def summary_columns(self) -> dict[str, list[Any]]:
+        rows = [
+            {"parameter": name, **row, "prior": self.priors[name]}
+            for name, row in self.summary.items()
+        ]
+        return {key: [row[key] for row in rows] for key in rows[0]}
+
+    def to_table(self) -> Any:
+        """An astropy Table of `summary`, with each parameter's unit and prior."""
+        units = {"unit": [unit_of_name(name) for name in self.draws]}
+        return as_table(self.summary_columns() | units, meta={"warnings": self.warnings})
 
     def _dataset(self, arrays: dict[str, np.ndarray]) -> Any:
         shape = self.statistics["diverging"].shape

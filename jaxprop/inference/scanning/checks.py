@@ -21,7 +21,7 @@ def checked_problem(analysis: Analysis, points: Points, energy: Any) -> Problem:
     """
     problem = analysis.likelihood.at(analysis.start)
     for name in points.values:
-        problem = problem.admitting(name)
+        problem = problem.admitting(name, analysis.data)
         if energy is not None and name not in problem.source.parameters():
             raise InputError(f"{name} has no effect on a pulsar's own spectrum", about=name)
     first_row = points.rows(np.array(0))

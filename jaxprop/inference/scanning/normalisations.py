@@ -16,10 +16,12 @@ import numpy as np
 from jax import Array, lax
 
 from jaxprop.likelihood.likelihood import Likelihood
+from jaxprop.likelihood.names import base_name
 from jaxprop.likelihood.problem import Problem
 from jaxprop.model.part import Number
 
 _INDICES = ("background_index", "electron_index")
+_INDICES_ABOVE = ("background_index_above", "electron_index_above")
 # How many cells each index's range is cut into, by how many indices are free.
 _CELLS_PER_INDEX = {0: 1, 1: 12, 2: 6}
 _STEPS_PER_CELL, _MOST_STEPS = 4, 100
@@ -44,7 +46,8 @@ class Cheap(NamedTuple):
     @classmethod
     def of(cls, likelihood: Likelihood, problem: Problem, scanned: list[str]) -> "Cheap":
         """The free normalisations and background indices, of those that are not `scanned`."""
-        cheap = ["background_norm", "electron_norm", *_INDICES]
+        cheap = ["background_norm", "electron_norm", *_INDICES, *_INDICES_ABOVE]
+        cheap += [name for name in likelihood.free if base_name(name) == "normalisation"]
         # One factor scales the whole signal only if no pulsar has an efficiency of its own.
         if "efficiency" not in getattr(problem.source, "own", {}):
             cheap.append("efficiency")

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from jaxprop import __version__
-from jaxprop.config.describe import describe_analysis, versions, with_energies_held
+from jaxprop.config.describe import describe_analysis, versions, with_energies_held, without_labels
 from jaxprop.errors import InputError, require_count, warn
 from jaxprop.inference.grids import Points, Scan, refuse_absurd
 from jaxprop.inference.scanning import checks
@@ -134,8 +134,8 @@ def _checkpoints(
     require_same_on_all_hosts(first | identity | {"chunk size": chunk_size})
     # Older files hold a catalogue's energies, not its edot. That is the same scan if no age moves.
     moves_energy = any(name.rpartition(".")[2] in _OF_ENERGY for name in points.values)
-    equivalent = {} if moves_energy else {"config": with_energies_held(config, analysis.model)}
-    return Checkpoints(out, identity, equivalent, overwrite)
+    older = without_labels(config if moves_energy else with_energies_held(config, analysis.model))
+    return Checkpoints(out, identity, {"config": older}, overwrite)
 
 
 def _resumed_warnings(checkpoints: Checkpoints) -> list[str]:
