@@ -14,3 +14,4 @@ BOLTZMANN = 8.617333262e-14  # GeV/K
 MOMENT_OF_INERTIA = 1e45  # g cm², of a neutron star
 # From pairs per cm³ to positrons per m², s and sr. Half the pairs are positrons.
 FLUX_PER_DENSITY = 0.5 * LIGHT_SPEED / (4 * math.pi) * 1e4
+SYNCHROTRON_BELOW = 1e-2  # GeV; softer photons are X-rays or radio, and partly synchrotron light

@@ -10,7 +10,8 @@ from paths import DATA
 
 import jaxprop as jp
 from jaxprop.inference.grids import Points
-from jaxprop.observables import dipole, gamma, pairs, sky
+from jaxprop.observables import dipole, gamma, pairs, photons, sky
+from jaxprop.observables.processes import INVERSE_COMPTON
 
 PER_TEV = u.Unit("TeV-1 cm-2 s-1")
 # For each of jaxprop's units: another one, and how many of that make one of ours.
@@ -118,7 +119,7 @@ def test_populations_and_catalogues(geminga):
         ),
         (
             jp.gamma_flux,
-            (gamma, "cone_flux"),
+            (photons, "cone_flux"),
             {"photon_energy": 1 * u.TeV, "aperture": 30 * u.arcmin},
             {"photon_energy": 1e3, "aperture": 0.5},
         ),
@@ -130,7 +131,7 @@ def test_populations_and_catalogues(geminga):
         ),
         (
             jp.surface_brightness,
-            (gamma, "_brightness"),
+            (photons, "_brightness"),
             {
                 "photon_energy": 1 * u.TeV,
                 "angle": [6] * u.arcmin,
@@ -144,16 +145,18 @@ def test_populations_and_catalogues(geminga):
 def test_observables_hand_the_solver_plain_numbers(
     geminga, monkeypatch, function, inner, given, plain
 ):
-    monkeypatch.setattr(*inner, lambda model, *arguments: arguments[:-1])
+    monkeypatch.setattr(
+        *inner, lambda model, *arguments: [a for a in arguments[:-1] if a is not INVERSE_COMPTON]
+    )
     model = geminga.replace(history=jp.SpinDown())
     assert_same(function(model, **given), function(model, **plain))
 
 
 def test_a_template(geminga, monkeypatch, tmp_path):
-    def brightness(model, energy, angle, position_angle, solver):
+    def brightness(process, model, energy, angle, position_angle, solver):
         return energy[:, None, None] * (angle + 0 * position_angle)
 
-    monkeypatch.setattr(sky, "surface_brightness", brightness)
+    monkeypatch.setattr(sky, "photon_brightness", brightness)
     place = {
         "ra": 6 * u.hourangle,
         "dec": 60 * u.arcmin,

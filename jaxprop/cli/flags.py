@@ -22,7 +22,16 @@ from jaxprop.model.power import implied_values, power_note
 from jaxprop.model.presets import PRESET_PARAMETERS
 from jaxprop.model.spellings import without_slots
 
-READER_FLAGS = ("quantity", "experiment", "columns", "energy_unit", "flux_unit", "band", "pulsar")
+READER_FLAGS: tuple[str, ...] = (
+    "quantity",
+    "experiment",
+    "columns",
+    "energy_unit",
+    "flux_unit",
+    "band",
+    "pulsar",
+)
+READER_FLAGS += ("aperture", "psf")
 _WORDS = (*PART_KINDS, "zone", "law")  # names whose values are no numbers
 COVARIANCE_FLAGS = ("covariance", "correlation_length")
 
@@ -143,7 +152,7 @@ def _data_entries(entries: dict[str, Any], flags: dict[str, Any]) -> list[Any]:
     if not options:
         return data
     if "band" in options:
-        options["band"] = numbers("--band", options["band"])
+        options["band"] = options["band"].split(",")
     if "covariance" in options:
         options["covariance"] = str(Path(options["covariance"]).absolute())
     data = [entry if isinstance(entry, dict) else {"source": entry} for entry in data]

@@ -10,6 +10,7 @@ import click
 from jaxprop import __version__
 from jaxprop.cli.compare import compare
 from jaxprop.cli.fit import fit, plot
+from jaxprop.cli.halo import halo
 from jaxprop.cli.paper import paper
 from jaxprop.cli.population import population
 from jaxprop.cli.scan import scan
@@ -21,7 +22,19 @@ from jaxprop.errors import InputError
 
 
 @click.group(
-    commands=[fit, plot, spectrum, scan, profile, sample, compare, simulate, population, paper],
+    commands=[
+        fit,
+        plot,
+        spectrum,
+        halo,
+        scan,
+        profile,
+        sample,
+        compare,
+        simulate,
+        population,
+        paper,
+    ],
     context_settings={
         "help_option_names": ["-h", "--help"],
         "max_content_width": 100,

@@ -92,6 +92,8 @@ analysis_options = _together(
     click.option(
         "--band", metavar="GEV[,GEV]", help="A surface-brightness profile's photon energy or band."
     ),
+    click.option("--aperture", metavar="ANGLE", help="Of --data, in degrees or as 10arcmin."),
+    click.option("--psf", metavar="ANGLE", help="The σ of a profile's point-spread function."),
     click.option("--pulsar", metavar="NAME", help="Whose photons --data holds, in a population."),
     click.option("--covariance", metavar="FILE", help="The covariance matrix of --data."),
     click.option(

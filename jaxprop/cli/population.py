@@ -85,7 +85,7 @@ def _warn_of_unused(config: Any, analysis: Any, flags: dict[str, Any]) -> None:
 
     reason = "nothing is fitted without --fit"
     unused.warn_that_nothing_is_fitted(config, flags, reason)
-    unused.warn_of_flags(flags, (*COVARIANCE_FLAGS, "pulsar"), reason)
+    unused.warn_of_flags(flags, (*COVARIANCE_FLAGS, "pulsar", "aperture", "psf"), reason)
     unused.warn_of_keys(config, flags, ["upper_limits"], reason)
     drawn = next((data for data in analysis.data if data.quantity == "positrons"), None)
     for data in analysis.data:

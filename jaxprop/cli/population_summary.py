@@ -10,7 +10,7 @@ import numpy as np
 from jaxprop.config.describe import describe_analysis, describe_data, versions
 from jaxprop.data.tables.read import read_data
 from jaxprop.likelihood.analysis import Analysis
-from jaxprop.observables.dipole import anisotropy
+from jaxprop.observables.dipole import anisotropy, why_no_dipole
 from jaxprop.observables.ranking import rank
 from jaxprop.observables.validity import validity_measures, validity_warnings
 from jaxprop.plots.population import plot_population
@@ -53,7 +53,10 @@ class Summary:
         }
         self.leading = dict(zip(names[:_DRAWN], factor * ranking.flux, strict=False))
         self.dipole = None
-        if source.directions is not None and np.all(np.isfinite(secondaries)):
+        self.no_dipole = why_no_dipole(source)
+        if not np.all(np.isfinite(secondaries)):
+            self.no_dipole = "it needs a background up to 1 TeV"
+        if self.no_dipole is None:
             dipole = anisotropy(source, local, background=secondaries, solver=problem.solver)
             self.dipole = np.asarray(dipole)
 
@@ -85,9 +88,7 @@ class Summary:
         for name, share, distance, age in zip(*columns, strict=True):
             click.echo(f"{name:<14} {share:6.1%} {distance:13.0f} {age / 1e3:9.0f}")
         if self.dipole is None:
-            click.echo(
-                "No anisotropy: it needs every pulsar's position, and a background up to 1 TeV."
-            )
+            click.echo(f"No anisotropy: {self.no_dipole}.")
         else:
             at_100_gev, at_1_tev = self.dipole[[len(_ENERGY) // 2, -1]]
             click.echo(f"Positron dipole: {at_100_gev:.2g} at 100 GeV, {at_1_tev:.2g} at 1 TeV")

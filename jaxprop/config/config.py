@@ -21,8 +21,8 @@ from jaxprop.likelihood.background import Environment
 from jaxprop.likelihood.datasets import background_table, with_ranges
 from jaxprop.likelihood.effects import unused_warnings
 from jaxprop.likelihood.names import NUISANCES, is_nuisance
+from jaxprop.model.kinds import subclasses_of
 from jaxprop.model.model import PART_KINDS, Model, names_to_replace, require_parameter
-from jaxprop.model.part import subclasses_of
 from jaxprop.model.population import Population, Source
 from jaxprop.model.presets import preset
 from jaxprop.model.spellings import TIMING, without_slots
@@ -224,9 +224,11 @@ def _as_parameter(name: str) -> str:
 
 def _stored_config(path: Path, at_best_fit: bool) -> Config:
     if path.is_dir():
-        files = [path / name for name in ("result.json", "population.json", "mock.json")]
+        files = [
+            path / name for name in ("result.json", "population.json", "mock.json", "halo.json")
+        ]
         path = next(filter(Path.exists, files), files[0])
-    with read_json(path, "fit", "population", "mock") as stored:
+    with read_json(path, "fit", "population", "mock", "halo") as stored:
         model = stored["config"]["model"]
         if at_best_fit:
             parameters = stored.get("parameters", {})
@@ -235,7 +237,7 @@ def _stored_config(path: Path, at_best_fit: bool) -> Config:
 
 
 def load_config(path: PathLike, at_best_fit: bool = False) -> Config:
-    """A TOML config, or the one inside a stored fit, population or mock, or in its folder."""
+    """A TOML config, or the one inside a stored fit, population, mock or halo, or in its folder."""
     path = Path(path)
     if path.is_dir() or path.suffix.lower() == ".json":
         return _stored_config(path, at_best_fit)

@@ -15,6 +15,9 @@ from jaxprop.data.measurement import DataSet
 from jaxprop.likelihood.analysis import Analysis
 from jaxprop.model.model import PART_KINDS, SKY_RANGES, Model
 from jaxprop.model.population import Population, Source, shared_model
+from jaxprop.solvers.characteristics.solver import Characteristics
+from jaxprop.solvers.greens import GreensFunctions
+from jaxprop.solvers.solver import Solver
 from jaxprop.storage import FORMAT_VERSION, plain
 
 
@@ -47,19 +50,30 @@ def _describe_population(population: Population) -> dict[str, Any]:
     return described | population.positions()
 
 
+def describe_model(model: Model) -> dict[str, Any]:
+    """A config's [model]. What the first release did not have is left out at its default."""
+    values = _fields(model) | {name: _with_kind(getattr(model, name)) for name in PART_KINDS}
+    if not model.motion.is_moving:
+        del values["motion"]
+    if not model.galaxy.is_bounded:
+        del values["galaxy"]
+    if (model.ra, model.dec) == (Model.ra, Model.dec):
+        del values["ra"], values["dec"]
+    return values
+
+
+def describe_solver(solver: Solver) -> dict[str, Any]:
+    """`GreensFunctions` is chosen by the model, and is not the user's choice."""
+    return _with_kind(Characteristics() if solver == GreensFunctions() else solver)
+
+
 def describe_analysis(analysis: Analysis) -> dict[str, Any]:
     """Every choice is spelt out, data included, so it rebuilds whatever the defaults become."""
     problem, source = analysis.likelihood.problem, analysis.model
-    model = shared_model(source)
     nuisances = problem.nuisances()
     if analysis.background is not None:
         del nuisances["background_index"]
-    parts = {name: _with_kind(getattr(model, name)) for name in PART_KINDS}
-    values = _fields(model) | parts | nuisances
-    if not model.motion.is_moving:
-        del values["motion"]
-    if (model.ra, model.dec) == (Model.ra, Model.dec):
-        del values["ra"], values["dec"]
+    values = describe_model(shared_model(source)) | nuisances
     known = source.parameters() | nuisances
     config = {
         "format_version": FORMAT_VERSION,
@@ -70,7 +84,7 @@ def describe_analysis(analysis: Analysis) -> dict[str, Any]:
         "priors": analysis.priors,
         "min_energy": analysis.min_energy,
         "max_energy": analysis.max_energy,
-        "solver": _with_kind(problem.solver),
+        "solver": describe_solver(problem.solver),
         "background": analysis.background,
         "population": _describe_population(source) if isinstance(source, Population) else None,
         "data": [describe_data(data) for data in analysis.data],

@@ -7,7 +7,8 @@ from typing import Any, Self
 import numpy as np
 
 from jaxprop.data.checks import checked_level, positive_number, require_pulsar_name
-from jaxprop.data.quantities import CHARGED, QUANTITIES
+from jaxprop.data.files.units import from_text
+from jaxprop.data.quantities import CHARGED, PHOTON_FLUXES, QUANTITIES
 from jaxprop.data.summary import HaloSummary
 from jaxprop.errors import InputError, no_effect, require_name, warn
 from jaxprop.model.part import Range
@@ -50,11 +51,11 @@ class Measurement:
     Attributes:
         energy: GeV.
         value, error: GeV⁻¹ m⁻² s⁻¹ sr⁻¹ for charged particles; no unit for a fraction;
-            GeV⁻¹ cm⁻² s⁻¹ for a gamma-ray flux; that per sr for a surface brightness, or
+            GeV⁻¹ cm⁻² s⁻¹ for a flux of photons; that per sr for a surface brightness, or
             cm⁻² s⁻¹ sr⁻¹ if `e_low` and `e_high` give its band. `error` is the total.
         e_low, e_high: bin edges, GeV. A charged flux is averaged over them.
-        quantity: "positrons", "electrons", "all-electrons", "positron-fraction", "gamma-flux" or
-            "surface-brightness".
+        quantity: "positrons", "electrons", "all-electrons", "positron-fraction", "gamma-flux",
+            "x-ray-flux" (for radio too) or "surface-brightness".
         error_low, error_high: the two sides of an asymmetric total error; `error` is their mean.
         error_syst: the systematic part of `error`.
         upper_limit: true where `value` is a limit.
@@ -63,7 +64,7 @@ class Measurement:
         covariance: the total covariance, which then replaces the errors in χ².
         angle, angle_low, angle_high: a profile's angles and rings, in degrees.
         psf: the σ of a profile's Gaussian point-spread function, in degrees.
-        aperture: the radius that a gamma-ray flux was measured in, in degrees.
+        aperture: the radius that a flux of photons was measured in, in degrees.
         pulsar: whose photons these are, among the pulsars of a population.
         min_energy, max_energy: GeV; the range to fit, in place of the analysis's.
         source, sha256, description: the file, and what the reader understood.
@@ -115,11 +116,13 @@ class Measurement:
         for stem in ("e", "angle", "error"):
             if (fields[f"{stem}_low"] is None) != (fields[f"{stem}_high"] is None):
                 raise InputError(f"{stem}_low and {stem}_high must come together")
-        for name, quantity in (("psf", "surface-brightness"), ("aperture", "gamma-flux")):
+        for name, quantities in (("psf", ["surface-brightness"]), ("aperture", PHOTON_FLUXES)):
             if fields[name] is not None:
-                fields[name] = positive_number(name, fields[name], "degrees")
-                if self.quantity != quantity:
-                    warn(no_effect(name, f"it is for a {quantity}, not for {self.quantity}"))
+                fields[name] = positive_number(
+                    name, from_text(name, fields[name], "deg"), "degrees"
+                )
+                if self.quantity not in quantities:
+                    warn(no_effect(name, f"it is for a {quantities[0]}, not for {self.quantity}"))
         self._check_axes()
         self._check_values()
         self._check_use()
@@ -132,7 +135,7 @@ class Measurement:
             return ""
         if self.quantity in CHARGED:
             return CHARGED_FLUX_UNIT
-        if self.quantity == "gamma-flux":
+        if self.quantity in PHOTON_FLUXES:
             return PHOTON_FLUX_UNIT
         return f"{PHOTON_FLUX_UNIT} sr-1" if self.e_low is None else "cm-2 s-1 sr-1"
 

@@ -3,7 +3,8 @@
 import re
 
 CHARGED = ("positrons", "electrons", "all-electrons", "positron-fraction")
-QUANTITIES = (*CHARGED, "gamma-flux", "surface-brightness")
+PHOTON_FLUXES = ("gamma-flux", "x-ray-flux")
+QUANTITIES = (*CHARGED, *PHOTON_FLUXES, "surface-brightness")
 
 _POSITRON, _ELECTRON = r"(?:e\+|positrons?|1e\+)", r"(?:e-|electrons?|1e-)"
 _BOTH = rf"(?:{_POSITRON}(?:\+|and|plus)?{_ELECTRON}|{_ELECTRON}(?:\+|and|plus)?{_POSITRON})"
@@ -24,7 +25,8 @@ def _compact(text: str) -> str:
 
 def quantity_named(name: str) -> str | None:
     """The quantity that a whole field names, such as CRDB's "e+/e-+e+"."""
-    for quantity, pattern in _PATTERNS.items():
+    # Comments on gamma rays speak of X-rays too, so only a whole field can name them.
+    for quantity, pattern in (_PATTERNS | {"x-ray-flux": r"x-?rays?|radio|synchrotron"}).items():
         if re.fullmatch(rf"(?:{pattern})(?:-?flux)?", _compact(name)):
             return quantity
     return None

@@ -1,13 +1,11 @@
 """`Analysis`: a model, data, and the choice of what is free."""
 
-import copy
 from collections.abc import Mapping, Sequence
 from typing import Any, Self
 
 from jax import Array
 
 from jaxprop.data.measurement import DataSet
-from jaxprop.data.quantities import CHARGED
 from jaxprop.errors import InputError, errors_about, no_effect, warn
 from jaxprop.likelihood.background import Environment
 from jaxprop.likelihood.choices import chosen_bounds, chosen_free, prior_numbers
@@ -23,7 +21,7 @@ from jaxprop.likelihood.datasets import (
 from jaxprop.likelihood.effects import drift_warnings, unused_settings, unused_warnings
 from jaxprop.likelihood.likelihood import Likelihood
 from jaxprop.likelihood.limits import with_limits_fitted
-from jaxprop.likelihood.names import canonical
+from jaxprop.likelihood.names import USUALLY_FREE, canonical
 from jaxprop.likelihood.pairings import (
     model_behind,
     pairing_warnings,
@@ -40,6 +38,7 @@ from jaxprop.model.population import Population, Source
 from jaxprop.model.presets import preset
 from jaxprop.model.spellings import without_slots
 from jaxprop.observables.inputs import checked_solver, checked_source
+from jaxprop.observables.processes import process_for
 from jaxprop.observables.validity import dark_burst_warnings
 from jaxprop.solvers.characteristics.solver import Characteristics
 from jaxprop.solvers.solver import Solver
@@ -97,10 +96,6 @@ class Analysis:
         free = [free] if isinstance(free, str) else list(free)
         fix = [fix] if isinstance(fix, str) else fix
         start, priors, bounds = dict(start or {}), dict(priors or {}), dict(bounds or {})
-        self._choices: dict[str, Any] = {"model": source, "free": free, "fix": copy.copy(fix)}
-        self._choices |= {"start": start, "bounds": bounds, "priors": priors, "solver": solver}
-        self._choices |= {"min_energy": min_energy, "max_energy": max_energy}
-        self._choices |= {"background": self.background, "upper_limits": upper_limits}
         fixed_values = dict(fix) if isinstance(fix, Mapping) else {}
         overruled = start.keys() - without_slots(start, fixed_values).keys()
         values = without_slots(start, fixed_values) | fixed_values
@@ -127,6 +122,11 @@ class Analysis:
         self.bounds = chosen_bounds(problem, self.data, self.free, bounds)
         space = Space.of(self.bounds, problem.ranges())
         self.likelihood = Likelihood(self._completed(problem), self.data, self.free, space)
+
+        self._choices: dict[str, Any] = {"model": source, "free": free, "fix": list(fix)}
+        self._choices |= {"start": values, "bounds": bounds, "priors": priors, "solver": solver}
+        self._choices |= {"min_energy": min_energy, "max_energy": max_energy}
+        self._choices |= {"background": self.background, "upper_limits": upper_limits}
 
         # What the user spelt out, as against defaults.
         self.stated_values = tuple(map(canonical, values))
@@ -157,10 +157,13 @@ class Analysis:
         messages += drift_warnings(problem.source, self.free)
         messages += pairing_warnings(problem.source, self.data)
         messages += size_counted_twice(self.data, self.priors)
-        for data in self.data:
-            if data.quantity not in CHARGED:
+        for data, prediction in zip(self.data, problem.predictions, strict=True):
+            if not prediction.is_charged:
                 model = model_behind(problem.source, data)
-                messages += dark_burst_warnings(model, photon_energies(data))
+                energy = photon_energies(data)
+                messages += dark_burst_warnings(model, energy, process_for(energy))
+                if any(signal.uses_diffusion for signal in prediction.signals):
+                    messages += model.diffusion.halo_doubts(model)
         return list(dict.fromkeys(messages))
 
     def _require_enough_points(self) -> None:
@@ -203,7 +206,10 @@ class Analysis:
 
     def with_data(self, data: Any) -> Self:
         """The same analysis of other data, such as those of `simulate`."""
-        return type(self)(data=data, **self._choices)
+        # Limits alone free less than usual, and a mock of them may hold a detection.
+        usual = self.model.parameters().keys() & set(USUALLY_FREE)
+        fix = [*self._choices["fix"], *sorted(usual.difference(self.free))]
+        return type(self)(data=data, **self._choices | {"fix": fix})
 
     @property
     def model(self) -> Source:

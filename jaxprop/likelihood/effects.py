@@ -26,7 +26,15 @@ _NEEDS = [
         "no data set holds electrons",
     ),
     (
-        ("modulation", "energy_scale", "min_energy", "max_energy"),
+        (
+            "modulation",
+            "energy_scale",
+            "min_energy",
+            "max_energy",
+            "galaxy",
+            "half_height",
+            "latitude",
+        ),
         set(CHARGED),
         "it is for charged particles, and no data set holds them",
     ),

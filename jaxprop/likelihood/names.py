@@ -5,8 +5,8 @@ import re
 
 from jaxprop.likelihood.background import OPTIONAL_NUISANCES, Environment
 from jaxprop.likelihood.detector import Detector, is_of_a_data_set
+from jaxprop.model.kinds import subclasses_of
 from jaxprop.model.model import PART_KINDS, Model
-from jaxprop.model.part import subclasses_of
 from jaxprop.model.spellings import PLAIN_SPELLINGS
 
 # What describes a pulsar's pairs in a fit, unless the user says otherwise.

@@ -18,11 +18,12 @@ from jaxprop.likelihood.detector import Detector
 from jaxprop.likelihood.signals import (
     BinnedFlux,
     DiffusionAngle,
-    GammaFlux,
     OfPulsar,
+    PhotonFlux,
     RingBrightness,
 )
 from jaxprop.model.part import Number, Part, setting
+from jaxprop.observables.processes import process_for
 from jaxprop.quadrature import gauss_rule
 
 
@@ -88,7 +89,7 @@ class SummaryPrediction(Prediction):
         energy = data.band[0] * (data.band[1] / data.band[0]) ** nodes
         design = np.vander(np.log(energy / data.pivot), 2, increasing=True)
         line = np.linalg.pinv(design * np.sqrt(weights)[:, None]) * np.sqrt(weights)
-        signals: list[Any] = [GammaFlux(energy, None)]
+        signals: list[Any] = [PhotonFlux(energy, None, process_for(data.pivot))]
         if "theta_d" in data.labels:
             signals.append(DiffusionAngle(np.array([float(data.pivot)])))
         return cls(tuple(signals), line, data.labels)
@@ -114,6 +115,7 @@ def _in_rings(data: Measurement, low: np.ndarray, high: np.ndarray) -> Predictio
         angles=angles,
         weights=areas / areas.sum(axis=1, keepdims=True),
         psf=None if data.psf is None else np.radians(data.psf),
+        process=process_for(data.energy),
     )
     return Prediction((rings,))
 
@@ -125,14 +127,14 @@ def prediction_for(data: DataSet) -> Prediction:
         return ChargedPrediction.of(*data.energy_bins(), data.quantity)
     if data.angle is not None:
         return _in_rings(data, *data.angle_bins())
-    return Prediction((GammaFlux(data.energy, data.aperture),))
+    return Prediction((PhotonFlux(data.energy, data.aperture, process_for(data.energy)),))
 
 
 def curve_for(data: DataSet, points: int = 240) -> tuple[np.ndarray, Prediction]:
     """A fine grid across the data, in GeV or degrees, and the prediction on it."""
     if isinstance(data, HaloSummary):
         energy = np.geomspace(data.band[0] / 4, data.band[1] * 2.5, 24)
-        return energy, Prediction((GammaFlux(energy, None),))
+        return energy, Prediction((PhotonFlux(energy, None, process_for(data.pivot)),))
     if data.angle is not None:
         top = data.angle_bins()[1].max()
         angle = np.linspace(top / 100, top, 100)
@@ -142,4 +144,4 @@ def curve_for(data: DataSet, points: int = 240) -> tuple[np.ndarray, Prediction]
         energy = np.geomspace(low.min(), 1.5 * high.max(), points)
         return energy, ChargedPrediction.of(energy, energy, data.quantity)
     energy = np.geomspace(low.min() / 1.5, 1.5 * high.max(), 40)
-    return energy, Prediction((GammaFlux(energy, data.aperture),))
+    return energy, Prediction((PhotonFlux(energy, data.aperture, process_for(data.energy)),))

@@ -93,6 +93,8 @@ class Problem(Part):
             with suppress(KeyError):
                 return self.source.implied(name)
             return shared.implied(base)  # `at` refuses it, and says why
+        if base == "release_time" and shared.release_time is None:
+            return 0.0
         require_name("parameter", base, shared.parameters())
         return shared.parameters()[base]
 

@@ -12,10 +12,13 @@ from jax import Array
 
 from jaxprop.likelihood.detector import Detector
 from jaxprop.model.model import Model
-from jaxprop.model.part import Part
+from jaxprop.model.part import Part, setting
 from jaxprop.model.population import Population, Source, pulsar_count, shared_model, summed
-from jaxprop.observables.gamma import cone_flux, fitted_angle, make_halo, whole_flux
+from jaxprop.observables.emission import Process
+from jaxprop.observables.gamma import fitted_angle
+from jaxprop.observables.halos import make_halo
 from jaxprop.observables.pairs import one_flux
+from jaxprop.observables.photons import cone_flux, whole_flux
 from jaxprop.quadrature import gauss_rule
 from jaxprop.solvers.cooling.track import cooled_energy
 from jaxprop.solvers.solver import Solver
@@ -157,16 +160,17 @@ class BinnedFlux(Signal):
         return rows, *self._rule(rows, start, highs[rows], nodes**2, shares)
 
 
-class GammaFlux(Signal):
+class PhotonFlux(Signal):
     energy: Any  # GeV
     aperture: Any  # degrees, or None for the whole halo
+    process: Process = setting()
 
     @property
     def size(self) -> int:
         return len(self.energy)
 
     def at_points(self, x: np.ndarray) -> Self:
-        return type(self)(x, self.aperture)
+        return self.with_own({"energy": x})
 
     @property
     def uses_diffusion(self) -> bool:
@@ -175,8 +179,8 @@ class GammaFlux(Signal):
     def value(self, source: Model, detector: Detector, solver: Solver) -> Array:
         true, factor = detector.to_local(self.energy)
         if self.aperture is None:
-            return factor * whole_flux(source, true)
-        return factor * cone_flux(source, true, self.aperture, solver)
+            return factor * whole_flux(source, true, self.process)
+        return factor * cone_flux(source, true, self.aperture, self.process, solver)
 
 
 class RingBrightness(Signal):
@@ -187,6 +191,7 @@ class RingBrightness(Signal):
     angles: Any  # (rings, nodes), radians
     weights: Any
     psf: Any  # radians, or None
+    process: Process = setting()
 
     @property
     def size(self) -> int:
@@ -199,7 +204,7 @@ class RingBrightness(Signal):
     def value(self, source: Model, detector: Detector, solver: Solver) -> Array:
         scale = detector.energy_scale
         up_to = None if self.up_to is None else scale * self.up_to
-        halo = make_halo(source, scale * self.energy, solver, up_to)
+        halo = make_halo(source, scale * self.energy, self.process, solver, up_to)
         means = jnp.sum(halo.smeared(self.angles, self.psf)[0] * self.weights, axis=-1)
         return scale * means if up_to is None else means
 

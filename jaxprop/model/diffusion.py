@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Iterator
 from itertools import pairwise
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -43,6 +43,14 @@ def outer_law(model: Model, energy: Array) -> Array:
     return _power_law(model.log10_d_outer, model.delta_outer, OUTER_PIVOT, energy)
 
 
+class Flattening(NamedTuple):
+    """Lengths across an axis are `ratio` times those along it. Vectors are as for a `Motion`."""
+
+    ratio: Number
+    axis: Array  # (3,)
+    heading: Array  # (3,): the axis's direction on the sky
+
+
 class Diffusion(Part):
     """The interface of a diffusion profile."""
 
@@ -50,6 +58,29 @@ class Diffusion(Part):
     def is_uniform(self) -> bool:
         """Whether D is the same at every radius, so that a burst spreads as a Gaussian."""
         return False
+
+    @property
+    def has_own_kernel(self) -> bool:
+        """Whether the pairs spread by a Green's function of the part's own; see `Transport`."""
+        return False
+
+    @property
+    def is_causal(self) -> bool:
+        """Whether no pair outruns light."""
+        return False
+
+    @property
+    def is_flattened(self) -> bool:
+        """Whether the pairs spread less across an axis than along it."""
+        return False
+
+    def halo_doubts(self, model: Model) -> list[str]:
+        """Warnings for whoever looks at the halo's shape."""
+        return []
+
+    def flattening(self) -> Flattening:
+        """For a diffusion that `is_flattened`."""
+        raise NotImplementedError
 
     @property
     def unused_parameters(self) -> tuple[str, ...]:
@@ -85,13 +116,17 @@ class TwoZone(Diffusion):
         return jnp.reshape(model.r_star, 1), jnp.stack(laws)
 
 
-class OneZone(Diffusion):
-    """The model's "inner" (slow) or "outer" (fast) law everywhere. `r_star` has no effect."""
+class UniformDiffusion(Diffusion):
+    """One of the model's two laws everywhere. A subclass declares the setting `law`."""
 
-    law: str = setting("outer")
+    if TYPE_CHECKING:
+
+        @property
+        def law(self) -> str: ...
 
     def __post_init__(self) -> None:
         require_name("diffusion law", self.law, ("inner", "outer"))
+        super().__post_init__()
 
     @property
     def is_uniform(self) -> bool:
@@ -105,6 +140,12 @@ class OneZone(Diffusion):
     def shells(self, model: Model, energy: Array, refinement: int = 1) -> tuple[Array, Array]:
         law = inner_law if self.law == "inner" else outer_law
         return jnp.zeros(0), law(model, energy)[None]
+
+
+class OneZone(UniformDiffusion):
+    """The model's "inner" (slow) or "outer" (fast) law everywhere. `r_star` has no effect."""
+
+    law: str = setting("outer")
 
 
 class MultiZone(Diffusion):

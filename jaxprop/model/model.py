@@ -13,6 +13,7 @@ from jax import Array
 from jaxprop.constants import CM_PER_PC, GEV_PER_ERG, SECONDS_PER_YEAR
 from jaxprop.errors import InputError, no_effect, require_name, warn
 from jaxprop.model.diffusion import DELTA, LOG10_D, Diffusion, TwoZone
+from jaxprop.model.galaxy import Galaxy, Slab, Unbounded
 from jaxprop.model.history import Burst, History
 from jaxprop.model.losses import Losses, SchlickeiserRuppel
 from jaxprop.model.motion import AtRest, Motion, Moving
@@ -23,6 +24,7 @@ from jaxprop.model.part import (
     Range,
     brief,
     is_traced,
+    numpy_for,
     optional_parameter,
     parameter,
 )
@@ -38,12 +40,14 @@ PART_KINDS = {
     "spectrum": Spectrum,
     "losses": Losses,
     "motion": Motion,
+    "galaxy": Galaxy,
 }
 ENERGY_RANGES = {
     "log10_energy": Range(30, 60, "log10 of erg"),
     "log10_edot": Range(15, 55, "log10 of erg/s"),
 }
 SKY_RANGES = {"ra": Range(unit="degrees"), "dec": Range(-90, 90 + 1e-9, "degrees", closed=True)}
+RELEASE_TIME = Range(0, unit="yr", closed=True)
 _ALWAYS_SHOWN = ("r_star", "efficiency", "spectral_index", "distance", "age", "log10_energy")
 _GEMINGA_LOG10_ENERGY = math.log10(1.23e49)
 _LOG10_YEAR = math.log10(SECONDS_PER_YEAR)
@@ -89,6 +93,9 @@ class Model(Part):
     # and models that differ only in them are equal.
     ra: Number = dataclasses.field(default=98.475625, compare=False)
     dec: Number = dataclasses.field(default=17.77025, compare=False)
+    galaxy: Galaxy = dataclasses.field(default_factory=Unbounded)
+    # No pairs leave the nebula before this. A burst waits for it, and any other history loses them.
+    release_time: Number = optional_parameter(within=RELEASE_TIME)
 
     def __post_init__(self) -> None:
         energy = vars(self)["log10_energy"]
@@ -148,7 +155,32 @@ class Model(Part):
             self.history.gives_power or not self.holds_edot,
             ("edot", "period"),
         )
+        is_left_behind = not (self.motion.carries_zone or self.diffusion.is_uniform)
+        yield Condition(
+            "a burst with a release_time is not solved in a birthplace zone; use SpinDown",
+            self.release_time is None or self.history.is_continuous or not is_left_behind,
+            ("release_time",),
+        )
         yield from self.diffusion.ties(self)
+        yield from self.galaxy.ties(self)
+
+    @property
+    def is_round(self) -> bool:
+        """Whether the pairs are spherically symmetric about today's pulsar."""
+        return not self.motion.is_moving and not self.diffusion.is_flattened
+
+    @property
+    def escape_age(self) -> Number:
+        """How long pairs have been leaving the nebula, in yr."""
+        if self.release_time is None:
+            return self.age
+        # If none have yet, `injected` is 0, and any time will do.
+        free = self.age - self.release_time
+        return numpy_for(free).where(free > 0, free, self.age)
+
+    def after_release(self, time: Number) -> Number:
+        """The time since birth, for a `time` (yr) since the first pairs left."""
+        return time if self.release_time is None else time + self.release_time
 
     @property
     def holds_edot(self) -> bool:
@@ -174,18 +206,29 @@ class Model(Part):
         """The spin-down power today in erg/s, held or implied; None for a burst with no tau0."""
         return 10 ** self.implied("log10_edot") if self.history.gives_power else None
 
-    def birthplace_distance(self) -> Array:
-        """From Earth, in pc."""
+    def distance_before(self, time: Number) -> Array:
+        """From Earth in pc, `time` yr ago."""
         today = jnp.array([0.0, 0.0, self.distance])
-        return jnp.linalg.norm(today - self.motion.velocity() * self.age)
+        return jnp.linalg.norm(today - self.motion.velocity() * time)
 
     def zone_distance(self) -> Number:
         """From Earth to the centre of the diffusion profile, in pc."""
-        return self.distance if self.motion.carries_zone else self.birthplace_distance()
+        return self.distance if self.motion.carries_zone else self.distance_before(self.age)
 
     def doubts(self) -> list[str]:
-        """A warning for each value that looks as if it were meant in another unit."""
-        return unit_doubts(self.parameters())
+        """A warning for each value that looks as if it were meant in another unit, or gives no flux."""
+        return unit_doubts(self.parameters()) + self._why_dark()
+
+    def _why_dark(self) -> list[str]:
+        """These are no errors, since a population or a fit may well hold such a pulsar."""
+        if is_traced(self):
+            return []
+        messages = []
+        if self.release_time is not None and np.all(self.release_time >= self.age):
+            messages.append("The release_time is not before the age, so no pairs have left yet.")
+        if not np.any(self.galaxy.holds(self)):
+            messages.append("The pulsar lies beyond the slab's half_height, and gives no flux.")
+        return messages
 
     def unused_parameters(self) -> dict[str, str]:
         """The parameters that change no result of this model, each with the reason."""
@@ -210,7 +253,7 @@ class Model(Part):
     def ranges(self) -> dict[str, Range]:
         parts = [self, *self._parts()]
         ranges = {name: within for part in parts for name, _, within in part.own_parameters()}
-        return ranges | ENERGY_RANGES
+        return ranges | ENERGY_RANGES | {"release_time": RELEASE_TIME}
 
     def is_physical(self) -> Number:
         physical = super().is_physical()
@@ -225,6 +268,8 @@ class Model(Part):
         """
         changed = self.with_values(changes)
         warn_of_changes(self.parameters(), changed.parameters(), changed.unused_parameters())
+        for message in set(changed._why_dark()) - set(self._why_dark()):
+            warn(message)
         return changed
 
     def with_values(self, changes: dict[str, Any]) -> Self:
@@ -251,6 +296,8 @@ class Model(Part):
 
         above = above or sharp_step
         total = self.efficiency * 10 ** (self.log10_energy + _LOG10_GEV_PER_ERG_PC3)
+        if self.release_time is not None:
+            total *= self.age > self.release_time
         shape = self.spectrum.shape(self, energy, above) * above(self.e_min)
         return total * (shape / self.spectrum.energy_content(self))
 
@@ -291,9 +338,11 @@ def names_to_replace(model: Model, changes: dict[str, Any]) -> list[str]:
 
 
 def require_parameter(name: str, valid: Collection[str]) -> None:
-    """`require_name`, which also knows what belongs to a motion that the model does not have."""
+    """`require_name`, which also knows what belongs to a part that the model does not have."""
     if name not in valid and name in Moving().settable_names():
         raise InputError(f"{name} needs a pulsar that moves; set motion to Moving too", about=name)
+    if name not in valid and name in Slab().settable_names():
+        raise InputError(f"{name} needs a bounded Galaxy; set galaxy to Slab too", about=name)
     require_name("parameter", name, valid)
 
 

@@ -220,12 +220,3 @@ class Part:
         """A copy with those of `changes` applied that name this part's own fields."""
         found = self.field_changes(changes)
         return dataclasses.replace(self, **found) if found else self  # type: ignore[type-var]
-
-
-def subclasses_of(base: type[Any]) -> dict[str, type]:
-    """Every kind of part under `base` that can be built, by name."""
-    found: dict[str, type] = {}
-    for subclass in base.__subclasses__():
-        found |= {subclass.__name__: subclass} | subclasses_of(subclass)
-    found.pop("ContinuousDiffusion", None)
-    return found

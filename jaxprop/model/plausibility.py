@@ -26,6 +26,8 @@ _USUAL = {
     "r_star": _Usual("pc", 1, "in kpc", 1e5, "in cm"),
     "age": _Usual("yr", 500, "in kyr or Myr", 2e10, "in seconds"),
     "tau0": _Usual("yr", 100, "in kyr", 1e9, "in seconds"),
+    "release_time": _Usual("yr", 200, "in kyr", 1e9, "in seconds"),
+    "half_height": _Usual("pc", 100, "in kpc"),
     "efficiency": _Usual("of the energy", high=10, if_above="in percent"),
     "b_field": _Usual("µG", 0.01, "in gauss", 1e4, "the star's own field, in gauss"),
     "e_max": _Usual("GeV", 1001, "in TeV or PeV"),

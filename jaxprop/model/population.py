@@ -106,7 +106,7 @@ class Population:
 
         A pulsar's own edot appears as the log10_energy that follows from it.
         """
-        shared, size = self.shared.parameters(), len(self.names)
+        shared, size = {"release_time": 0.0} | self.shared.parameters(), len(self.names)
         columns = {
             name: _assign(shared[name], size, rows, self.own[name])
             for name, rows in self.owners

@@ -14,15 +14,26 @@ import numpy as np
 from jax import Array, lax
 
 from jaxprop.matrices import product
+from jaxprop.model.diffusion import Flattening
 from jaxprop.model.model import Model
 from jaxprop.model.part import Number
-from jaxprop.observables.sightline import Halo, lowered, node_position, psf_rule, radial_nodes
+from jaxprop.observables.sightline import (
+    Halo,
+    RoundHalo,
+    lowered,
+    node_position,
+    psf_rule,
+    radial_nodes,
+)
 from jaxprop.quadrature import gauss_rule, lagrange_weights
 
 _STRIDE = 2  # among `radial_nodes`
 _POLAR_ANGLES = 48
 _FINE_POLAR_ANGLES = 257  # between which the emissivity is taken as linear
 _RINGS, _TURNS, _DEPTHS = 256, 48, 320
+# These turns resolve a flattened halo up to this ratio of its length to its width, as it looks
+# this far from the pulsar.
+_FLATTENED_TURNS, _THINNEST, _FIELD = 384, 50.0, math.radians(10)
 _SMALLEST_RING = 1e-5  # radians
 _RING_STEP = math.log((math.pi - 1e-4) / _SMALLEST_RING) / (_RINGS - 1)
 
@@ -108,6 +119,35 @@ class AxialHalo(Halo):
 
         return cls(lax.map(of_energy, u) / (4 * math.pi), jnp.arctan2(heading[0], heading[1]))
 
+    @classmethod
+    def flattened(cls, model: Model, emissivity: Array, flattening: Flattening) -> Self:
+        """`emissivity` is (energies, `radial_nodes`), and is round before the `flattening`.
+
+        Stretching space across the axis makes the halo round again, and keeps sightlines straight.
+        """
+        ratio, away = flattening.ratio, flattening.axis[2]
+        across = jnp.sum(flattening.axis * flattening.heading)
+        theta, turn = _rings()[:, None], _midpoints(_FLATTENED_TURNS)
+
+        def stretched(onward: Number, aside: Number, outward: Number) -> Array:
+            """A vector's parts towards the heading, beside it and away, in the axis's frame."""
+            parts = (across * onward + away * outward, (away * onward - across * outward) / ratio)
+            return jnp.stack(jnp.broadcast_arrays(*parts, aside / ratio), axis=-1)
+
+        to_pulsar = stretched(0.0, 0.0, 1.0)
+        offset = stretched(jnp.sin(theta) * np.cos(turn), jnp.sin(theta) * np.sin(turn), 0.0)
+        sightline = offset + jnp.cos(theta)[..., None] * to_pulsar
+        sine = jnp.linalg.norm(jnp.cross(offset, to_pulsar), axis=-1)
+        rings, weights = _ring_cubic(jnp.arctan2(sine, jnp.sum(sightline * to_pulsar, axis=-1)))
+        distance = model.distance * jnp.linalg.norm(to_pulsar)
+        profile = RoundHalo.of(radial_nodes(model), emissivity, distance).brightness(_rings())
+        table = jnp.sum(weights * profile[:, rings], axis=1)
+        table /= ratio**2 * jnp.linalg.norm(sightline, axis=-1)
+
+        widest_view = jnp.minimum(jnp.arctan2(across, jnp.abs(away)) + _FIELD, math.pi / 2)
+        table *= jnp.where(jnp.sin(widest_view) > _THINNEST * ratio, jnp.nan, 1.0)
+        return cls(table, jnp.arctan2(flattening.heading[0], flattening.heading[1]))
+
     def brightness(self, angle: Array) -> Array:
         rings, weights = _ring_cubic(angle)
         means = jnp.mean(self.table, axis=-1)
@@ -116,7 +156,7 @@ class AxialHalo(Halo):
     def towards(self, angle: Array, position_angle: Array, psf: Number | None) -> Array:
         table = self.table if psf is None else _blurred(self.table, psf)
         rings, outward = _ring_cubic(angle)
-        turns, onward = _mirrored_cubic(position_angle - self.axis_angle, _TURNS)
+        turns, onward = _mirrored_cubic(position_angle - self.axis_angle, table.shape[-1])
         nearby = table[:, rings[:, None], turns] * (outward[:, None] * onward)
         return jnp.maximum(jnp.sum(nearby, axis=(1, 2)), 0.0)
 
@@ -131,8 +171,8 @@ def _ring_cubic(angle: Array) -> tuple[Array, Array]:
 
 def _blurred(table: Array, psf: Number) -> Array:
     """`AxialHalo.table` under a PSF, which mixes rings but not the harmonics around them."""
-    orders = np.arange(_TURNS)
-    waves = np.cos(_midpoints(_TURNS)[:, None] * orders)
+    orders = np.arange(table.shape[-1])
+    waves = np.cos(_midpoints(len(orders))[:, None] * orders)
     amplitudes = product(table, np.linalg.inv(waves).T)
 
     def of_ring(angle: Array) -> Array:
@@ -142,6 +182,7 @@ def _blurred(table: Array, psf: Number) -> Array:
         turn = widest * _midpoints(_TURNS)
         kernel = nearest[:, None] * widest * jnp.exp(-2 * sharpness * jnp.sin(turn / 2) ** 2)
         gains = jnp.sum(kernel[..., None] * jnp.cos(turn[..., None] * orders), axis=1)
+        gains = jnp.where(widest * orders < _TURNS, gains, 0.0)  # the rest are 0, and would alias
         rings, weights = _ring_cubic(source)
         received = amplitudes[:, rings] * (weights[..., None] * gains)
         return jnp.sum(received, axis=(1, 2)) / jnp.sum(kernel)

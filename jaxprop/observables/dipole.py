@@ -11,7 +11,7 @@ from jaxprop.constants import LIGHT_SPEED_PC_PER_YEAR
 from jaxprop.errors import InputError
 from jaxprop.model.model import Model
 from jaxprop.model.part import Range
-from jaxprop.model.population import Population, Source
+from jaxprop.model.population import Population, Source, shared_model
 from jaxprop.observables.inputs import (
     ENERGY,
     checked_array,
@@ -26,6 +26,16 @@ from jaxprop.units import CHARGED_FLUX_UNIT
 _BACKGROUND = Range(0, unit=CHARGED_FLUX_UNIT, closed=True)
 
 
+def why_no_dipole(source: Source) -> str | None:
+    """None if `dipole` can be computed."""
+    model = shared_model(source)
+    if isinstance(source, Population) and source.directions is None:
+        return "a population's anisotropy needs each pulsar's ra and dec"
+    if model.diffusion.has_own_kernel or model.galaxy.is_bounded:
+        return "the dipole is solved only for ordinary diffusion in an infinite medium"
+    return None
+
+
 def dipole(
     model: Source, energy: ArrayLike, *, background: ArrayLike = 0.0, solver: Solver | None = None
 ) -> Array:
@@ -37,8 +47,8 @@ def dipole(
     model = checked_source(model, populations=True)
     energy = checked_array("energy", energy, ENERGY)
     background = checked_array("background", background, _BACKGROUND)
-    if isinstance(model, Population) and model.directions is None:
-        raise InputError("a population's anisotropy needs each pulsar's ra and dec")
+    if reason := why_no_dipole(model):
+        raise InputError(reason)
     vector = _dipole(model, energy, background, checked_solver(solver, model, energy))
     return warn_if_unresolved(model, vector)
 

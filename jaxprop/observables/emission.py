@@ -1,26 +1,26 @@
-"""Turns a pair spectrum into an inverse-Compton spectrum, as one matrix.
+"""Turns a pair spectrum into a photon spectrum, as one matrix.
 
 The pairs are solved on one grid that suits every photon energy. The grid is cut into panels at
 the cooling edge, and at `e_min`, so that no step of the spectrum falls inside a panel.
 """
 
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxprop.constants import BOLTZMANN, CM_PER_PC, ELECTRON_MASS
-from jaxprop.model.compton import photon_yield
 from jaxprop.model.model import Model
-from jaxprop.quadrature import gauss_rule, lagrange_weights
+from jaxprop.quadrature import lagrange_weights
 from jaxprop.solvers.cooling.track import cooled_energy
 
 _STENCIL = 6
 _FLATTENING = 3  # E³ N is nearly flat, so it interpolates well
 
 
-class _Panel(NamedTuple):
+class Panel(NamedTuple):
     """Nodes from `anchor` towards `end` (GeV), crowded at the anchor."""
 
     anchor: Array
@@ -46,37 +46,34 @@ class _Panel(NamedTuple):
         return weights * (self.energies() / energy[..., None]) ** _FLATTENING
 
 
-def _panels(model: Model) -> list[_Panel]:
+def _panels(model: Model) -> list[Panel]:
     lowest, edge = cooled_energy(model, jnp.array([model.e_min, model.e_max]))
     if not model.history.is_continuous:
-        return [_Panel(edge, lowest, 64)]
+        return [Panel(edge, lowest, 64)]
     knee = jnp.minimum(model.e_min, edge)
-    return [_Panel(knee, lowest, 8), _Panel(edge, knee, 56), _Panel(edge, model.e_max, 56)]
+    return [Panel(knee, lowest, 8), Panel(edge, knee, 56), Panel(edge, model.e_max, 56)]
 
 
-def _panel_matrix(model: Model, panel: _Panel, photon_energy: Array) -> Array:
-    photon = photon_energy[:, None]
-    thermal = BOLTZMANN * jnp.array(model.photon_temperature, float)
-    # In ln(E / E_γ − 1), the kernel's peak is equally wide in the Thomson and KN regimes.
-    reach = ELECTRON_MASS**2 / (160 * jnp.max(thermal, initial=1e-14) * photon)
-    threshold = 2 * reach / (1 + jnp.sqrt(1 + 4 * reach))
-    low, high = (
-        jnp.log(jnp.maximum(pick(panel.anchor, panel.end) / photon - 1, threshold))
-        for pick in (jnp.minimum, jnp.maximum)
-    )
-    nodes, weights = gauss_rule(3 * panel.size // 2)
-    excess = jnp.exp(low + (high - low) * nodes)
-    densities = 1e-9 * jnp.array(model.photon_density, float)
-    photons = photon_yield(photon[..., None], excess[..., None], thermal, densities)
-    weighted = (CM_PER_PC * jnp.sum(photons, -1)) * (photon * excess * (high - low) * weights)
-    return jnp.sum(weighted[..., None] * panel.interpolation(photon * (1 + excess)), axis=1)
+@dataclass(frozen=True)
+class Process(ABC):
+    """A way in which pairs radiate. Energies are in GeV."""
+
+    name: str
+
+    @abstractmethod
+    def matrix(self, model: Model, panel: Panel, photon_energy: Array) -> Array:
+        """`emission_matrix` for one panel's nodes, shape (photon energies, nodes)."""
+
+    @abstractmethod
+    def highest(self, model: Model, pair_energy: float) -> float:
+        """The photon energy above which the light of such pairs fades out."""
 
 
-def emission_matrix(model: Model, photon_energy: Array) -> tuple[Array, Array]:
+def emission_matrix(model: Model, photon_energy: Array, process: Process) -> tuple[Array, Array]:
     """Pair energies in GeV, shape (n,), and a matrix of shape (photon energies, n).
 
     The matrix takes a density (GeV⁻¹ cm⁻³) to the photons emitted along 1 pc (GeV⁻¹ cm⁻² s⁻¹).
     """
     panels = _panels(model)
-    matrices = [_panel_matrix(model, panel, photon_energy) for panel in panels]
+    matrices = [process.matrix(model, panel, photon_energy) for panel in panels]
     return jnp.concatenate([p.energies() for p in panels]), jnp.concatenate(matrices, axis=1)

@@ -17,10 +17,11 @@ from jaxprop.solvers.solver import Solver
 ENERGY = Range(0, unit="GeV")
 RADIUS = Range(0, unit="pc", closed=True)
 ANGLE = Range(0, 180 + 1e-5, "degrees", closed=True)
-UNRESOLVED = (
+_SHARP_TRAIL = (
     "Where the pulsar outruns diffusion, mostly at low energies, its trail is too sharp for the "
     "solver's modes. Give Characteristics more modes, cells and steps."
 )
+_THIN_HALO = "The halo is too thin on the sky; raise alfven_mach, or lower the inclination."
 
 
 def checked_array(name: str, values: Any, within: Range) -> Number:
@@ -46,7 +47,7 @@ def checked_source(source: Any, *, populations: bool = False) -> Any:
 
 def checked_solver(solver: Any, source: Source, energy: Number, radius: Number = None) -> Solver:
     if solver is None:
-        return Characteristics()
+        return Characteristics().covering(shared_model(source), energy, radius)
     if not isinstance(solver, Solver):
         raise InputError(f"solver must be an object such as Characteristics(), not {solver!r}")
     if shared_model(source).motion.is_moving and not solver.follows_motion:
@@ -59,6 +60,12 @@ def checked_solver(solver: Any, source: Source, energy: Number, radius: Number =
         warn(no_effect(name, reason))
     model = source.stacked() if isinstance(source, Population) else source
     return solver.covering(model, energy, model.distance if radius is None else radius)
+
+
+def warn_if_bounded(model: Model) -> None:
+    """For what is computed in an infinite medium."""
+    if model.galaxy.is_bounded:
+        warn(no_effect("The Slab", "it acts on the flux at Earth, and not on densities or photons"))
 
 
 def nan_unless(physical: Array, model: Model) -> Array:
@@ -75,15 +82,19 @@ def below_e_max(model: Model, energy: Array) -> tuple[Array, Array]:
     return jnp.where(exists, energy, model.e_max / 2), factor
 
 
+def why_unresolved(source: Source) -> str:
+    return _SHARP_TRAIL if shared_model(source).motion.is_moving else _THIN_HALO
+
+
 def has_unresolved(source: Source, result: Array) -> bool:
-    """Whether a moving pulsar's `result` has NaN. A traced result cannot be checked."""
-    is_checkable = shared_model(source).motion.is_moving and not is_traced(result)
+    """Whether pairs that are not round gave NaN. A traced `result` cannot be checked."""
+    is_checkable = not is_traced(result) and not shared_model(source).is_round
     return is_checkable and bool(np.isnan(result).any())
 
 
 def warn_if_unresolved(source: Source, result: Array) -> Array:
     if has_unresolved(source, result):
-        warn(f"{np.isnan(result).sum()} of {result.size} values are NaN. {UNRESOLVED}")
+        warn(f"{np.isnan(result).sum()} of {result.size} values are NaN. {why_unresolved(source)}")
     return result
 
 

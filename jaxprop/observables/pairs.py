@@ -11,7 +11,7 @@ from jax.typing import ArrayLike
 from jaxprop.constants import FLUX_PER_DENSITY
 from jaxprop.model.model import Model
 from jaxprop.model.part import Number
-from jaxprop.model.population import Source, summed
+from jaxprop.model.population import Source, shared_model, summed
 from jaxprop.observables.inputs import (
     ANGLE,
     ENERGY,
@@ -22,6 +22,7 @@ from jaxprop.observables.inputs import (
     checked_solver,
     checked_source,
     has_unresolved,
+    warn_if_bounded,
     warn_if_unresolved,
 )
 from jaxprop.quadrature import gauss_rule
@@ -42,7 +43,7 @@ def positron_flux(model: Source, energy: ArrayLike, *, solver: Solver | None = N
     model = checked_source(model, populations=True)
     energy = checked_array("energy", energy, ENERGY)
     flux = _total_flux(model, energy, checked_solver(solver, model, energy))
-    if solver is None and has_unresolved(model, flux):
+    if solver is None and shared_model(model).motion.is_moving and has_unresolved(model, flux):
         finer = _total_flux(model, energy, Characteristics.precise())
         flux = jnp.where(jnp.isnan(flux), finer, flux)
     return warn_if_unresolved(model, flux)
@@ -56,7 +57,13 @@ def _total_flux(source: Source, energy: Array, solver: Solver) -> Array:
 def one_flux(model: Model, energy: Array, solver: Solver) -> Array:
     """`positron_flux` of one pulsar, for arguments that are already checked."""
     safe, factor = below_e_max(model, energy.ravel())
-    return (FLUX_PER_DENSITY * factor * solver.local_density(model, safe)).reshape(energy.shape)
+    at_earth = solver.local_density(model, safe)
+    if model.galaxy.is_bounded:
+        distances, weights = model.galaxy.images(model)
+        at_earth += jnp.sum(weights * solver.density(model, safe, distances), axis=1)
+        # Where all have escaped, rounding leaves either sign.
+        at_earth = jnp.maximum(at_earth, 0.0) * model.galaxy.holds(model)
+    return (FLUX_PER_DENSITY * factor * at_earth).reshape(energy.shape)
 
 
 def density(
@@ -70,8 +77,8 @@ def density(
     """Electrons plus positrons in GeV⁻¹ cm⁻³, shape (*energy.shape, *radius.shape).
 
     `energy` is in GeV, and `radius` in pc from today's pulsar. `angle` is in degrees from the
-    direction of motion, so 180 is straight behind, and is broadcast against `radius`. Without
-    it, a moving pulsar's density is the mean over all directions.
+    direction of motion, so 180 is straight behind; or from the field, for `Anisotropic`. It is
+    broadcast against `radius`. Without it, the density is the mean over all directions.
     """
     energy = checked_array("energy", energy, ENERGY)
     radius = checked_array("radius", radius, RADIUS)
@@ -79,13 +86,14 @@ def density(
         radius, angle = broadcast(radius=radius, angle=checked_array("angle", angle, ANGLE))
     model = checked_source(model)
     solver = checked_solver(solver, model, energy, radius)
-    if not model.motion.is_moving:
+    warn_if_bounded(model)
+    if model.is_round:
         return one_density(model, energy, radius, solver)
-    return warn_if_unresolved(model, _moving_density(model, energy, radius, angle, solver))
+    return warn_if_unresolved(model, _axial_density(model, energy, radius, angle, solver))
 
 
 @partial(jax.jit, static_argnames="solver")
-def _moving_density(
+def _axial_density(
     model: Model, energy: Array, radius: Array, angle: Array | None, solver: Solver
 ) -> Array:
     theta: Number
@@ -115,7 +123,7 @@ def _checked_density(values: Array, factor: Array, radius: Array) -> Array:
 
 @partial(jax.jit, static_argnames="solver")
 def one_density(model: Model, energy: Array, radius: Array, solver: Solver) -> Array:
-    """`density` at rest, for arguments that are already checked."""
+    """`density` of round pairs, for arguments that are already checked."""
     safe, factor = below_e_max(model, energy.ravel())
     values = solver.density(model, safe, radius.ravel())
     return _checked_density(values, factor, radius).reshape(energy.shape + radius.shape)

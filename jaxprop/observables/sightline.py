@@ -102,7 +102,10 @@ class RoundHalo(Halo):
 
     @classmethod
     def of(cls, radii: Array, emissivity: Array, distance: Number) -> Self:
-        slopes = jnp.pad(jnp.diff(lowered(radii * emissivity)) / jnp.diff(radii), ((0, 0), (0, 1)))
+        u = radii * emissivity
+        # Pairs in free flight have u ∝ 1/r, for which this makes the first chord hold them all.
+        u = u.at[:, 0].min(4 * u[:, 1])
+        slopes = jnp.pad(jnp.diff(lowered(u)) / jnp.diff(radii), ((0, 0), (0, 1)))
         return cls(radii[1:], jnp.diff(slopes), distance)
 
     def brightness(self, angle: Array) -> Array:

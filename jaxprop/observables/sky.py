@@ -3,43 +3,77 @@
 Offsets are in degrees towards east and north.
 """
 
-from typing import Any
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
 from jaxprop.model.model import Model
-from jaxprop.observables.gamma import surface_brightness
+from jaxprop.observables.emission import Process
+from jaxprop.observables.photons import photon_brightness
+from jaxprop.observables.processes import INVERSE_COMPTON
 
 _RINGS = 300
-_POSITION_ANGLES = 180  # around a ring of a halo that is not round
+_POSITION_ANGLES = 720  # around a ring of a halo that is not round
 _SUBPIXELS = 4  # along each side; they average over the central cusp
+
+
+class SkyTable(NamedTuple):
+    """The brightness on rings and position angles, from which maps are interpolated."""
+
+    angle: np.ndarray  # (rings,), degrees
+    planes: np.ndarray  # (energies, rings, position angles from 0 to 360°)
+
+    @classmethod
+    def of(
+        cls,
+        model: Model,
+        energy: Any,
+        nearest: float,
+        farthest: float,
+        process: Process = INVERSE_COMPTON,
+        **options: Any,
+    ) -> Self:
+        """For 1-D photon `energy`. `options` are those of `surface_brightness`."""
+        angle = np.geomspace(nearest, min(farthest, 180), _RINGS)
+        turns = np.linspace(0, 360, 2 if model.is_round else _POSITION_ANGLES + 1)
+        table = photon_brightness(process, model, energy, angle[:, None], turns, **options)
+        return cls(angle, np.asarray(table, float))
+
+    def at(self, angle: np.ndarray, position_angle: np.ndarray, plane: Any = slice(None)) -> Any:
+        """Both in degrees. `plane` may give each place its own energy, by its index."""
+        log_angle = np.log(np.maximum(angle, self.angle[0]))
+        ring, outward = _between(
+            np.interp(log_angle, np.log(self.angle), range(_RINGS)), _RINGS - 1
+        )
+        turns = self.planes.shape[-1] - 1
+        turn, onward = _between(position_angle / 360 % 1 * turns, turns)
+        return sum(
+            share * (1 - onward) * self.planes[plane, row, turn]
+            + share * onward * self.planes[plane, row, turn + 1]
+            for row, share in ((ring, 1 - outward), (ring + 1, outward))
+        )
+
+
+def pixel_offsets(side: int, pixel: float) -> list[tuple[np.ndarray, np.ndarray]]:
+    """Several samples of every pixel, as offsets along the rows and along the columns."""
+    centres = (np.arange(side) - (side - 1) / 2) * pixel
+    shifts = (np.arange(_SUBPIXELS) - (_SUBPIXELS - 1) / 2) / _SUBPIXELS * pixel
+    return [(centres + dx, centres[:, None] + dy) for dx in shifts for dy in shifts]
 
 
 def sky_map(model: Model, energy: Any, side: int, pixel: float, **options: Any) -> np.ndarray:
     """Each pixel's mean brightness, shape (energies, side, side), for 1-D photon `energy`.
 
     As in FITS, rows run towards north and columns towards west. `options` are those of
-    `surface_brightness`.
+    `SkyTable.of`.
     """
-    angle = np.geomspace(pixel / 20, side * pixel, _RINGS)
-    turns = _POSITION_ANGLES if model.motion.is_moving else 1
-    position_angle = np.linspace(0, 360, turns + 1)
-    table = surface_brightness(
-        model, energy, angle[:, None], position_angle=position_angle, **options
-    )
-    planes = np.asarray(table, float)
-
-    cube = np.zeros((len(planes), side, side))
-    centres = (np.arange(side) - (side - 1) / 2) * pixel
-    offsets = (np.arange(_SUBPIXELS) - (_SUBPIXELS - 1) / 2) / _SUBPIXELS * pixel
-    for west, north in ((centres + dx, centres[:, None] + dy) for dx in offsets for dy in offsets):
-        log_angle = np.log(np.degrees(2 * np.arcsin(np.radians(np.hypot(west, north)) / 2)))
-        ring, outward = _between(np.interp(log_angle, np.log(angle), np.arange(_RINGS)), _RINGS - 1)
-        turn, onward = _between(np.arctan2(-west, north) / (2 * np.pi) % 1 * turns, turns)
-        for image, plane in zip(cube, planes, strict=True):
-            for row, share in ((ring, 1 - outward), (ring + 1, outward)):
-                image += share * ((1 - onward) * plane[row, turn] + onward * plane[row, turn + 1])
-    return cube / _SUBPIXELS**2
+    table = SkyTable.of(model, energy, pixel / 20, side * pixel, **options)
+    samples = pixel_offsets(side, pixel)
+    cube = np.zeros((len(table.planes), side, side))
+    for west, north in samples:
+        angle = np.degrees(2 * np.arcsin(np.radians(np.hypot(west, north)) / 2))
+        cube += table.at(angle, np.degrees(np.arctan2(-west, north)))
+    return cube / len(samples)
 
 
 def _between(position: np.ndarray, intervals: int) -> tuple[np.ndarray, np.ndarray]:

@@ -9,14 +9,14 @@ from jaxprop.compiling import HostFunction
 from jaxprop.constants import LIGHT_SPEED_PC_PER_YEAR
 from jaxprop.model.model import Model
 from jaxprop.model.part import Number, is_traced
-from jaxprop.model.population import Population, Source
+from jaxprop.model.population import Population, Source, shared_model
+from jaxprop.observables.emission import Process
 from jaxprop.observables.inputs import below_e_max
 from jaxprop.solvers.cooling.track import cooled_energy, find_track
 from jaxprop.solvers.gaussian import diffusion_lengths
 
 HALO_HALF_HEIGHT = 5e3  # pc
 LIGHT_TRAVEL_SHARE = 0.1  # of the age
-_DARK_SHARE = 0.5  # of the cooling edge; a burst's photons fade out above this
 
 
 def _measures(model: Model, low: Array, high: Array) -> Array:
@@ -26,7 +26,7 @@ def _measures(model: Model, low: Array, high: Array) -> Array:
     length = diffusion_lengths(model, find_track(model, energy, points=12))[-1, 0]
     if not model.history.is_continuous:
         length = jnp.where(edge > low, length, 0.0)  # none of a burst arrives above its edge
-    return jnp.stack([length, model.distance / LIGHT_SPEED_PC_PER_YEAR / model.age])
+    return jnp.stack([length, model.distance / LIGHT_SPEED_PC_PER_YEAR / model.escape_age])
 
 
 def _of_pulsars(source: Source, low: Array, high: Array) -> Array:
@@ -48,13 +48,17 @@ def validity_warnings(source: Source, low: float, high: float) -> list[str]:
     lengths, delays = validity_measures(source, low, high).T
     escape = (
         f"the diffusion length passes the Galactic halo's half-height ({HALO_HALF_HEIGHT / 1e3:g} "
-        "kpc), where spherical symmetry fails and the flux is overestimated"
+        "kpc), so the flux is overestimated; set galaxy=Slab to let the pairs escape"
     )
     causality = (
         f"the light-travel time is over {LIGHT_TRAVEL_SHARE:.0%} of the age, "
         "where diffusion is a poor description"
     )
-    checks = {escape: lengths / HALO_HALF_HEIGHT, causality: delays / LIGHT_TRAVEL_SHARE}
+    model, checks = shared_model(source), {}
+    if not model.galaxy.is_bounded:
+        checks[escape] = lengths / HALO_HALF_HEIGHT
+    if not model.diffusion.is_causal:
+        checks[causality] = delays / LIGHT_TRAVEL_SHARE
     messages = []
     for problem, excess in checks.items():
         worst = [row for row in np.argsort(-excess) if excess[row] > 1]
@@ -75,15 +79,17 @@ def _cooling_edge(model: Model) -> Array:
 _compiled_edge = HostFunction(_cooling_edge, "least")
 
 
-def dark_burst_warnings(model: Model, photon_energy: Number) -> list[str]:
+def dark_burst_warnings(model: Model, photon_energy: Number, process: Process) -> list[str]:
     """A warning if photons are wanted at energies (GeV) that a burst's pairs no longer have."""
     if model.history.is_continuous or is_traced((model, photon_energy)):
         return []
     with jax.ensure_compile_time_eval():  # the caller may be tracing something else
         edge = float(_compiled_edge(model))
-    if not np.any(np.asarray(photon_energy) > _DARK_SHARE * edge):
+    highest = process.highest(model, edge)
+    if not np.any(np.asarray(photon_energy) > highest):
         return []
     return [
         f"This model's history is a burst, whose pairs have all cooled below {edge:.3g} GeV, so "
-        "it gives no photons near or above that energy. A TeV halo needs history=SpinDown."
+        f"its {process.name} photons fade out above {highest:.2g} GeV. A halo at higher energies "
+        "needs history=SpinDown."
     ]

@@ -1,5 +1,7 @@
 """The halo on the sky, with the pulsar's track."""
 
+from typing import Any
+
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.colors import LogNorm
@@ -11,7 +13,8 @@ from numpy.typing import ArrayLike
 from jaxprop.errors import InputError
 from jaxprop.model.model import Model
 from jaxprop.model.part import Range
-from jaxprop.observables.inputs import ENERGY, UNRESOLVED
+from jaxprop.observables.inputs import ENERGY, why_unresolved
+from jaxprop.observables.processes import process_for
 from jaxprop.observables.sky import sky_map, sky_track
 from jaxprop.plots import style
 from jaxprop.solvers.solver import Solver
@@ -33,6 +36,7 @@ def plot_sky(
     """A map of `surface_brightness` for each `photon_energy` (GeV), `width` degrees across.
 
     North is up and east is left. A moving pulsar's track is drawn back to its birthplace.
+    Below 10 MeV, the synchrotron light is added.
     """
     energy = np.ravel(ENERGY.checked("photon_energy", photon_energy))
     if not 0 < len(energy) <= _MOST_PANELS:
@@ -42,12 +46,25 @@ def plot_sky(
         up_to = np.ravel(ENERGY.checked("up_to", up_to))
         if up_to.shape != energy.shape:
             raise InputError("up_to needs one value for each photon_energy")
-    maps = sky_map(model, energy, _SIDE, width / _SIDE, up_to=up_to, psf=psf, solver=solver)
+    maps = sky_map(
+        model,
+        energy,
+        _SIDE,
+        width / _SIDE,
+        process=process_for(energy),
+        up_to=up_to,
+        psf=psf,
+        solver=solver,
+    )
     if not np.all(maps.max(axis=(1, 2)) > 0):
-        reason = UNRESOLVED if np.isnan(maps).any() else "There are no pairs to make such photons."
+        reason = why_unresolved(model) if np.isnan(maps).any() else "No pairs make such photons."
         raise InputError(f"there is no map at some of these energies. {reason}")
+    return sky_figure(model, maps, energy, up_to, width)
 
-    columns = min(len(energy), 3)
+
+def sky_figure(model: Model, maps: np.ndarray, energy: Any, up_to: Any, width: float) -> Figure:
+    """`plot_sky`, for the maps that `sky_map` gave."""
+    columns = 2 if len(energy) == 4 else min(len(energy), 3)
     rows = -(-len(energy) // columns)
     figure = style.new_figure(4.4 * columns, 3.7 * rows)
     unit = "GeV$^{-1}$ " if up_to is None else ""
@@ -56,7 +73,7 @@ def plot_sky(
         band = [energy[index]] if up_to is None else [energy[index], up_to[index]]
         drawn = draw_sky(axes, model, image, width)
         figure.colorbar(drawn, label=unit + "cm$^{-2}$ s$^{-1}$ sr$^{-1}$", extend="min")
-        axes.set_title(" to ".join(map(_energy_text, band)))
+        axes.set_title(style.band_label(band))
     figure.axes[0].legend(loc="lower left", fontsize="small", labelcolor="white", facecolor="black")
     return figure
 
@@ -82,7 +99,3 @@ def draw_sky(axes: Axes, model: Model, image: np.ndarray, width: float) -> AxesI
     labels = {"xlabel": "Offset to the east [deg]", "ylabel": "Offset to the north [deg]"}
     style.finish(axes, xlim=extent[:2], ylim=extent[2:], **labels)
     return drawn
-
-
-def _energy_text(energy: float) -> str:
-    return f"{energy / 1e3:.3g} TeV" if energy >= 1e3 else f"{energy:.3g} GeV"

@@ -15,6 +15,7 @@ from jaxprop.storage import PathLike, atomically
 COLOURS = ["#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9"]
 ENERGY_LABEL = "Energy $E$ [GeV]"
 FLUX_LABEL = r"$E^3\,\Phi$ [GeV$^2$ m$^{-2}$ s$^{-1}$ sr$^{-1}$]"
+_ENERGY_UNITS = {f"{prefix}eV": 1e6 / 1e3**n for n, prefix in enumerate([*"PTGMk", "", *"mµ"])}
 _PARAMETER_LABELS = {
     "r_star": r"$r_*$ [pc]",
     "spectral_index": r"spectral index $\gamma$",
@@ -38,6 +39,17 @@ def literal(text: str) -> str:
 
 def parameter_label(name: str) -> str:
     return _PARAMETER_LABELS.get(name, literal(name))
+
+
+def band_label(energies: Any) -> str:
+    """One energy in GeV, or the two ends of a band, each in a unit that suits it."""
+
+    def label(energy: float) -> str:
+        suited = (unit for unit, size in _ENERGY_UNITS.items() if energy >= 0.9995 * size)
+        unit = next(suited, "µeV")
+        return f"{energy / _ENERGY_UNITS[unit]:.3g} {unit}"
+
+    return " to ".join(map(label, energies))
 
 
 def new_figure(width: float, height: float) -> Figure:

@@ -1,7 +1,7 @@
 """The interface that every solver implements."""
 
 from abc import ABC, abstractmethod
-from typing import NamedTuple, Self
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -22,7 +22,10 @@ class Solver(ABC):
 
     @abstractmethod
     def density(self, model: Model, energy: Array, radius: Array) -> Array:
-        """Pairs per GeV and cm³, shape (energies, radii), for 1-D `energy` and `radius` (pc)."""
+        """Pairs per GeV and cm³, shape (energies, radii), for 1-D `energy` and `radius` (pc).
+
+        If the diffusion has a `flattening`, this is the round density before it.
+        """
 
     @abstractmethod
     def cost(self, model: Model, energies: int) -> int:
@@ -37,9 +40,9 @@ class Solver(ABC):
         return False
 
     def axial_density(self, model: Model, energy: Array, along: Array, across: Array) -> Estimate:
-        """A moving pulsar's `density`, shape (energies, points).
+        """The `density` of pairs that are not round, shape (energies, points).
 
-        The points lie `along` the direction of motion from today's pulsar, and `across` it; pc.
+        The points lie `along` the motion or the field from today's pulsar, and `across` it; pc.
         """
         raise NotImplementedError
 
@@ -55,8 +58,11 @@ class Solver(ABC):
         """The settings that were given, but change nothing for this model; with the reasons."""
         return {}
 
-    def covering(self, model: Model, energy: Number, radius: Number) -> Self:
-        """This solver, grown if need be to cover those of the arguments that are not traced."""
+    def covering(self, model: Model, energy: Number, radius: Number) -> "Solver":
+        """This solver, or what takes its place for this model and these arguments.
+
+        It raises `InputError` if nothing can. Traced arguments are not looked at.
+        """
         return self
 
     @property

@@ -101,6 +101,12 @@ class OperatorSplitting(Solver):
         )
 
     def covering(self, model: Model, energy: Number, radius: Number) -> Self:
+        if model.diffusion.has_own_kernel or model.galaxy.is_bounded:
+            raise InputError(
+                "OperatorSplitting solves only ordinary diffusion inside a sphere; use "
+                "Characteristics for another transport, or for a Slab",
+                about="solver",
+            )
         if not is_traced(radius) and np.size(radius) and np.max(radius) > self.r_max:
             raise InputError(f"{np.max(radius):g} pc lies beyond the solver's r_max; raise it")
         solver = self
@@ -151,8 +157,8 @@ class OperatorSplitting(Solver):
 
     def _evolve(self, model: Model, energy: Array) -> Array:
         """N today at r = Δr, 2Δr, ... `r_max`, shape (radii, energies)."""
-        whole_steps = jnp.ceil(lax.stop_gradient(model.age) / self.dt - 1e-6).clip(1) - 1
-        last = model.age - whole_steps * self.dt
+        whole_steps = jnp.ceil(lax.stop_gradient(model.escape_age) / self.dt - 1e-6).clip(1) - 1
+        last = model.escape_age - whole_steps * self.dt
         half, last_half = (_cooling(model, energy, h / 2) for h in (self.dt, last))
         # Two neighbouring half steps of cooling are one product.
         both_halves = product(half, half)
@@ -177,7 +183,7 @@ class OperatorSplitting(Solver):
                 # A backward half step, extrapolated to the full one.
                 load = 2 * field
                 if continuous:
-                    load += _released(model, n * self.dt, h) * source
+                    load += _released(model, model.after_release(n * self.dt), h) * source
                 return solve(volume * load) - field
 
             return crank_nicolson

@@ -35,6 +35,7 @@ FILES = {
     "limits.csv": "energy,flux,error\n15,3e-3,1e-4\n20,2e-3,1e-4\n30,5e-4,1e-5\n50,1e-4,1e-5\n"
     "70,4e-5,1e-6\n90,<1e-4,0\n",
     "photons.csv": "energy [GeV],dnde [GeV-1 cm-2 s-1],error\n10,1e-9,1e-10\n",
+    "rings.csv": "theta [deg],brightness [GeV-1 cm-2 s-1 sr-1],error\n1,1e-9,1e-10\n",
     "models.csv": "age\n1e5\n2e5\n",
     "pulsars.csv": "name,distance,P0,P1\nGeminga,250,0.237,1.1e-14\nb,900,0.4,5e-14\nc,500,0.1,1e-18\n",
 }
@@ -53,6 +54,8 @@ FLAGS = {
     "--max-energy": ("", "--max-energy=500"),
     "--range": ("", "--range=AMS-02=20,300"),
     "--upper-limits": ("--data=limits.csv", "--upper-limits=0.9"),
+    "--aperture": ("--data=ams02-2021 --data=photons.csv --pulsar=b", "--aperture=10arcmin"),
+    "--psf": ("--data=ams02-2021 --data=rings.csv --band=10 --pulsar=b", "--psf=0.3"),
     "--pulsar": ("--data=ams02-2021 --data=photons.csv --pulsar=b", "--pulsar=Geminga"),
     "--background": ("", "--background=secondaries.csv"),
     "--background-columns": (

@@ -94,6 +94,15 @@ def test_limits_alone_give_a_limit_on_the_efficiency(tmp_path, share):
     assert jp.plot_fit(stored).axes
 
 
+def test_a_mock_of_limits_frees_what_they_did():
+    analysis = jp.Analysis(HALO, limits(0.1), upper_limits=0.95)
+    (mock,) = jp.simulate(analysis, noise=False)
+    assert not mock.upper_limit.any()
+    with pytest.warns(UserWarning, match="the data hold none"):
+        assert analysis.with_data(mock).free == analysis.free == ("efficiency",)
+
+
+@pytest.mark.slow
 def test_coverage():
     coverage = runpy.run_path(ROOT / "docs" / "figures" / "coverage.py")["coverage"]
     assert coverage(1, 3.0, seeds=3) == approx(0.95, abs=0.02)  # 3σ of the count
@@ -121,6 +130,7 @@ def test_a_fit_to_a_noiseless_mock_finds_the_truth(default_fit):
     assert result.best == approx(default_fit.best | {"r_star": 55.0}, rel=1e-2)
 
 
+@pytest.mark.slow
 def test_a_mock_keeps_the_names_that_nuisances_use():
     data = ["ams02-2021", "hawc-geminga"]
     priors = {f"{name}.normalisation": (1, 0.1) for name in data}

@@ -77,6 +77,7 @@ def test_brightness_integrates_to_the_total_flux_from_afar(halo):
     )
 
 
+@pytest.mark.slow
 def test_an_aperture_holds_the_brightness_inside_it(halo):
     angle = ANGLE / 36
     inside = over_sky(jp.surface_brightness(halo, PHOTONS, angle), angle)
@@ -118,6 +119,7 @@ def test_a_one_zone_burst_is_a_projected_gaussian(geminga):
     np.testing.assert_allclose(jp.surface_brightness(model, photons, angle), expected, rtol=1e-3)
 
 
+@pytest.mark.slow
 def test_a_band_sums_its_energies_and_a_psf_keeps_the_flux(halo):
     energy = np.geomspace(8e3, 4e4, 7)
     expected = integrate.simpson(

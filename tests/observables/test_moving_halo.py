@@ -14,6 +14,7 @@ from scipy import special
 
 import jaxprop as jp
 from jaxprop.observables.emission import emission_matrix
+from jaxprop.observables.processes import INVERSE_COMPTON
 from jaxprop.observables.sky import sky_track
 from jaxprop.solvers.cooling.schedule import total_pairs
 
@@ -31,7 +32,7 @@ ANGLE = np.degrees(np.arccos(COSINES))
 
 def integrated_directly(model, photons, angle, position_angle):
     """At one place or several; the pairs' energies are the package's, and their density is not."""
-    pairs, matrix = map(np.asarray, emission_matrix(model, photons))
+    pairs, matrix = map(np.asarray, emission_matrix(model, photons, INVERSE_COMPTON))
     arguments = (angle, position_angle, oracles.d_inner)
     columns = [oracles_moving.sightline_density(model, energy, *arguments) for energy in pairs]
     return matrix @ columns / (4 * np.pi)

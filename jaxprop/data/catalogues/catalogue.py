@@ -60,12 +60,27 @@ class Catalogue:
         """These pulsars' distances, ages and powers, with all else shared from `model`.
 
         Each pulsar holds its edot, unless its released energy was stated. If the model is
-        `Moving`, proper motions give each its transverse_velocity and position_angle.
+        `Moving`, proper motions give each its transverse_velocity and position_angle. In a `Slab`,
+        positions give each its latitude.
         """
         if not self.pulsars:
             raise InputError(" ".join(str(self).replace("\n", ";").split()))
         population = self._at_their_places(model)
+        if model.galaxy.is_bounded:
+            return self._with_latitudes(population)
         return self._with_motions(population) if model.motion.is_moving else population
+
+    def _with_latitudes(self, population: Population) -> Population:
+        from astropy.coordinates import SkyCoord
+
+        placed = [p for p in self.pulsars if p.ra is not None and p.dec is not None]
+        if len(placed) < len(self):
+            warn(
+                f"{len(self) - len(placed)} pulsars have no position, and take the slab's latitude."
+            )
+        sky = SkyCoord([p.ra for p in placed], [p.dec for p in placed], unit="deg")
+        latitudes = zip(placed, sky.galactic.b.deg, strict=True)
+        return population.with_values({f"{p.name}.latitude": b for p, b in latitudes})
 
     def _with_motions(self, population: Population) -> Population:
         values: dict[str, float] = {}

@@ -14,7 +14,9 @@ from jaxprop.units import CHARGED_FLUX_UNIT
 
 # In any case. Rigidity in GV is energy in GeV for an electron, to 1e-7 above 1 GeV.
 _ENERGIES = ["eV", "keV", "MeV", "GeV", "TeV", "PeV", "erg"]
-_OF_FLUXES = {w.lower(): w for w in [*_ENERGIES, "m", "cm", "s", "sr", "deg", "arcmin", "rad"]}
+_OF_FLUXES = {
+    w.lower(): w for w in [*_ENERGIES, "m", "cm", "s", "sr", "deg", "arcmin", "arcsec", "rad"]
+}
 _OF_FLUXES |= {"mv": "MeV", "gv": "GeV", "tv": "TeV", "ergs": "erg", "sec": "s", "ster": "sr"}
 _OF_FLUXES |= dict.fromkeys(["degree", "degrees"], "deg")
 _OF_FLUXES |= dict.fromkeys(
@@ -25,6 +27,7 @@ _OF_PULSARS = {
     for word in ["pc", "kpc", "yr", "kyr", "Myr", "Gyr", "ms", "Hz", "W", "J", "mas"]
 }
 _OF_PULSARS |= dict.fromkeys(["yrs", "year", "years"], "yr")
+_ANGLE_MARKS = {"°": "deg", "'": "arcmin", "′": "arcmin", '"': "arcsec", "″": "arcsec"}
 _SUPERSCRIPTS = str.maketrans("⁰¹²³⁴⁵⁶⁷⁸⁹⁻⁺·⋅×[]", "0123456789-+   ()")
 _TOKEN = re.compile(
     r"(?i)\s*(\d(?:\.\d+)?e[+-]?\d+|10(?=\^|-)|1(?![\d.])|0\.0*1|10+|[a-z]+|[()/])"
@@ -108,3 +111,18 @@ def flux_scale(text: str, per_steradian: bool) -> tuple[float, float] | None:
         return float(unit.to(wanted)), float(power)
     except ValueError:
         return None
+
+
+def from_text(name: str, value: Any, unit: str) -> Any:
+    """A text such as "10 arcmin" as a number in `unit`. Anything else is left as it is."""
+    if isinstance(value, list | tuple):
+        return [from_text(name, item, unit) for item in value]
+    if not isinstance(value, str):
+        return value
+    parts = re.fullmatch(r"\s*(\d*\.?\d+(?:[eE][-+]?\d+)?)\.?\s*(.*?)\s*", value)
+    stated = parts and _ANGLE_MARKS.get(parts[2], parts[2] or unit)
+    if not parts or (factor := factor_to(str(stated), unit)) is None:
+        raise InputError(
+            f"{name} must be a number, in {unit} or with its unit, not {value!r}", about=name
+        )
+    return float(parts[1]) * factor

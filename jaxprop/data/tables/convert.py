@@ -6,9 +6,10 @@ from typing import Any
 
 import numpy as np
 
+from jaxprop.constants import SYNCHROTRON_BELOW
 from jaxprop.data.files.units import axis_scale, factor_to, flux_scale
 from jaxprop.data.measurement import refuse_rows
-from jaxprop.data.quantities import CHARGED
+from jaxprop.data.quantities import CHARGED, PHOTON_FLUXES
 from jaxprop.data.tables.cells import Cells
 from jaxprop.data.tables.columns import AXES, BOUNDS, ERRORS, Column
 from jaxprop.data.tables.limits import limits_of
@@ -108,7 +109,7 @@ class Converter:
         return found | {"energy": np.sqrt(self.band[0] * self.band[-1]) * ones}
 
     def _wrong_unit(self, unit: str) -> InputError:
-        per_sr = self.quantity != "gamma-flux"
+        per_sr = self.quantity not in PHOTON_FLUXES
         example = "m-2 s-1" if self.band and len(self.band) == 2 else "GeV-1 m-2 s-1"
         problem = (
             f"the flux unit {unit!r} is not of the form '{example}{' sr-1' if per_sr else ''}'"
@@ -135,13 +136,20 @@ class Converter:
                 raise InputError("the flux column has no unit; set it with --flux-unit")
             unit = self._assume(f"GeV{(column.weight or 0) - 1:g} m-2 s-1 sr-1", "--flux-unit")
             said = f"values in {unit} (assumed)"
-        if (parsed := flux_scale(unit, self.quantity != "gamma-flux")) is None:
+        if (parsed := flux_scale(unit, self.quantity not in PHOTON_FLUXES)) is None:
             raise self._wrong_unit(unit)
         scale = parsed[0] if charged else parsed[0] * 1e-4
         weight = parsed[1] if self.band and len(self.band) == 2 else parsed[1] + 1
         per_bin = _PER_BIN.match(column.key)
         if per_bin and self.band is None and weight == {"flux": 1, "eflux": 2}[per_bin[2]]:
             return scale / self._bin_integral(column, weight), f"{said}, summed over each bin"
+        # An X-ray flux in erg is that of a whole band, whatever the column is called.
+        is_x_ray = self.axes["energy"].max() < SYNCHROTRON_BELOW and not charged
+        if is_x_ray and parsed[1] == 1 and "e_low" in self.axes and column.weight is None:
+            per_photon = self._bin_integral(column, 2)
+            if self.band:
+                per_photon = per_photon / self._bin_integral(column, 1)
+            return scale / per_photon, f"{said}, summed over each band"
         # A unit with no energy in it is that of a flux summed over a bin, not of E × flux.
         if weight == 1:
             raise self._wrong_unit(unit)

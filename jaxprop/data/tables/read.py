@@ -9,9 +9,11 @@ from typing import Any
 
 import numpy as np
 
+from jaxprop.constants import SYNCHROTRON_BELOW
 from jaxprop.data.bundled import SUMMARIES, TABLES
 from jaxprop.data.files.table import Table
 from jaxprop.data.files.text import MOST_ROWS
+from jaxprop.data.files.units import from_text
 from jaxprop.data.formats import opened, tables_in
 from jaxprop.data.measurement import MOST_POINTS, Measurement, RowError
 from jaxprop.data.quantities import CHARGED, QUANTITIES, quantity_named
@@ -61,7 +63,8 @@ def read_data(
         energy_unit, flux_unit: such as "TeV" and "TeV-1 cm-2 s-1 sr-1". They overrule the file.
             A unit such as "GeV2 m-2 s-1 sr-1" says that the values are weighted by E³.
         band: a profile's photon energy, or its lowest and highest, in GeV.
-        psf, aperture: in degrees; see `Measurement`.
+        psf, aperture: in degrees; see `Measurement`. These and `band` may be texts with a unit,
+            such as "10 arcmin".
         pulsar, min_energy, max_energy, confidence_level: see `Measurement`. The first and the
             last overrule the file.
     """
@@ -101,6 +104,12 @@ def read_data(
         warn(no_effect("confidence_level", "the data hold no upper limits"))
     if pulsar is None and data.quantity not in CHARGED:
         pulsar = chosen.table.labelled("pulsar") or None
+    if data.quantity == "gamma-flux" and chosen.guessed and data.energy.max() < SYNCHROTRON_BELOW:
+        data = data.replace(quantity="x-ray-flux")
+    if data.quantity == "x-ray-flux" and aperture is None:
+        of_points["aperture"] = chosen.table.labelled("aperture") or None
+        if of_points["aperture"] is None:
+            converter.cautions.append("it has no aperture, so it is taken as the whole halo's flux")
 
     text, doubt = chosen.table.text, _doubt(data, bool(chosen.guessed))
     if doubt:
@@ -124,7 +133,9 @@ def _photon_band(band: Any, quantity: str) -> tuple[float, ...] | None:
     if quantity != "surface-brightness":
         warn(no_effect("band", f"it is for a surface-brightness, not for {quantity}"))
         return None
-    return tuple(np.ravel(in_unit("band", band, "GeV")).astype(float).tolist())
+    return tuple(
+        np.ravel(in_unit("band", from_text("band", band, "GeV"), "GeV")).astype(float).tolist()
+    )
 
 
 def _laid_out(
@@ -219,6 +230,8 @@ def _describe(data: Measurement, chosen: Candidate, said: list[str]) -> str:
     if data.upper_limit.any():
         level = f" at {data.confidence_level:.1%}" if data.confidence_level else ""
         parts.append(f"{data.upper_limit.sum()} upper limits{level}")
+    if data.aperture is not None:
+        parts.append(f"within {data.aperture:.4g} degrees")
     ignored = [column.name for column in chosen.layout.columns if column.role is None]
     if ignored:
         parts.append(f"ignored columns {', '.join(ignored)}")

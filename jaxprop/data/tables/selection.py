@@ -74,7 +74,9 @@ def _inferred(candidate: Candidate, wanted: str | None) -> Candidate:
     # These names and formats are those of gamma-ray tables.
     per_steradian = bool(value.unit and flux_scale(value.unit, per_steradian=True))
     is_of_photons = (
-        (layout.sed_type or layout.format == "IPAC") and value.unit and not per_steradian
+        (layout.sed_type or layout.format == "IPAC" or "erg" in str(value.unit).lower())
+        and value.unit
+        and not per_steradian
     )
     photons = is_of_photons or "dnde" in value.key or layout.sed_type == "norm"
     return candidate._replace(

@@ -13,6 +13,7 @@ from jaxprop.blocking import call_in_blocks
 from jaxprop.errors import InputError, require_count, require_name
 from jaxprop.model.model import Model
 from jaxprop.model.motion import AtRest
+from jaxprop.model.part import Number
 from jaxprop.solvers.characteristics.adjoint import response
 from jaxprop.solvers.characteristics.march import march
 from jaxprop.solvers.characteristics.mesh import FARTHEST, Reach, in_cells, make_mesh
@@ -20,6 +21,7 @@ from jaxprop.solvers.characteristics.volumes import density_at
 from jaxprop.solvers.cooling.schedule import Schedule, make_schedule
 from jaxprop.solvers.cooling.track import Track, find_track
 from jaxprop.solvers.gaussian import gaussian_density
+from jaxprop.solvers.greens import GreensFunctions
 from jaxprop.solvers.moving.field import distance_from_centre
 from jaxprop.solvers.moving.flux import density_at_earth
 from jaxprop.solvers.moving.halo import density_around
@@ -90,13 +92,20 @@ class Characteristics(Solver):
         return Resolution.of(self.modes, *settings)
 
     def unused_settings(self, model: Model) -> dict[str, str]:
+        if model.diffusion.has_own_kernel and self != type(self)():
+            return {
+                "solver": f"{type(model.diffusion).__name__} is summed from its Green's function"
+            }
         if self.modes is not None and _is_spherical(model):
             return {"modes": "these pairs are spherically symmetric"}
         return {}
 
+    def covering(self, model: Model, energy: Number, radius: Number) -> Solver:
+        return GreensFunctions() if model.diffusion.has_own_kernel else self
+
     def axial_density(self, model: Model, energy: Array, along: Array, across: Array) -> Estimate:
         if _is_spherical(model):
-            path = model.motion.speed() * model.age
+            path = model.motion.speed() * model.escape_age
             radius = distance_from_centre(along + path, across)
             density = self.density(model.with_own({"motion": AtRest()}), energy, radius)
             return Estimate(density, jnp.zeros_like(density))
@@ -109,7 +118,8 @@ class Characteristics(Solver):
         if not _is_spherical(model):
             return call_in_blocks(self._moving_at_earth, model, energy, width=_WIDE * energy.size)
         if model.motion.is_moving:
-            model = model.with_own({"motion": AtRest(), "distance": model.birthplace_distance()})
+            distance = model.distance_before(model.escape_age)
+            model = model.with_own({"motion": AtRest(), "distance": distance})
         if _has_closed_form(model):
             return super().local_density(model, energy)
         return call_in_blocks(self._at_earth, model, energy, width=energy.size)
@@ -171,7 +181,7 @@ class Characteristics(Solver):
 
 
 def _is_spherical(model: Model) -> bool:
-    """Whether the pairs are symmetric about the birthplace. A burst is, if the zone stays."""
+    """Whether the pairs are symmetric about their release. A burst is, if the zone stays."""
     fixed_medium = model.diffusion.is_uniform or not model.motion.carries_zone
     return not model.motion.is_moving or (fixed_medium and not model.history.is_continuous)
 

@@ -16,8 +16,8 @@ class Track(NamedTuple):
 
     energy: Array  # today, GeV
     depth: Array  # ln(first energy / today's energy)
-    start: Array  # yr after birth; above 0 if the track comes down from e_max
-    from_birth: Array  # whether a particle injected at birth can be at this energy today
+    start: Array  # yr after birth; later than the release if the track comes down from e_max
+    from_birth: Array  # whether one of the first particles can be at this energy today
 
 
 def along_track(energy: Array, depth: Array, points: int) -> tuple[Array, Array]:
@@ -37,19 +37,19 @@ def cooling_time(model: Model, energy: Array, depth: Array, points: int = 48) ->
 
 
 def find_track(model: Model, energy: Array, points: int) -> Track:
-    """Follow each `energy` (GeV, below `e_max`) back to the pulsar's birth, or up to `e_max`."""
+    """Follow each `energy` (GeV, below `e_max`) back to the first release, or up to `e_max`."""
 
     def newton(model: Model, energy: Array, depth: Array) -> tuple[Array, Array]:
         # A Newton step in 1/E, in which the time is linear for Thomson losses.
         first = energy * jnp.exp(depth)
-        surplus = cooling_time(model, energy, depth, points) - model.age
+        surplus = cooling_time(model, energy, depth, points) - model.escape_age
         step = jnp.log1p(jnp.maximum(surplus * model.loss_rate(first) / first, -0.9))
         deepest = jnp.log(model.e_max / energy)
         better = jnp.maximum(depth - step, 1e-3 * depth)
         return jnp.where(better < deepest, better, deepest), surplus
 
     fixed_model, fixed_energy = lax.stop_gradient((model, energy))
-    thomson = fixed_model.age * fixed_model.loss_rate(fixed_energy) / fixed_energy
+    thomson = fixed_model.escape_age * fixed_model.loss_rate(fixed_energy) / fixed_energy
     deepest = jnp.log(fixed_model.e_max / fixed_energy)
     guess = jnp.minimum(-jnp.log1p(-jnp.minimum(thomson, 0.99)), deepest)
 
@@ -64,17 +64,18 @@ def find_track(model: Model, energy: Array, points: int) -> Track:
     # Two more steps, now differentiated, give the root's first three derivatives.
     depth, surplus = newton(model, energy, newton(model, energy, depth)[0])
     from_birth = depth < jnp.log(model.e_max / energy)
-    return Track(energy, depth, jnp.where(from_birth, 0.0, -surplus), from_birth)
+    start = model.after_release(jnp.where(from_birth, 0.0, -surplus))
+    return Track(energy, depth, start, from_birth)
 
 
 def cooled_energy(model: Model, first: Array) -> Array:
-    """Today's energy, in GeV, of a particle injected at birth with the energy `first`."""
+    """Today's energy, in GeV, of a particle released first, with the energy `first`."""
 
     def newton(depth: Array, _: None) -> tuple[Array, None]:
         energy = first * jnp.exp(-depth)
-        missing = model.age - cooling_time(model, energy, depth)
+        missing = model.escape_age - cooling_time(model, energy, depth)
         step = jnp.log1p(jnp.maximum(missing * model.loss_rate(energy) / energy, -0.9))
         return depth + step, None
 
-    guess = jnp.log1p(model.age * model.loss_rate(first) / first)
+    guess = jnp.log1p(model.escape_age * model.loss_rate(first) / first)
     return first * jnp.exp(-lax.scan(newton, guess, length=10)[0])

@@ -1,0 +1,137 @@
+"""`jaxprop halo`, its cubes, and the model for gammapy."""
+
+import json
+from pathlib import Path
+
+import astropy.units as u
+import numpy as np
+import pytest
+from approx import approx
+from astropy.coordinates import SkyCoord
+from astropy.io import fits
+from astropy.table import Table
+from paths import ROOT
+
+import jaxprop as jp
+
+HALO = jp.preset("geminga").replace(history=jp.SpinDown(), losses=jp.KleinNishina())
+FITS = ROOT / "fits"
+
+
+@pytest.fixture
+def chosen(cli, monkeypatch):
+    """Run the command up to its work: (model, view, what it said)."""
+    seen = []
+    monkeypatch.setattr(
+        "jaxprop.cli.halo_files.write_halo", lambda *inputs: seen.append(inputs) or []
+    )
+
+    def run(*arguments):
+        status, printed, warnings = cli("halo", *arguments)
+        assert status == 0, warnings
+        return seen[-1][0], seen[-1][2], printed + warnings
+
+    return run
+
+
+def test_each_way_to_name_the_pulsar(chosen):
+    model, view, said = chosen()
+    assert (model, view.width, "SpinDown" in said, "KleinNishina" in said) == (HALO, 29, True, True)
+    model, view, said = chosen("--edot=1e35", "--age=2e5", "--distance=1600")
+    assert (model.edot, model.age, model.ra, view.width) == (approx(1e35), 2e5, 0, 4.7)
+    assert chosen("--preset=monogem", "--edot=3.8e34")[0].ra == jp.preset("monogem").ra
+    assert chosen("--set=losses=SchlickeiserRuppel")[0] == HALO.replace(
+        losses=jp.SchlickeiserRuppel()
+    )
+    assert (
+        chosen(FITS / "geminga-ams02-hawc")[0] == jp.load_result(FITS / "geminga-ams02-hawc").model
+    )
+    both = FITS / "geminga-monogem-ams02-hawc"
+    assert chosen(both, "--pulsar=monogem")[0] == jp.load_result(both).model.member("Monogem")
+
+
+def test_a_stored_burst_gets_spin_down_and_says_so(chosen):
+    model, _, said = chosen(FITS / "geminga-ams02")
+    assert (model.history, model.r_star) == (jp.SpinDown(), approx(69, abs=1))
+    assert "were not fitted with that" in said
+    assert chosen(FITS / "geminga-ams02", "--set=history=Burst")[0].history == jp.Burst()
+
+
+def test_the_views_flags(chosen):
+    flags = "--aperture=6arcmin --band=1keV,2keV --band=5,7 --width=8 --psf=0.2 --pixel=0.5 --energy=1,9"
+    view = chosen(*flags.split())[1]
+    assert (view.aperture, view.width, view.psf, view.pixel) == approx((0.1, 8, 0.2, 0.5))
+    np.testing.assert_allclose([*view.bands, view.energy], [[1e-6, 2e-6], [5, 7], [1, 9]])
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ("--edot=1e35", "needs --age and --distance"),
+        ("--ra=3", "together"),
+        ("--band=9,1", "rising"),
+        ("--psf=1keV", "--psf must be a number"),
+        ("--pixel=1e-5", "--pixel"),
+        ("--preset=geminga,monogem", "choose one pulsar"),
+    ],
+)
+def test_bad_flags(cli, arguments, message):
+    status, _, error = cli("halo", arguments)
+    assert (status, message in error, list(Path().iterdir())) == (2, True, [])
+
+
+@pytest.mark.slow
+def test_the_files(cli):
+    from gammapy.modeling.models import TemplateSpatialModel
+
+    assert cli("halo", "--out=out", "--band=8e3,4e4", "--energy=1e3,1e4", "--pixel=0.29")[0] == 0
+    energy, synchrotron, compton, _ = Table.read("out/halo-spectrum.csv")[80].values()
+    assert synchrotron == approx(jp.synchrotron_flux(HALO, energy))
+    assert compton == approx(jp.gamma_flux(HALO, energy))
+    angle, value = Table.read("out/halo-profiles.csv")[20].values()
+    assert value == approx(jp.surface_brightness(HALO, 8e3, angle, up_to=4e4, psf=0.29))
+    east, north, value = Table.read("out/halo-maps.csv")[5060].values()
+    band = jp.surface_brightness(HALO, 8e3, np.hypot(east, north), up_to=4e4, psf=0.29)
+    assert value == approx(band, rel=5e-3)
+    assert json.loads(Path("out/halo.json").read_text())["view"]["psf"] == 0.29
+    assert jp.read_config("out").model == HALO
+
+    header = fits.getheader("out/halo.fits")
+    assert (header["CRVAL3"], header["CDELT3"], header["CRPIX3"]) == approx((6, 1, 1))
+    place = SkyCoord(HALO.ra, HALO.dec, unit="deg").directional_offset_by(80 * u.deg, 4 * u.deg)
+    truth = jp.surface_brightness(HALO, 1e4, 4.0)
+    template = TemplateSpatialModel.read("out/halo.fits", normalize=False)
+    assert template.evaluate(place.ra, place.dec, [1e4] * u.GeV).value[0] == approx(truth, rel=1e-2)
+
+    # astromodels reads the axes so.
+    from scipy.interpolate import interpn
+
+    cube, header = fits.getdata("out/halo-astromodels.fits", header=True)
+    axes = [
+        header[f"CRVAL{n}"] + (np.arange(100) - header[f"CRPIX{n}"]) * header[f"CDELT{n}"]
+        for n in (1, 2)
+    ]
+    read = interpn(axes, cube[1].astype(float), [place.ra.deg, place.dec.deg])
+    assert 1e6 * read[0] == approx(truth, rel=1e-2)
+
+
+@pytest.mark.slow
+def test_the_gammapy_model_is_the_halo():
+    from gammapy.maps import MapAxis, WcsGeom
+
+    model = HALO.replace(diffusion=jp.Anisotropic(0.7, 60.0, 40.0))
+    sky = jp.gammapy_model(model, ["d_inner", "efficiency", "alfven_mach"])
+    changes = {"log10_d_inner": 28.0, "efficiency": 0.3, "alfven_mach": 0.8}
+    for name, value in changes.items():
+        sky.parameters[name].value = value
+    model, centre = model.replace(**changes), SkyCoord(HALO.ra, HALO.dec, unit="deg")
+    place = centre.directional_offset_by([40, 130] * u.deg, 4 * u.deg)
+    values = sky.evaluate(place.ra, place.dec, 10 * u.TeV).to_value("GeV-1 cm-2 s-1 sr-1")
+    expected = jp.surface_brightness(model, 1e4, 4.0, position_angle=[40.0, 130.0])
+    np.testing.assert_allclose(values, expected, rtol=2e-3)
+
+    axis = MapAxis.from_energy_bounds(10, 20, 1, unit="TeV", name="energy_true")
+    geom = WcsGeom.create(skydir=centre.galactic, frame="galactic", width=41, binsz=1, axes=[axis])
+    energy = np.geomspace(1e4, 2e4, 21)
+    inside = np.trapezoid(jp.gamma_flux(model, energy, aperture=22.0), energy)
+    assert sky.integrate_geom(geom).quantity.sum().to_value("cm-2 s-1") == approx(inside, rel=1e-2)
