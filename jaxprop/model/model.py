@@ -216,7 +216,7 @@ class Model(Part):
         return self.distance if self.motion.carries_zone else self.distance_before(self.age)
 
     def doubts(self) -> list[str]:
-        """A warning for each value that looks as if it were meant in another unit, or gives no flux."""
+        """A warning for each value that seems meant in another unit, or leaves no flux."""
         return unit_doubts(self.parameters()) + self._why_dark()
 
     def _why_dark(self) -> list[str]:
