@@ -1,11 +1,12 @@
 """A fit against its data."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from jaxprop.constants import GEV_PER_ERG
 from jaxprop.data.measurement import HaloSummary, Measurement
 from jaxprop.data.quantities import CHARGED
 from jaxprop.inference.fitting.result import FitResult
@@ -22,17 +23,33 @@ _LINES = {
 _PHOTON_LABELS = ("Photon energy $E$ [GeV]", r"$E^2\,dN/dE$ [GeV cm$^{-2}$ s$^{-1}$]")
 
 
-def _axes_for(data: Any) -> tuple[float, str, str]:
-    """The power of x that the values are drawn with, and the two labels."""
+class _Scales(NamedTuple):
+    """Values are drawn times `factor` x^`power`, against x in GeV or degrees over `unit`."""
+
+    power: float
+    x_label: str
+    y_label: str
+    unit: float = 1.0
+    factor: float = 1.0
+
+    def weight(self, x: np.ndarray) -> np.ndarray:
+        return self.factor * x**self.power
+
+
+def _scales_for(data: Any) -> _Scales:
     if data.quantity == "positron-fraction":
-        return 0, style.ENERGY_LABEL, "Positron fraction"
+        return _Scales(0, style.ENERGY_LABEL, "Positron fraction")
     if data.quantity in CHARGED:
-        return 3, style.ENERGY_LABEL, style.FLUX_LABEL
+        return _Scales(3, style.ENERGY_LABEL, style.FLUX_LABEL)
     if data.quantity == "surface-brightness":
         per_energy = "GeV$^{-1}$ " if data.e_low is None else ""
         unit = per_energy + "cm$^{-2}$ s$^{-1}$ sr$^{-1}$"
-        return 0, "Angle from the pulsar [deg]", f"Surface brightness [{unit}]"
-    return 2, *_PHOTON_LABELS
+        return _Scales(0, "Angle from the pulsar [deg]", f"Surface brightness [{unit}]")
+    if data.quantity == "x-ray-flux":
+        x_label, y_label = _PHOTON_LABELS
+        labels = x_label.replace("GeV", "keV"), y_label.replace("GeV", "erg")
+        return _Scales(2, *labels, unit=1e-6, factor=1 / GEV_PER_ERG)
+    return _Scales(2, *_PHOTON_LABELS)
 
 
 def _draw_summary(top: Axes, bottom: Axes, data: HaloSummary, pulls: np.ndarray) -> np.ndarray:
@@ -55,15 +72,15 @@ def _draw_summary(top: Axes, bottom: Axes, data: HaloSummary, pulls: np.ndarray)
 
 
 def _draw_measurement(
-    top: Axes, bottom: Axes, data: Measurement, pulls: np.ndarray, power: float
+    top: Axes, bottom: Axes, data: Measurement, pulls: np.ndarray, scales: _Scales
 ) -> np.ndarray:
     x = data.energy if data.angle is None else data.angle
-    style.draw_points(top, data, x, x**power)
+    style.draw_points(top, data, x / scales.unit, scales.weight(x))
     used = ~data.upper_limit
-    bottom.plot(x[used], pulls[used], "o", color="black", ms=3)
+    bottom.plot(x[used] / scales.unit, pulls[used], "o", color="black", ms=3)
     bottom.sharex(top)
     top.tick_params(labelbottom=False)
-    return data.value * x**power
+    return data.value * scales.weight(x)
 
 
 def _draw_panel(top: Axes, bottom: Axes, result: FitResult, index: int, band: Any) -> None:
@@ -72,23 +89,24 @@ def _draw_panel(top: Axes, bottom: Axes, result: FitResult, index: int, band: An
         result.curves[index],
         result.predictions[index]["pull"],
     )
-    (power, x_label, y_label), x = _axes_for(data), curves["x"]
+    scales = _scales_for(data)
+    x, weight = curves["x"] / scales.unit, scales.weight(curves["x"])
     for name, (colour, dashes) in _LINES.items():
         if name in curves:
             label = "best fit" if name == "total" else name
-            top.plot(x, curves[name] * x**power, dashes, color=colour, label=label)
+            top.plot(x, curves[name] * weight, dashes, color=colour, label=label)
     if band is not None:
         for low, high, alpha, label in ((0, 4, 0.15, "95%"), (1, 3, 0.3, "68%")):
-            ends = band[[low, high]] * x**power
+            ends = band[[low, high]] * weight
             top.fill_between(
                 x, *ends, color=COLOURS[0], alpha=alpha, lw=0, label=f"posterior, {label}"
             )
     if isinstance(data, HaloSummary):
-        shown = np.append(_draw_summary(top, bottom, data, pulls), curves["total"] * x**power)
-        top.set_xlabel(x_label)
+        shown = np.append(_draw_summary(top, bottom, data, pulls), curves["total"] * weight)
+        top.set_xlabel(scales.x_label)
     else:
-        shown = _draw_measurement(top, bottom, data, pulls, power)
-        bottom.set_xlabel(x_label)
+        shown = _draw_measurement(top, bottom, data, pulls, scales)
+        bottom.set_xlabel(scales.x_label)
     shown = shown[shown > 0] if np.any(shown > 0) else np.ones(1)
     style.finish(
         top,
@@ -96,9 +114,13 @@ def _draw_panel(top: Axes, bottom: Axes, result: FitResult, index: int, band: An
         yscale="log",
         xlim=(x[0], x[-1]),
         ylim=(shown.min() / (8 if data.quantity in CHARGED else 3), 2 * shown.max()),
-        ylabel=y_label,
+        ylabel=scales.y_label,
     )
-    kind = "halo" if isinstance(data, HaloSummary) else data.quantity.replace("-", " ")
+    kind = (
+        "halo"
+        if isinstance(data, HaloSummary)
+        else data.quantity.replace("-", " ").replace("x ray", "x-ray")
+    )
     state = "" if result.converged else "; NOT CONVERGED"
     summary = rf"$\chi^2$ = {result.data_chi2[index]:.1f} for {data.fitted_points} points{state}"
     top.set_title(f"{kind.capitalize()}: {summary}", fontsize="medium")

@@ -88,6 +88,8 @@ def test_a_burst_and_no_field_give_no_x_rays(geminga):
             3e-14 * ERG / np.log(4) / 16e-12,
         ),
         ("energy [keV],E^2 flux [erg cm-2 s-1],error\n4,3e-14,1e-14", 3e-14 * ERG / 16e-12),
+        ("energy [keV],dnde [keV-1 cm-2 s-1]\n4,<3e-6", 3.0),
+        ("energy [keV],upper limit [erg cm-2 s-1]\n4,3e-14", 3e-14 * ERG / 16e-12),
         ("energy [keV],dnde [keV-1 cm-2 s-1],error\n4,3e-6,1e-6", 3.0),
     ],
 )

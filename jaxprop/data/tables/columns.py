@@ -135,6 +135,8 @@ def recognise(header: str, unit: str | None = None) -> Column:
     signed = re.sub(r"(?<!\be)([+-])$", lambda m: "plus" if m[1] == "+" else "minus", lowered)
     compact = compact_name(signed)
     role = next((r for r, pattern in _LABELS.items() if re.fullmatch(pattern, compact)), None)
+    if role == "upper_limit" and column.unit and "cm" in column.unit.lower():
+        role = "limit_value"  # a flag has no unit
     if role := role or _axis_role(compact):
         return column._replace(role=role)
     role, rest = _as_error(signed)

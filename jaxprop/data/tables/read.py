@@ -192,8 +192,9 @@ def converted(converter: Converter, build: Callable[..., Any], needs_errors: boo
     if len(rows) > MOST_POINTS:
         raise table.text.fault(0, f"{len(rows)} points is over the limit of {MOST_POINTS}")
     header = table.preamble[-1].line if table.preamble else rows[0].line
+    are_all_limits = all(any(cell.startswith("<") for cell in row.cells) for row in rows)
     try:
-        check_roles(layout.columns, needs_errors)
+        check_roles(layout.columns, needs_errors and not are_all_limits)
     except InputError as error:
         raise table.text.fault(header, f"{error}; name the columns with --columns") from None
     try:
