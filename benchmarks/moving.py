@@ -1,4 +1,4 @@
-"""A moving pulsar against one at rest, and the time of its fit. It takes about six minutes.
+"""A moving pulsar against one at rest, and the time of its fit. It takes about four minutes.
 
 python benchmarks/moving.py
 """

@@ -3,6 +3,7 @@
 import copy
 import dataclasses
 import platform
+from collections.abc import Collection
 from importlib import metadata
 from typing import Any
 
@@ -92,9 +93,12 @@ def describe_analysis(analysis: Analysis) -> dict[str, Any]:
     return plain({key: value for key, value in config.items() if value is not None})
 
 
-def without_labels(config: dict[str, Any]) -> dict[str, Any]:
-    """A described analysis, less what the first release did not store and no χ² depends on."""
+def as_first_released(config: dict[str, Any], stated_bounds: Collection[str]) -> dict[str, Any]:
+    """A described analysis as the first release had it, in ways that change no scan's χ²."""
     config = copy.deepcopy(config)
+    if "electron_cutoff" in config["bounds"] and "electron_cutoff" not in stated_bounds:
+        ends = config["bounds"]["electron_cutoff"]
+        ends[0] = max(ends[0], 1e-3 * config["model"]["electron_cutoff"])
     for name in SKY_RANGES:
         config["model"].pop(name, None)
     for data in config["data"]:

@@ -208,8 +208,9 @@ class Analysis:
         """The same analysis of other data, such as those of `simulate`."""
         # Limits alone free less than usual, and a mock of them may hold a detection.
         usual = self.model.parameters().keys() & set(USUALLY_FREE)
-        fix = [*self._choices["fix"], *sorted(usual.difference(self.free))]
-        return type(self)(data=data, **self._choices | {"fix": fix})
+        choices = dict(self._choices)
+        choices["fix"] = [*choices["fix"], *sorted(usual.difference(self.free))]
+        return type(self)(data=data, **choices)
 
     @property
     def model(self) -> Source:

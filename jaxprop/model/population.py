@@ -130,18 +130,18 @@ class Population:
         require_name("pulsar", name, self.names)
         row = self.names.index(name)
         own = {key: self.own[key][rows.index(row)] for key, rows in self.owners if row in rows}
-        return self.shared.with_values(own | {k: v[row] for k, v in self.positions().items()})
+        return self.shared.with_values(own | self.positions(row))
 
     def at_row(self, row: Number) -> Model:
         """The model that gives one pulsar's fluxes. Its place in `names` may be traced."""
         return self.shared.with_values({k: jnp.asarray(v)[row] for k, v in self.columns().items()})
 
-    def positions(self) -> dict[str, Number]:
-        """Each pulsar's "ra" and "dec" in degrees; nothing if they were not given."""
+    def positions(self, rows: int | slice = slice(None)) -> dict[str, Number]:
+        """The pulsars' "ra" and "dec" in degrees; nothing if they were not given."""
         if self.directions is None:
             return {}
         xp = numpy_for(self.directions)
-        x, y, z = xp.asarray(self.directions, float).T
+        x, y, z = xp.asarray(self.directions[rows], float).T
         return {"ra": xp.degrees(xp.arctan2(y, x)), "dec": xp.degrees(xp.arcsin(z.clip(-1, 1)))}
 
     def is_shared(self, name: str) -> bool:

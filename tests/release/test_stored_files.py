@@ -67,3 +67,15 @@ def test_an_unfinished_scan_of_a_catalogue_resumes(geminga, resumed, two_pulsars
     expected = jp.scan(population, grid, energy=ENERGY, chunk_size=2).flux
     expected[0, 0] = 1234.0
     np.testing.assert_allclose(flux, expected, rtol=1e-9)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:electron_cutoff has no effect")
+def test_an_unfinished_joint_scan_resumes(resumed):
+    """Its position, its data's labels and one default bound are described differently now."""
+    model = jp.preset("monogem").replace(history=jp.SpinDown())
+    data = ["ams02-2021", "hawc-monogem", jp.read_data(STORED / "photons.csv", aperture=10.0)]
+    analysis = jp.Analysis(model, data, free=["electron_cutoff"])
+    chi2 = resumed("unfinished-joint", analysis, {"r_star": [40.0, 60.0]}, chunk_size=1).chi2
+    assert chi2[0] == 1234.0
+    assert np.isfinite(chi2[1])

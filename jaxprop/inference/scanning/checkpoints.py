@@ -16,11 +16,14 @@ from jaxprop.storage import PathLike, atomically, plain, prepare_folder, read_js
 
 
 def _agree(stored: Any, current: Any) -> bool:
-    """Equal, but for the rounding of a number that was derived in another way."""
+    """Equal, but for the rounding of a number that was derived in another way.
+
+    A reader's description of its data is left out, as its wording may change.
+    """
     if isinstance(stored, dict) and isinstance(current, dict):
-        return stored.keys() == current.keys() and all(
-            _agree(stored[k], current[k]) for k in stored
-        )
+        keys = stored.keys() - {"description"}
+        same_keys = keys == current.keys() - {"description"}
+        return same_keys and all(_agree(stored[key], current[key]) for key in keys)
     if isinstance(stored, list) and isinstance(current, list):
         return len(stored) == len(current) and all(map(_agree, stored, current))
     if isinstance(stored, float) and isinstance(current, float):

@@ -10,7 +10,12 @@ import numpy as np
 from jax import Array
 
 from jaxprop import __version__
-from jaxprop.config.describe import describe_analysis, versions, with_energies_held, without_labels
+from jaxprop.config.describe import (
+    as_first_released,
+    describe_analysis,
+    versions,
+    with_energies_held,
+)
 from jaxprop.errors import InputError, require_count, warn
 from jaxprop.inference.grids import Points, Scan, refuse_absurd
 from jaxprop.inference.scanning import checks
@@ -134,7 +139,8 @@ def _checkpoints(
     require_same_on_all_hosts(first | identity | {"chunk size": chunk_size})
     # Older files hold a catalogue's energies, not its edot. That is the same scan if no age moves.
     moves_energy = any(name.rpartition(".")[2] in _OF_ENERGY for name in points.values)
-    older = without_labels(config if moves_energy else with_energies_held(config, analysis.model))
+    older = config if moves_energy else with_energies_held(config, analysis.model)
+    older = as_first_released(older, analysis.stated_bounds)
     return Checkpoints(out, identity, {"config": older}, overwrite)
 
 
