@@ -44,6 +44,10 @@ class Spectrum(Part):
         """Whether the shape is known to have no step or kink, so that fluxes interpolate well."""
         return False
 
+    def log_taper(self, low: Array, high: Number) -> Number:
+        """ln of the mean, between two energies, of any factor that falls faster than a power."""
+        return 0.0
+
     def energy_content(self, model: Model) -> Array:
         """∫ E shape(E) dE over [`e_min`, `e_max`]."""
         nodes, weights = gauss_rule(8, panels=16)
@@ -80,6 +84,9 @@ class ExponentialCutoff(Spectrum):
     def shape(self, model: Model, energy: Array, above: Above) -> Array:
         cutoff = jnp.exp((model.e_min - energy) / self.e_cut)
         return PowerLaw().shape(model, energy, above) * cutoff
+
+    def log_taper(self, low: Array, high: Number) -> Number:
+        return jnp.log(power_integral((low - high) / self.e_cut, 1.0)) - low / self.e_cut
 
 
 class BrokenPowerLaw(Spectrum):

@@ -6,6 +6,7 @@ the cooling edge, and at `e_min`, so that no step of the spectrum falls inside a
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -13,10 +14,12 @@ import numpy as np
 from jax import Array
 
 from jaxprop.model.model import Model
+from jaxprop.model.spectrum import PowerLaw, Spectrum
 from jaxprop.quadrature import lagrange_weights
 from jaxprop.solvers.cooling.track import cooled_energy
 
 _STENCIL = 6
+_STEEPEST = 15.0  # e-folds of a cutoff between a node and an energy; more could overflow
 _FLATTENING = 3  # E³ N is nearly flat, so it interpolates well
 
 
@@ -26,6 +29,7 @@ class Panel(NamedTuple):
     anchor: Array
     end: Array
     size: int
+    spectrum: Spectrum = PowerLaw()  # whose cutoff the pairs in this panel share
 
     @property
     def span(self) -> Array:
@@ -43,7 +47,12 @@ class Panel(NamedTuple):
         weights = jnp.zeros(place.shape)
         for k, basis in enumerate(lagrange_weights(x, _STENCIL)):
             weights += jnp.where(place == k, basis, 0.0)
-        return weights * (self.energies() / energy[..., None]) ** _FLATTENING
+        nodes, taper = self.energies(), partial(self.spectrum.log_taper, high=self.end)
+        # No polynomial follows an exponential cutoff, so that is divided out as well.
+        cutoff = jnp.exp(
+            jnp.minimum(taper(jnp.minimum(energy, self.end)[..., None]) - taper(nodes), _STEEPEST)
+        )
+        return weights * cutoff * (nodes / energy[..., None]) ** _FLATTENING
 
 
 def _panels(model: Model) -> list[Panel]:
@@ -51,7 +60,11 @@ def _panels(model: Model) -> list[Panel]:
     if not model.history.is_continuous:
         return [Panel(edge, lowest, 64)]
     knee = jnp.minimum(model.e_min, edge)
-    return [Panel(knee, lowest, 8), Panel(edge, knee, 56), Panel(edge, model.e_max, 56)]
+    return [
+        Panel(knee, lowest, 8),
+        Panel(edge, knee, 56),
+        Panel(edge, model.e_max, 56, model.spectrum),
+    ]
 
 
 @dataclass(frozen=True)

@@ -102,6 +102,25 @@ def test_continuous_injection_conserves_particles(part):
     np.testing.assert_allclose(total, total_pairs(model, energy), rtol=3e-3)
 
 
+@pytest.mark.parametrize("part", [jp.Superdiffusion(2.0), jp.QuasiBallistic()])
+def test_an_old_pulsar_that_spun_down_quickly(geminga, part):
+    """Nearly all of its pairs are from the first ten-thousandth of its life."""
+    model = geminga.replace(history=jp.SpinDown(500.0, 2.0), age=1e7, diffusion=part)
+    expected = oracles.spin_down_density(
+        model, 10.0, 90.0, kernel=oracles.gaussian_kernel(oracles.d_inner)
+    )
+    assert jp.density(model, 10.0, 90.0) == approx(expected, rel=3e-3)
+
+
+@pytest.mark.slow
+def test_the_cauchy_limit_has_finite_slopes_in_float32(float32):
+    model = SPIN_DOWN.replace(diffusion=jp.Superdiffusion(1.0), release_time=3e4)
+    energy = np.array([0.5, 10.0, 1e4, 6e5])
+    slopes = jax.jit(jax.grad(lambda m: (energy**3 * jp.positron_flux(m, energy)).sum()))(model)
+    assert np.isfinite(jax.tree.leaves(slopes)).all()
+    assert slopes.diffusion.levy_index != 0
+
+
 def test_light_that_would_be_beamed_is_warned_of():
     with pytest.warns(UserWarning, match="mean free path is 2.1e.02 pc"):
         jp.Analysis(SPIN_DOWN.replace(diffusion=jp.QuasiBallistic("outer")), "hawc-geminga-theta")

@@ -9,7 +9,9 @@ from astropy import constants
 from scipy import integrate, special
 
 import jaxprop as jp
+from jaxprop.constants import BOLTZMANN
 from jaxprop.model import synchrotron
+from jaxprop.model.compton import photon_yield
 from jaxprop.solvers.cooling.schedule import total_pairs
 
 HALO = jp.preset("geminga").replace(history=jp.SpinDown(), losses=jp.KleinNishina())
@@ -121,3 +123,23 @@ def test_an_x_ray_limit_bounds_the_field():
     held = ["r_star", "efficiency", "spectral_index"]
     analysis = jp.Analysis(HALO, limits, upper_limits=0.95, free=["b_field"], fix=held)
     assert jp.profile(jp.fit(analysis, starts=1), "b_field").limit == approx(1.2, rel=3e-3)
+
+
+@pytest.mark.parametrize("e_cut", [1e4, 1e5])
+def test_both_kinds_of_light_follow_a_cutoff_down(e_cut):
+    """Against plain sums over a fine grid of pair energies."""
+    model = HALO.replace(spectrum=jp.ExponentialCutoff(e_cut), b_field=1.5)
+    energy = np.geomspace(1e3, 4.99999e5, 3000)
+    pairs = total_pairs(model, energy) * oracles.PC / (4 * np.pi * 250**2)
+    x_ray, gamma_ray = 2e-5, 1e5
+    light = synchrotron.kernel(x_ray / synchrotron.critical_energy(energy, 1.5))
+    expected = integrate.trapezoid(pairs * synchrotron.PHOTON_RATE * 1.5 * light / x_ray, energy)
+    assert jp.synchrotron_flux(model, x_ray) == approx(expected, rel=1e-2)
+    above = energy > gamma_ray
+    fields = zip(model.photon_temperature, model.photon_density, strict=True)
+    light = sum(
+        photon_yield(gamma_ray, energy[above] / gamma_ray - 1, BOLTZMANN * t, 1e-9 * w)
+        for t, w in fields
+    )
+    expected = integrate.trapezoid(pairs[above] * light, energy[above])
+    assert jp.gamma_flux(model, gamma_ray) == approx(expected, rel=1e-2)

@@ -20,6 +20,7 @@ from jaxprop.model.transport.kernel import Injections, Transport
 from jaxprop.quadrature import gauss_rule
 
 _SHORT_PATH = 1.0  # pc
+_CROWDING = 19.0  # e-folds by which the times crowd towards the first injection
 _TABLE_REACH = 30.0  # in the logit of the time
 _TABLE_NODES = 1201
 
@@ -93,14 +94,19 @@ class QuasiBallistic(Transport):
         fastest = jnp.minimum(fastest, _momentum(jnp.minimum(crossing / latest, 1.0)))
 
         # The nodes crowd towards the slowest pairs, whose rate changes on the history's scale.
-        nodes, weights = gauss_rule(8, panels=16)
+        nodes, weights = gauss_rule(8, panels=20)
         span = jnp.maximum(jnp.log(fastest / slowest), 1e-4)
-        length = span + jnp.log(-jnp.expm1(-span)) + 12
-        graded = length * nodes - 12
-        momentum = slowest * jnp.exp(jax.nn.softplus(graded))
+        length = span + jnp.log(-jnp.expm1(-span)) + _CROWDING
+        graded = length * nodes - _CROWDING
+        log_ratio = jax.nn.softplus(graded)
+        momentum = slowest * jnp.exp(log_ratio)
         elapsed = crossing * jnp.sqrt(1 + momentum**-2)
+        # `earliest` − `elapsed`, without cancellation.
+        until_earliest = (
+            (crossing / slowest) ** 2 * -jnp.expm1(-2 * log_ratio) / (earliest + elapsed)
+        )
 
-        log_amount, log_diffusivity = _at_times(pairs, elapsed)
+        log_amount, log_diffusivity = _at_times(pairs, elapsed, until_earliest)
         alpha = _alpha(jnp.exp(log_diffusivity) * elapsed, elapsed)
         log_shape = 2 * jnp.log(momentum) - alpha * _kinetic(momentum)
         integrand = jnp.exp(log_amount + log_shape) * jax.nn.sigmoid(graded)
@@ -114,7 +120,7 @@ def _peak(pairs: Injections) -> Array:
     return jax.lax.stop_gradient(jnp.max(pairs.rate))
 
 
-def _at_times(pairs: Injections, elapsed: Array) -> tuple[Array, Array]:
+def _at_times(pairs: Injections, elapsed: Array, until_earliest: Array) -> tuple[Array, Array]:
     """ln(the rate over its peak) + `_log_norm`, and ln of the mean D, at any times."""
     peak = _peak(pairs)
     log_rate = jnp.log(pairs.rate / jnp.where(peak > 0, peak, 1.0) + 1e-18)
@@ -123,8 +129,9 @@ def _at_times(pairs: Injections, elapsed: Array) -> tuple[Array, Array]:
     # An even table needs no search.
     even = np.linspace(-_TABLE_REACH, _TABLE_REACH, _TABLE_NODES)
     whole = pairs.elapsed[-1]
-    since, until = elapsed - pairs.elapsed[0] + pairs.since_latest[0], whole - elapsed
-    logit = jnp.log(jnp.maximum(since, 1e-13 * whole) / jnp.maximum(until, 1e-7 * whole))
+    since_latest = elapsed - pairs.elapsed[0] + pairs.since_latest[0]
+    since, until = (jnp.maximum(time, 1e-12 * whole) for time in (since_latest, until_earliest))
+    logit = jnp.log(since) - jnp.log(until)
     place = (logit + _TABLE_REACH) * ((_TABLE_NODES - 1) / (2 * _TABLE_REACH))
     index = jnp.clip(place.astype(int), 0, _TABLE_NODES - 2)
 

@@ -33,6 +33,9 @@ class Injections(NamedTuple):
 
 def gaussian(spread: Array, radius: Array) -> Array:
     """The Green's function of ordinary diffusion in pc⁻³, for `spread` = ∫ D dt in pc²."""
+    spread = jnp.maximum(
+        spread, 1e-12
+    )  # narrower than any radius; its slope would overflow float32
     return jnp.exp(-(radius**2) / (4 * spread) - 1.5 * jnp.log(4 * math.pi * spread))
 
 

@@ -13,7 +13,7 @@ from jaxprop.solvers.cooling.track import Track, along_track
 
 # The logit of the share of the track. The latest pairs make the cusp at the pulsar, and the
 # earliest have the highest rate.
-_FIRST, _LAST, _STEP = -28.0, 13.0, 0.1
+_FIRST, _LAST, _STEP = -28.0, 20.0, 0.1
 
 
 def _time_and_spread(model: Model, energies: Array, weights: Array) -> tuple[Array, Array]:
