@@ -58,7 +58,7 @@ def test_a_stored_burst_gets_spin_down_and_says_so(chosen):
 
 
 def test_the_views_flags(chosen):
-    flags = "--aperture=6arcmin --band=1keV,2keV --band=5,7 --width=8 --psf=0.2 --pixel=0.5 --energy=1,9"
+    flags = "--aperture=6arcmin --band=1keV,2.e3eV --band=5.e0,7 --width=8 --psf=0.2 --pixel=0.5 --energy=1,9"
     view = chosen(*flags.split())[1]
     assert (view.aperture, view.width, view.psf, view.pixel) == approx((0.1, 8, 0.2, 0.5))
     np.testing.assert_allclose([*view.bands, view.energy], [[1e-6, 2e-6], [5, 7], [1, 9]])

@@ -9,6 +9,7 @@ from collections.abc import Iterator
 from functools import lru_cache
 from typing import Any
 
+from jaxprop.data.files.text import is_number, to_number
 from jaxprop.errors import InputError
 from jaxprop.units import CHARGED_FLUX_UNIT
 
@@ -119,8 +120,10 @@ def from_text(name: str, value: Any, unit: str) -> Any:
         return [from_text(name, item, unit) for item in value]
     if not isinstance(value, str):
         return value
-    parts = re.fullmatch(r"\s*(\d*\.?\d+(?:[eE][-+]?\d+)?)\.?\s*(.*?)\s*", value)
-    stated = parts and _ANGLE_MARKS.get(parts[2], parts[2] or unit)
+    if is_number(value.strip()):
+        return to_number(value.strip())
+    parts = re.fullmatch(r"\s*((?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?)\s*(.*?)\s*", value)
+    stated = parts and _ANGLE_MARKS.get(parts[2], parts[2])
     if not parts or (factor := factor_to(str(stated), unit)) is None:
         raise InputError(
             f"{name} must be a number, in {unit} or with its unit, not {value!r}", about=name
