@@ -1,7 +1,8 @@
 """Shared fixtures, and the settings that keep the suite quick.
 
 Most of its time is compilation. So code is compiled without LLVM's optimisations, unless a test
-is marked `slow`. `pytest --as-shipped` compiles everything as a user's run would.
+is marked `slow`; one that is slow from compiling is marked `slow(optimise=False)`.
+`pytest --as-shipped` compiles everything as a user's run would.
 """
 
 import gc
@@ -40,7 +41,8 @@ def pytest_configure(config):
 
 @pytest.hookimpl(tryfirst=True)
 def pytest_runtest_setup(item):
-    optimise = item.get_closest_marker("slow") or item.config.getoption("--as-shipped")
+    slow = item.get_closest_marker("slow")
+    optimise = (slow and slow.kwargs.get("optimise", True)) or item.config.getoption("--as-shipped")
     jax.config.update(SETTING, not optimise)
 
 

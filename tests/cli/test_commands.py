@@ -39,7 +39,7 @@ def test_names_from_files_stay_plain_text(cli):
     assert Path("run/model.csv").read_text().splitlines()[1].startswith("'=SUM(A1)")
 
 
-@pytest.mark.slow
+@pytest.mark.slow(optimise=False)
 def test_profile_command(cli):
     status, output, _ = cli(
         "profile",

@@ -80,7 +80,7 @@ def test_bad_flags(cli, arguments, message):
     assert (status, message in error, list(Path().iterdir())) == (2, True, [])
 
 
-@pytest.mark.slow
+@pytest.mark.slow(optimise=False)
 def test_the_files(cli):
     from gammapy.modeling.models import TemplateSpatialModel
 
@@ -115,7 +115,7 @@ def test_the_files(cli):
     assert 1e6 * read[0] == approx(truth, rel=1e-2)
 
 
-@pytest.mark.slow
+@pytest.mark.slow(optimise=False)
 def test_the_gammapy_model_is_the_halo():
     from gammapy.maps import MapAxis, WcsGeom
 

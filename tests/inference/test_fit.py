@@ -31,6 +31,7 @@ def test_default_fit(default_fit):
     assert default_fit.minima[1]["chi2"] == approx(38, abs=0.1)
 
 
+@pytest.mark.slow(optimise=False)
 def test_default_fit_in_float32(default_fit, float32):
     result = jp.fit()
     assert (result.converged, result.run["precision"]) == (True, "float32")
@@ -86,7 +87,7 @@ def test_simulated_data_give_pulls_of_unit_width(geminga):
         optax.chain(optax.sgd(1.0), optax.scale_by_backtracking_linesearch(10)),
     ],
 )
-@pytest.mark.slow
+@pytest.mark.slow(optimise=False)
 def test_another_optimiser(optimizer):
     result = jp.fit(jp.Analysis(fix=INDEX), optimizer=optimizer, starts=1)
     assert (result.converged, result.chi2) == (True, approx(27.15, abs=0.02))
@@ -146,7 +147,7 @@ def test_says_when_unconverged_on_a_bound_or_over_budget(geminga):
     assert said(jp.fit(jp.Analysis(geminga.replace(energy=4e48), fix=INDEX)), "above 1")
 
 
-@pytest.mark.slow
+@pytest.mark.slow(optimise=False)
 def test_exact_degeneracy_gives_no_error_and_a_prior_lifts_it():
     held = ["r_star", "spectral_index", "background_index"]
     flat = jp.fit(jp.Analysis(fix=held, free=["log10_energy"]), starts=1)

@@ -48,7 +48,7 @@ def test_each_data_set_sees_its_own_detector(geminga):
     np.testing.assert_allclose(analysis.predict(values), expected, rtol=1e-6)
 
 
-@pytest.mark.slow
+@pytest.mark.slow(optimise=False)
 def test_the_fits_jacobian_holds_each_data_sets_nuisances():
     data = [points("positrons", "A"), points("electrons", "A"), points("all-electrons", "B")]
     priors = dict.fromkeys(["B.energy_scale", "A.normalisation", "A.modulation"], (1, 0.1))
@@ -155,7 +155,7 @@ def test_freeing_an_index_above_frees_its_break_unless_that_is_fixed():
     assert held.likelihood.problem.parameters()["electron_break"] == 55
 
 
-@pytest.mark.slow
+@pytest.mark.slow(optimise=False)
 def test_each_halo_is_that_of_its_own_pulsar():
     population = jp.Population.of_presets(HALO, ["geminga", "monogem"])
     own = points("gamma-flux", "LAT", pulsar="B0656+14")

@@ -82,6 +82,7 @@ def test_gammapys_level():
 
 
 @pytest.mark.parametrize("share", [1e-5, 0.4])
+@pytest.mark.slow(optimise=False)
 def test_limits_alone_give_a_limit_on_the_efficiency(tmp_path, share):
     data = limits(np.array([1e3, 1, 1e3]) * share, confidence_level=0.95)
     result = jp.fit(jp.Analysis(HALO, data, upper_limits=True))
@@ -130,7 +131,7 @@ def test_a_fit_to_a_noiseless_mock_finds_the_truth(default_fit):
     assert result.best == approx(default_fit.best | {"r_star": 55.0}, rel=1e-2)
 
 
-@pytest.mark.slow
+@pytest.mark.slow(optimise=False)
 def test_a_mock_keeps_the_names_that_nuisances_use():
     data = ["ams02-2021", "hawc-geminga"]
     priors = {f"{name}.normalisation": (1, 0.1) for name in data}

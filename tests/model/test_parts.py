@@ -100,7 +100,7 @@ def test_smooth_and_custom_profiles_match_brute_force(geminga):
         )
 
 
-@pytest.mark.slow
+@pytest.mark.slow(optimise=False)
 def test_profiles_reduce_to_two_zones(geminga):
     def step(energy, radius):
         return jnp.where(radius < 70, 4.5e27 * (energy / 1e5) ** (1 / 3), 2.08e28 * energy**0.5)

@@ -112,7 +112,7 @@ def test_an_old_pulsar_that_spun_down_quickly(geminga, part):
     assert jp.density(model, 10.0, 90.0) == approx(expected, rel=3e-3)
 
 
-@pytest.mark.slow
+@pytest.mark.slow(optimise=False)
 def test_the_cauchy_limit_has_finite_slopes_in_float32(float32):
     model = SPIN_DOWN.replace(diffusion=jp.Superdiffusion(1.0), release_time=3e4)
     energy = np.array([0.5, 10.0, 1e4, 6e5])
@@ -137,6 +137,7 @@ def test_pairs_in_free_flight():
 
 
 @pytest.mark.parametrize("part", [jp.Anisotropic(1.0), jp.Superdiffusion(2.0), jp.QuasiBallistic()])
+@pytest.mark.slow(optimise=False)
 def test_each_has_one_zone_as_its_limit(part):
     energy, near = np.array([20.0, 500.0, 2e4]), SPIN_DOWN.replace(distance=40.0)
     expected = jp.positron_flux(near.replace(diffusion=jp.OneZone("inner")), energy)
@@ -214,7 +215,7 @@ def test_a_thin_halo_under_a_psf_and_one_that_is_too_thin():
         assert np.isnan(jp.surface_brightness(model.replace(alfven_mach=0.1), 2e4, **places)).all()
 
 
-@pytest.mark.slow
+@pytest.mark.slow(optimise=False)
 @pytest.mark.parametrize("part", PARTS)
 def test_gradients_and_float32(part):
     model = SPIN_DOWN.replace(diffusion=part, distance=60.0)

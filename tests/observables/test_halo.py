@@ -77,7 +77,7 @@ def test_brightness_integrates_to_the_total_flux_from_afar(halo):
     )
 
 
-@pytest.mark.slow
+@pytest.mark.slow(optimise=False)
 def test_an_aperture_holds_the_brightness_inside_it(halo):
     angle = ANGLE / 36
     inside = over_sky(jp.surface_brightness(halo, PHOTONS, angle), angle)
@@ -119,7 +119,7 @@ def test_a_one_zone_burst_is_a_projected_gaussian(geminga):
     np.testing.assert_allclose(jp.surface_brightness(model, photons, angle), expected, rtol=1e-3)
 
 
-@pytest.mark.slow
+@pytest.mark.slow(optimise=False)
 def test_a_band_sums_its_energies_and_a_psf_keeps_the_flux(halo):
     energy = np.geomspace(8e3, 4e4, 7)
     expected = integrate.simpson(
@@ -129,6 +129,7 @@ def test_a_band_sums_its_energies_and_a_psf_keeps_the_flux(halo):
     assert over_sky(smeared) == approx(expected, rel=1e-3)
 
 
+@pytest.mark.slow(optimise=False)
 def test_theta_d_is_the_best_fit_of_hawcs_shape(halo):
     from scipy.optimize import curve_fit
 

@@ -1,6 +1,7 @@
 """Synchrotron light, and X-ray data."""
 
 import astropy.units as u
+import jax
 import numpy as np
 import oracles
 import pytest
@@ -61,7 +62,7 @@ def test_it_radiates_what_the_loss_law_takes(geminga, history):
     assert 4 * np.pi * 250**2 * flux == approx(lost * oracles.PC / oracles.YEAR, rel=3e-3)
 
 
-@pytest.mark.slow
+@pytest.mark.slow(optimise=False)
 def test_apertures_and_brightness():
     far = HALO.replace(distance=5e3)
     whole = jp.synchrotron_flux(far, 1e-6)
@@ -114,7 +115,7 @@ def test_an_x_ray_profile(tmp_path):
     assert data.value[0] == approx(2e-15 * ERG / mean_energy / u.arcmin.to("rad") ** 2)
 
 
-@pytest.mark.slow
+@pytest.mark.slow(optimise=False)
 def test_an_x_ray_limit_bounds_the_field():
     weak, energy = HALO.replace(b_field=1.2), np.array([1e-6, 4e-6])
     light = sum(f(weak, energy, aperture=1 / 6) for f in (jp.synchrotron_flux, jp.gamma_flux))
@@ -126,6 +127,7 @@ def test_an_x_ray_limit_bounds_the_field():
 
 
 @pytest.mark.parametrize("e_cut", [1e4, 1e5])
+@pytest.mark.slow(optimise=False)
 def test_both_kinds_of_light_follow_a_cutoff_down(e_cut):
     """Against plain sums over a fine grid of pair energies."""
     model = HALO.replace(spectrum=jp.ExponentialCutoff(e_cut), b_field=1.5)
@@ -137,8 +139,9 @@ def test_both_kinds_of_light_follow_a_cutoff_down(e_cut):
     assert jp.synchrotron_flux(model, x_ray) == approx(expected, rel=1e-2)
     above = energy > gamma_ray
     fields = zip(model.photon_temperature, model.photon_density, strict=True)
+    scattered = jax.jit(photon_yield)
     light = sum(
-        photon_yield(gamma_ray, energy[above] / gamma_ray - 1, BOLTZMANN * t, 1e-9 * w)
+        scattered(gamma_ray, energy[above] / gamma_ray - 1, BOLTZMANN * t, 1e-9 * w)
         for t, w in fields
     )
     expected = integrate.trapezoid(pairs[above] * light, energy[above])

@@ -11,7 +11,7 @@ import jaxprop as jp
 ENERGY = np.geomspace(5, 5000, 6)
 
 
-@pytest.mark.slow
+@pytest.mark.slow(optimise=False)
 @pytest.mark.parametrize(
     ("history", "zone", "r_star"),
     [(jp.Burst(), "comoving", 110.0), (jp.SpinDown(), "birthplace", 60.0)],

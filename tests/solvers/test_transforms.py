@@ -164,6 +164,7 @@ def test_cyclic_reduction_in_float64(geminga, by_thomas):
     check_cyclic_reduction(geminga, by_thomas, 1e-10)
 
 
+@pytest.mark.slow(optimise=False)
 def test_cyclic_reduction_in_float32(geminga, by_thomas, float32):
     check_cyclic_reduction(geminga, by_thomas, 1e-4)
 
