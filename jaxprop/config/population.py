@@ -26,8 +26,9 @@ def listed_population(model: Model, table: dict[str, Any]) -> Population:
 
 
 def preset_population(model: Model, table: dict[str, Any]) -> Population:
-    for key in table.keys() - {"presets"}:
-        raise InputError(f"a population of presets takes no {key}", about=key)
+    extra = [key for key in table if key != "presets"]
+    if extra:
+        raise InputError(f"a population of presets takes no {extra[0]}", about=extra[0])
     return Population.of_presets(model, table["presets"])
 
 

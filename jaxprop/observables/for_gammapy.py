@@ -11,11 +11,11 @@ from jaxprop.model.part import Range
 from jaxprop.model.spellings import PLAIN_SPELLINGS
 from jaxprop.observables.gamma import gamma_flux
 from jaxprop.observables.inputs import checked_source
+from jaxprop.observables.photons import OPENING
 from jaxprop.observables.sky import SkyTable
 from jaxprop.solvers.solver import Solver
 from jaxprop.units import PHOTON_FLUX_UNIT
 
-_ANGLE = Range(0, 180 + 1e-5, "degrees")
 # The mean of 1/θ over a square is its value at this share of the side.
 _CUSP = 1 / 3.5
 
@@ -85,7 +85,8 @@ def gammapy_model(
     models = import_extra("gammapy.modeling.models", "gammapy")
     parameter = import_extra("gammapy.modeling", "gammapy").Parameter
     model = checked_source(model)
-    radius, resolution = _ANGLE.checked("radius", radius), _ANGLE.checked("resolution", resolution)
+    radius = OPENING.checked("radius", radius)
+    resolution = OPENING.checked("resolution", resolution)
     if resolution >= radius:
         raise InputError("the resolution must be finer than the radius", about="resolution")
     values, ranges = model.parameters(), model.ranges()
