@@ -14,10 +14,10 @@ from jaxprop.inference.scanning.files import load_scan as load_scan
 from jaxprop.inference.scanning.scan import scan as scan
 from jaxprop.inference.simulation import simulate as simulate
 from jaxprop.likelihood.analysis import Analysis as Analysis
-from jaxprop.model.diffusion import CustomDiffusion as CustomDiffusion
+from jaxprop.model.continuous_diffusion import CustomDiffusion as CustomDiffusion
+from jaxprop.model.continuous_diffusion import SmoothTransition as SmoothTransition
 from jaxprop.model.diffusion import MultiZone as MultiZone
 from jaxprop.model.diffusion import OneZone as OneZone
-from jaxprop.model.diffusion import SmoothTransition as SmoothTransition
 from jaxprop.model.diffusion import TwoZone as TwoZone
 from jaxprop.model.galaxy import Slab as Slab
 from jaxprop.model.galaxy import Unbounded as Unbounded

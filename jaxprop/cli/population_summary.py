@@ -10,7 +10,7 @@ import numpy as np
 from jaxprop.config.describe import describe_analysis, describe_data, versions
 from jaxprop.data.tables.read import read_data
 from jaxprop.likelihood.analysis import Analysis
-from jaxprop.observables.dipole import anisotropy, why_no_dipole
+from jaxprop.observables.dipole import why_no_dipole
 from jaxprop.observables.ranking import rank
 from jaxprop.observables.validity import validity_measures, validity_warnings
 from jaxprop.plots.population import plot_population
@@ -35,7 +35,13 @@ class Summary:
         factor = detector.normalisation * factor
         self.warnings = validity_warnings(source, local[0], local[-1])
 
-        ranking = rank(source, local, problem.solver)
+        secondaries = np.asarray(environment.secondaries(local))
+        self.no_dipole = why_no_dipole(source)
+        if not np.all(np.isfinite(secondaries)):
+            self.no_dipole = "it needs a background up to 1 TeV"
+        ranking = rank(source, local, None if self.no_dipole else secondaries, problem.solver)
+        self.dipole = ranking.anisotropy
+
         names = [source.names[row] for row in ranking.rows]
         lengths, delays = validity_measures(source, local[0], local[-1])[ranking.rows].T
         self.table: dict[str, Any] = {"name": names, "share": ranking.share}
@@ -44,7 +50,6 @@ class Summary:
         if source.shared.history.gives_power:
             self.table["edot"] = [source.member(name).edot for name in names]
 
-        secondaries = np.asarray(environment.secondaries(local))
         pulsars = ranking.flux.sum(axis=0)
         self.sums = {
             "total": factor * (pulsars + secondaries),
@@ -52,13 +57,6 @@ class Summary:
             "secondaries": factor * secondaries,
         }
         self.leading = dict(zip(names[:_DRAWN], factor * ranking.flux, strict=False))
-        self.dipole = None
-        self.no_dipole = why_no_dipole(source)
-        if not np.all(np.isfinite(secondaries)):
-            self.no_dipole = "it needs a background up to 1 TeV"
-        if self.no_dipole is None:
-            dipole = anisotropy(source, local, background=secondaries, solver=problem.solver)
-            self.dipole = np.asarray(dipole)
 
     def write(self, folder: Path) -> None:
         write_text(folder / "ranking.csv", csv_text(self.table))

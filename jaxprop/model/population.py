@@ -9,7 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxprop.blocking import map_rows
+from jaxprop.batching.blocks import map_rows
+from jaxprop.batching.sizes import rows_in_memory
 from jaxprop.errors import InputError, no_effect, require_name, warn
 from jaxprop.model.history import History
 from jaxprop.model.model import SKY_RANGES, Model, require_parameter
@@ -20,6 +21,8 @@ from jaxprop.model.spellings import ENERGY_OR_EDOT, slot_of, with_logarithms
 from jaxprop.model.values import with_derived
 
 _OF_PRESETS = ("distance", "age", "log10_energy", "ra", "dec")
+# The solver sizes its own blocks. This bounds the memory of all that is done around it.
+_COST_BESIDE_SOLVER = 100_000
 
 
 @jax.tree_util.register_dataclass
@@ -159,19 +162,8 @@ class Population:
 
     def each(self, function: Callable[[Model], Array]) -> Array:
         """`function` of every pulsar's model, by `jax.vmap`, with pulsars as the first axis."""
-
-        def of_values(values: dict[str, Number]) -> Array:
-            return function(self.shared.with_values(values))
-
-        columns, size = self.columns(), len(self.names)
-        if size <= 32 or not columns or jax.default_backend() != "cpu":
-            return jax.vmap(of_values, axis_size=size)(columns)
-        # A derivative keeps every time step, which for a whole catalogue would take gigabytes.
-        return map_rows(
-            lambda rows: jax.vmap(of_values)({k: jnp.asarray(v)[rows] for k, v in columns.items()}),
-            size,
-            block=6,
-        )
+        of_rows = jax.vmap(lambda row: function(self.at_row(row)))
+        return map_rows(of_rows, len(self.names), rows_in_memory(_COST_BESIDE_SOLVER))
 
     def parameters(self) -> dict[str, Number]:
         """The values of the shared parameters that some pulsar uses, and of the own ones."""

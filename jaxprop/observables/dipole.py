@@ -86,7 +86,7 @@ def _flux_and_stream(model: Model, energy: Array, solver: Solver) -> Array:
     slope = partial(jax.jvp, flux_at, (jnp.zeros(len(axes)),))
     flux, slopes = jax.vmap(lambda step: slope((step,)), out_axes=(None, -1))(jnp.eye(len(axes)))
     gradient = jnp.sum(slopes[..., None] * axes, axis=-2)
-    coefficient = model.diffusion.at(model, energy, model.zone_distance(), solver.refinement)
+    coefficient = solver.diffusion_at_earth(model, energy)
     stream = 3 * coefficient[..., None] * gradient / LIGHT_SPEED_PC_PER_YEAR
     return jnp.concatenate([flux[..., None], stream], axis=-1)
 
@@ -98,8 +98,22 @@ def _sky_axes(directions: Array) -> Array:
     return jnp.stack([east, jnp.cross(directions, east), directions], axis=1)
 
 
-@partial(jax.jit, static_argnames="solver")
 def _dipole(source: Source, energy: Array, background: Array, solver: Solver) -> Array:
+    return _fluxes_and_dipole(source, energy, background, solver)[1]
+
+
+def fluxes_and_anisotropy(
+    source: Source, energy: Array, background: Array, solver: Solver
+) -> tuple[Array, Array]:
+    """Each pulsar's flux, and `anisotropy`, from one solve. The arguments are already checked."""
+    fluxes, vector = _fluxes_and_dipole(source, energy, background, solver)
+    return fluxes, _length(warn_if_unresolved(source, vector))
+
+
+@partial(jax.jit, static_argnames="solver")
+def _fluxes_and_dipole(
+    source: Source, energy: Array, background: Array, solver: Solver
+) -> tuple[Array, Array]:
     of_one = partial(_flux_and_stream, energy=energy, solver=solver)
     if isinstance(source, Population):
         members, axes = source.each(of_one), _sky_axes(source.directions)
@@ -110,4 +124,4 @@ def _dipole(source: Source, energy: Array, background: Array, solver: Solver) ->
     streams = (
         jnp.moveaxis(members[..., 1:], 0, -2) / jnp.where(total == 0, 1.0, total)[..., None, None]
     )
-    return jnp.sum(streams[..., None] * axes, axis=(-3, -2))
+    return members[..., 0], jnp.sum(streams[..., None] * axes, axis=(-3, -2))

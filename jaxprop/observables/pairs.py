@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxprop.batching.spectra import spectrum_in_blocks
 from jaxprop.constants import FLUX_PER_DENSITY
 from jaxprop.model.model import Model
 from jaxprop.model.part import Number
@@ -31,6 +32,7 @@ from jaxprop.solvers.solver import Solver
 
 _DIRECTIONS = 48  # in the mean over a sphere
 _WORST_ERROR = 1e-2
+_PROFILE_COST = 6  # of a density at any radius, over that at Earth
 
 
 def positron_flux(model: Source, energy: ArrayLike, *, solver: Solver | None = None) -> Array:
@@ -59,11 +61,17 @@ def one_flux(model: Model, energy: Array, solver: Solver) -> Array:
     safe, factor = below_e_max(model, energy.ravel())
     at_earth = solver.local_density(model, safe)
     if model.galaxy.is_bounded:
-        distances, weights = model.galaxy.images(model)
-        at_earth += jnp.sum(weights * solver.density(model, safe, distances), axis=1)
+        cost = _PROFILE_COST * solver.cost(model, safe.size)
+        at_earth += spectrum_in_blocks(partial(_of_images, solver), model, safe, cost=cost)
         # Where all have escaped, rounding leaves either sign.
         at_earth = jnp.maximum(at_earth, 0.0) * model.galaxy.holds(model)
     return (FLUX_PER_DENSITY * factor * at_earth).reshape(energy.shape)
+
+
+def _of_images(solver: Solver, model: Model, energy: Array) -> Array:
+    """What the walls of a bounded Galaxy add to the density at Earth."""
+    distances, weights = model.galaxy.images(model)
+    return jnp.sum(weights * solver.density(model, energy, distances), axis=1)
 
 
 def density(

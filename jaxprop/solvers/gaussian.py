@@ -8,9 +8,9 @@ from jaxprop.solvers.cooling.schedule import burst_amount
 from jaxprop.solvers.cooling.track import Track, along_track
 
 
-def diffusion_lengths(model: Model, track: Track, refinement: int = 1) -> Array:
+def diffusion_lengths(model: Model, track: Track, refinement: int = 1, points: int = 48) -> Array:
     """λ = 2 √(∫ D dt) along each track, in pc, shape (shells, energies)."""
-    energies, weights = along_track(track.energy, track.depth, 48)
+    energies, weights = along_track(track.energy, track.depth, points)
     _, coefficients = model.diffusion.shells(model, energies, refinement)
     return 2 * jnp.sqrt(jnp.sum(coefficients * (weights / model.loss_rate(energies)), axis=1))
 

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jaxprop.batching.spectra import spectrum_in_blocks
 from jaxprop.model.model import Model
 from jaxprop.model.part import Number
 
@@ -48,7 +49,15 @@ class Solver(ABC):
 
     def local_density(self, model: Model, energy: Array) -> Array:
         """Pairs per GeV and cm³ at `model.distance`, shape (energies,)."""
+        cost = self.cost(model, energy.size)
+        return spectrum_in_blocks(self._density_at_distance, model, energy, cost=cost)
+
+    def _density_at_distance(self, model: Model, energy: Array) -> Array:
         return self.density(model, energy, jnp.reshape(model.distance, 1))[:, 0]
+
+    def diffusion_at_earth(self, model: Model, energy: Array) -> Array:
+        """The D, in pc²/yr, that turns the slope of `local_density` into a current."""
+        return model.diffusion.at(model, energy, model.zone_distance(), self.refinement)
 
     def halo_density(self, model: Model, energy: Array, radius: Array) -> Array:
         """`density` for sums over a whole halo: zero, not NaN, beyond the solver's domain."""

@@ -16,6 +16,7 @@ from jax import Array, lax
 ALGORITHMS = ("auto", "thomas", "cyclic")
 _SEGMENTS = 16
 _SHORT = 8  # rows; so few are quicker written out than in a loop, on any platform
+_LONG = 16  # rows; on a CPU, a longer chain is quicker halved than swept
 
 
 def shift(rows: Array, by: int, fill: float = 0.0) -> Array:
@@ -24,18 +25,19 @@ def shift(rows: Array, by: int, fill: float = 0.0) -> Array:
     return lax.pad(rows, jnp.asarray(fill, rows.dtype), padding)
 
 
+def _eliminate_row(inner: tuple[Array, ...], row: tuple[Array, ...]) -> tuple[tuple, tuple]:
+    """`inner` is the excess and the load that the rows before pass on to this one."""
+    own_excess, own_link, own_rhs = row
+    held, load = own_excess + inner[0], own_rhs + inner[1]
+    inverse = 1 / (held + own_link)
+    passed = own_link * inverse
+    return (held * passed, load * passed), (load * inverse, passed, inverse)
+
+
 def _eliminate(excess: Array, link: Array, rhs: Array) -> tuple[Array, Array, Array]:
     """The outward sweep: x[i] = offset[i] + passed[i] x[i+1]. Also gives 1 / pivot."""
-
-    def row_step(inner: tuple[Array, Array], row: tuple[Array, ...]) -> tuple[tuple, tuple]:
-        own_excess, own_link, own_rhs = row
-        held, load = own_excess + inner[0], own_rhs + inner[1]
-        inverse = 1 / (held + own_link)
-        passed = own_link * inverse
-        return (held * passed, load * passed), (load * inverse, passed, inverse)
-
     zero = jnp.zeros_like(rhs[0])
-    return lax.scan(row_step, (zero, zero), (excess, link, rhs))[1]
+    return lax.scan(_eliminate_row, (zero, zero), (excess, link, rhs))[1]
 
 
 def _recur(offset: Array, factor: Array, reverse: bool) -> Array:
@@ -50,8 +52,56 @@ def _recur(offset: Array, factor: Array, reverse: bool) -> Array:
 
 def _thomas(excess: Array, link: Array, rhs: Array) -> Array:
     """One sweep out and one back: the least arithmetic, but sequential."""
+    if len(rhs) <= _SHORT:
+        return _short_thomas(excess, link, rhs)
     offset, passed, _ = _eliminate(excess, link, rhs)
     return _recur(offset, passed, reverse=True)
+
+
+def _short_thomas(excess: Array, link: Array, rhs: Array) -> Array:
+    """`_thomas`, written out."""
+    zero = jnp.zeros_like(rhs[0])
+    inner, rows = (zero, zero), []
+    for row in zip(excess, link, rhs, strict=True):
+        inner, (offset, passed, _) = _eliminate_row(inner, row)
+        rows.append((offset, passed))
+    solution = [rows.pop()[0]]
+    for offset, passed in reversed(rows):
+        solution.append(offset + passed * solution[-1])
+    return jnp.stack(solution[::-1])
+
+
+def _halved(excess: Array, link: Array, rhs: Array) -> Array:
+    """Eliminate every second row at once, until the chain is short.
+
+    That is twice the arithmetic of `_thomas`, but a loop over a long chain costs far more.
+    """
+    size = len(rhs)
+    if size <= _LONG:
+        return _thomas(excess, link, rhs)
+
+    def in_pairs(rows: Array, fill: float) -> Array:
+        # A row that fills the last pair is linked to nothing, and stays at zero.
+        padded = jnp.pad(rows, [(0, size % 2)] + [(0, 0)] * (rows.ndim - 1), constant_values=fill)
+        return padded.reshape(-1, 2, *rows.shape[1:]).swapaxes(0, 1)
+
+    excess, link = excess.at[-1].add(link[-1]), link.at[-1].set(0.0)
+    (own_excess, kept_excess), (own_rhs, kept_rhs) = in_pairs(excess, 1.0), in_pairs(rhs, 0.0)
+    outward, kept_link = in_pairs(link, 0.0)
+    inward = shift(kept_link, 1)
+    inverse = 1 / (own_excess + inward + outward)
+
+    def passed_on(amount: Array) -> Array:
+        """What each kept row takes over from the eliminated ones on both sides."""
+        return outward * inverse * amount + shift(inward * inverse * amount, -1)
+
+    kept = _halved(
+        kept_excess + passed_on(own_excess),
+        shift(inward * outward * inverse, -1),
+        kept_rhs + passed_on(own_rhs),
+    )
+    own = (own_rhs + inward * shift(kept, 1) + outward * kept) * inverse
+    return jnp.stack([own, kept], axis=1).reshape(-1, *rhs.shape[1:])[:size]
 
 
 def _cyclic(excess: Array, link: Array, rhs: Array) -> Array:
@@ -74,10 +124,10 @@ def _cyclic(excess: Array, link: Array, rhs: Array) -> Array:
 def solve(excess: Array, link: Array, rhs: Array, algorithm: str = "auto") -> Array:
     """Solve the chain. All arrays have shape (rows, *batch).
 
-    "auto" is Thomas on a CPU and cyclic reduction on anything else.
+    "auto" is Thomas on a CPU, after halving a long chain, and cyclic reduction elsewhere.
     """
     if algorithm == "auto":
-        return lax.platform_dependent(excess, link, rhs, cpu=_thomas, default=_cyclic)
+        return lax.platform_dependent(excess, link, rhs, cpu=_halved, default=_cyclic)
     return (_thomas if algorithm == "thomas" else _cyclic)(excess, link, rhs)
 
 

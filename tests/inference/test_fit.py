@@ -110,7 +110,8 @@ def test_fits_of_like_data_share_one_compiled_solver(default_fit, monkeypatch):
 
 def test_the_curve_is_the_model_at_single_energies(default_fit):
     (curve,), values = default_fit.curves, default_fit.values
-    rows = np.linspace(0, len(curve["x"]) - 1, 12).astype(int)
+    # The curve is solved in pieces of this size, and each piece is interpolated by itself.
+    rows = np.arange(default_fit.analysis.likelihood.problem.predictions[0].signals[0].size)
     local = curve["x"][rows] + 0.6
     factor = (curve["x"][rows] / local) ** 2
     pulsar = factor * jp.positron_flux(default_fit.model, local)

@@ -1,6 +1,7 @@
 """Every name, argument and flag of the release still works as it did."""
 
 import json
+import re
 
 import pytest
 from interface import command_interface, python_interface
@@ -11,6 +12,11 @@ import jaxprop as jp
 RELEASED = json.loads((STORED / "interface.json").read_text())
 PYTHON, COMMANDS = python_interface(), command_interface()
 BY_POSITION = ("POSITIONAL_ONLY", "POSITIONAL_OR_KEYWORD")
+
+
+def rounded(default):
+    """A computed default, such as a geomspace, differs in its last digit between processors."""
+    return re.sub(r"\d+\.\d{12,}", lambda number: f"{float(number[0]):.10g}", str(default))
 
 
 def breaks(released, current):
@@ -25,7 +31,7 @@ def breaks(released, current):
             found.append(f"{old['name']} is passed differently")
         elif old["kind"] in BY_POSITION and current.index(new) != place:
             found.append(f"{old['name']} has moved")
-        elif "default" in old and old["default"] != new.get("default"):
+        elif "default" in old and rounded(old["default"]) != rounded(new.get("default")):
             found.append(f"{old['name']} has another default")
     known = {argument["name"] for argument in released}
     for new in current:

@@ -17,10 +17,10 @@ from scipy import special
 import jaxprop as jp
 from jaxprop.solvers.characteristics.multistep import multistep, steadied_multistep
 from jaxprop.solvers.moving.earth import solve_at_earth
-from jaxprop.solvers.moving.field import scale
 from jaxprop.solvers.moving.interpolation import interpolated
 from jaxprop.solvers.moving.multipoles import harmonics, peak_multipoles
 from jaxprop.solvers.moving.resolution import Resolution
+from jaxprop.solvers.scales import scale
 
 slow = pytest.mark.slow
 PRECISE = jp.Characteristics.precise()

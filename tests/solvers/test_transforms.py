@@ -186,7 +186,9 @@ def test_spectrum_and_gradient_lower_for_cuda_with_no_sweep_over_radius(geminga,
         check_fit_for_a_gpu(text)
         return text.count("stablehlo.while")
 
-    assert loops("cuda", None) == loops("cuda", CYCLIC) < loops("cpu", None)
+    # The default mesh is so short that a CPU needs no loop over it either.
+    auto, cyclic = (jp.Characteristics(cells=8, tridiagonal=name) for name in ("auto", "cyclic"))
+    assert loops("cuda", auto) == loops("cuda", cyclic) < loops("cpu", auto)
 
 
 def test_the_fits_step_lowers_for_cuda(float32):

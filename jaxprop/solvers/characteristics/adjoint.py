@@ -11,8 +11,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxprop.blocking import columnwise
-from jaxprop.solvers.characteristics.march import Step, centre_values, march, scan_steps
+from jaxprop.batching.columns import columnwise, in_column_blocks
+from jaxprop.solvers.characteristics.march import (
+    Step,
+    centre_values,
+    column_cost,
+    march,
+    scan_steps,
+)
 from jaxprop.solvers.characteristics.volumes import (
     INNER,
     OUTER,
@@ -39,13 +45,6 @@ class Pairing(NamedTuple):
     v_dot_outward: Array
 
 
-class AdjointInput(NamedTuple):
-    """One slice per step."""
-
-    is_today: Array  # 1 or 0
-    solution: Array
-
-
 @partial(jax.custom_jvp, nondiff_argnums=(0, 1))
 def response(
     degree: int, algorithm: str, observer: Array, edges: Array, spread: Array, injection: Array
@@ -56,11 +55,10 @@ def response(
     parameters there are.
     """
 
-    @columnwise
-    def u_at_edges(edges: Array, spread: Array, injection: Array) -> Array:
-        return march(degree, algorithm, edges, spread, injection)[OUTER]
+    def density(observer: Array, edges: Array, spread: Array, injection: Array) -> Array:
+        return _observed(observer, edges, march(degree, algorithm, edges, spread, injection)[OUTER])
 
-    return _observed(observer, edges, u_at_edges(edges, spread, injection))
+    return columnwise(density)(observer, edges, spread, injection)
 
 
 def _observed(observer: Array, edges: Array, u: Array) -> Array:
@@ -69,34 +67,54 @@ def _observed(observer: Array, edges: Array, u: Array) -> Array:
 
 @response.defjvp
 def _response_jvp(degree: int, algorithm: str, primals: tuple, tangents: tuple) -> tuple:
-    observer, edges, spread, injection = primals
-    _, *moves = tangents
-    scan = partial(scan_steps, degree, algorithm, edges, spread)
-    today, solution = scan(centre_values(spread, injection), record=lambda step: step.state)
+    cost = 2 * column_cost(degree, spread=primals[2])
+    solve = in_column_blocks(partial(_with_gradients, degree, algorithm), cost)
+    density, gradients = columnwise(solve)(*primals)
+    changes = (
+        jnp.sum(gradient * move, axis=range(gradient.ndim - 1))
+        for gradient, move in zip(gradients, tangents[1:], strict=True)
+    )
+    return density, sum(changes)
+
+
+def _with_gradients(
+    degree: int, algorithm: str, observer: Array, edges: Array, spread: Array, injection: Array
+) -> tuple[Array, tuple[Array, Array, Array]]:
+    """`response`, and its gradients in `edges`, `spread` and `injection`."""
+    size = edges.shape[-1]
+
+    def side_by_side(of_solution: Array, of_adjoint: Array) -> Array:
+        return jnp.concatenate([of_solution, of_adjoint], axis=-1)
+
+    def record(step: Step) -> tuple[Array, Array, Array]:
+        return step.state[..., :size], step.state[OUTER, :, size:], step.change[..., size:]
 
     # The operators are symmetric, so the adjoint is the same scan, backwards from the observer.
-    is_today = jnp.zeros(len(spread), spread.dtype).at[-1].set(1.0)
-    _, pairing = scan(
-        jnp.zeros_like(injection),
-        given=AdjointInput(is_today, solution),
-        load=lambda given: observer * given.is_today,
-        record=_pair,
-        reverse=True,
+    # It needs nothing of the solution, so one scan takes both, as twice the columns.
+    _, (u, v, v_dot) = scan_steps(
+        degree,
+        algorithm,
+        side_by_side(edges, edges),
+        side_by_side(spread, spread[::-1]),
+        side_by_side(centre_values(spread, injection), jnp.zeros_like(injection)),
+        first_load=side_by_side(jnp.zeros_like(observer), observer),
+        record=record,
     )
-    balance = partial(_weighted_balance, _frozen_terms(pairing, edges, spread))
-    _, imbalance = jax.jvp(balance, (edges, spread, injection), tuple(moves))
-    return _observed(observer, edges, today[OUTER]), -imbalance
+    pairing = _pair(jnp.moveaxis(u, 1, 0), v[::-1], jnp.moveaxis(v_dot[::-1], 1, 0))
+    frozen = _frozen_terms(pairing, edges, spread)
+    gradients = jax.grad(lambda inputs: -_weighted_balance(frozen, *inputs))
+    return _observed(observer, edges, pairing.u[-1]), gradients((edges, spread, injection))
 
 
-def _pair(step: Step) -> Pairing:
-    u, v, v_dot = step.given.solution, step.state, step.change
+def _pair(u: Array, v: Array, v_dot: Array) -> Pairing:
+    """`u` and `v_dot` are states with an axis of steps after the first. `v` is at the edges."""
     u_inward, u_outward = edge_moments(u)
     v_dot_inward, v_dot_outward = edge_moments(v_dot)
     return Pairing(
         overlap=cell_overlap(u, v_dot),
         line_overlap=u[INNER] * v_dot_inward + u[OUTER] * v_dot_outward,
         u=u[OUTER],
-        v=v[OUTER],
+        v=v,
         v_dot=v_dot[OUTER],
         u_inward=u_inward,
         u_outward=u_outward,
@@ -148,5 +166,4 @@ def _weighted_balance(frozen: FrozenTerms, edges: Array, spread: Array, injectio
     transport = spread / width * (r_in * r_out * frozen.line_gradients + frozen.mode_gradients)
     cusp = centre_values(spread, injection) * frozen.centre_overlap
     source = injection * frozen.first_weight
-    in_cells = jnp.sum(jnp.sum(storage + transport, axis=0), axis=0)
-    return in_cells + jnp.sum(cusp - source, axis=0)
+    return jnp.sum(storage + transport) + jnp.sum(cusp - source)

@@ -9,9 +9,11 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
-from jaxprop.solvers.characteristics.multistep import multistep
+from jaxprop.batching.columns import in_column_blocks
+from jaxprop.solvers.characteristics.multistep import Past, multistep, turns
 from jaxprop.solvers.characteristics.volumes import implicit_step, make_cells
 
 
@@ -20,7 +22,6 @@ class Step(NamedTuple):
 
     state: Array
     change: Array  # Δt × d state / dt
-    given: Any  # this step's slice of `scan_steps`'s `given`
 
 
 def scan_steps(
@@ -30,36 +31,28 @@ def scan_steps(
     spread: Array,
     centre: Array,
     *,
-    given: Any = None,
-    load: Callable[[Any], Any] = lambda given: 0.0,
+    first_load: Array | float = 0.0,
     record: Callable[[Step], Any] = lambda step: None,
-    reverse: bool = False,
-    unroll: int = 1,
 ) -> tuple[Array, Any]:
     """The last state, and what `record` makes of every step.
 
-    `centre` is u at r = 0, shape (steps, energies). `given` holds further arrays with one slice
-    per step, and `load` turns a slice into the particles added around each edge.
+    `centre` is u at r = 0, shape (steps, energies). `first_load` is the particles that the first
+    step adds around each edge.
     """
-    cells = make_cells(edges)
-    formula = multistep(len(spread))
-    lead = formula.lead
+    cells, steps = make_cells(edges), len(spread)
+    lead = multistep(steps).lead
 
-    def advance(carry: tuple[tuple[Array, ...], Array], inputs: tuple) -> tuple[tuple, Any]:
+    def advance(carry: tuple[Past, Array], inputs: tuple) -> tuple[tuple, Any]:
         past, _ = carry
-        spread, centre, given = inputs
-        prediction = formula.predict(past)
-        state = implicit_step(
-            cells, spread / lead, prediction, centre, load(given) / lead, algorithm
-        )
-        step = Step(state, lead * (state - prediction), given)
-        return (formula.remember(past, state), state), record(step)
+        spread, centre, is_first, turn = inputs
+        load = is_first * first_load
+        state = implicit_step(cells, spread / lead, past.prediction, centre, load / lead, algorithm)
+        step = Step(state, lead * (state - past.prediction))
+        return (past.after(state, turn), state), record(step)
 
     empty = jnp.zeros((degree + 1, *edges.shape), edges.dtype)
-    start = (formula.no_past(empty), empty)
-    (_, state), records = lax.scan(
-        advance, start, (spread, centre, given), reverse=reverse, unroll=unroll
-    )
+    inputs = (spread, centre, np.eye(1, steps)[0], turns(steps))
+    (_, state), records = lax.scan(advance, (Past.before_start(empty), empty), inputs)
     return state, records
 
 
@@ -68,11 +61,16 @@ def centre_values(spread: Array, injection: Array) -> Array:
     return injection / spread[:, 0]
 
 
+def column_cost(degree: int, spread: Array) -> int:
+    """`Solver.cost` of one energy."""
+    steps, cells, _ = spread.shape
+    return steps * cells * (degree + 1)
+
+
 def march(degree: int, algorithm: str, edges: Array, spread: Array, injection: Array) -> Array:
     """Today's state."""
-    # Unrolling by the delay line's length spares the copies that would shift it, which repays
-    # the compile time for wide batches only.
-    unroll = 5 if edges.shape[-1] > 500 else 1
-    centre = centre_values(spread, injection)
-    state, _ = scan_steps(degree, algorithm, edges, spread, centre, unroll=unroll)
-    return state
+
+    def today(edges: Array, spread: Array, injection: Array) -> Array:
+        return scan_steps(degree, algorithm, edges, spread, centre_values(spread, injection))[0]
+
+    return in_column_blocks(today, column_cost(degree, spread))(edges, spread, injection)

@@ -10,8 +10,9 @@ spurious modes to about 0.6 a step. benchmarks/multistep_proof.py proves the ord
 from functools import cache
 from typing import Any, NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from numpy.polynomial import Polynomial
 
 _SIGMA = (1.0, -0.00313, 0.42477, -0.18309, -0.13598, 0.04699)
@@ -40,7 +41,7 @@ class Multistep(NamedTuple):
         return (state + _weighted_sum(self.of_prediction, past), *past[:-1])
 
 
-def _weighted_sum(weights: tuple[Any, ...], states: tuple[Array, ...]) -> Any:
+def _weighted_sum(weights: Any, states: Any) -> Any:
     return sum(weight * state for weight, state in zip(weights, states, strict=True))
 
 
@@ -66,6 +67,40 @@ def _fifth_order(steps: int) -> tuple[list[float], list[float]]:
 
 def multistep(steps: int) -> Multistep:
     return _weights(*_fifth_order(steps))
+
+
+class Past(NamedTuple):
+    """`Multistep`'s delay line as a ring, which a step changes in one place and need not copy."""
+
+    ring: Array  # (5, *state.shape)
+    prediction: Array  # p, for the coming step
+    carried: Array  # what the ring will keep of the earlier p
+
+    @classmethod
+    def before_start(cls, empty: Array) -> "Past":
+        return cls(jnp.zeros((len(_SIGMA) - 1, *empty.shape), empty.dtype), empty, empty)
+
+    def after(self, state: Array, turn: "Turn") -> "Past":
+        """The past after a step that gave `state`."""
+        ring = lax.dynamic_update_index_in_dim(self.ring, state + self.carried, turn.place, 0)
+        return Past(
+            ring, _weighted_sum(turn.of_state, ring), _weighted_sum(turn.of_prediction, ring)
+        )
+
+
+class Turn(NamedTuple):
+    """Per step: where it writes to the ring, and the weights in the ring's order after that."""
+
+    place: Any  # (steps,)
+    of_state: Any  # (steps, 5)
+    of_prediction: Any
+
+
+def turns(steps: int) -> Turn:
+    _, of_state, of_prediction = map(np.array, multistep(steps))
+    size, step = len(of_state), np.arange(steps, dtype=np.int32)
+    age = (step[:, None] - np.arange(size)) % size
+    return Turn(step % size, of_state[age], of_prediction[age])
 
 
 def steadied_multistep(steps: int, share: Array) -> Multistep:

@@ -9,12 +9,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxprop.blocking import call_in_blocks
+from jaxprop.batching.spectra import spectrum_in_blocks
+from jaxprop.batching.task import Route
 from jaxprop.errors import InputError, require_count, require_name
 from jaxprop.model.model import Model
 from jaxprop.model.motion import AtRest
 from jaxprop.model.part import Number
 from jaxprop.solvers.characteristics.adjoint import response
+from jaxprop.solvers.characteristics.interpolation import interpolated_density
 from jaxprop.solvers.characteristics.march import march
 from jaxprop.solvers.characteristics.mesh import FARTHEST, Reach, in_cells, make_mesh
 from jaxprop.solvers.characteristics.volumes import density_at
@@ -22,17 +24,18 @@ from jaxprop.solvers.cooling.schedule import Schedule, make_schedule
 from jaxprop.solvers.cooling.track import Track, find_track
 from jaxprop.solvers.gaussian import gaussian_density
 from jaxprop.solvers.greens import GreensFunctions
+from jaxprop.solvers.interpolation import NODES, can_interpolate
 from jaxprop.solvers.moving.field import distance_from_centre
 from jaxprop.solvers.moving.flux import density_at_earth
 from jaxprop.solvers.moving.halo import density_around
-from jaxprop.solvers.moving.interpolation import GRID
 from jaxprop.solvers.moving.resolution import Resolution
+from jaxprop.solvers.scales import scale
 from jaxprop.solvers.solver import Estimate, Solver
 from jaxprop.solvers.tridiagonal import ALGORITHMS
 
 # The outer wall stands where its echo is exp(−_ECHO) of the direct signal.
 _ECHO = 20.0
-_WIDE = 12  # a moving pulsar fills the cache this many times sooner
+_CLOSED_FORM_COST = 400  # per energy: its quadratures
 
 
 @dataclass(frozen=True)
@@ -78,9 +81,11 @@ class Characteristics(Solver):
     def cost(self, model: Model, energies: int) -> int:
         if not _is_spherical(model):
             # A continuous history also solves each energy above the cooling edge.
-            solved = energies if model.history.is_continuous else min(energies, GRID)
+            solved = energies if model.history.is_continuous else min(energies, NODES)
             return 4 * solved * self._resolution.coarse().size  # sweeps, and some fine solves
-        return energies * (self.cells + 1) * (self.degree + 1) * self.steps
+        steps = 2 * self.steps if model.history.is_continuous else self.steps
+        cells = self.cells + max(model.diffusion.jumps(model, self.refinement), 1)
+        return energies * cells * (self.degree + 1) * steps
 
     @property
     def follows_motion(self) -> bool:
@@ -116,16 +121,42 @@ class Characteristics(Solver):
 
     def local_density(self, model: Model, energy: Array) -> Array:
         if not _is_spherical(model):
-            return call_in_blocks(self._moving_at_earth, model, energy, width=_WIDE * energy.size)
-        if model.motion.is_moving:
-            distance = model.distance_before(model.escape_age)
-            model = model.with_own({"motion": AtRest(), "distance": distance})
+            cost = self.cost(model, energy.size)
+            return spectrum_in_blocks(self._moving_at_earth, model, energy, cost=cost)
+        model = _for_earth(_about_release(model))
+        cost = self.cost(model, energy.size)
+        in_blocks = partial(spectrum_in_blocks, model=model, energy=energy, has_adjoint=True)
         if _has_closed_form(model):
-            return super().local_density(model, energy)
-        return call_in_blocks(self._at_earth, model, energy, width=energy.size)
+            return in_blocks(self._gaussian_at_earth, cost=_CLOSED_FORM_COST * energy.size)
+        if not self._interpolates(model, energy.size):
+            return in_blocks(self._at_earth, cost=cost)
+        # A GPU takes all energies in the same operations, so interpolating would only add some.
+        interpolated = partial(interpolated_density, self._scaled, self._track)
+        on_cpu = Route(interpolated, self.cost(model, NODES))
+        return in_blocks(self._at_earth, cost=cost, on_cpu=on_cpu)
+
+    def diffusion_at_earth(self, model: Model, energy: Array) -> Array:
+        solved = _for_earth(model) if _is_spherical(model) else model
+        return super().diffusion_at_earth(solved, energy)
+
+    def _interpolates(self, model: Model, energies: int) -> bool:
+        # Whoever asks for finer settings wants more digits than an interpolation keeps.
+        is_fine = self.cells > Characteristics.cells or self.steps > Characteristics.steps
+        # A continuous history has more energies that must be solved after all.
+        fewest = 4 * NODES if model.history.is_continuous else 3 * NODES // 2
+        return energies > fewest and can_interpolate(model) and not is_fine
+
+    def _gaussian_at_earth(self, model: Model, energy: Array) -> Array:
+        radius = jnp.reshape(model.distance, 1)
+        return gaussian_density(model, self._track(model, energy), radius)[:, 0]
 
     def _at_earth(self, model: Model, energy: Array) -> Array:
-        schedule, reach, spread = self._prepare(model, energy, self.steps)
+        track = self._track(model, energy)
+        return scale(model, track) * self._scaled(model, track)
+
+    def _scaled(self, model: Model, track: Track) -> Array:
+        """The density at Earth, over `scale`."""
+        schedule, reach, spread = self._prepare(model, track, self.steps)
         depth = reach.at(model.distance)
         visible = depth < FARTHEST
         depth = jnp.where(visible, depth, FARTHEST)
@@ -148,13 +179,15 @@ class Characteristics(Solver):
             in_cells(mesh, spread),
             schedule.injection,
         )
-        return _scaled(density, schedule, visible)
+        return _without_noise(density, visible) * (
+            schedule.amount if model.history.is_continuous else 1
+        )
 
     def density(self, model: Model, energy: Array, radius: Array) -> Array:
         if _has_closed_form(model):
             return gaussian_density(model, self._track(model, energy), radius)
         # One mesh serves every radius here, so it is finer than the one built around Earth.
-        schedule, reach, spread = self._prepare(model, energy, 2 * self.steps)
+        schedule, reach, spread = self._prepare(model, self._track(model, energy), 2 * self.steps)
         shares = np.arange(1, 3 * self.cells + 1)[:, None] / (3 * self.cells)
         grid = reach.radius((FARTHEST + 0.7) * shares * (1 + shares) / 2)
         mesh = make_mesh(reach.boundaries, grid)
@@ -167,14 +200,14 @@ class Characteristics(Solver):
         )
         visible = radius[:, None] < reach.radius(jnp.full((1, 1), FARTHEST))
         density = density_at(mesh.edges, state, jnp.where(visible, radius[:, None], grid[0]))
-        return _scaled(density, schedule, visible).T
+        return (_without_noise(density, visible) * schedule.amount).T
 
     def _track(self, model: Model, energy: Array) -> Track:
         return find_track(model, energy, points=min(max(20, self.steps // 4), 64))
 
-    def _prepare(self, model: Model, energy: Array, steps: int) -> tuple[Schedule, Reach, Array]:
+    def _prepare(self, model: Model, track: Track, steps: int) -> tuple[Schedule, Reach, Array]:
         """The time steps, the reach, and D dt with shape (shells, steps, energies)."""
-        schedule = make_schedule(model, self._track(model, energy), steps)
+        schedule = make_schedule(model, track, steps)
         boundaries, coefficients = model.diffusion.shells(model, schedule.energy, self.refinement)
         spread = coefficients * schedule.duration
         return schedule, Reach(boundaries, 2 * jnp.sqrt(jnp.sum(spread, axis=1))), spread
@@ -190,7 +223,18 @@ def _has_closed_form(model: Model) -> bool:
     return model.diffusion.is_uniform and not model.history.is_continuous
 
 
-def _scaled(density: Array, schedule: Schedule, visible: Array) -> Array:
-    """Physical units, with the noise of the far tail set to zero. NaN passes through."""
+def _about_release(model: Model) -> Model:
+    """For pairs that are spherical: the pulsar at rest, where it released them."""
+    if not model.motion.is_moving:
+        return model
+    return model.with_own({"motion": AtRest(), "distance": model.distance_before(model.escape_age)})
+
+
+def _for_earth(model: Model) -> Model:
+    return model.with_own({"diffusion": model.diffusion.for_earth()})
+
+
+def _without_noise(density: Array, visible: Array) -> Array:
+    """From particles per steradian, with the far tail's noise set to zero. NaN passes through."""
     keep = (visible & (density > 0)) | jnp.isnan(density)
-    return jnp.where(keep, density, 0.0) * (schedule.amount / (4 * math.pi))
+    return jnp.where(keep, density, 0.0) / (4 * math.pi)

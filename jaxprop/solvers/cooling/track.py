@@ -1,5 +1,6 @@
 """Cooling tracks: the path E(t) that ends today at an observed energy."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -38,44 +39,60 @@ def cooling_time(model: Model, energy: Array, depth: Array, points: int = 48) ->
 
 def find_track(model: Model, energy: Array, points: int) -> Track:
     """Follow each `energy` (GeV, below `e_max`) back to the first release, or up to `e_max`."""
+    deepest = jnp.log(model.e_max / energy)
+    # The search stops a little past e_max, so that rounding cannot hide which tracks got there.
+    overshot = lax.stop_gradient(1.01 * deepest + 1e-3)
 
-    def newton(model: Model, energy: Array, depth: Array) -> tuple[Array, Array]:
-        # A Newton step in 1/E, in which the time is linear for Thomson losses.
+    def excess(depth: Array) -> Array:
         first = energy * jnp.exp(depth)
         surplus = cooling_time(model, energy, depth, points) - model.escape_age
-        step = jnp.log1p(jnp.maximum(surplus * model.loss_rate(first) / first, -0.9))
-        deepest = jnp.log(model.e_max / energy)
-        better = jnp.maximum(depth - step, 1e-3 * depth)
-        return jnp.where(better < deepest, better, deepest), surplus
+        return surplus * model.loss_rate(first) / first
 
-    fixed_model, fixed_energy = lax.stop_gradient((model, energy))
-    thomson = fixed_model.escape_age * fixed_model.loss_rate(fixed_energy) / fixed_energy
-    deepest = jnp.log(fixed_model.e_max / fixed_energy)
-    guess = jnp.minimum(-jnp.log1p(-jnp.minimum(thomson, 0.99)), deepest)
+    def improved(depth: Array, excess: Array) -> Array:
+        # A Newton step in 1/E, in which the time is linear for Thomson losses.
+        return jnp.clip(depth - jnp.log1p(jnp.maximum(excess, -0.9)), 1e-3 * depth, overshot)
 
-    def unsettled(state: tuple[Array, Array, int]) -> Array:
-        depth, before, count = state
-        return jnp.any(jnp.abs(depth - before) > 1e-3 * depth) & (count < _NEWTON_LIMIT)
-
-    def iterate(state: tuple[Array, Array, int]) -> tuple[Array, Array, int]:
-        return newton(fixed_model, fixed_energy, state[0])[0], state[0], state[2] + 1
-
-    depth = lax.while_loop(unsettled, iterate, (guess, jnp.zeros_like(guess), 0))[0]
-    # Two more steps, now differentiated, give the root's first three derivatives.
-    depth, surplus = newton(model, energy, newton(model, energy, depth)[0])
-    from_birth = depth < jnp.log(model.e_max / energy)
-    start = model.after_release(jnp.where(from_birth, 0.0, -surplus))
-    return Track(energy, depth, start, from_birth)
+    thomson = model.escape_age * model.loss_rate(energy) / energy
+    guess = jnp.minimum(-jnp.log1p(-jnp.minimum(thomson, 0.99)), overshot)
+    root = _settled_depth(excess, improved, guess)
+    from_birth = root < deepest
+    depth = jnp.where(from_birth, root, deepest)
+    waited = model.escape_age - cooling_time(model, energy, depth, points)
+    return Track(energy, depth, model.after_release(jnp.where(from_birth, 0.0, waited)), from_birth)
 
 
 def cooled_energy(model: Model, first: Array) -> Array:
     """Today's energy, in GeV, of a particle released first, with the energy `first`."""
 
-    def newton(depth: Array, _: None) -> tuple[Array, None]:
+    def excess(depth: Array) -> Array:
         energy = first * jnp.exp(-depth)
-        missing = model.escape_age - cooling_time(model, energy, depth)
-        step = jnp.log1p(jnp.maximum(missing * model.loss_rate(energy) / energy, -0.9))
-        return depth + step, None
+        surplus = cooling_time(model, energy, depth) - model.escape_age
+        return surplus * model.loss_rate(energy) / energy
+
+    def improved(depth: Array, excess: Array) -> Array:
+        return depth + jnp.log1p(jnp.maximum(-excess, -0.9))
 
     guess = jnp.log1p(model.escape_age * model.loss_rate(first) / first)
-    return first * jnp.exp(-lax.scan(newton, guess, length=10)[0])
+    return first * jnp.exp(-_settled_depth(excess, improved, guess))
+
+
+def _settled_depth(
+    excess: Callable[[Array], Array], improved: Callable[[Array, Array], Array], guess: Array
+) -> Array:
+    """The root of `excess`, which has a slope of 1 there. Its derivatives skip the search."""
+    # Newton's method squares the error, so a change this small leaves only rounding.
+    small = 1e-7 if guess.dtype == jnp.float64 else 3e-4
+
+    def unsettled(state: tuple[Array, Array, int]) -> Array:
+        _, is_moving, count = state
+        return jnp.any(is_moving) & (count < _NEWTON_LIMIT)
+
+    def search(excess: Callable[[Array], Array], guess: Array) -> Array:
+        def iterate(state: tuple[Array, Array, int]) -> tuple[Array, Array, int]:
+            depth, is_moving, count = state
+            better = jnp.where(is_moving, improved(depth, excess(depth)), depth)
+            return better, jnp.abs(better - depth) > small * better, count + 1
+
+        return lax.while_loop(unsettled, iterate, (guess, jnp.ones(guess.shape, bool), 0))[0]
+
+    return lax.custom_root(excess, lax.stop_gradient(guess), search, lambda _, change: change)

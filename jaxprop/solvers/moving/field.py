@@ -6,10 +6,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxprop.constants import FLUX_PER_DENSITY
 from jaxprop.model.model import Model
 from jaxprop.model.part import Number
-from jaxprop.solvers.cooling.schedule import burst_amount, make_schedule
+from jaxprop.solvers.cooling.schedule import make_schedule
 from jaxprop.solvers.cooling.track import Track
 from jaxprop.solvers.moving.birthplace import march_birthplace
 from jaxprop.solvers.moving.comoving import march_comoving
@@ -19,7 +18,6 @@ from jaxprop.solvers.moving.resolution import Resolution
 # A pulsar that has just left its zone makes the flux in its last few per cent of time.
 _SLOWING = 0.9
 _SLOWEST_FALL = 0.75
-_FAINTEST_FLUX = 0.1  # E³Φ in GeV² m⁻² s⁻¹ sr⁻¹, at an efficiency of 1
 
 
 def follows_pulsar(model: Model) -> bool:
@@ -62,13 +60,6 @@ def today(
     return elements, state * (amount / (4 * math.pi))
 
 
-def scale(model: Model, track: Track) -> Array:
-    """A burst is solved for one pair, which this turns into all; shape (energies,)."""
-    if model.history.is_continuous:
-        return jnp.ones_like(track.energy)
-    return burst_amount(model, track)
-
-
 def series_tail(modes: Array, sine: Array) -> Array:
     """An estimate of all the modes beyond those along the first axis, from the last four.
 
@@ -78,8 +69,3 @@ def series_tail(modes: Array, sine: Array) -> Array:
     ratio = jnp.minimum(last / jnp.where(before > 0, before, 1.0), _SLOWEST_FALL)
     envelope = 1 / jnp.sqrt(jnp.maximum(math.pi / 4 * sine, 1 / (2 * len(modes) + 1)))
     return lax.stop_gradient(envelope * last * ratio / (1 - ratio))
-
-
-def faintest(model: Model, energy: Array) -> Array:
-    """The density below which errors count as absolute: the floor of docs/numerics.md."""
-    return _FAINTEST_FLUX / FLUX_PER_DENSITY * model.efficiency / energy**3

@@ -11,19 +11,17 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxprop.blocking import any_in_batch
+from jaxprop.batching.blocks import any_in_batch
 from jaxprop.model.model import Model
 from jaxprop.solvers.characteristics.mesh import FARTHEST, Reach
 from jaxprop.solvers.cooling.track import Track, cooling_time
 from jaxprop.solvers.gaussian import diffusion_lengths
+from jaxprop.solvers.interpolation import NODES, can_interpolate
 from jaxprop.solvers.moving.earth import EarthPlace, solve_at_earth
-from jaxprop.solvers.moving.field import (
-    faintest,
-    follows_pulsar,
-    scale,
-)
-from jaxprop.solvers.moving.interpolation import GRID, can_interpolate, interpolated
+from jaxprop.solvers.moving.field import follows_pulsar
+from jaxprop.solvers.moving.interpolation import interpolated
 from jaxprop.solvers.moving.resolution import Resolution
+from jaxprop.solvers.scales import scale, scaled_floor
 
 _BLOCK = 8  # energies in one fine solve
 # Eight modes serve up to this sharpness; over a further quarter, the fine solution takes over.
@@ -78,17 +76,10 @@ def _solve_wanted(resolution: Resolution, model: Model, track: Track, wanted: Ar
     return solved[:, jnp.argsort(order)]
 
 
-def _floor(model: Model, track: Track) -> Array:
-    """`faintest`, over `scale`. It is 1, far above any density, where there are no pairs."""
-    model, track = lax.stop_gradient((model, track))
-    pairs = scale(model, track)
-    return jnp.where(pairs > 0, jnp.clip(faintest(model, track.energy) / pairs, 1e-35, 1.0), 1.0)
-
-
 def _checked_solve(resolution: Resolution, model: Model, track: Track) -> Array:
     """The density over `scale`, from the coarse solution or the fine one."""
     difficulty = _Difficulty.of(*lax.stop_gradient((model, track)), resolution.refinement)
-    floor = _floor(model, track)
+    floor = scaled_floor(model, track)
 
     def relative(tail: Array, density: Array) -> Array:
         return tail / jnp.maximum(lax.stop_gradient(density), floor)
@@ -128,7 +119,7 @@ def density_at_earth(
     if not len(energy):
         return energy
     track = track_of(energy)
-    if len(energy) <= GRID or not can_interpolate(model):
+    if len(energy) <= NODES or not can_interpolate(model):
         return scale(model, track) * solve(energy)
-    floor, tolerance = _floor(model, track), resolution.tolerance / 10
+    floor, tolerance = scaled_floor(model, track), resolution.tolerance / 10
     return scale(model, track) * interpolated(solve, model, energy, floor, tolerance)

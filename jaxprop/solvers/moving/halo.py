@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxprop.blocking import map_rows
+from jaxprop.batching.blocks import map_rows
 from jaxprop.matrices import product
 from jaxprop.model.model import Model
 from jaxprop.solvers.characteristics.mesh import FARTHEST, Reach
@@ -15,10 +15,8 @@ from jaxprop.solvers.moving import meshes
 from jaxprop.solvers.moving.elements import Elements, basis_over_radius, plain_basis
 from jaxprop.solvers.moving.field import (
     distance_from_centre,
-    faintest,
     follows_pulsar,
     pulsar_offset,
-    scale,
     series_tail,
     shell_at,
     today,
@@ -26,6 +24,7 @@ from jaxprop.solvers.moving.field import (
 from jaxprop.solvers.moving.multipoles import harmonics
 from jaxprop.solvers.moving.recent import Recent, over_images, recent_pairs
 from jaxprop.solvers.moving.resolution import Resolution
+from jaxprop.solvers.scales import faintest, scale
 from jaxprop.solvers.solver import Estimate
 
 _BLOCK = 24  # energies at a time, which bounds the memory of derivatives
@@ -109,6 +108,5 @@ def density_around(
         own = jax.tree.map(lambda column: column[rows], track)
         return _solve(resolution.everywhere(), model, own, along, across)
 
-    blocks = -(-size // _BLOCK)
-    solved = map_rows(solve_block, size, -(-size // blocks))
+    solved = map_rows(solve_block, size, _BLOCK)
     return Estimate(solved[:, 0], solved[:, 1])

@@ -1,0 +1,81 @@
+"""The compiled calls that are timed. They use nothing that the first release lacks.
+
+Run as a program, this reads the name of a case from each line, and answers with its seconds.
+"""
+
+import sys
+from collections.abc import Callable
+from functools import cache
+
+import jax
+import numpy as np
+from timing import best_time
+
+import jaxprop as jp
+
+MODEL, ENERGY = jp.preset("geminga"), np.geomspace(10, 1000, 50)
+POINT = {"r_star": 50.0, "efficiency": 0.75, "spectral_index": 2.2}
+Call = Callable[[], object]
+
+
+def random_models(count: int) -> dict[str, np.ndarray]:
+    rng = np.random.default_rng(0)
+    ranges = {"r_star": (10, 150), "distance": (100, 1500), "age": (3e4, 3e6)}
+    models = {name: np.exp(rng.uniform(*np.log(ends), count)) for name, ends in ranges.items()}
+    return models | {"log10_d_inner": rng.uniform(27, 28.5, count)}
+
+
+def flux_at(values: dict[str, float]) -> jax.Array:
+    return jp.positron_flux(MODEL.replace(**values), ENERGY)
+
+
+def spectrum(solver: object = None, **changes: object) -> Call:
+    model = MODEL.replace(**changes)
+    return lambda: jp.positron_flux(model, ENERGY, solver=solver)
+
+
+def vmapped(count: int) -> Call:
+    spectra, models = jax.jit(jax.vmap(flux_at)), random_models(count)
+    return lambda: spectra(models)
+
+
+def gradient() -> Call:
+    both = jax.jit(jax.value_and_grad(lambda values: flux_at(values).sum()))
+    return lambda: both(POINT)
+
+
+def likelihood() -> Call:
+    analysis = jp.Analysis()
+    both, point = jax.jit(jax.value_and_grad(analysis.log_likelihood)), analysis.start
+    return lambda: both(point)
+
+
+def halo() -> Call:
+    model = MODEL.replace(history=jp.SpinDown(), losses=jp.KleinNishina())
+    photons, angles = np.geomspace(1e3, 1e5, 10), np.linspace(0.5, 10, 20)
+    return lambda: jp.surface_brightness(model, photons, angles)
+
+
+CASES: dict[str, Callable[[], Call]] = {
+    "spectrum": spectrum,
+    "gradient": gradient,
+    "vmap": lambda: vmapped(1024),
+    "likelihood": likelihood,
+    "precise": lambda: spectrum(jp.Characteristics.precise()),
+    "spin-down": lambda: spectrum(history=jp.SpinDown()),
+    "smooth": lambda: spectrum(diffusion=jp.SmoothTransition(10.0)),
+    "splitting": lambda: spectrum(jp.OperatorSplitting()),
+    "halo": halo,
+}
+
+
+@cache
+def _call(name: str) -> Call:
+    return CASES[name]()
+
+
+if __name__ == "__main__":
+    jax.config.update("jax_enable_x64", "--float32" not in sys.argv)
+    jax.config.update("jax_enable_compilation_cache", False)
+    for line in sys.stdin:
+        print(best_time(_call(line.strip()), 0.3), flush=True)

@@ -1,0 +1,114 @@
+"""Many energies from a few solves: against the solver at each energy, and exact solutions."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import oracles
+import pytest
+from oracles import FLUX_PER_DENSITY, flux_error
+
+import jaxprop as jp
+from jaxprop.solvers.interpolation import NODES, Stencils, interpolate_or_solve, make_grid
+
+ENERGY = np.geomspace(5, 5000, 120)
+HISTORIES = {"burst": jp.Burst(), "spin-down": jp.SpinDown()}
+
+
+def random_cases(seed, count):
+    usual = oracles.random_parameters(seed, count, equal_deltas=False)
+    old = oracles.random_parameters(seed + 1, count // 3, equal_deltas=False, old_and_far=True)
+    return {name: np.append(usual[name], old[name]) for name in usual}
+
+
+def interpolated(model):
+    return jp.positron_flux(model, ENERGY)
+
+
+def solved(model):
+    """So few energies at a time are never interpolated."""
+    return jax.lax.map(lambda few: jp.positron_flux(model, few), ENERGY.reshape(-1, NODES)).ravel()
+
+
+def over_cases(function, model, cases):
+    return np.asarray(jax.jit(jax.vmap(lambda values: function(model.replace(**values))))(cases))
+
+
+def test_stencils_are_exact_to_their_degree_and_gauge_their_error():
+    nodes, place = np.arange(NODES), np.random.default_rng(0).uniform(0, NODES - 1, 200)
+    stencils = Stencils.around(jnp.asarray(place))
+    seventh = np.polynomial.Polynomial(np.arange(1.0, 9), domain=(0, NODES))
+    np.testing.assert_allclose(stencils.polynomial(jnp.array(seventh(nodes))), seventh(place), 1e-9)
+    for function in (lambda x: np.exp(x / 3), lambda x: 1 / (x + 12)):
+        values = jnp.array(function(nodes))
+        error = np.abs(stencils.polynomial(values) - function(place))
+        assert np.all(error <= stencils.error(values) + 1e-15)
+        assert np.all(stencils.error(values) < 1e-3 * function(place))
+
+
+def test_an_energy_gives_way_gradually_to_its_own_solve(geminga):
+    grid = make_grid(geminga, jnp.geomspace(10, 1000, 60))
+    excess = jnp.linspace(3, 0, 60).at[-1].set(jnp.nan)
+    share = interpolate_or_solve(jnp.ones_like, grid, lambda _: jnp.zeros(60), lambda _: excess)
+    np.testing.assert_allclose(share, [*np.clip(excess[:-1] - 1, 0, 1), 1], atol=1e-15)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("history", HISTORIES)
+def test_random_models_stay_within_the_bound(geminga, history):
+    model, cases = geminga.replace(history=HISTORIES[history]), random_cases(11, 300)
+    flux, direct = (over_cases(function, model, cases) for function in (interpolated, solved))
+    error = flux_error(flux, direct, ENERGY)
+    assert 0 < error.max() < 1e-4
+    np.testing.assert_array_equal(flux[direct == 0], 0)
+
+
+@pytest.mark.slow
+def test_random_bursts_against_the_laplace_solution(geminga):
+    cases = oracles.random_parameters(12, 60, equal_deltas=True)
+    exact = np.zeros((60, 15))
+    for row in range(60):
+        model = geminga.replace(**{name: column[row] for name, column in cases.items()})
+        exact[row] = [oracles.burst_density(model, e, model.distance) for e in ENERGY[::8]]
+    for x64, tolerance in ((True, 1e-3), (False, 3e-3)):
+        jax.config.update("jax_enable_x64", x64)
+        try:
+            flux = over_cases(interpolated, geminga, cases)[:, ::8]
+        finally:
+            jax.config.update("jax_enable_x64", True)
+        assert flux_error(flux, FLUX_PER_DENSITY * exact, ENERGY[::8]).max() < tolerance
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("history", HISTORIES)
+def test_random_derivatives_follow_the_solvers(geminga, history):
+    names = ("r_star", "distance", "age", "b_field", "delta_inner")
+
+    def logarithmic_slopes(function):
+        def of_model(model):
+            def scaled(factors):
+                pairs = zip(names, factors, strict=True)
+                return function(model.replace(**{n: f * getattr(model, n) for n, f in pairs}))
+
+            return jnp.concatenate([function(model)[None], jax.jacfwd(scaled)(jnp.ones(5)).T])
+
+        model = geminga.replace(history=HISTORIES[history])
+        return over_cases(of_model, model, random_cases(13, 90))
+
+    slopes, direct = logarithmic_slopes(interpolated), logarithmic_slopes(solved)
+    scale = np.maximum(np.maximum(direct[:, :1], 0.1 / ENERGY**3), np.abs(direct))
+    assert np.max(np.abs(slopes - direct) / scale) < 3e-3
+
+
+def test_the_likelihoods_gradient_is_smooth_and_is_its_slope():
+    analysis = jp.Analysis()
+    radii = np.linspace(30, 130, 401)
+
+    def at(radius):
+        return analysis.log_likelihood({"r_star": radius})
+
+    value, slope = map(np.asarray, jax.jit(jax.vmap(jax.value_and_grad(at)))(radii))
+    # Simpson's rule, which a jump in either would break.
+    rise = (slope[:-2] + 4 * slope[1:-1] + slope[2:]) * (radii[1] - radii[0]) / 3
+    size = np.abs(slope).max()
+    assert np.abs(value[2:] - value[:-2] - rise).max() < 1e-5 * size
+    assert np.abs(np.diff(slope, n=4)).max() < 1e-4 * size
