@@ -25,6 +25,10 @@ def random_models(count: int) -> dict[str, np.ndarray]:
     return models | {"log10_d_inner": rng.uniform(27, 28.5, count)}
 
 
+def population(count: int) -> jp.Population:
+    return jp.Population.of(MODEL, [str(row) for row in range(count)], **random_models(count))
+
+
 def flux_at(values: dict[str, float]) -> jax.Array:
     return jp.positron_flux(MODEL.replace(**values), ENERGY)
 

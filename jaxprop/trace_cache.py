@@ -20,6 +20,7 @@ import jaxlib
 import numpy as np
 from jax import export
 
+from jaxprop.batching.sizes import device_memory
 from jaxprop.storage import atomically
 
 _CHECKSUM_BYTES = 32
@@ -63,7 +64,7 @@ def _path_for(
         _SOURCE_HASH,
         (jax.__version__, jaxlib.__version__, np.__version__),
         sorted(item for item in settings.items() if not _COMPILER_SETTING.search(item[0])),
-        (jax.default_backend(), jnp.result_type(float)),
+        (jax.default_backend(), device_memory(), jnp.result_type(float)),
         (function.__module__, function.__qualname__, nodes, static),
         [(leaf.shape, leaf.dtype) for leaf in leaves],
     )

@@ -22,7 +22,7 @@ def device_memory() -> float:
     """The bytes that JAX may use on a GPU."""
     given = os.environ.get(MEMORY_VARIABLE)
     if given is None:
-        return _reported_memory()
+        return float(_reported_memory())
     try:
         gibibytes = float(given)
     except ValueError:
@@ -35,7 +35,9 @@ def device_memory() -> float:
 @cache
 def _reported_memory() -> int:
     reports = [device.memory_stats() or {} for device in jax.local_devices()]
-    return min(report.get("bytes_limit", _USUAL_MEMORY) for report in reports)
+    least = min(report.get("bytes_limit", _USUAL_MEMORY) for report in reports)
+    # In whole GiB, so that hosts with the same kind of GPU compile the same program.
+    return least // 2**30 * 2**30 or least
 
 
 def rows_in_cache(cost: float) -> int:

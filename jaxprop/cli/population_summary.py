@@ -48,7 +48,7 @@ class Summary:
         self.table |= {name: np.asarray(v)[ranking.rows] for name, v in source.columns().items()}
         self.table |= {"diffusion_length": lengths, "light_travel_over_age": delays}
         if source.shared.history.gives_power:
-            self.table["edot"] = [source.member(name).edot for name in names]
+            self.table["edot"] = np.broadcast_to(source.stacked().edot, len(names))[ranking.rows]
 
         pulsars = ranking.flux.sum(axis=0)
         self.sums = {

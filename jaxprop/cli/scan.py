@@ -1,12 +1,12 @@
 """`jaxprop scan`."""
 
-import re
 from pathlib import Path
 from typing import Any
 
 import click
 
 from jaxprop.cli import options
+from jaxprop.cli.hosts import join_processes
 from jaxprop.cli.setup import output_folder, start_jax
 from jaxprop.errors import InputError
 from jaxprop.storage import csv_text, write_text
@@ -37,24 +37,6 @@ def write_map(result: Any, folder: Path, stem: str) -> None:
     save(plot_map(result), folder / f"{stem}.png")
 
 
-def _join_processes(coordinator: str | None, processes: int | None, process_id: int | None) -> None:
-    if coordinator is None:
-        if processes is not None or process_id is not None:
-            raise InputError("--processes and --process-id need --coordinator")
-        return
-    if not re.fullmatch(r".+:\d{1,5}", coordinator):
-        raise InputError(f"--coordinator takes HOST:PORT, not {coordinator!r}")
-    if processes is not None and not 0 <= (process_id or 0) < processes:
-        raise InputError("--process-id must be from 0 to one less than --processes")
-    import jax
-
-    try:
-        # Under a scheduler such as Slurm, JAX finds the two numbers by itself.
-        jax.distributed.initialize(coordinator, processes, process_id)
-    except ValueError as error:
-        raise InputError(f"--coordinator needs --processes and --process-id: {error}") from None
-
-
 @click.command()
 @options.config_argument
 @grid_option
@@ -76,7 +58,7 @@ def scan(config: Path | None, out: Path | None, overwrite: bool, **flags: Any) -
     start_jax(flags["float32"])
     import jax
 
-    _join_processes(flags["coordinator"], flags["processes"], flags["process_id"])
+    join_processes(flags["coordinator"], flags["processes"], flags["process_id"])
     from jaxprop.cli import unused
     from jaxprop.cli.flags import announce_power, announced, assignments, config_from, values_in
     from jaxprop.config.keys import normal_key
@@ -97,6 +79,11 @@ def scan(config: Path | None, out: Path | None, overwrite: bool, **flags: Any) -
         analysis = loaded.analysis()
     announce_power(analysis.model)
     click.echo(f"Scanning into {folder}; the same command with --out {folder} resumes it.")
+    if jax.device_count() > 1:
+        kind = jax.devices()[0].device_kind
+        click.echo(
+            f"Devices: {jax.device_count()} × {kind}, {jax.local_device_count()} of them here"
+        )
     result = run_scan(
         analysis,
         grid,

@@ -32,12 +32,6 @@ _WEIGHTS, _SHORTER = _divided_difference(_POINTS), _divided_difference(_POINTS -
 _LAST_TERMS = np.array([_WEIGHTS, (np.append(_SHORTER, 0) + np.append(0, _SHORTER)) / 2])
 
 
-def can_interpolate(model: Model) -> bool:
-    """A burst is solved for one particle. Any other history passes its kinks on to the flux."""
-    history = model.history
-    return not history.is_continuous or (history.is_smooth and model.spectrum.is_smooth)
-
-
 class Grid(NamedTuple):
     nodes: Array  # (NODES,), GeV
     energy: Array  # those that are wanted, GeV
@@ -47,6 +41,8 @@ class Grid(NamedTuple):
 
 def make_grid(model: Model, energy: Array, shunned: Array | float = 0.0) -> Grid:
     """Nodes that span `energy` below the edge, but stay `shunned` (in ln E) above each one."""
+    # With nodes that stay put, a derivative is the interpolated one of the nodes.
+    model = lax.stop_gradient(model)
     edge = cooled_energy(model, jnp.asarray(model.e_max))
     # With Thomson losses, the depth is −ln(1 − E / limit).
     limit = edge / (1 - jnp.minimum(edge / model.e_max, 0.5))
@@ -85,7 +81,8 @@ class Stencils(NamedTuple):
 
     def error(self, values: Array) -> Array:
         """The most that `polynomial` would change without its two farthest nodes."""
-        nearby, distances = self._of(values), jnp.abs(self.offsets)
+        # On a node the value is exact, but its slope is not; so no node counts as close.
+        nearby, distances = self._of(values), jnp.maximum(jnp.abs(self.offsets), 0.5)
         farthest = jnp.maximum(distances[0], distances[-1])
         # The last two terms of Newton's form, whose factors are divided differences.
         last, inner = jnp.abs(jnp.sum(_LAST_TERMS[..., None] * nearby, axis=1))

@@ -4,6 +4,8 @@ import json
 import time
 from typing import NamedTuple
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from approx import approx
@@ -12,6 +14,8 @@ from paths import STORED
 import jaxprop as jp
 from jaxprop.inference.sampling import checkpoints
 from jaxprop.inference.sampling.chains import run_chains
+from jaxprop.inference.sampling.nuts import Potential
+from jaxprop.inference.sampling.valley import Valley, find_valley
 
 
 @pytest.mark.slow
@@ -53,6 +57,18 @@ def test_nuts_matches_direct_integration(cli, tmp_path):
         width = np.sqrt(np.sum(weight * (values - mean) ** 2))
         assert abs(draws.mean() - mean) < 0.12 * width
         assert draws.std() == approx(width, rel=0.1)
+
+
+@pytest.mark.slow(optimise=False)
+def test_the_first_state_has_the_potentials_own_value_and_gradient():
+    analysis = jp.Analysis(fix=["spectral_index"], priors={"efficiency": (0.7, 0.1, 0.3)})
+    best = jp.fit(analysis, starts=1).minimum_points()[0]
+    valley = Valley(*map(jnp.asarray, find_valley(analysis.likelihood, best)))
+    potential = Potential(analysis.likelihood, valley)
+    exact = jax.jit(jax.value_and_grad(potential))
+    for point in jnp.asarray(np.random.default_rng(0).uniform(-1.5, 1.5, (3, 4))):
+        for first, later in zip(potential.value_and_gradient(point), exact(point), strict=True):
+            np.testing.assert_allclose(first, later, rtol=1e-8, atol=1e-8)
 
 
 class State(NamedTuple):

@@ -8,6 +8,7 @@ from functools import partial
 import numpy as np
 import pytest
 from approx import approx
+from launchers import slurm_task
 from scipy.optimize import lsq_linear, minimize_scalar
 
 import jaxprop as jp
@@ -162,20 +163,23 @@ def test_three_devices_give_the_same_values(spawn, tmp_path, expected):
 def two_hosts(spawn):
     """Run the scan in two processes, the second with further flags: (statuses, outputs)."""
 
-    def run(*flags_of_second):
+    def run(*flags_of_second, by_slurm=False):
         with socket.socket() as probe:
             probe.bind(("127.0.0.1", 0))
             address = f"127.0.0.1:{probe.getsockname()[1]}"
-        shared = [*COMMAND, f"--coordinator={address}", "--processes=2"]
+        shared = [*COMMAND, f"--coordinator={address}"]
         environment = {
             "JAX_PLATFORMS": "cpu",
             "JAX_COORDINATOR_BIND_ADDRESS": address,
             "no_proxy": "127.0.0.1",
         }
-        processes = [
-            spawn(*shared, f"--process-id={i}", f"--out=run{i}", *flags, **environment)
-            for i, flags in enumerate([(), flags_of_second])
-        ]
+        processes = []
+        for i, flags in enumerate([(), flags_of_second]):
+            numbers = () if by_slurm else ("--processes=2", f"--process-id={i}")
+            task = slurm_task(i, i, 0, "1(x2)") | {"JAX_NUM_CPU_DEVICES": "2"} if by_slurm else {}
+            processes.append(
+                spawn(*shared, *numbers, f"--out=run{i}", *flags, **environment, **task)
+            )
         outputs = [process.communicate(timeout=200)[0] for process in processes]
         return [process.returncode for process in processes], outputs
 
@@ -183,9 +187,11 @@ def two_hosts(spawn):
 
 
 @pytest.mark.slow
-def test_two_processes_give_the_same_values(two_hosts, tmp_path, expected):
-    statuses, outputs = two_hosts()
+@pytest.mark.parametrize("by_slurm", [False, True])
+def test_two_processes_give_the_same_values(two_hosts, tmp_path, expected, by_slurm):
+    statuses, outputs = two_hosts(by_slurm=by_slurm)
     assert statuses == [0, 0], outputs
+    assert f"Devices: {4 if by_slurm else 2} × cpu" in outputs[0]
     np.testing.assert_allclose(jp.load_scan(tmp_path / "run0").flux, expected, rtol=1e-10)
     assert not (tmp_path / "run1").exists()
 
@@ -199,7 +205,6 @@ def test_two_processes_give_the_same_values(two_hosts, tmp_path, expected):
         ("--data=ams02-2014", "data"),
     ],
 )
-@pytest.mark.slow
 def test_hosts_with_different_settings_refuse(two_hosts, tmp_path, flag, what):
     statuses, outputs = two_hosts(flag)
     assert statuses == [2, 2], outputs

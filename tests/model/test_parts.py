@@ -100,6 +100,22 @@ def test_smooth_and_custom_profiles_match_brute_force(geminga):
         )
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("distance", [45.0, 62.0, 80.0])
+def test_flux_and_dipole_inside_a_smooth_transition(geminga, distance):
+    kernel = oracles.brute_force_kernel(tanh_profile)
+    model = geminga.replace(diffusion=jp.SmoothTransition(15.0), distance=distance)
+    near, here, far = (
+        np.array([oracles.burst_density(geminga, e, distance + step, kernel) for e in ENERGY])
+        for step in (-0.5, 0, 0.5)
+    )
+    flux = jp.positron_flux(model, ENERGY)
+    assert flux_error(flux, FLUX_PER_DENSITY * here, ENERGY).max() < 1e-3
+    slope = (near - far) / here / oracles.PC
+    dipole = 3 * tanh_profile(ENERGY, distance) * slope / oracles.LIGHT
+    np.testing.assert_allclose(jp.anisotropy(model, ENERGY), np.abs(dipole), rtol=1e-2, atol=1e-6)
+
+
 @pytest.mark.slow(optimise=False)
 def test_profiles_reduce_to_two_zones(geminga):
     def step(energy, radius):

@@ -8,10 +8,10 @@ import pytest
 from oracles import FLUX_PER_DENSITY, flux_error
 
 import jaxprop as jp
+from jaxprop.solvers.cooling.track import cooled_energy
 from jaxprop.solvers.interpolation import NODES, Stencils, interpolate_or_solve, make_grid
 
 ENERGY = np.geomspace(5, 5000, 120)
-HISTORIES = {"burst": jp.Burst(), "spin-down": jp.SpinDown()}
 
 
 def random_cases(seed, count):
@@ -53,13 +53,14 @@ def test_an_energy_gives_way_gradually_to_its_own_solve(geminga):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("history", HISTORIES)
-def test_random_models_stay_within_the_bound(geminga, history):
-    model, cases = geminga.replace(history=HISTORIES[history]), random_cases(11, 300)
+@pytest.mark.parametrize("losses", [jp.SchlickeiserRuppel(), jp.KleinNishina()])
+def test_random_models_stay_within_the_bound(geminga, losses):
+    model, cases = geminga.replace(losses=losses), random_cases(11, 300)
     flux, direct = (over_cases(function, model, cases) for function in (interpolated, solved))
     error = flux_error(flux, direct, ENERGY)
     assert 0 < error.max() < 1e-4
-    np.testing.assert_array_equal(flux[direct == 0], 0)
+    edges = over_cases(lambda model: cooled_energy(model, jnp.asarray(model.e_max)), model, cases)
+    np.testing.assert_array_equal(flux[edges[:, None] < ENERGY], 0)
 
 
 @pytest.mark.slow
@@ -79,8 +80,7 @@ def test_random_bursts_against_the_laplace_solution(geminga):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("history", HISTORIES)
-def test_random_derivatives_follow_the_solvers(geminga, history):
+def test_random_derivatives_keep_the_stated_accuracy(geminga):
     names = ("r_star", "distance", "age", "b_field", "delta_inner")
 
     def logarithmic_slopes(function):
@@ -91,12 +91,14 @@ def test_random_derivatives_follow_the_solvers(geminga, history):
 
             return jnp.concatenate([function(model)[None], jax.jacfwd(scaled)(jnp.ones(5)).T])
 
-        model = geminga.replace(history=HISTORIES[history])
-        return over_cases(of_model, model, random_cases(13, 90))
+        return over_cases(of_model, geminga, random_cases(13, 90))
 
-    slopes, direct = logarithmic_slopes(interpolated), logarithmic_slopes(solved)
-    scale = np.maximum(np.maximum(direct[:, :1], 0.1 / ENERGY**3), np.abs(direct))
-    assert np.max(np.abs(slopes - direct) / scale) < 3e-3
+    def precise(model):
+        return jp.positron_flux(model, ENERGY, solver=jp.Characteristics.precise())
+
+    slopes, truth = logarithmic_slopes(interpolated), logarithmic_slopes(precise)
+    scale = np.maximum(np.maximum(truth[:, :1], 0.1 / ENERGY**3), np.abs(truth))
+    assert np.max(np.abs(slopes - truth) / scale) < 1e-2
 
 
 def test_the_likelihoods_gradient_is_smooth_and_is_its_slope():

@@ -100,7 +100,7 @@ def lapack_solution(excess, link, rhs):
     )
 
 
-@pytest.mark.parametrize("algorithm", ["thomas", "cyclic"])
+@pytest.mark.parametrize("algorithm", ["thomas", "cyclic", "auto"])
 @pytest.mark.parametrize("rows", [1, 5, 37])
 @pytest.mark.parametrize(("dtype", "tolerance"), [(np.float64, 1e-8), (np.float32, 1e-5)])
 def test_tridiagonal_solves_match_lapack(algorithm, rows, dtype, tolerance):

@@ -1,24 +1,21 @@
 """`sample`: the posterior, by NumPyro's No-U-Turn sampler."""
 
 import warnings
-from collections.abc import Callable
 from pathlib import Path
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from jaxprop.errors import InputError, import_extra, require_count
 from jaxprop.inference.fitting.fit import fit
 from jaxprop.inference.fitting.result import FitResult
 from jaxprop.inference.sampling.chains import run_chains
 from jaxprop.inference.sampling.checkpoints import ChainStore
+from jaxprop.inference.sampling.nuts import nuts
 from jaxprop.inference.sampling.posterior import Posterior
 from jaxprop.inference.sampling.valley import Valley, find_valley, relative_weight
 from jaxprop.likelihood.analysis import Analysis
-from jaxprop.likelihood.likelihood import Likelihood
 from jaxprop.likelihood.names import canonical
 from jaxprop.storage import PathLike, prepare_folder
 
@@ -105,7 +102,7 @@ def sample(
     store = ChainStore(out, result, settings, overwrite)
     store.open()
     valley = _valley(result, store)
-    transition, states = _nuts(analysis.likelihood, valley, chains, warmup, seed)
+    transition, states = nuts(analysis.likelihood, valley, chains, warmup, seed)
     records = run_chains(transition, states, warmup, draws, store, progress)
 
     coordinates = records.pop("z").reshape(chains * draws, -1)
@@ -137,29 +134,3 @@ def _valley(result: FitResult, store: ChainStore) -> Valley:
         )
         store.write("valley", arrays)
     return Valley(*map(jnp.asarray, arrays))
-
-
-def _nuts(
-    likelihood: Likelihood, valley: Valley, chains: int, warmup: int, seed: int
-) -> tuple[Callable[[Any], Any], list[Any]]:
-    """The compiled transition, and each chain's first state."""
-    space = likelihood.space
-
-    def potential(coordinates: Array) -> Array:
-        unit, log_jacobian = valley.unit(coordinates)
-        point = jnp.clip(space.traced_point(unit), space.low, space.high)
-        log_jacobian += jnp.sum(jnp.log(jnp.where(space.logarithmic, point, 1.0)))
-        values = likelihood.values_at(point)
-        return -(likelihood.log_likelihood(values) + likelihood.log_prior(values) + log_jacobian)
-
-    nuts = import_extra("numpyro.infer", "sample").NUTS
-    kernel = nuts(
-        potential_fn=jax.jit(potential), step_size=0.3, target_accept_prob=0.9, max_tree_depth=8
-    )
-    origins = np.random.default_rng(seed).uniform(-1.5, 1.5, (chains, len(likelihood.free)))
-    keys = jax.random.split(jax.random.PRNGKey(seed), chains)
-    states = [
-        kernel.init(key, warmup, jnp.asarray(x), (), {})
-        for key, x in zip(keys, origins, strict=True)
-    ]
-    return jax.jit(lambda state: kernel.sample(state, (), {})), states

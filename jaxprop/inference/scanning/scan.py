@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 
 from jaxprop import __version__
+from jaxprop.batching.sizes import MEMORY_VARIABLE, device_memory, rows_in_memory
 from jaxprop.config.describe import (
     as_first_released,
     describe_analysis,
@@ -136,7 +137,8 @@ def _checkpoints(
         "precision": versions()["precision"],
     }
     first = {"version": __version__, "precision": identity["precision"], "data": config["data"]}
-    require_same_on_all_hosts(first | identity | {"chunk size": chunk_size})
+    sizes = {"chunk size": chunk_size, f"device memory ({MEMORY_VARIABLE})": device_memory()}
+    require_same_on_all_hosts(first | identity | sizes)
     # Older files hold a catalogue's energies, not its edot. That is the same scan if no age moves.
     moves_energy = any(name.rpartition(".")[2] in _OF_ENERGY for name in points.values)
     older = config if moves_energy else with_energies_held(config, analysis.model)
@@ -169,7 +171,7 @@ def _chunk_size(problem: Problem, energy: Any) -> int:
         model = shared_model(problem.source)
         cost = pulsar_count(problem.source) * problem.solver.cost(model, len(energy))
     per_device = np.clip(_COST_PER_CHUNK // max(cost, 1), 1, _MOST_MODELS_PER_CHUNK)
-    return int(per_device) * jax.device_count()
+    return min(int(per_device), rows_in_memory(cost)) * jax.device_count()
 
 
 def _fill(

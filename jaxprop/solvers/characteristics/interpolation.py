@@ -1,6 +1,6 @@
-"""The density at Earth of a pulsar at rest, interpolated in energy.
+"""The density at Earth of a burst at rest, interpolated in energy.
 
-A burst falls off about as exp(−ξ²) / λ³, which is cheap to compute at every energy. What is left
+It falls off about as exp(−ξ²) / λ³, which is cheap to compute at every energy. What is left
 after dividing by it changes slowly, and its logarithm is interpolated.
 """
 

@@ -24,7 +24,7 @@ from jaxprop.solvers.cooling.schedule import Schedule, make_schedule
 from jaxprop.solvers.cooling.track import Track, find_track
 from jaxprop.solvers.gaussian import gaussian_density
 from jaxprop.solvers.greens import GreensFunctions
-from jaxprop.solvers.interpolation import NODES, can_interpolate
+from jaxprop.solvers.interpolation import NODES
 from jaxprop.solvers.moving.field import distance_from_centre
 from jaxprop.solvers.moving.flux import density_at_earth
 from jaxprop.solvers.moving.halo import density_around
@@ -142,9 +142,8 @@ class Characteristics(Solver):
     def _interpolates(self, model: Model, energies: int) -> bool:
         # Whoever asks for finer settings wants more digits than an interpolation keeps.
         is_fine = self.cells > Characteristics.cells or self.steps > Characteristics.steps
-        # A continuous history has more energies that must be solved after all.
-        fewest = 4 * NODES if model.history.is_continuous else 3 * NODES // 2
-        return energies > fewest and can_interpolate(model) and not is_fine
+        # Near the edge, a continuous history's slope in the age would be off by 2%.
+        return energies > 1.5 * NODES and not model.history.is_continuous and not is_fine
 
     def _gaussian_at_earth(self, model: Model, energy: Array) -> Array:
         radius = jnp.reshape(model.distance, 1)

@@ -16,10 +16,10 @@ from jaxprop.model.model import Model
 from jaxprop.solvers.characteristics.mesh import FARTHEST, Reach
 from jaxprop.solvers.cooling.track import Track, cooling_time
 from jaxprop.solvers.gaussian import diffusion_lengths
-from jaxprop.solvers.interpolation import NODES, can_interpolate
+from jaxprop.solvers.interpolation import NODES
 from jaxprop.solvers.moving.earth import EarthPlace, solve_at_earth
 from jaxprop.solvers.moving.field import follows_pulsar
-from jaxprop.solvers.moving.interpolation import interpolated
+from jaxprop.solvers.moving.interpolation import can_interpolate, interpolated
 from jaxprop.solvers.moving.resolution import Resolution
 from jaxprop.solvers.scales import scale, scaled_floor
 

@@ -13,6 +13,12 @@ _ROOT = 8
 _SOFTENING = 0.03  # of the floor
 
 
+def can_interpolate(model: Model) -> bool:
+    """A burst is solved for one particle. Any other history passes its kinks on to the flux."""
+    history = model.history
+    return not history.is_continuous or (history.is_smooth and model.spectrum.is_smooth)
+
+
 def interpolated(
     solve: Callable[[Array], Array], model: Model, energy: Array, floor: Array, tolerance: float
 ) -> Array:

@@ -1,0 +1,151 @@
+"""Compiles for a described NVIDIA T4, and reports memory and device operations. It times nothing.
+
+    pip install "jax[cuda12]" && python benchmarks/gpu.py
+
+No GPU is needed. An operation is a kernel or a copy on the device; one in a loop counts once for
+every turn, and a loop with no fixed length is taken to turn `_SEARCH_TURNS` times.
+"""
+
+import re
+import sys
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from cases import ENERGY, MODEL, flux_at, population, random_models
+from jax.experimental import topologies
+from jax.sharding import SingleDeviceSharding
+
+import jaxprop as jp
+
+# From NVIDIA's data sheet, and CUDA's limits for compute capability 7.5.
+T4 = """
+gpu_device_info {
+  cuda_compute_capability { major: 7 minor: 5 }
+  core_count: 40  fpus_per_core: 64  clock_rate_ghz: 1.59
+  threads_per_warp: 32  threads_per_block_limit: 1024  threads_per_core_limit: 1024
+  block_dim_limit_x: 2147483647  block_dim_limit_y: 65535  block_dim_limit_z: 65535
+  registers_per_core_limit: 65536  registers_per_block_limit: 65536
+  shared_memory_per_block: 49152  shared_memory_per_block_optin: 65536
+  shared_memory_per_core: 65536  l2_cache_size: 4194304
+  device_memory_size: 15835660288  memory_bandwidth: 320000000000
+}
+platform_name: "CUDA"
+dnn_version_info { major: 9 minor: 8 }
+device_description_str: "Tesla T4"
+"""
+GIB = 2**30
+JAX_SHARE = 11 * GIB  # of a T4's memory, by default
+_SEARCH_TURNS = 4  # of Newton's method for a cooling track
+_LOOP_PARTS = ("body", "condition")
+_NO_WORK = {"parameter", "constant", "tuple", "get-tuple-element", "bitcast"}
+_INSTRUCTION = re.compile(r"^\s+(?:ROOT )?%\S+ = .*? ([a-z][a-z-]*)\(")
+
+
+class Program(NamedTuple):
+    name: str
+    function: Callable[..., Any]
+    arguments: tuple[Any, ...]
+
+
+def operations(text: str) -> int:
+    """The device operations in one run of a compiled HLO module."""
+    computations = dict(re.findall(r"^(ENTRY|%\S+) [^\n]*\{\n(.*?)^\}", text, re.M | re.S))
+
+    def in_computation(name: str) -> int:
+        return sum(map(in_line, computations[name].splitlines()))
+
+    def in_line(line: str) -> int:
+        match = _INSTRUCTION.match(line)
+        if match is None or match[1] in _NO_WORK:
+            return 0
+        if match[1] == "while":
+            body, condition = (re.search(rf"{key}=(%[\w.-]+)", line)[1] for key in _LOOP_PARTS)
+            known = re.search(r'"known_trip_count":\{"n":"(\d+)"', line)
+            if known:
+                return int(known[1]) * in_computation(body)
+            return _SEARCH_TURNS * (in_computation(body) + in_computation(condition))
+        if match[1] in ("call", "conditional"):
+            called = re.findall(r"%[\w.-]+", line)
+            return max(in_computation(name) for name in called if name in computations)
+        return 1
+
+    return in_computation("ENTRY")
+
+
+def compiled_for_t4(program: Program) -> jax.stages.Compiled:
+    topology = topologies.get_topology_desc("t4", "cuda", target_config=T4, topology="1x1x1")
+    device = SingleDeviceSharding(topology.devices[0])
+
+    def described(leaf: Any) -> jax.ShapeDtypeStruct:
+        return jax.ShapeDtypeStruct(np.shape(leaf), jax.dtypes.result_type(leaf), sharding=device)
+
+    return jax.jit(program.function).lower(*jax.tree.map(described, program.arguments)).compile()
+
+
+def memory(compiled: jax.stages.Compiled) -> int:
+    sizes = compiled.memory_analysis()
+    return sizes.argument_size_in_bytes + sizes.temp_size_in_bytes + sizes.output_size_in_bytes
+
+
+def fit_step() -> Program:
+    """All that the default fit asks of a device in one step: χ², its slopes, and the move."""
+    from jaxprop.inference.fitting.optimiser import default_optimizer, optimizer_step
+    from jaxprop.likelihood.linearisation import compare, solve
+
+    likelihood, optimizer = jp.Analysis().likelihood, default_optimizer()
+    free, names = likelihood.free, likelihood.free[:3]
+
+    def step(problem: Any, point: jax.Array, state: Any) -> Any:
+        (signal,), (detector,) = problem.predictions[0].signals, problem.detectors()
+        source, solver = problem.source, problem.solver
+        solved = solve(signal, source, detector, point[:3], names=names, solver=solver)
+        residuals, jacobian, _ = compare(problem, point, [[solved]], free=free, solved_for=(names,))
+        value, gradient = residuals @ residuals / 2, residuals @ jacobian
+        curvature = jacobian.T @ jacobian
+        return optimizer_step(state, point, value, gradient, curvature, optimizer=optimizer)
+
+    arguments = likelihood.problem, likelihood.start, optimizer.init(likelihood.start)
+    return Program("A step of the default fit", step, arguments)
+
+
+def programs() -> Iterator[Program]:
+    def spectrum(source: Any) -> jax.Array:
+        return jp.positron_flux(source, ENERGY)
+
+    def summed_grid(models: dict[str, jax.Array]) -> jax.Array:
+        return jax.vmap(flux_at)(models).sum()
+
+    def summed_population(pulsars: jp.Population, b_field: float) -> jax.Array:
+        return spectrum(pulsars.replace(b_field=b_field)).sum()
+
+    analysis, models, pulsars = jp.Analysis(), random_models(100_000), population(10_000)
+    yield Program("One spectrum", spectrum, (MODEL,))
+    both = jax.value_and_grad(analysis.log_likelihood)
+    yield Program("The default likelihood with its gradient", both, (analysis.start,))
+    yield fit_step()
+    yield Program("`vmap` over 10⁵ models", jax.vmap(flux_at), (models,))
+    yield Program("The gradient of their sum", jax.grad(summed_grid), (models,))
+    yield Program("A population of 10⁴ pulsars", spectrum, (pulsars,))
+    yield Program("Its gradient", jax.grad(summed_population, argnums=1), (pulsars, 3.0))
+
+
+def main() -> int:
+    jax.config.update("jax_platforms", "cpu")
+    print(f"JAX {jax.__version__}, float32\n")
+    print("| Compiled for a T4 | Device operations | Memory, MiB |\n|---|---|---|")
+    too_large = []
+    for program in programs():
+        compiled = compiled_for_t4(program)
+        count, size = operations(compiled.as_text()), memory(compiled)
+        print(f"| {program.name} | {count:,} | {size / 2**20:.4g} |", flush=True)
+        if size > JAX_SHARE:
+            too_large.append(program.name)
+    for name in too_large:
+        print(f"Over the memory that JAX takes of a T4: {name}")
+    return 1 if too_large else 0
+
+
+if __name__ == "__main__":
+    sys.exit(main())
