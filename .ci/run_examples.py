@@ -1,5 +1,6 @@
-"""Runs every example, every Python block of the README, and the notebook, in this folder."""
+"""Runs every example, the README's Python, the tutorial and the notebook, in this folder."""
 
+import json
 import os
 import re
 import subprocess
@@ -10,15 +11,36 @@ import nbformat
 from nbclient import NotebookClient
 
 root = Path(__file__).resolve().parents[1]
+RUNNERS = {"python": [sys.executable, "-c"], "sh": ["bash", "-euc"]}
+
+
+def run_blocks(page: str, languages: str, folder: Path) -> None:
+    """The code blocks of a page, in their order."""
+    text = (root / page).read_text("utf-8")
+    blocks = re.findall(rf"```({languages})\n(.*?)```", text, re.DOTALL)
+    assert blocks, f"{page} has no code"
+    print(f"-- {page}", flush=True)
+    folder.mkdir()
+    for language, block in blocks:
+        subprocess.run([*RUNNERS[language], block], cwd=folder, check=True)
+
+
+def check_tutorial(folder: Path) -> None:
+    """Its fit must recover the model that its points were drawn from."""
+    parameters = json.loads((folder / "fit" / "result.json").read_text("utf-8"))["parameters"]
+    for name, truth in {"efficiency": 0.4, "spectral_index": 2.0, "log10_d_inner": 27.3}.items():
+        assert abs(parameters[name]["value"] - truth) < 2 * parameters[name]["error"], name
+    assert (folder / "fit" / "fit.png").exists()
+    assert "tabular" in (folder / "table.tex").read_text("utf-8")
+
+
 for script in sorted(root.glob("examples/*.py")):
     print(f"-- {script.name}", flush=True)
     subprocess.run([sys.executable, script], check=True)
 
-blocks = re.findall(r"```python\n(.*?)```", (root / "README.md").read_text("utf-8"), re.DOTALL)
-assert blocks, "the README has no Python block"
-for block in blocks:
-    print("-- README.md", flush=True)
-    subprocess.run([sys.executable, "-c", block], check=True)
+run_blocks("README.md", "python", Path("readme"))
+run_blocks("docs/tutorial.md", "python|sh", Path("tutorial"))
+check_tutorial(Path("tutorial"))
 
 print("-- colab.ipynb", flush=True)
 os.environ["JAXPROP_SOURCE"] = str(root)

@@ -1,4 +1,4 @@
-"""The compiled calls that are timed. They use nothing that the first release lacks.
+"""The compiled calls that are timed. All but the moving ones run on the first release too.
 
 Run as a program, this reads the name of a case from each line, and answers with its seconds.
 """
@@ -43,6 +43,15 @@ def vmapped(count: int) -> Call:
     return lambda: spectra(models)
 
 
+def summed(count: int) -> Call:
+    pulsars = population(count)
+    return lambda: jp.positron_flux(pulsars, ENERGY)
+
+
+def moving(history: object, zone: str) -> Call:
+    return spectrum(history=history, motion=jp.Moving(205.0, zone=zone))
+
+
 def gradient() -> Call:
     both = jax.jit(jax.value_and_grad(lambda values: flux_at(values).sum()))
     return lambda: both(POINT)
@@ -67,9 +76,14 @@ CASES: dict[str, Callable[[], Call]] = {
     "likelihood": likelihood,
     "precise": lambda: spectrum(jp.Characteristics.precise()),
     "spin-down": lambda: spectrum(history=jp.SpinDown()),
+    "exact burst": lambda: spectrum(losses=jp.KleinNishina()),
+    "exact spin-down": lambda: spectrum(losses=jp.KleinNishina(), history=jp.SpinDown()),
     "smooth": lambda: spectrum(diffusion=jp.SmoothTransition(10.0)),
     "splitting": lambda: spectrum(jp.OperatorSplitting()),
     "halo": halo,
+    "comoving burst": lambda: moving(jp.Burst(), "comoving"),
+    "comoving": lambda: moving(jp.SpinDown(), "comoving"),
+    "birthplace": lambda: moving(jp.SpinDown(), "birthplace"),
 }
 
 
@@ -82,4 +96,4 @@ if __name__ == "__main__":
     jax.config.update("jax_enable_x64", "--float32" not in sys.argv)
     jax.config.update("jax_enable_compilation_cache", False)
     for line in sys.stdin:
-        print(best_time(_call(line.strip()), 0.3), flush=True)
+        print(best_time(_call(line.strip())), flush=True)

@@ -1,21 +1,23 @@
-"""Every speed and memory figure of docs/performance.md, as ratios to the C baseline in this run.
+"""Every time of docs/performance.md, in turn with the C baseline and with the first release.
 
-    python benchmarks/run.py [--out DIR] [--quick] [--float32]
+    python benchmarks/run.py [--catalogue psrcat.db] [--out DIR] [--quick] [--float32]
 
-Needs a C compiler. It times whichever device JAX uses; the baseline always runs on the CPU.
+It needs a C compiler, and without --quick also git and this checkout's history. It times whichever
+device JAX uses; the baseline always runs on the CPU. Missed targets are listed last.
 """
 
 import argparse
+import os
 import platform
-import sys
+import tempfile
 from pathlib import Path
 
+import calls
+import commands
 import jax
-import kernels
-import moving
-import processes
 import scaling
-from timing import Baseline, Figure
+from timing import Baseline, Targets
+from versions import ROOT, Version
 
 
 def hardware() -> str:
@@ -27,36 +29,35 @@ def hardware() -> str:
     return f"{cpu}; JAX {jax.__version__} on {device}; Python {platform.python_version()}"
 
 
-def main() -> int:
+def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("--catalogue", type=Path, help="psrcat.db, for the population's fit")
     parser.add_argument("--out", type=Path, default=Path("jaxprop-benchmark"))
     parser.add_argument("--quick", action="store_true", help="the spectrum, gradient and vmap only")
-    parser.add_argument("--float32", action="store_true", help="the targets are for float64")
+    parser.add_argument("--float32", action="store_true", help="for the first table")
     options = parser.parse_args()
-    jax.config.update("jax_enable_x64", not options.float32)
+    if options.catalogue and (options.quick or not options.catalogue.is_file()):
+        parser.error("--catalogue needs a file, and a run without --quick")
+    jax.config.update("jax_enable_x64", True)
     jax.config.update("jax_enable_compilation_cache", False)
     options.out.mkdir(parents=True, exist_ok=True)
 
-    print(f"{hardware()}; {'float32' if options.float32 else 'float64'}\n")
-    baseline = Baseline(options.out)
-    stages = (
-        [kernels.core]
-        if options.quick
-        else [kernels.core, kernels.others, processes.commands, moving.figures]
-    )
-    figures: list[Figure] = []
-    print("| Measure | Result | Target | Met |\n|---|---|---|---|")
-    for stage in stages:
-        for figure in stage(baseline):
-            figures.append(figure)
-            print(figure, flush=True)
-    if not options.quick:
-        scaling.models_table()
+    print(f"{hardware()}; {'float32' if options.float32 else 'float64'}")
+    now, baseline, targets = Version(ROOT), Baseline(options.out), Targets()
+    if options.quick:
+        calls.against_baseline(now, baseline, targets, options.float32)
+    else:
+        with tempfile.TemporaryDirectory() as folder:
+            release = Version.first_release(Path(folder))
+            calls.against_release(now, release, baseline, targets, options.float32)
+            commands.against_release(now, release, targets, options.catalogue)
+        commands.alone(now, targets)
+        scaling.large_batches(now, targets)
         scaling.error_against_time(baseline, options.out / "error-time.png")
-    missed = [figure.name for figure in figures if figure.met is False]
-    print(f"\nMissed: {'; '.join(missed)}" if missed else "\nEvery target is met.")
-    return 0
+    print("\n".join(["", *(f"Missed: {miss}" for miss in targets.missed)]))
 
 
 if __name__ == "__main__":
-    sys.exit(main())
+    # Several processes share a GPU, so none may take most of its memory.
+    os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
+    main()

@@ -1,35 +1,69 @@
 """Time against the number of models, and error against time."""
 
-import time
+import tempfile
+from functools import partial
 from pathlib import Path
 
-import jax
 import numpy as np
-from kernels import ENERGY, MODEL, random_models
+from cases import ENERGY, MODEL
 from matplotlib.figure import Figure
-from timing import Baseline, best_time
+from timing import (
+    Baseline,
+    Targets,
+    best_time,
+    in_turn,
+    print_heading,
+    print_row,
+    rounded,
+    with_range,
+)
+from versions import Version
 
 import jaxprop as jp
 
+# Prints the seconds of one call for `count` and of ten for a tenth of it, in turn.
+_SCRIPT = """
+import sys, time, jax
+jax.config.update("jax_enable_x64", True)
+sys.path.insert(0, {folder!r})
+import cases
+large, small = cases.{case}({count}), cases.{case}({count} // 10)
+jax.block_until_ready([large(), small()])
+for _ in range({rounds}):
+    for calls in ([large], [small] * 10):
+        start = time.perf_counter()
+        jax.block_until_ready([call() for call in calls])
+        print((time.perf_counter() - start) / len(calls))
+"""
 
-def models_table() -> None:
-    print("\n| Models in one `vmap` | Seconds | ms per spectrum |\n|---|---|---|")
-    spectra = jax.jit(jax.vmap(lambda values: jp.positron_flux(MODEL.replace(**values), ENERGY)))
-    for count in (1, 10, 100, 1000, 10_000, 100_000):
-        models = random_models(count)
-        compiled, start = spectra.lower(models).compile(), time.perf_counter()
-        compiled(models).block_until_ready()
-        seconds = time.perf_counter() - start
-        if seconds < 1:
-            seconds = best_time(lambda run=compiled, models=models: run(models))
-        print(f"| {count:,} | {seconds:.3g} | {1e3 * seconds / count:.3g} |", flush=True)
+
+def large_batches(now: Version, targets: Targets) -> None:
+    print_heading("Compiled call", "Seconds", "Over a tenth as many", "Peak memory, GB")
+    for name, case, count, rounds in (
+        ("`vmap` over 10⁵ spectra", "vmapped", 100_000, 1),
+        ("The summed flux of 10⁴ pulsars", "summed", 10_000, 5),
+    ):
+        here = str(Path(__file__).resolve().parent)
+        script = _SCRIPT.format(folder=here, case=case, count=count, rounds=rounds)
+        with tempfile.TemporaryDirectory() as folder:
+            run = now.run(Path(folder), "-c", script)
+        large, small = np.array(run.output.split(), float).reshape(rounds, 2).T
+        print_row(name, rounded(np.median(large)), with_range(large / small), f"{run.memory:.2f}")
+        targets.at_most(11, large / small, f"{name}: the time over that of a tenth as many")
+        targets.at_most(2, run.memory, f"{name}: the memory in GB")
 
 
 def error_against_time(baseline: Baseline, path: Path) -> None:
     """On the baseline's energies below 500 GeV, so that the smeared edge does not decide it."""
     kept = baseline.energy < 500
     energy = baseline.energy[kept]
-    truth = jp.positron_flux(MODEL, energy, solver=jp.Characteristics(16, 9, 600))
+
+    def flux_by(solver: object) -> np.ndarray:
+        # With the timed call's number of energies, so that it is interpolated as that is.
+        filled = np.append(energy, ENERGY[len(energy) :])
+        return jp.positron_flux(MODEL, filled, solver=solver)[: len(energy)]
+
+    truth = flux_by(jp.Characteristics(16, 9, 600))
 
     def error(flux: np.ndarray) -> float:
         return float(np.max(np.abs(flux - truth) / np.maximum(truth, 0.1 / energy**3)))
@@ -45,16 +79,22 @@ def error_against_time(baseline: Baseline, path: Path) -> None:
             jp.OperatorSplitting(1e3 * k, k, energy_ratio=1.2**k) for k in (2, 1, 0.5)
         ],
     }
+    timers = {
+        solver: partial(best_time, partial(jp.positron_flux, MODEL, ENERGY, solver=solver))
+        for solvers in families.values()
+        for solver in solvers
+    }
+    rounds = in_turn({"C": baseline.seconds, **timers}, 3)
+    seconds = {key: np.median(times) for key, times in rounds.items()}
+
     figure = Figure(figsize=(5.6, 4), layout="constrained")
     axes = figure.subplots()
     for name, solvers in families.items():
-        times = [
-            best_time(lambda s=s: jp.positron_flux(MODEL, ENERGY, solver=s), 0.3) for s in solvers
-        ]
-        errors = [error(jp.positron_flux(MODEL, energy, solver=solver)) for solver in solvers]
+        times = [seconds[solver] for solver in solvers]
+        errors = [error(flux_by(solver)) for solver in solvers]
         axes.loglog(times, errors, "o-", label=name)
         axes.annotate("default", (times[1], errors[1]), (5, 5), textcoords="offset points")
-    axes.loglog(baseline.seconds, error(baseline.flux[kept]), "ks", label="C baseline")
+    axes.loglog(seconds["C"], error(baseline.flux[kept]), "ks", label="C baseline")
     axes.set(xlabel="Time for 50 energies [s]", ylabel="Largest error, Geminga, 9–490 GeV")
     axes.margins(y=0.1)
     axes.legend(frameon=False)

@@ -1,17 +1,17 @@
-"""How times are taken and reported."""
+"""How times are taken, and held against their targets."""
 
 import io
 import subprocess
 import time
 from collections.abc import Callable
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any
 
 import jax
 import numpy as np
 
 
-def best_time(function: Callable[[], object], seconds: float = 1.0) -> float:
+def best_time(function: Callable[[], object], seconds: float = 0.3) -> float:
     """The best of at least three calls and `seconds` of them, after one that compiles."""
     jax.block_until_ready(function())
     times: list[float] = []
@@ -20,6 +20,33 @@ def best_time(function: Callable[[], object], seconds: float = 1.0) -> float:
         jax.block_until_ready(function())
         times.append(time.perf_counter() - start)
     return min(times)
+
+
+def in_turn(timers: dict[Any, Callable[[], float]], rounds: int) -> dict[Any, np.ndarray]:
+    """Each timer's result in every round. Taking turns gives all the same load on the machine."""
+    results = np.array([[timer() for timer in timers.values()] for _ in range(rounds)])
+    return dict(zip(timers, results.T, strict=True))
+
+
+def rounded(value: float) -> str:
+    return f"{float(f'{value:.3g}'):,g}"
+
+
+def with_range(values: np.ndarray) -> str:
+    """The median, and then the least and the greatest."""
+    if len(values) == 1:
+        return rounded(values[0])
+    return f"{rounded(np.median(values))} ({rounded(min(values))}–{rounded(max(values))})"
+
+
+def print_heading(*columns: str) -> None:
+    print()
+    print_row(*columns)
+    print("|" + "---|" * len(columns))
+
+
+def print_row(*cells: str) -> None:
+    print(f"| {' | '.join(cells)} |", flush=True)
 
 
 class Baseline:
@@ -31,39 +58,25 @@ class Baseline:
         subprocess.run(
             ["cc", "-O3", "-march=native", source, "-o", self.program, "-lm"], check=True
         )
-        self.seconds = np.inf
-        self.measure()
+        self.energy, self.flux = np.loadtxt(io.StringIO(self._output())).T
 
-    def measure(self) -> float:
-        """Run it again; its best time so far is what every ratio uses."""
-        output = subprocess.check_output(self.program, text=True)
-        self.energy, self.flux = np.loadtxt(io.StringIO(output)).T
-        self.seconds = min(self.seconds, float(output.split()[-1]))
-        return self.seconds
+    def seconds(self) -> float:
+        return float(self._output().split()[-1])
+
+    def _output(self) -> str:
+        return subprocess.check_output(self.program, text=True)
 
 
-class Figure(NamedTuple):
-    name: str
-    value: float
-    unit: str
-    at_most: float | None = None
-    at_least: float | None = None
-    note: str = ""
+class Targets:
+    """Collects those that are missed. Of several rounds, the median counts."""
 
-    @property
-    def met(self) -> bool | None:
-        if self.at_most is None and self.at_least is None:
-            return None
-        return (self.at_least or 0) <= self.value <= (self.at_most or np.inf)
+    def __init__(self) -> None:
+        self.missed: list[str] = []
 
-    def __str__(self) -> str:
-        target = (
-            f"≤ {self.at_most:g}"
-            if self.at_most
-            else f"≥ {self.at_least:g}"
-            if self.at_least
-            else ""
-        )
-        verdict = {None: "", True: "yes", False: "NO"}[self.met]
-        note = f" ({self.note})" if self.note else ""
-        return f"| {self.name} | {self.value:.3g} {self.unit}{note} | {target} | {verdict} |"
+    def at_most(self, limit: float, values: np.ndarray | float, name: str) -> None:
+        if not np.median(values) <= limit:
+            self.missed.append(f"{name} is {rounded(np.median(values))}, over {limit:g}")
+
+    def at_least(self, limit: float, values: np.ndarray | float, name: str) -> None:
+        if not np.median(values) >= limit:
+            self.missed.append(f"{name} is {rounded(np.median(values))}, under {limit:g}")

@@ -5,7 +5,7 @@ docs/reference.md lists the public names: those below and in `jaxprop.parts`. Al
 
 from importlib import import_module as _import_module
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 # Names load on first use, so that the command line can start without importing JAX.
 # __init__.pyi repeats them for type checkers and editors.
