@@ -1,6 +1,7 @@
 """Functions that treat the last axis of all their arrays as independent columns."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax
@@ -28,7 +29,10 @@ def columnwise(function: Callable[..., Any]) -> Callable[..., Any]:
         results = jax.tree.map(split, wrapped(*map(merged, arrays, batched)))
         return results, jax.tree.map(lambda _: True, results)
 
-    return wrapped
+    # JAX cannot reverse a `custom_vmap`, so derivatives take the plain function.
+    differentiable = jax.custom_jvp(lambda *arrays: wrapped(*arrays))
+    differentiable.defjvp(partial(jax.jvp, function))
+    return differentiable
 
 
 def in_column_blocks(function: Callable[..., Any], cost: int) -> Callable[..., Any]:

@@ -101,6 +101,18 @@ def test_random_derivatives_keep_the_stated_accuracy(geminga):
     assert np.max(np.abs(slopes - truth) / scale) < 1e-2
 
 
+@pytest.mark.slow(optimise=False)
+def test_second_derivatives_match_finite_differences(geminga):
+    def total(factors):
+        pulsars = jp.Population.of(geminga, ["near", "far"], distance=[250.0, 400.0])
+        moved = pulsars.replace(r_star=60 * factors[0], age=3e5 * factors[1])
+        return jnp.sum(ENERGY**3 * interpolated(moved))
+
+    slope, point = jax.jit(jax.grad(total)), np.ones(2)
+    expected = [(slope(point + 1e-5 * e) - slope(point - 1e-5 * e)) / 2e-5 for e in np.eye(2)]
+    np.testing.assert_allclose(jax.jit(jax.jacrev(slope))(point), expected, rtol=1e-2)
+
+
 def test_the_likelihoods_gradient_is_smooth_and_is_its_slope():
     analysis = jp.Analysis()
     radii = np.linspace(30, 130, 401)
