@@ -99,6 +99,8 @@ def _run_at_once(*arrays: Any, **params: Any) -> Array:
 _primitive = Primitive("in_blocks")
 _primitive.def_impl(_run_at_once)
 _primitive.def_abstract_eval(_result)
+# Newer JAX would ask to simplify `jaxpr`, which is only shown; `_run` is traced afresh.
+_primitive.is_high = lambda *_, **__: False  # type: ignore[method-assign]
 batching.primitive_batchers[_primitive] = _batch
 ad.primitive_jvps[_primitive] = _differentiate
 mlir.register_lowering(_primitive, mlir.lower_fun(partial(_run, is_cpu=False), False))
