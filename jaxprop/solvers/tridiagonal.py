@@ -16,7 +16,7 @@ from jax import Array, lax
 ALGORITHMS = ("auto", "thomas", "cyclic")
 _SEGMENTS = 16
 _SHORT = 8  # rows; so few are quicker written out than in a loop, on any platform
-_LONG = 16  # rows; on a CPU, a longer chain is quicker halved than swept
+_LONG = 18  # rows; on a CPU, a longer chain is quicker halved than swept
 
 
 def shift(rows: Array, by: int, fill: float = 0.0) -> Array:
@@ -95,7 +95,8 @@ def _halved(excess: Array, link: Array, rhs: Array) -> Array:
         """What each kept row takes over from the eliminated ones on both sides."""
         return outward * inverse * amount + shift(inward * inverse * amount, -1)
 
-    kept = _halved(
+    solve_kept = _halved if len(kept_rhs) > _LONG else _short_thomas
+    kept = solve_kept(
         kept_excess + passed_on(own_excess),
         shift(inward * outward * inverse, -1),
         kept_rhs + passed_on(own_rhs),

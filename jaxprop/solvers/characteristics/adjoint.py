@@ -56,7 +56,7 @@ def response(
     """
 
     def density(observer: Array, edges: Array, spread: Array, injection: Array) -> Array:
-        return _observed(observer, edges, march(degree, algorithm, edges, spread, injection)[OUTER])
+        return _observed(observer, edges, march(degree, algorithm, edges, spread, injection, OUTER))
 
     return columnwise(density)(observer, edges, spread, injection)
 

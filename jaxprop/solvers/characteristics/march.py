@@ -16,6 +16,8 @@ from jaxprop.batching.columns import in_column_blocks
 from jaxprop.solvers.characteristics.multistep import Past, multistep, turns
 from jaxprop.solvers.characteristics.volumes import implicit_step, make_cells
 
+_ALL = slice(None)
+
 
 class Step(NamedTuple):
     """One time step's outcome. States are in the form that `volumes` describes."""
@@ -33,8 +35,9 @@ def scan_steps(
     *,
     first_load: Array | float = 0.0,
     record: Callable[[Step], Any] = lambda step: None,
+    rows: int | slice = _ALL,
 ) -> tuple[Array, Any]:
-    """The last state, and what `record` makes of every step.
+    """The last state's `rows`, and what `record` makes of every step.
 
     `centre` is u at r = 0, shape (steps, energies). `first_load` is the particles that the first
     step adds around each edge.
@@ -48,11 +51,11 @@ def scan_steps(
         load = is_first * first_load
         state = implicit_step(cells, spread / lead, past.prediction, centre, load / lead, algorithm)
         step = Step(state, lead * (state - past.prediction))
-        return (past.after(state, turn), state), record(step)
+        return (past.after(state, turn), state[rows]), record(step)
 
     empty = jnp.zeros((degree + 1, *edges.shape), edges.dtype)
     inputs = (spread, centre, np.eye(1, steps)[0], turns(steps))
-    (_, state), records = lax.scan(advance, (Past.before_start(empty), empty), inputs)
+    (_, state), records = lax.scan(advance, (Past.before_start(empty), empty[rows]), inputs)
     return state, records
 
 
@@ -67,10 +70,18 @@ def column_cost(degree: int, spread: Array) -> int:
     return steps * cells * (degree + 1)
 
 
-def march(degree: int, algorithm: str, edges: Array, spread: Array, injection: Array) -> Array:
-    """Today's state."""
+def march(
+    degree: int,
+    algorithm: str,
+    edges: Array,
+    spread: Array,
+    injection: Array,
+    rows: int | slice = _ALL,
+) -> Array:
+    """Today's state. Asking for only some of its `rows` spares every step a copy."""
 
     def today(edges: Array, spread: Array, injection: Array) -> Array:
-        return scan_steps(degree, algorithm, edges, spread, centre_values(spread, injection))[0]
+        centre = centre_values(spread, injection)
+        return scan_steps(degree, algorithm, edges, spread, centre, rows=rows)[0]
 
     return in_column_blocks(today, column_cost(degree, spread))(edges, spread, injection)

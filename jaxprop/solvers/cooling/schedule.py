@@ -32,7 +32,8 @@ class Schedule(NamedTuple):
 def _position(track: Track, remaining: Number) -> tuple[Array, Array]:
     """The energy with the share `remaining` of the steps still to go, and its slope."""
     span = -jnp.expm1(-_EVEN_POWER * track.depth)
-    energy = track.energy * jnp.exp(-jnp.log1p(-remaining * span) / _EVEN_POWER)
+    # As one exponential, since XLA then cancels the slow logarithm in a power law of D.
+    energy = jnp.exp(jnp.log(track.energy) - jnp.log1p(-remaining * span) / _EVEN_POWER)
     return energy, energy * span / (_EVEN_POWER * (1 - remaining * span))
 
 

@@ -27,7 +27,7 @@ def along_track(energy: Array, depth: Array, points: int) -> tuple[Array, Array]
     shape = (-1,) + (1,) * jnp.ndim(depth)
     # Quadratic spacing favours the low energies, where a particle spends its time.
     rise = (nodes * (1 + nodes) / 2).reshape(shape)
-    energies = energy * jnp.exp(depth * rise)
+    energies = jnp.exp(jnp.log(energy) + depth * rise)  # a later logarithm cancels against this
     return energies, energies * depth * (weights * (nodes + 0.5)).reshape(shape)
 
 
