@@ -52,8 +52,13 @@ def find_track(model: Model, energy: Array, points: int) -> Track:
         # A Newton step in 1/E, in which the time is linear for Thomson losses.
         return jnp.clip(depth - jnp.log1p(jnp.maximum(excess, -0.9)), 1e-3 * depth, overshot)
 
-    thomson = model.escape_age * model.loss_rate(energy) / energy
-    guess = jnp.minimum(-jnp.log1p(-jnp.minimum(thomson, 0.99)), overshot)
+    def cooled_share(typical: Array) -> Array:
+        """1 − E / first energy, if b / E² were everywhere as at the `typical` energy."""
+        share = model.escape_age * model.loss_rate(typical) / typical * (energy / typical)
+        return jnp.minimum(share, 0.99)
+
+    halfway = energy / (1 - cooled_share(energy) / 2)
+    guess = jnp.minimum(-jnp.log1p(-cooled_share(halfway)), overshot)
     root = _settled_depth(excess, improved, guess)
     from_birth = root < deepest
     depth = jnp.where(from_birth, root, deepest)
@@ -80,8 +85,8 @@ def _settled_depth(
     excess: Callable[[Array], Array], improved: Callable[[Array, Array], Array], guess: Array
 ) -> Array:
     """The root of `excess`, which has a slope of 1 there. Its derivatives skip the search."""
-    # Newton's method squares the error, so a change this small leaves only rounding.
-    small = 1e-7 if guess.dtype == jnp.float64 else 3e-4
+    # Newton's method squares the error, so a change this small leaves next to nothing.
+    small = 1e-5 if guess.dtype == jnp.float64 else 3e-4
 
     def unsettled(state: tuple[Array, Array, int]) -> Array:
         _, is_moving, count = state
