@@ -18,8 +18,10 @@ from jax.experimental import topologies
 from jax.sharding import SingleDeviceSharding
 
 import jaxprop as jp
+from jaxprop.inference.fitting.optimiser import default_optimizer, optimizer_step
+from jaxprop.likelihood.linearisation import compare, solve
 
-# From NVIDIA's data sheet, and CUDA's limits for compute capability 7.5.
+# A T4's nominal figures, and CUDA's limits for compute capability 7.5.
 T4 = """
 gpu_device_info {
   cuda_compute_capability { major: 7 minor: 5 }
@@ -35,8 +37,7 @@ platform_name: "CUDA"
 dnn_version_info { major: 9 minor: 8 }
 device_description_str: "Tesla T4"
 """
-GIB = 2**30
-JAX_SHARE = 11 * GIB  # of a T4's memory, by default
+_JAX_SHARE = 11 * 2**30  # of a T4's memory, by default
 _SEARCH_TURNS = 4  # of Newton's method for a cooling track
 _LOOP_PARTS = ("body", "condition")
 _NO_WORK = {"parameter", "constant", "tuple", "get-tuple-element", "bitcast"}
@@ -91,9 +92,6 @@ def memory(compiled: jax.stages.Compiled) -> int:
 
 def fit_step() -> Program:
     """All that the default fit asks of a device in one step: χ², its slopes, and the move."""
-    from jaxprop.inference.fitting.optimiser import default_optimizer, optimizer_step
-    from jaxprop.likelihood.linearisation import compare, solve
-
     likelihood, optimizer = jp.Analysis().likelihood, default_optimizer()
     free, names = likelihood.free, likelihood.free[:3]
 
@@ -140,7 +138,7 @@ def main() -> int:
         compiled = compiled_for_t4(program)
         count, size = operations(compiled.as_text()), memory(compiled)
         print(f"| {program.name} | {count:,} | {size / 2**20:.4g} |", flush=True)
-        if size > JAX_SHARE:
+        if size > _JAX_SHARE:
             too_large.append(program.name)
     for name in too_large:
         print(f"Over the memory that JAX takes of a T4: {name}")

@@ -10,13 +10,13 @@ import jaxprop as jp
 
 BIRTH_RATE = 0.015  # per yr, in the whole disc
 DISC_RADIUS, SCALE_HEIGHT = 15e3, 100.0  # pc
-FARTHEST = 2500.0  # pc, in the plane
+FARTHEST = 2000.0  # pc, in the plane
 YOUNGEST, OLDEST = 5e4, 1e7  # yr; younger pulsars keep their pairs in a nebula
-REALISATIONS = 25
+REALISATIONS = 20
 
 count = round(BIRTH_RATE * (OLDEST - YOUNGEST) * (FARTHEST / DISC_RADIUS) ** 2)
 names = [f"pulsar {number}" for number in range(count)]
-shared = jp.preset("geminga").replace(r_star=65.0, efficiency=0.1, spectral_index=1.9)
+shared = jp.preset("geminga").replace(r_star=65.0, efficiency=0.25, spectral_index=1.9)
 energy = np.geomspace(10, 2000, 60)  # GeV
 random = np.random.default_rng(0)
 
@@ -49,6 +49,7 @@ shown, weight = data.energy > 10, data.energy**3
 points = data.energy[shown], (weight * data.value)[shown], (weight * data.error)[shown]
 axes.errorbar(*points, fmt="k.", label="AMS-02, with secondaries")
 axes.set(xlabel="Energy [GeV]", ylabel="$E^3\\Phi$ [GeV$^2$ m$^{-2}$ s$^{-1}$ sr$^{-1}$]")
-axes.legend(frameon=False)
+axes.set_ylim(bottom=1)
+axes.legend(frameon=False, loc="lower right")
 figure.savefig("galactic_realisations.png", dpi=150)
 print("Wrote galactic_realisations.png")

@@ -149,5 +149,8 @@ def test_population_command_ranks_warns_and_fits(cli, tmp_path):
     assert not Path("run/result.json").exists()
     stored = jp.read_config("run").model.member("Monogem")
     assert (stored.r_star, stored.edot) == (60, approx(3.8e34))
+    with open("run/ranking.csv") as stream:
+        powers = {row["name"]: float(row["edot"]) for row in csv.DictReader(stream)}
+    assert powers == approx({"Geminga": 3.25e34, "Monogem": 3.8e34})
     assert cli("plot", "run", "--out=again.png")[0] == 0
     assert Path("again.png").read_bytes() == Path("run/population.png").read_bytes()
