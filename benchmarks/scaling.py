@@ -97,6 +97,6 @@ def error_against_time(baseline: Baseline, path: Path) -> None:
     axes.loglog(seconds["C"], error(baseline.flux[kept]), "ks", label="C baseline")
     axes.set(xlabel="Time for 50 energies [s]", ylabel="Largest error, Geminga, 9–490 GeV")
     axes.margins(y=0.1)
-    axes.legend(frameon=False)
+    axes.legend(loc="lower right")
     figure.savefig(path, dpi=150)
     print(f"\nWrote {path}")
