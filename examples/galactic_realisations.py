@@ -49,7 +49,7 @@ shown, weight = data.energy > 10, data.energy**3
 points = data.energy[shown], (weight * data.value)[shown], (weight * data.error)[shown]
 axes.errorbar(*points, fmt="k.", label="AMS-02, with secondaries")
 axes.set(xlabel="Energy [GeV]", ylabel="$E^3\\Phi$ [GeV$^2$ m$^{-2}$ s$^{-1}$ sr$^{-1}$]")
-axes.set_ylim(bottom=1)
+axes.set_ylim(bottom=0.3)
 axes.legend(frameon=False, loc="lower right")
 figure.savefig("galactic_realisations.png", dpi=150)
 print("Wrote galactic_realisations.png")
