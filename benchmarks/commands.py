@@ -98,10 +98,7 @@ def alone(now: Version, targets: Targets) -> None:
     report("The same with `--solver splitting`", jaxprop("paper --solver=splitting"), 120)
     small = report("`jaxprop scan` of χ², 10⁴ models", jaxprop(_SCAN + "100"))
     report("The same for 10⁵ models", jaxprop(_SCAN + "1000"), 11 * small.seconds)
-    # A child's peak memory starts at this process's, which is more than the help takes.
-    seconds = jaxprop("--help").seconds
-    print_row("`jaxprop --help`", rounded(seconds), "", "")
-    targets.at_most(0.5, seconds, "`jaxprop --help`: the time in s")
+    report("`jaxprop --help`", jaxprop("--help"), 0.5)
     first = run("-c", _FIRST_CALL)
     report(
         "A first spectrum in Python, after the imports",

@@ -13,7 +13,7 @@ ROOT = Path(__file__).resolve().parents[1]
 
 class Run(NamedTuple):
     seconds: float
-    memory: float  # at its peak, GB
+    memory: float  # at its peak, GB; on Linux, never below that of the process that started it
     output: str
 
 
