@@ -18,8 +18,8 @@ from jax.experimental import topologies
 from jax.sharding import SingleDeviceSharding
 
 import jaxprop as jp
-from jaxprop.inference.fitting.optimiser import default_optimizer, optimizer_step
-from jaxprop.likelihood.linearisation import compare, solve
+from jaxprop.analysis.likelihood import compare, solve
+from jaxprop.inference.minimiser import default_optimizer, optimizer_step
 
 # A T4's nominal figures, and CUDA's limits for compute capability 7.5.
 T4 = """
@@ -91,15 +91,14 @@ def memory(compiled: jax.stages.Compiled) -> int:
 
 
 def fit_step() -> Program:
-    """All that the default fit asks of a device in one step: χ², its slopes, and the move."""
+    """All that the default fit asks of a device in one step: χ², its derivatives, and the move."""
     likelihood, optimizer = jp.Analysis().likelihood, default_optimizer()
     free, names = likelihood.free, likelihood.free[:3]
 
     def step(problem: Any, point: jax.Array, state: Any) -> Any:
-        (signal,), (detector,) = problem.predictions[0].signals, problem.detectors()
-        source, solver = problem.source, problem.solver
-        solved = solve(signal, source, detector, point[:3], names=names, solver=solver)
-        residuals, jacobian, _ = compare(problem, point, [[solved]], free=free, solved_for=(names,))
+        (term,), expensive = problem.datasets[0].terms, problem.flux_model.expensive_part()
+        solved = solve(term, expensive, problem.detector(0), point[:3], names=names)
+        residuals, jacobian, _ = compare(problem, point, [[solved]], free=free)
         value, gradient = residuals @ residuals / 2, residuals @ jacobian
         curvature = jacobian.T @ jacobian
         return optimizer_step(state, point, value, gradient, curvature, optimizer=optimizer)

@@ -18,7 +18,7 @@ import sys
 from fractions import Fraction
 from itertools import pairwise, zip_longest
 
-from jaxprop.solvers.characteristics.multistep import multistep
+from jaxprop.solvers.radial.time_stepping import multistep
 
 Polynomial = list[Fraction]  # lowest power first
 ORDER, DAMPING = 5, Fraction(65, 100)

@@ -10,11 +10,11 @@ import jaxprop as jp
 
 BIRTH_RATE = 0.015  # per yr, in the whole disc
 DISC_RADIUS, SCALE_HEIGHT = 15e3, 100.0  # pc
-FARTHEST = 2000.0  # pc, in the plane
+MAX_XI = 2000.0  # pc, in the plane
 YOUNGEST, OLDEST = 5e4, 1e7  # yr; younger pulsars keep their pairs in a nebula
 REALISATIONS = 20
 
-count = round(BIRTH_RATE * (OLDEST - YOUNGEST) * (FARTHEST / DISC_RADIUS) ** 2)
+count = round(BIRTH_RATE * (OLDEST - YOUNGEST) * (MAX_XI / DISC_RADIUS) ** 2)
 names = [f"pulsar {number}" for number in range(count)]
 shared = jp.preset("geminga").replace(r_star=65.0, efficiency=0.25, spectral_index=1.9)
 energy = np.geomspace(10, 2000, 60)  # GeV
@@ -23,7 +23,7 @@ random = np.random.default_rng(0)
 
 def draw_pulsars() -> jp.Population:
     """Every draw has the same number of pulsars, so the solver is compiled once."""
-    in_plane = FARTHEST * np.sqrt(random.uniform(size=count))
+    in_plane = MAX_XI * np.sqrt(random.uniform(size=count))
     return jp.Population.of(
         shared,
         names,

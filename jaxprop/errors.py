@@ -3,17 +3,24 @@
 import difflib
 import importlib
 import inspect
+import operator
 import warnings
 from collections.abc import Collection, Iterable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from types import FrameType, ModuleType
+from typing import Any
 
 
 class InputError(ValueError):
     """A parameter, option or file cannot be used. The message is one line and names the cause.
 
-    `about` holds the names at fault, the likeliest first, and `section` the argument or config
-    table that they were given in, if it matters. A config finds its line from these.
+    Args:
+        *args: the message.
+        about: the names at fault, the likeliest first. A config finds its line from these.
+        section: the argument or config table that they were given in, if that matters.
+
+    Returns:
+        An exception, which is a `ValueError`.
     """
 
     def __init__(self, *args: object, about: str | Sequence[str] = (), section: str = "") -> None:
@@ -62,11 +69,14 @@ def require_name(kind: str, name: object, valid: Collection[str]) -> None:
         raise unknown_name(kind, name, valid)
 
 
-def require_count(name: str, value: object, least: int, most: int) -> None:
-    if isinstance(value, bool) or not isinstance(value, int) or not least <= value <= most:
-        raise InputError(
-            f"{name} must be a whole number from {least} to {most}, not {value!r}", about=name
-        )
+def checked_count(name: str, value: Any, least: int, most: int) -> int:
+    """`value` as a Python int; NumPy's and JAX's integers will do."""
+    with suppress(TypeError):
+        if not isinstance(value, bool) and least <= operator.index(value) <= most:
+            return operator.index(value)
+    raise InputError(
+        f"{name} must be a whole number from {least} to {most}, not {value!r}", about=name
+    )
 
 
 def import_extra(module: str, extra: str) -> ModuleType:

@@ -1,17 +1,20 @@
-"""The base classes for model parts of your own; see docs/extending.md."""
+"""The base classes for parts, components and kinds of data of your own; see docs/extending.md."""
 
-from jaxprop.model.continuous_diffusion import ContinuousDiffusion
-from jaxprop.model.diffusion import Diffusion
-from jaxprop.model.history import History
-from jaxprop.model.losses import Losses
-from jaxprop.model.part import Range, parameter
-from jaxprop.model.spectrum import Spectrum
+from jaxprop.components import Component
+from jaxprop.datasets.dataset import Dataset, PlotAxes
+from jaxprop.model.diffusion import ContinuousDiffusion, Diffusion
+from jaxprop.model.injection import History, Spectrum
+from jaxprop.model.radiation import Losses
+from jaxprop.parameters.declaration import Range, parameter
 
 __all__ = [
+    "Component",
     "ContinuousDiffusion",
+    "Dataset",
     "Diffusion",
     "History",
     "Losses",
+    "PlotAxes",
     "Range",
     "Spectrum",
     "parameter",

@@ -1,16 +1,29 @@
-"""Converts astropy Quantities to jaxprop's units, without importing astropy."""
+"""Units: astropy Quantities and Tables, and numbers and units as text, such as (m^2 sr s GV)^-1.
 
+This module only tidies the spelling; astropy knows the units and converts them. It is not imported
+for jaxprop's own units, so that the bundled data need no astropy.
+"""
+
+import math
+import re
+import warnings
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import suppress
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
 
-from jaxprop.errors import InputError
+from jaxprop.errors import InputError, warn
 
 CHARGED_FLUX_UNIT = "GeV-1 m-2 s-1 sr-1"
 PHOTON_FLUX_UNIT = "GeV-1 cm-2 s-1"
 # Units are written for people; astropy spells these differently.
-_SPELLINGS = str.maketrans({"µ": "u", "²": "2", "³": "3"})
+_SPELLINGS = str.maketrans({"µ": "u", "μ": "u", "⁻": "-", "¹": "1", "²": "2", "³": "3"})
 _WORDS = {"degrees": "deg"}
+_WITH_UNIT = re.compile(
+    r"([-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?+)\s*((?![eE][-+\d])[^\d\s.,+:-].*|1 ?/.*)"
+)
 
 
 def astropy_spelling(unit: str) -> str:
@@ -18,9 +31,16 @@ def astropy_spelling(unit: str) -> str:
 
 
 def in_unit(name: str, value: Any, unit: str) -> Any:
-    """`value`, with any Quantity in it as plain numbers in `unit`; "" is for a pure number."""
+    """`value`, with any Quantity or text such as "40 TeV" in it as plain numbers in `unit`.
+
+    A `unit` of "" is for a pure number.
+    """
     if isinstance(value, list | tuple):
-        return [in_unit(name, item, unit) for item in value]
+        converted = [in_unit(name, item, unit) for item in value]
+        _warn_of_mixed_units(name, value, converted, unit)
+        return converted
+    if isinstance(value, str) and (parts := number_and_unit(value)):
+        value = _as_quantity(name, *parts, unit)
     if _has_masked(value):
         raise InputError(f"{name} has masked values; leave those out first", about=name)
     if hasattr(value, "magnitude") and hasattr(value, "units"):
@@ -28,11 +48,11 @@ def in_unit(name: str, value: Any, unit: str) -> Any:
     if getattr(value, "unit", None) is None:
         return value
     quantity = getattr(value, "quantity", value)  # a table's column
-    spelt = astropy_spelling(unit)
+    spelling = astropy_spelling(unit)
     if unit.startswith("log10 of "):
-        spelt = f"dex({spelt.removeprefix('log10 of ')})" if str(quantity.unit) else ""
+        spelling = f"dex({spelling.removeprefix('log10 of ')})" if str(quantity.unit) else ""
     try:
-        converted = quantity.to_value(spelt)
+        converted = quantity.to_value(spelling)
     except (ValueError, TypeError, AttributeError):
         wanted = f"in {unit}" if unit else "a pure number"
         raise InputError(
@@ -41,7 +61,198 @@ def in_unit(name: str, value: Any, unit: str) -> Any:
     return np.asarray(converted) if np.ndim(converted) else float(converted)
 
 
+def number_and_unit(text: str) -> tuple[float, str] | None:
+    """The two parts of a text such as "40 TeV"; None if it is no such text."""
+    parts = len(text) < 200 and _WITH_UNIT.fullmatch(text.strip().replace("−", "-"))
+    return None if not parts or is_number(text.strip()) else (float(parts[1]), parts[2])
+
+
+def _as_quantity(name: str, number: float, stated: str, unit: str) -> Any:
+    """astropy's reading comes first, since it tells meV from MeV, and knows GV as a potential."""
+    from astropy.units import Unit
+
+    if unit.startswith("log10 of "):
+        raise InputError(f"{name} is a logarithm; for a unit, name it without log10_", about=name)
+    spelling = astropy_spelling(_ANGLE_MARKS.get(stated, stated))
+    readings = [parse_unit(spelling)]
+    with warnings.catch_warnings(), suppress(ValueError, ArithmeticError):
+        warnings.simplefilter("ignore")  # of several slashes
+        readings.insert(0, Unit(spelling))
+    # A logarithmic unit such as dex would be exponentiated.
+    readings = [r for r in readings if r is not None and not re.search("dex|mag|dB", str(r))]
+    if not readings:
+        raise InputError(f"{name}: cannot read the unit {stated[:60]!r}", about=name)
+    wanted = astropy_spelling(unit)
+    return number * next((each for each in readings if each.is_equivalent(wanted)), readings[0])
+
+
+def _warn_of_mixed_units(name: str, given: Sequence[Any], numbers: list[Any], unit: str) -> None:
+    """As in ["3e-16 TeV-1 cm-2 s-1", 4e-17], whose second number was probably meant per TeV."""
+    if any(type(item) in (int, float) and item for item in given):
+        for item, number in zip(given, numbers, strict=True):
+            parts = number_and_unit(item) if isinstance(item, str) else None
+            if parts and not math.isclose(parts[0], number):
+                taken = f"in {unit}" if unit else "as they are"
+                warn(f"{name}: {item!r} has a unit, but plain numbers beside it are taken {taken}.")
+                return
+
+
 def _has_masked(value: Any) -> bool:
     """NumPy would use the numbers that lie under a mask."""
     mask = getattr(value, "mask", None)
     return isinstance(mask, np.ndarray | np.bool_) and bool(mask.any())
+
+
+def as_table(
+    columns: Mapping[str, Any],
+    units: Mapping[str, str] | None = None,
+    meta: Mapping[str, Any] | None = None,
+) -> Any:
+    """A cell that is None is masked, and an entry of `meta` that is None is left out."""
+    from astropy.table import Column, MaskedColumn, Table
+
+    table = Table(meta={key: value for key, value in (meta or {}).items() if value is not None})
+    for name, cells in columns.items():
+        ours = (units or {}).get(name, "")
+        # A logarithm's unit is in its name.
+        unit = None if not ours or ours.startswith("log10 of") else astropy_spelling(ours)
+        if isinstance(cells, list) and any(cell is None for cell in cells):
+            filler = next((cell for cell in cells if cell is not None), 0.0)
+            filled = [filler if cell is None else cell for cell in cells]
+            table[name] = MaskedColumn(filled, mask=[cell is None for cell in cells], unit=unit)
+        else:
+            table[name] = Column(cells, unit=unit)
+    return table
+
+
+_NUMBER = re.compile(r"[+-]?((\d+[.,]?\d*|[.,]\d+)([ed][+-]?\d+)?|nan|inf(inity)?)", re.I | re.A)
+
+
+def is_number(cell: str) -> bool:
+    return _NUMBER.fullmatch(cell) is not None
+
+
+def to_number(cell: str) -> float:
+    """Read a decimal point or comma, and an E or Fortran D exponent."""
+    if not is_number(cell):
+        raise InputError(f"{cell[:40]!r} is not a number" if cell else "a value is missing")
+    return float(cell.lower().replace(",", ".").replace("d", "e"))
+
+
+# In any case. Rigidity in GV is energy in GeV for an electron, to 1e-7 above 1 GeV.
+_ENERGIES = ["eV", "keV", "MeV", "GeV", "TeV", "PeV", "erg"]
+_OF_FLUXES = {
+    w.lower(): w for w in [*_ENERGIES, "m", "cm", "s", "sr", "deg", "arcmin", "arcsec", "rad"]
+}
+_OF_FLUXES |= {"mv": "MeV", "gv": "GeV", "tv": "TeV", "ergs": "erg", "sec": "s", "ster": "sr"}
+_OF_FLUXES |= dict.fromkeys(["degree", "degrees"], "deg")
+_OF_FLUXES |= dict.fromkeys(
+    ["n", "nuc", "ph", "photon", "photons", "particles", "ct", "counts", "none"], ""
+)
+_OF_PULSARS = {
+    word.lower(): word
+    for word in ["pc", "kpc", "yr", "kyr", "Myr", "Gyr", "ms", "Hz", "W", "J", "mas"]
+}
+_OF_PULSARS |= dict.fromkeys(["yrs", "year", "years"], "yr")
+_ANGLE_MARKS = {"°": "deg", "'": "arcmin", "′": "arcmin", '"': "arcsec", "″": "arcsec"}
+_SUPERSCRIPTS = str.maketrans("⁰¹²³⁴⁵⁶⁷⁸⁹⁻⁺·⋅×[]", "0123456789-+   ()")
+_TOKEN = re.compile(
+    r"(?i)\s*(\d(?:\.\d+)?e[+-]?\d+|10(?=\^|-)|1(?![\d.])|0\.0*1|10+|[a-z]+|[()/])"
+    r"(?:\^?([+-]?\d+(?:\.\d+)?))?"
+)
+
+
+def _tokens(text: str) -> list[tuple[str, float]]:
+    """Each word or sign with its power; none if `text` holds anything else."""
+    text = re.sub(r"\\(mathrm|rm|text|cdot|times|[,; ])", " ", text)
+    text = re.sub(r"[${}]", "", text.translate(_SUPERSCRIPTS).replace("**", "^"))
+    text = re.sub(r"\s*\^\s*(?:\(([+-]?[\d.]+)\))?", r"^\1", text)
+    text = re.sub(r"[*~#]|\.(?!\d)", " ", text).strip()
+    if len(text) > 200 or _TOKEN.sub("", text) or text.count("(") != text.count(")"):
+        return []
+    return [(word, float(power or 1)) for word, power in _TOKEN.findall(text)]
+
+
+def _product(tokens: Iterator[tuple[str, float]]) -> Any:
+    """Up to the closing bracket. A slash divides by all that follows it there."""
+    from astropy.units import Unit
+
+    unit, sign = Unit(""), 1
+    for word, power in tokens:
+        if word == ")":
+            return unit**power
+        if word == "/":
+            sign = -1
+        elif word == "(":
+            unit *= _product(tokens) ** sign
+        else:
+            unit *= Unit((_OF_FLUXES | _OF_PULSARS).get(word.lower(), word)) ** (sign * power)
+    return unit
+
+
+@lru_cache(maxsize=1024)
+def parse_unit(text: str) -> Any:
+    """An astropy unit, or None if `text` is no unit."""
+    tokens = _tokens(text)
+    if not tokens or any(abs(power) > 30 for _, power in tokens):
+        return None
+    try:
+        return _product(iter(tokens))
+    except (ValueError, ArithmeticError):
+        return None
+
+
+def looks_like_unit(text: str) -> bool:
+    """For text that may well be a name: astropy would take "min" and "stat" for units too."""
+    words = [word.lower() for word, _ in _tokens(text) if word.isalpha()]
+    return bool(words) and set(words) <= _OF_FLUXES.keys() and parse_unit(text) is not None
+
+
+def factor_to(text: str, unit: str) -> float | None:
+    """What turns numbers in the unit `text` into `unit`; None if nothing can."""
+    if text == unit:
+        return 1.0
+    parsed = parse_unit(text)
+    return float(parsed.to(unit)) if parsed is not None and parsed.is_equivalent(unit) else None
+
+
+def axis_scale(text: str, unit: str) -> float:
+    """The factor to "GeV" or to "deg"."""
+    if (factor := factor_to(text, unit)) is None:
+        example = "MeV, GeV, TeV or GV" if unit == "GeV" else "deg or arcmin"
+        raise InputError(f"{text!r} is not a unit such as {example}; set it with --energy-unit")
+    return factor
+
+
+def flux_scale(text: str, per_steradian: bool) -> tuple[float, float] | None:
+    """The factor to GeV^power m⁻² s⁻¹ (sr⁻¹), and that power; None if `text` is no such unit."""
+    if text == CHARGED_FLUX_UNIT and per_steradian:
+        return 1.0, -1.0
+    unit, rest = parse_unit(text), "m-2 s-1 sr-1" if per_steradian else "m-2 s-1"
+    if unit is None:
+        return None
+    in_si = unit.decompose()
+    power = dict(zip(map(str, in_si.bases), in_si.powers, strict=True)).get("kg", 0)
+    wanted = parse_unit(rest) * parse_unit("GeV") ** power
+    try:
+        return float(unit.to(wanted)), float(power)
+    except ValueError:
+        return None
+
+
+def from_text(name: str, value: Any, unit: str) -> Any:
+    """`in_unit`, for which a text may also be a plain number, and must be one or the other."""
+    if isinstance(value, list | tuple):
+        return in_unit(name, [read_number(name, item) for item in value], unit)
+    return in_unit(name, read_number(name, value), unit)
+
+
+def read_number(name: str, value: Any) -> Any:
+    """A text that is a plain number, as one. Anything else, such as "40 TeV", stays as it is."""
+    if not isinstance(value, str) or number_and_unit(value):
+        return value
+    if not is_number(text := value.strip().replace("−", "-")):
+        raise InputError(
+            f"{name}: {value[:60]!r} is not a number, with or without a unit", about=name
+        )
+    return to_number(text)

@@ -86,6 +86,45 @@ def two_zone_kernel(radius, r_star, inner, outer):
     return 2 * step / np.pi * np.sum(u * root * np.exp(root**2)).real / (4 * np.pi * radius)
 
 
+def two_zone_kernel_in_slab(radius, latitude, half_height, r_star, inner, outer, orders=12):
+    """`two_zone_kernel` between absorbing planes, for an observer outside the zone.
+
+    In the Laplace domain, the field is a sum of multipoles on each side of the zone's surface,
+    matched there. So pairs that return from a plane are scattered by the zone, as they must be.
+    """
+    ell = np.arange(orders)[:, None]
+    height, across = radius * np.sin(latitude), radius * np.cos(latitude)
+    cosine = special.roots_legendre(orders)[0]
+    sine = np.sqrt(1 - cosine**2)
+
+    def outgoing(k, rho, z):
+        """Multipoles about the pulsar that vanish on both planes; shape (orders, points)."""
+        total = 0
+        for n in range(-40, 41):
+            offset = (-1) ** n * (z - 2 * n * half_height) - height
+            r = np.hypot(rho, offset)
+            radial = special.kve(ell + 0.5, k * r) * np.exp(-k * (r - r_star)) * np.sqrt(r_star / r)
+            total = total + (-1) ** n * radial * special.eval_legendre(ell, offset / r)
+        return total / special.kve(ell + 0.5, k * r_star)
+
+    def transform(root):
+        k1, k2, step = root / np.sqrt(inner), root / np.sqrt(outer), 1e-4 * r_star
+        below, above = (
+            outgoing(k2, r * sine, height + r * cosine) for r in (r_star - step, r_star + step)
+        )
+        # The logarithmic derivative of each regular solution, and the source's own current.
+        growth = k1 * special.ive(ell + 1.5, k1 * r_star) / special.ive(ell + 0.5, k1 * r_star)
+        legendre = special.eval_legendre(ell, cosine).T
+        inside = inner * (legendre * (growth + ell / r_star).T) @ np.linalg.inv(legendre)
+        source = 2 * k1 * np.exp(-k1 * r_star) / -np.expm1(-2 * k1 * r_star) / (4 * np.pi * r_star)
+        matrix = inside @ (above + below).T / 2 - outer * (above - below).T / (2 * step)
+        return np.linalg.solve(matrix, np.full(orders, source)) @ outgoing(k2, across, 0.0)[:, 0]
+
+    reach = r_star / np.sqrt(inner) + (radius - r_star) / np.sqrt(outer)
+    roots = max(reach / 2, 1.5) + 0.2j * (np.arange(30) + 0.5)
+    return 0.4 / np.pi * sum(transform(z) * z * np.exp(z**2) for z in roots).real
+
+
 def _equal_delta_kernel(m, energy, first, radius):
     inner = over_track(m, lambda e: d_inner(m, e), energy, first)
     outer = over_track(m, lambda e: d_outer(m, e), energy, first)

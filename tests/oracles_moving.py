@@ -46,14 +46,14 @@ def _inverted(transform, saddle):
 
 
 def _growing(order, x):
-    """exp(-x) i_l(x), and the logarithmic slope of i_l."""
+    """exp(-x) i_l(x), and the logarithmic derivative of i_l."""
     value = special.ive(order + 0.5, x)
-    slope = special.ive(order + 1.5, x) / value + order / x
-    return np.sqrt(np.pi / (2 * x)) * value * np.exp(-1j * x.imag), slope
+    derivative = special.ive(order + 1.5, x) / value + order / x
+    return np.sqrt(np.pi / (2 * x)) * value * np.exp(-1j * x.imag), derivative
 
 
 def _falling(order, x):
-    """exp(x) k_l(x), with k_0 = exp(-x) / x, and the logarithmic slope of k_l."""
+    """exp(x) k_l(x), with k_0 = exp(-x) / x, and the logarithmic derivative of k_l."""
     value = special.kve(order + 0.5, x)
     return np.sqrt(2 / (np.pi * x)) * value, order / x - special.kve(order + 1.5, x) / value
 
@@ -72,10 +72,13 @@ def birthplace_kernel(m, energy, first, place, modes=30):
 
     def transform(s):
         k1, k2 = np.sqrt(s / inner), np.sqrt(s / outer)
-        (i1, slope1), (k_rim, slope2) = _growing(order, k1 * rim), _falling(order, k2 * rim)
+        (i1, derivative1), (k_rim, derivative2) = (
+            _growing(order, k1 * rim),
+            _falling(order, k2 * rim),
+        )
         onward = _falling(order, k2 * radius)[0] / k_rim * np.exp(-k2 * (radius - rim))
         # What a source on the rim gives there.
-        on_rim = 1 / (rim**2 * (inner * k1 * slope1 - outer * k2 * slope2))
+        on_rim = 1 / (rim**2 * (inner * k1 * derivative1 - outer * k2 * derivative2))
         if source < rim:
             at_source = _growing(order, k1 * source)[0] / i1 * np.exp(k1 * (source - rim))
         else:
@@ -104,9 +107,9 @@ def comoving_kernel(m, energy, first, place, modes=36):
     def one(s):
         k1, k2 = np.sqrt(s / inner + tilt1**2), np.sqrt(s / outer + tilt2**2)
         direct = np.exp((tilt1 - tilt2 - k1) * rim) / (4 * np.pi * inner * rim) * contrast
-        k_rim, slope2 = _falling(order, k2 * rim)
+        k_rim, derivative2 = _falling(order, k2 * rim)
         flux1 = inner / outer * rim * (k1 * _growing(order, k1 * rim)[1] - tilt1 * mu)
-        flux2 = rim * (k2 * slope2 - tilt2 * mu)
+        flux2 = rim * (k2 * derivative2 - tilt2 * mu)
         direct_flux = -inner / outer * (k1 * rim + 1 + tilt1 * rim * mu) * direct
         inside = contrast * legendre
         matrix = np.block([[-inside, legendre], [-flux1 * inside, flux2 * legendre]])
@@ -126,13 +129,15 @@ def _injections(m, energy):
         return [first], [oracles.injected(m, first) * squeeze]
     # Nodes crowd towards today, for the cusp, and towards birth, for the spin-down.
     share = np.sin(np.pi / 2 * oracles.NODES) ** 4
-    slope = 2 * np.pi * np.sin(np.pi / 2 * oracles.NODES) ** 3 * np.cos(np.pi / 2 * oracles.NODES)
+    derivative = (
+        2 * np.pi * np.sin(np.pi / 2 * oracles.NODES) ** 3 * np.cos(np.pi / 2 * oracles.NODES)
+    )
     depth = np.log((first or m.e_max) / energy)
     firsts = energy * np.exp(depth * share)
     time = m.age - np.array([over_track(m, np.ones_like, energy, e) for e in firsts]) / YEAR
     tau0 = m.history.tau0  # with a braking index of 3
     rate = (1 + time / tau0) ** -2 * (1 / tau0 + 1 / m.age) / YEAR
-    drops = firsts * depth * slope * oracles.WEIGHTS
+    drops = firsts * depth * derivative * oracles.WEIGHTS
     return firsts, rate * oracles.injected(m, firsts) * drops / oracles.loss_rate(m, energy)
 
 

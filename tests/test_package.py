@@ -1,6 +1,7 @@
 """The package's structure."""
 
 import ast
+import re
 
 from paths import ROOT
 
@@ -36,16 +37,24 @@ def nodes_of(path):
     return list(ast.walk(ast.parse(path.read_text(encoding="utf-8"))))
 
 
+LAYERS = ["errors", "compat", "constants", "units", "numerics", "runtime", "parameters", "model"]
+LAYERS += ["solvers", "observables", "components", "datasets", "readers", "analysis", "config"]
+LAYERS += ["gammapy", "export", "inference", "plots", "paper", "parts", "cli"]
+
+
 def test_imports_point_one_way():
-    layers = ["model", "solvers", "observables", "data", "likelihood", "config", "inference"]
-    layers += ["plots", "paper", "cli"]
-    for place, layer in enumerate(layers):
-        forbidden = layers[place + 1 :]
-        if layer == "data":
-            forbidden += ["solvers", "observables"]
-        for path in (ROOT / "jaxprop" / layer).rglob("*.py"):
-            text = path.read_text(encoding="utf-8")
-            assert [name for name in forbidden if f"from jaxprop.{name}" in text] == [], path
+    """Only the old names, and a model's check that some solver supports it, look upwards."""
+    upwards = set()
+    for path in SOURCES:
+        layer = path.relative_to(ROOT / "jaxprop").parts[0].removesuffix(".py")
+        used = re.findall(r"(?m)^ *from jaxprop\.(\w+)", path.read_text(encoding="utf-8"))
+        if not layer.startswith("__"):
+            upwards |= {(layer, name) for name in used if LAYERS.index(name) > LAYERS.index(layer)}
+    assert {pair for pair in upwards if pair[0] != "compat"} == {("model", "solvers")}
+    assert (
+        sum(p.read_text("utf-8").count("jaxprop.solvers") for p in SOURCES if "model" in p.parts)
+        == 1
+    )
 
 
 def foreign_private_names(nodes):
@@ -84,3 +93,11 @@ def test_no_module_tests_which_part_it_was_given():
         for node in nodes_of(path):
             if isinstance(node, ast.Call) and ast.unparse(node.func) == "isinstance":
                 assert not parts & set(ast.unparse(node.args[1]).split(" | ")), path
+
+
+def test_no_module_tests_which_kind_of_data_it_was_given():
+    """The readers must find the quantity of a file, and a population's figure shows positrons."""
+    for path in SOURCES:
+        if "readers" not in path.parts and path.name != "population_summary.py":
+            text = path.read_text(encoding="utf-8")
+            assert re.findall(r'quantity (?:[=!]=|in|not in) [("{A-Z]', text) == [], path

@@ -10,8 +10,8 @@ from paths import DATA
 
 import jaxprop as jp
 from jaxprop.inference.grids import Points
-from jaxprop.observables import dipole, gamma, pairs, photons, sky
-from jaxprop.observables.processes import INVERSE_COMPTON
+from jaxprop.observables import particles, photons, sky
+from jaxprop.observables.emission import INVERSE_COMPTON
 
 PER_TEV = u.Unit("TeV-1 cm-2 s-1")
 # For each of jaxprop's units: another one, and how many of that make one of ours.
@@ -46,7 +46,7 @@ def test_every_parameter_of_every_part(geminga):
     ]
     for model in models:
         for name, value in model.parameters().items():
-            unit = model.ranges()[name].unit
+            unit = model.declarations()[name].unit
             if not unit.startswith("log10"):
                 other, factor = OTHER[unit]
                 assert_same(model.replace(**{name: value * factor * other}), model)
@@ -104,28 +104,28 @@ def test_populations_and_catalogues(geminga):
 @pytest.mark.parametrize(
     ("function", "inner", "given", "plain"),
     [
-        (jp.positron_flux, (pairs, "_total_flux"), {"energy": [1] * u.TeV}, {"energy": [1e3]}),
+        (jp.positron_flux, (particles, "_total_flux"), {"energy": [1] * u.TeV}, {"energy": [1e3]}),
         (
             jp.density,
-            (pairs, "one_density"),
+            (particles, "spherical_density"),
             {"energy": 1 * u.TeV, "radius": 1 * u.kpc},
             {"energy": 1e3, "radius": 1e3},
         ),
         (
             jp.dipole,
-            (dipole, "_dipole"),
+            (particles, "_dipole"),
             {"energy": 1 * u.TeV, "background": 1 * PER_TEV / u.sr},
             {"energy": 1e3, "background": 10},
         ),
         (
             jp.gamma_flux,
-            (photons, "cone_flux"),
+            (photons, "aperture_flux"),
             {"photon_energy": 1 * u.TeV, "aperture": 30 * u.arcmin},
             {"photon_energy": 1e3, "aperture": 0.5},
         ),
         (
             jp.diffusion_angle,
-            (gamma, "fitted_angle"),
+            (photons, "fitted_angle"),
             {"photon_energy": 1 * u.TeV},
             {"photon_energy": 1e3},
         ),

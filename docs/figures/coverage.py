@@ -4,7 +4,7 @@ import jax
 import numpy as np
 
 import jaxprop as jp
-from jaxprop.likelihood.comparison import Comparison
+from jaxprop.datasets.statistic import ChiSquare
 
 MODEL = jp.preset("geminga").replace(history=jp.SpinDown(), efficiency=1.0)
 Z = 1.6449  # for 95%
@@ -24,7 +24,7 @@ def coverage(points: int, signal: float, seeds: int = 25) -> float:
     covered = []
     for seed in range(seeds):
         (mock,) = jp.simulate(analysis, seed=seed)
-        pulls = np.asarray(Comparison.of(mock).pulls(EFFICIENCIES[:, None] * noise))
+        pulls = np.asarray(ChiSquare.of(mock).pulls(EFFICIENCIES[:, None] * noise))
         chi2 = np.sum(pulls.reshape(len(EFFICIENCIES), -1, points) ** 2, axis=-1)
         allowed = chi2 < chi2.min(axis=0) + Z**2
         covered.append(allowed[signal <= EFFICIENCIES].any(axis=0))
@@ -34,5 +34,5 @@ def coverage(points: int, signal: float, seeds: int = 25) -> float:
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
     for points in (1, 4, 10):
-        shares = [f"{coverage(points, signal):.0%}" for signal in (0.5, 1.0, 1.5, 2.0, 3.0)]
-        print(f"| {points} | {' | '.join(shares)} |", flush=True)
+        fractions = [f"{coverage(points, signal):.0%}" for signal in (0.5, 1.0, 1.5, 2.0, 3.0)]
+        print(f"| {points} | {' | '.join(fractions)} |", flush=True)

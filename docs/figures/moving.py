@@ -8,7 +8,7 @@ import numpy as np
 import jaxprop as jp
 from jaxprop.observables.sky import sky_map
 from jaxprop.plots import style
-from jaxprop.plots.sky import draw_sky
+from jaxprop.plots.halo import draw_sky
 
 jax.config.update("jax_enable_x64", True)
 HEADING, WIDTH = 54.9, 50.0  # degrees

@@ -1,8 +1,9 @@
-"""`jaxprop fit` and `jaxprop plot`."""
+"""`jaxprop fit`, and the commands that work on stored fits: `plot`, `compare` and `simulate`."""
 
 from __future__ import annotations
 
-from collections.abc import Collection
+from collections.abc import Collection, Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -10,16 +11,17 @@ import click
 
 from jaxprop.cli import options
 from jaxprop.cli.setup import importing_meanwhile, output_folder, start_jax
-from jaxprop.errors import require_name
-from jaxprop.folders import make_way_for_fit
-from jaxprop.storage import prepare_folder
+from jaxprop.errors import require_name, warn
+from jaxprop.runtime import storage
+from jaxprop.runtime.folders import files_of_a_fit, new_run, prepare_folder
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+    from jaxprop.analysis.analysis import Analysis
     from jaxprop.config.config import Config
-    from jaxprop.inference.fitting.result import FitResult
-    from jaxprop.likelihood.analysis import Analysis
+    from jaxprop.inference.result import FitResult
+
 
 _TABLES, _FIGURES = ("result.json", "model.csv"), ("fit.png", "fit.pdf")
 FIT_FILES = _TABLES + _FIGURES
@@ -28,7 +30,7 @@ NOT_CONVERGED = 3
 
 def run_fit(config: Config, analysis: Analysis) -> FitResult:
     """Fit, and print the table."""
-    from jaxprop.inference.fitting.fit import fit
+    from jaxprop.inference.fit import fit
 
     with importing_meanwhile("matplotlib.figure", "matplotlib.backends.backend_pdf"):
         result = fit(analysis, progress=True, **config.entries["fit"])
@@ -36,20 +38,32 @@ def run_fit(config: Config, analysis: Analysis) -> FitResult:
     return result
 
 
-def make_way(folder: Path, overwrite: bool, later: Collection[str] = ()) -> None:
-    """Ready the folder for `write_fit`, and for the files in `later`."""
-    prepare_folder(folder, FIT_FILES, overwrite)
-    make_way_for_fit(folder, overwrite, now=_TABLES, later=(*_FIGURES, *later))
-
-
 def write_fit(result: FitResult, folder: Path) -> None:
     """Write `FIT_FILES`."""
     result.write(folder)
 
-    from jaxprop.plots.fits import plot_fit
+    from jaxprop.plots.spectra import plot_fit
     from jaxprop.plots.style import save
 
     save(plot_fit(result), *(folder / name for name in _FIGURES))
+
+
+@contextmanager
+def run_with_fit(
+    result: FitResult, folder: Path, overwrite: bool, obsolete: Collection[str] = ()
+) -> Iterator[Path]:
+    """`new_run`, for a fit and the long work that follows from it.
+
+    If the folder holds no earlier run, the fit goes there at once, and so outlasts a Ctrl-C.
+    """
+    is_first = set(files_of_a_fit(folder)) <= set(obsolete)
+    if is_first:
+        with new_run(folder, "fit", overwrite, extends=True) as new:
+            write_fit(result, new)
+    with new_run(folder, "fit", overwrite, extends=is_first, obsolete=obsolete) as new:
+        if not is_first:
+            write_fit(result, new)
+        yield new
 
 
 @click.command()
@@ -63,22 +77,21 @@ def fit(config: Path | None, out: Path | None, overwrite: bool, **flags: Any) ->
     """
     folder = output_folder(out, "fit", FIT_FILES, overwrite)
     start_jax(flags["float32"])
-    from jaxprop.cli.flags import announced, config_from
+    from jaxprop.cli.flags import announce_analysis, config_from
 
     loaded = config_from(config, flags)
-    result = run_fit(loaded, announced(loaded))
-    make_way(folder, overwrite)
-    write_fit(result, folder)
+    result = run_fit(loaded, announce_analysis(loaded))
+    with new_run(folder, "fit", overwrite) as new:
+        write_fit(result, new)
     click.echo(f"Wrote {', '.join(FIT_FILES)} to {folder}")
     return 0 if result.converged else NOT_CONVERGED
 
 
 def _stored_figure(path: Path) -> Figure:
-    from jaxprop.inference.fitting.result import load_result
-    from jaxprop.inference.scanning.files import load_scan
-    from jaxprop.plots.fits import plot_fit
+    from jaxprop.inference.grids import load_scan
+    from jaxprop.inference.result import load_result
     from jaxprop.plots.maps import plot_map
-    from jaxprop.plots.population import load_population_figure
+    from jaxprop.plots.spectra import load_population_figure, plot_fit
 
     kinds = ("scan.json", "result.json", "population.json")
     present = [path / name for name in kinds if (path / name).exists()]
@@ -106,3 +119,72 @@ def plot(result: Path, out: Path, overwrite: bool) -> None:
 
     save(_stored_figure(result), out)
     click.echo(f"Wrote {out}")
+
+
+_COMPARISON_FILES = ("comparison.txt", "comparison.csv", "comparison.tex")
+
+
+@click.command()
+@click.argument("results", nargs=-1, required=True, type=click.Path(path_type=Path))
+@click.option(
+    "--out",
+    type=click.Path(path_type=Path),
+    metavar="DIR_OR_FILE",
+    help="A folder for all three formats, or one .txt, .csv or .tex file.",
+)
+@options.overwrite_option
+def compare(results: tuple[Path, ...], out: Path | None, overwrite: bool) -> None:
+    """Tabulate stored fits of the same data, with AIC and BIC, as text, CSV and LaTeX.
+
+    RESULTS are one or more folders, or their result.json files.
+    """
+    from jaxprop.inference import compare as comparing
+
+    if out is not None and out.suffix.lower() in comparing.SUFFIXES:
+        table, paths = comparing.compare(results), [out]
+        table.save(out, overwrite=overwrite)
+    else:
+        folder = output_folder(out, "compare", _COMPARISON_FILES, overwrite)
+        table, paths = comparing.compare(results), [folder / name for name in _COMPARISON_FILES]
+        with new_run(folder, "compare", overwrite) as new:
+            for name in _COMPARISON_FILES:
+                table.save(new / name)
+    click.echo(f"{table}\n\nWrote {', '.join(map(str, paths))}")
+
+
+_MOCK_FILES = ("mock.json", "mock.csv")
+
+
+@click.command()
+@options.config_argument
+@click.option("--seed", type=click.IntRange(0), default=0, show_default=True)
+@click.option("--error-scale", type=float, default=1.0, help="A factor on every error.")
+@click.option("--no-noise", is_flag=True, help="Put the points on the model, for expected errors.")
+@options.output_options
+@options.analysis_options
+def simulate(config: Path | None, out: Path | None, overwrite: bool, **flags: Any) -> None:
+    """Draw mock data from a model; `jaxprop fit` on the folder then fits them.
+
+    CONFIG is a TOML file, or a result.json for its best fit.
+    """
+    folder = output_folder(out, "simulate", _MOCK_FILES, overwrite)
+    start_jax(flags["float32"])
+    from jaxprop.cli.flags import announce_analysis, config_from
+    from jaxprop.config.describe import describe_analysis, versions
+    from jaxprop.inference import simulate as simulation
+    from jaxprop.inference.result import point_columns
+
+    loaded = config_from(config, flags, at_best_fit=True)
+    analysis = announce_analysis(loaded)
+    settings = {key: flags[key] for key in ("seed", "error_scale")}
+    settings["noise"] = not flags["no_noise"]
+    mocks = simulation.simulate(analysis, **settings)
+    described = describe_analysis(analysis.with_data(mocks)) | {"fit": loaded.entries["fit"]}
+    truths = [{"total": total.tolist()} for total in analysis.predict()]
+    with new_run(folder, "mock", overwrite) as new:
+        storage.write_text(new / "mock.csv", storage.csv_text(point_columns(mocks, truths)))
+        storage.write_json(new / "mock.json", "mock", settings | versions() | {"config": described})
+    if (folder / "result.json").exists():
+        warn(f"{folder} also holds a fit, from another run.")
+    advice = f"fit them with: jaxprop fit {folder / 'mock.json'}"
+    click.echo(f"Wrote {', '.join(_MOCK_FILES)} to {folder}; {advice}")

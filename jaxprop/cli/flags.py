@@ -1,4 +1,4 @@
-"""Lays the command line's flags over a config."""
+"""Lays the command line's flags over a config, and warns of those that a command cannot use."""
 
 import operator
 from collections.abc import Iterable
@@ -8,19 +8,19 @@ from typing import Any
 import click
 import numpy as np
 
+from jaxprop.analysis.analysis import Analysis
+from jaxprop.analysis.problem import is_nuisance
 from jaxprop.config.config import Config, load_config
-from jaxprop.config.keys import normal_key
-from jaxprop.data.bundled import SUMMARIES, TABLES
-from jaxprop.data.files.text import is_number, to_number
-from jaxprop.data.tables.backgrounds import BACKGROUND_OPTIONS
+from jaxprop.config.entries import normal_key
+from jaxprop.datasets.bundled import SUMMARIES, TABLES
 from jaxprop.errors import InputError, listed, no_effect, warn
 from jaxprop.inference.grids import refuse_absurd
-from jaxprop.likelihood.analysis import Analysis
-from jaxprop.model.model import PART_KINDS
-from jaxprop.model.population import Population, Source
-from jaxprop.model.power import implied_values, power_note
-from jaxprop.model.presets import PRESET_PARAMETERS
-from jaxprop.model.spellings import without_slots
+from jaxprop.model.astrometry import ASTROMETRY, GALACTIC_NAMES
+from jaxprop.model.model import PART_KINDS, PRESET_PARAMETERS
+from jaxprop.model.population import Population, Source, implied_values, power_note
+from jaxprop.parameters.names import declaration_of, declared_unit, local_name, without_parameters
+from jaxprop.readers.backgrounds import BACKGROUND_OPTIONS
+from jaxprop.units import from_text, is_number, read_number, to_number
 
 READER_FLAGS: tuple[str, ...] = (
     "quantity",
@@ -32,17 +32,32 @@ READER_FLAGS: tuple[str, ...] = (
     "pulsar",
 )
 READER_FLAGS += ("aperture", "psf")
-_WORDS = (*PART_KINDS, "zone", "law")  # names whose values are no numbers
+_WORDS = (*PART_KINDS, "zone", "law", "function")  # names whose values are no numbers
+_ENERGY_FLAGS = ("--energy", "--range")
 COVARIANCE_FLAGS = ("covariance", "correlation_length")
 
 
 def numbers(name: str, text: str) -> Any:
-    """One number, or a list if there are commas."""
-    try:
-        values = [to_number(part.strip().replace("−", "-")) for part in text.split(",")]
-    except InputError as error:
-        raise InputError(f"{name}: {error}") from None
+    """One number, or a list if there are commas. They are converted to the unit of `name`."""
+    unit = "GeV" if name in _ENERGY_FLAGS else _unit_of(name)
+    values = from_text(name, text.split(","), unit)
     return values if len(values) > 1 else values[0]
+
+
+def _unit_of(name: str) -> str:
+    local = local_name(name)
+    if local in GALACTIC_NAMES:
+        return "degrees"
+    return ASTROMETRY[local].unit if local in ASTROMETRY else declared_unit(name)
+
+
+def _value(name: str, text: str) -> Any:
+    """A word, a number or a list. A text with a unit is converted later, by whatever has `name`."""
+    if name in _WORDS:
+        return text
+    values, declared = [read_number(name, item) for item in text.split(",")], declaration_of(name)
+    is_tuple = declared and declared.many and declared.name == name
+    return values if is_tuple or len(values) > 1 else values[0]
 
 
 def assignments(flag: str, items: Iterable[str]) -> dict[str, str]:
@@ -66,17 +81,16 @@ def values_in(specs: dict[str, str]) -> dict[str, np.ndarray]:
             lists[name] = np.ravel(numbers(name, text))
             continue
         logarithmic = text.endswith(":log")
-        parts = np.ravel(numbers(name, text.removesuffix(":log").replace(":", ",")))
+        ends, _, count = text.removesuffix(":log").replace(",", ":").rpartition(":")
+        parts = np.append(numbers(name, ends.replace(":", ",")), from_text(name, count, ""))
         if len(parts) != 3 or not np.all(np.isfinite(parts)) or parts[2] < 1 or parts[2] % 1:
             raise InputError(f"{name}: write a range as LOW:HIGH:COUNT[:log], not {text!r}")
         if logarithmic and min(parts[:2]) <= 0:
             raise InputError(f"{name}: a logarithmic range must be above 0")
         ranges[name] = (np.geomspace if logarithmic else np.linspace, *parts[:2], int(parts[2]))
     refuse_absurd([ranges[name][3] if name in ranges else len(lists[name]) for name in specs])
-    return {
-        name: ranges[name][0](*ranges[name][1:]) if name in ranges else lists[name]
-        for name in specs
-    }
+    grids = {name: spacing(*limits) for name, (spacing, *limits) in ranges.items()}
+    return {name: (lists | grids)[name] for name in specs}
 
 
 def _apply_preset(config: Config, name: str) -> None:
@@ -87,9 +101,9 @@ def _apply_preset(config: Config, name: str) -> None:
         return
     model = config.entries.setdefault("model", {})
     if config.is_stored:
-        # It spells out the values of its own preset, which would hide the new one's.
-        config.entries["model"] = without_slots(model, PRESET_PARAMETERS)
-    kept = config.stated_values - set(without_slots(list(model), PRESET_PARAMETERS))
+        # It lists the values of its own preset, which would hide the new one's.
+        config.entries["model"] = without_parameters(model, PRESET_PARAMETERS)
+    kept = config.stated_values - set(without_parameters(list(model), PRESET_PARAMETERS))
     if kept:
         warn(f"--preset {name} does not change {listed(sorted(kept))}, which the config sets.")
     config.entries["model"]["preset"] = name
@@ -97,27 +111,26 @@ def _apply_preset(config: Config, name: str) -> None:
 
 def _apply_parameters(config: Config, flags: dict[str, Any]) -> None:
     def parsed(flag: str, items: Iterable[str]) -> dict[str, Any]:
-        pairs = assignments(flag, items).items()
-        return {name: text if name in _WORDS else numbers(name, text) for name, text in pairs}
+        return {name: _value(name, text) for name, text in assignments(flag, items).items()}
 
     values = parsed("--set", flags["values"])
     fixed = parsed("--fix", [item for item in flags["fix"] if "=" in item])
-    held = [*fixed, *(normal_key(item) for item in flags["fix"] if "=" not in item)]
+    fixed_names = [*fixed, *(normal_key(item) for item in flags["fix"] if "=" not in item)]
     priors = parsed("--prior", flags.get("priors", ()))
     bounds = parsed("--bound", flags.get("bounds", ()))
     freed = [normal_key(name) for name in flags.get("free", ())]
 
     if flags["preset"]:
         _apply_preset(config, flags["preset"])
-    for name in values.keys() - without_slots(values, fixed).keys():
+    for name in values.keys() - without_parameters(values, fixed).keys():
         warn(no_effect(f"--set {name}", "--fix gives it another value"))
     config.set_values(values)
     config.set_values(fixed)
     entries = config.entries
-    entries["fix"] = without_slots(entries.get("fix", []), [*freed, *priors]) + held
-    entries["free"] = without_slots(entries.get("free", []), held) + freed
+    entries["fix"] = without_parameters(entries.get("fix", []), [*freed, *priors]) + fixed_names
+    entries["free"] = without_parameters(entries.get("free", []), fixed_names) + freed
     for key, given in (("priors", priors), ("bounds", bounds)):
-        entries[key] = without_slots(entries.get(key, {}), [*held, *given]) | given
+        entries[key] = without_parameters(entries.get(key, {}), [*fixed_names, *given]) | given
 
 
 def _apply_energy_range(config: Config, flags: dict[str, Any]) -> None:
@@ -125,6 +138,7 @@ def _apply_energy_range(config: Config, flags: dict[str, Any]) -> None:
         value, before = flags.get(key), config.entries.get(key)
         if value is None:
             continue
+        value = from_text(key, value, "GeV")
         if config.is_stored and not flags["data"] and before and is_wider(value, before):
             reason = f"a stored result keeps no points beyond {before:g} GeV; give --data again"
             warn(no_effect(f"--{key.replace('_', '-')}", reason))
@@ -142,12 +156,9 @@ def _data_entries(entries: dict[str, Any], flags: dict[str, Any]) -> list[Any]:
     data = data if isinstance(data, list) else [data]
     if flags["data"]:
         # The config's own files are relative to it, and the flags' to the working folder.
-        data = [
-            str(Path(item).absolute())
-            if Path(item).exists() and item.lower() not in TABLES
-            else item
-            for item in flags["data"]
-        ]
+        given = flags["data"]
+        files = [item for item in given if Path(item).exists() and item.lower() not in TABLES]
+        data = [str(Path(item).absolute()) if item in files else item for item in given]
     options = {key: flags[key] for key in READER_FLAGS + COVARIANCE_FLAGS if flags[key] is not None}
     if not options:
         return data
@@ -197,7 +208,7 @@ def config_from(path: Path | None, flags: dict[str, Any], at_best_fit: bool = Fa
     return config
 
 
-def announced(config: Config) -> Analysis:
+def announce_analysis(config: Config) -> Analysis:
     """The analysis, after saying what was understood of its input."""
     analysis = config.analysis()
     if config.catalogue:
@@ -212,3 +223,45 @@ def announce_power(source: Source) -> None:
     if not isinstance(source, Population):
         for line in power_note(source.parameters(), implied_values(source)):
             click.echo(line, err=True)
+
+
+# The flags behind a config key, where that is not one flag of the same name.
+_FLAGS: dict[str, tuple[str, ...]] = {
+    "fit": ("starts", "max_steps"),
+    "data": ("data", "ranges", *READER_FLAGS, *COVARIANCE_FLAGS),
+}
+_FLAGS["background"] = ("background", *(f"background_{key}" for key in BACKGROUND_OPTIONS))
+
+
+def warn_of_flags(flags: dict[str, Any], names: Iterable[str], reason: str) -> None:
+    spellings = {
+        option.name: option.opts[0] for option in click.get_current_context().command.params
+    }
+    for name in names:
+        if flags.get(name) not in (None, ()):
+            warn(no_effect(spellings[name], reason))
+
+
+def warn_of_keys(config: Config, flags: dict[str, Any], keys: Iterable[str], reason: str) -> None:
+    for key in keys:
+        if key in config.stated_keys:
+            warn(no_effect(f"The config's {key}", reason))
+        warn_of_flags(flags, _FLAGS.get(key, (key,)), reason)
+
+
+def warn_that_nothing_is_fitted(config: Config, flags: dict[str, Any], reason: str) -> None:
+    warn_of_keys(config, flags, ("fit", "free", "bounds", "priors"), reason)
+    # A fixed value is still set; a bare name says nothing.
+    for name in config.stated_fix():
+        if name not in config.stated_values:
+            warn(no_effect(f"Fixing {name}", reason))
+
+
+def warn_that_no_data_are_used(config: Config, flags: dict[str, Any]) -> None:
+    reason = "a pulsar's own spectrum is compared with no data"
+    warn_that_nothing_is_fitted(config, flags, reason)
+    of_data = ("data", "min_energy", "max_energy", "background", "components", "upper_limits")
+    warn_of_keys(config, flags, of_data, reason)
+    for name in sorted(config.stated_values):
+        if is_nuisance(name, config.components()):
+            warn(no_effect(name, reason))

@@ -7,20 +7,20 @@ import click
 
 from jaxprop.cli import options
 from jaxprop.cli.setup import output_folder, start_jax
-
-_FILES = [
-    f"halo-{stem}.{kind}" for stem in ("spectrum", "profiles", "maps") for kind in ("csv", "png")
-]
-_FILES += ["halo.fits", "halo-astromodels.fits", "halo.json"]
+from jaxprop.runtime.folders import HALO_FILES, new_run
 
 
 @click.command()
 @options.config_argument
-@click.option("--edot", type=float, metavar="ERG_PER_S", help="The spin-down power today.")
-@click.option("--age", type=float, metavar="YR")
-@click.option("--distance", type=float, metavar="PC")
-@click.option("--ra", type=float, metavar="DEGREES", help="ICRS, for the cubes.")
-@click.option("--dec", type=float, metavar="DEGREES")
+@click.option(
+    "--edot", type=options.QUANTITY, metavar="ERG_PER_S", help="The spin-down power today."
+)
+@click.option("--age", type=options.QUANTITY, metavar="YR")
+@click.option("--distance", type=options.QUANTITY, metavar="PC")
+@click.option("--ra", type=options.QUANTITY, metavar="DEGREES", help="ICRS, for the cubes.")
+@click.option("--dec", type=options.QUANTITY, metavar="DEGREES")
+@click.option("--glon", type=options.QUANTITY, metavar="DEGREES", help="Galactic, in their place.")
+@click.option("--glat", type=options.QUANTITY, metavar="DEGREES")
 @click.option("--pulsar", metavar="NAME", help="Which one, if CONFIG has several.")
 @click.option("--aperture", metavar="ANGLE", help="The spectrum within this radius, not all of it.")
 @options.repeatable(
@@ -40,13 +40,12 @@ def halo(config: Path | None, out: Path | None, overwrite: bool, **flags: Any) -
     The pulsar is a preset, a TOML file or stored fit (CONFIG), or --edot, --age and --distance.
     It has spin-down and exact losses unless told otherwise. An ANGLE is in degrees, or as 10arcmin.
     """
-    folder = output_folder(out, "halo", _FILES, overwrite)
+    folder = output_folder(out, "halo", HALO_FILES, overwrite)
     start_jax(flags["float32"])
-    from jaxprop.cli.halo_files import View, write_halo
-    from jaxprop.cli.halo_model import chosen_halo
+    from jaxprop.cli.halo_files import View, chosen_halo, write_halo
 
     model, solver = chosen_halo(config, flags)
-    written = write_halo(model, solver, View.of(model, flags), folder)
-    for name in set(_FILES) - set(written):
-        (folder / name).unlink(missing_ok=True)  # an earlier run's, which --overwrite replaces
+    view = View.of(model, flags)
+    with new_run(folder, "halo", overwrite) as new:
+        written = write_halo(model, solver, view, new)
     click.echo(f"Wrote {', '.join(written)} to {folder}")

@@ -1,4 +1,4 @@
-"""What `jaxprop halo` computes and writes."""
+"""Which pulsar `jaxprop halo` was asked for, and what it computes and writes."""
 
 import math
 from pathlib import Path
@@ -7,24 +7,82 @@ from typing import Any, NamedTuple, Self
 import click
 import numpy as np
 
-from jaxprop.cli.flags import values_in
+from jaxprop.cli.flags import announce_power, config_from, values_in, warn_that_no_data_are_used
+from jaxprop.config.config import Config
 from jaxprop.config.describe import describe_model, describe_solver, versions
-from jaxprop.data.files.units import from_text
-from jaxprop.errors import InputError, warn
+from jaxprop.errors import InputError, listed, no_effect, warn
+from jaxprop.export import require_cube_size, wrapped_path, write_template
 from jaxprop.model.model import Model
-from jaxprop.model.part import Range
-from jaxprop.observables.inputs import ENERGY, checked_solver, why_unresolved
-from jaxprop.observables.photons import OPENING, photon_brightness, photon_flux
-from jaxprop.observables.processes import ALL_LIGHT, INVERSE_COMPTON, SYNCHROTRON
+from jaxprop.model.population import Population, Source
+from jaxprop.observables.checks import unresolved_reason
+from jaxprop.observables.emission import BOTH_PROCESSES, INVERSE_COMPTON, SYNCHROTRON
+from jaxprop.observables.photons import OPENING_ANGLE, photon_brightness, photon_flux
 from jaxprop.observables.sky import sky_map
-from jaxprop.observables.template import write_template
+from jaxprop.parameters.declaration import ENERGY, Range
 from jaxprop.plots import style
-from jaxprop.plots.halo import plot_profiles, plot_spectrum
-from jaxprop.plots.sky import sky_figure
-from jaxprop.progress import showing_progress
+from jaxprop.plots.halo import plot_profiles, plot_spectrum, sky_figure
+from jaxprop.runtime.progress import progress_display
+from jaxprop.runtime.storage import csv_text, write_json, write_text
+from jaxprop.solvers.select import select_solver
 from jaxprop.solvers.solver import Solver
-from jaxprop.storage import csv_text, write_json, write_text
-from jaxprop.units import PHOTON_FLUX_UNIT
+from jaxprop.units import PHOTON_FLUX_UNIT, from_text
+
+_MEASURED = ("edot", "age", "distance")
+
+
+def _use_halo_parts(config: Config) -> None:
+    """Spin-down and exact losses, unless the user chose, or a stored model has a halo already."""
+    model = config.entries["model"]
+    history = model.get("history")
+    is_burst = isinstance(history, dict) and history.get("kind") == "Burst"
+    if config.is_stored and not is_burst:
+        return
+    if "history" not in config.stated_values:
+        model["history"] = history | {"kind": "SpinDown"} if is_burst else "SpinDown"
+        if config.is_stored:
+            warn(
+                "The stored model is a burst, which has no TeV halo, so spin-down takes its place. "
+                "Its values were not fitted with that; --set history=Burst keeps the burst."
+            )
+    if "losses" not in config.stated_values:
+        model["losses"] = "KleinNishina"
+
+
+def _one_pulsar(source: Source, name: str | None) -> Model:
+    if not isinstance(source, Population):
+        if name is not None:
+            warn(no_effect("--pulsar", "there is only one"))
+        return source
+    if name is None:
+        raise InputError(f"choose one pulsar, as in --pulsar {source.names[0]}")
+    by_lower = {own.lower(): own for own in source.names}
+    return source.member(by_lower.get(name.lower(), name))
+
+
+def chosen_halo(path: Path | None, flags: dict[str, Any]) -> tuple[Model, Solver]:
+    """It also says what it took."""
+    position = ("ra", "dec", "glon", "glat")
+    given = {name: flags[name] for name in (*_MEASURED, *position) if flags[name] is not None}
+    is_new = "edot" in given and path is None and flags["preset"] is None
+    if is_new and (missing := [f"--{name}" for name in _MEASURED if name not in given]):
+        raise InputError(f"--edot needs {listed(missing)} too, or a --preset to take them from")
+    if ("ra" in given) != ("dec" in given):
+        raise InputError("give --ra and --dec together")
+    values = (*flags["values"], *(f"{name}={value}" for name, value in given.items()))
+    config = config_from(path, flags | {"values": values}, at_best_fit=True)
+    _use_halo_parts(config)
+    with config.located():
+        model, solver = _one_pulsar(config.source(), flags["pulsar"]), config.solver()
+    warn_that_no_data_are_used(config, {})  # its own flags are not those of data
+    if is_new and "ra" not in config.stated_values:
+        model = model.replace(ra=0.0, dec=0.0)
+        click.echo("With no --ra and --dec, the cubes are centred on RA = Dec = 0.")
+
+    click.echo(f"Injection: {model.history!r}; losses: {model.losses!r}; --set changes them.")
+    click.echo(f"Model: {model!r}")
+    announce_power(model)
+    return model, solver
+
 
 _SPECTRUM = np.geomspace(1e-16, 1e6, 177)  # GeV; from 24 MHz
 _BANDS = ("2keV,10keV", "10,100", "1e3,8e3", "8e3,4e4")
@@ -45,7 +103,7 @@ class View(NamedTuple):
 
     @classmethod
     def of(cls, model: Model, flags: dict[str, Any]) -> Self:
-        def angle(name: str, default: Any, within: Range = OPENING) -> Any:
+        def angle(name: str, default: Any, within: Range = OPENING_ANGLE) -> Any:
             if flags[name] is None:
                 return default
             return within.checked(f"--{name}", from_text(f"--{name}", flags[name], "deg"))
@@ -61,6 +119,7 @@ class View(NamedTuple):
         energy = ENERGY.checked("--energy", values_in({"--energy": flags["energy"]})["--energy"])
         if len(energy) < 2 or not np.all(np.diff(energy) > 0):
             raise InputError("--energy needs two or more rising energies")
+        require_cube_size(round(width / pixel), len(energy))
         psf = angle("psf", width / 100)
         return cls(angle("aperture", None), np.array(bands), width, psf, pixel, energy)
 
@@ -83,26 +142,31 @@ def _profiles_and_maps(model: Model, solver: Solver, view: View, folder: Path) -
     low, high = view.bands.T
     options: dict[str, Any] = {"up_to": high, "psf": view.psf, "solver": solver}
     angle, side = np.linspace(0, view.width / 2, 101), round(view.width / view.pixel)
-    profiles = np.asarray(photon_brightness(ALL_LIGHT, model, low, angle, **options), float)
-    labels, lit = np.array([style.band_label(band) for band in view.bands]), profiles.max(1) > 0
-    for label, profile in zip(labels[~lit], profiles[~lit], strict=True):
-        reason = why_unresolved(model) if np.isnan(profile).any() else "No pairs make such photons."
+    profiles = np.asarray(photon_brightness(BOTH_PROCESSES, model, low, angle, **options), float)
+    labels = np.array([style.band_label(band) for band in view.bands])
+    has_photons = profiles.max(1) > 0
+    for label, profile in zip(labels[~has_photons], profiles[~has_photons], strict=True):
+        reason = (
+            unresolved_reason(model) if np.isnan(profile).any() else "No pairs make such photons."
+        )
         warn(f"There is no profile or map of {label}. {reason}")
-    if not lit.any():
+    if not has_photons.any():
         return []
-    maps = sky_map(model, low, side, view.pixel, process=ALL_LIGHT, **options)[lit]
-    names = [f"{label} [{_BRIGHTNESS_UNIT}]" for label in labels[lit]]
+    maps = sky_map(model, low, side, view.pixel, process=BOTH_PROCESSES, **options)[has_photons]
+    names = [f"{label} [{_BRIGHTNESS_UNIT}]" for label in labels[has_photons]]
 
-    columns = {"angle [deg]": angle} | dict(zip(names, profiles[lit], strict=True))
+    columns = {"angle [deg]": angle} | dict(zip(names, profiles[has_photons], strict=True))
     write_text(folder / "halo-profiles.csv", csv_text(columns))
-    figure = plot_profiles(angle, dict(zip(labels[lit], profiles[lit], strict=True)), view.psf)
+    figure = plot_profiles(
+        angle, dict(zip(labels[has_photons], profiles[has_photons], strict=True)), view.psf
+    )
     style.save(figure, folder / "halo-profiles.png")
 
     north, west = view.pixel * (np.indices((side, side)).reshape(2, -1) - (side - 1) / 2)
     columns = {"east [deg]": -west, "north [deg]": north}
     columns |= {name: image.ravel() for name, image in zip(names, maps, strict=True)}
     write_text(folder / "halo-maps.csv", csv_text(columns))
-    figure = sky_figure(model, maps, low[lit], high[lit], side * view.pixel)
+    figure = sky_figure(model, maps, low[has_photons], high[has_photons], side * view.pixel)
     style.save(figure, folder / "halo-maps.png")
     return [f"halo-{stem}.{kind}" for stem in ("profiles", "maps") for kind in ("csv", "png")]
 
@@ -118,19 +182,20 @@ def _cubes(model: Model, solver: Solver, view: View, folder: Path) -> list[str]:
         except InputError as error:
             warn(f"{name} is not written: {error}")
         else:
-            written.append(name)
+            paths = (folder / name, wrapped_path(folder / name))
+            written += [path.name for path in paths if path.exists()]
     return written
 
 
 def write_halo(model: Model, solver: Solver, view: View, folder: Path) -> list[str]:
     """The names of the files. One that cannot be computed is left out, with a warning."""
-    solver = checked_solver(solver, model, ())
+    solver = select_solver(solver, model, ())
     click.echo(
         f"Maps: {view.width:g}° across, with a PSF of σ = {view.psf:.3g}°; the cubes have none."
     )
     written = []
     stages = (_spectrum, _profiles_and_maps, _cubes)
-    with showing_progress("Computing", "parts", shown=True, total=len(stages)) as progress:
+    with progress_display("Computing", "parts", shown=True, total=len(stages)) as progress:
         for stage in stages:
             written += stage(model, solver, view, folder)
             progress.advance()

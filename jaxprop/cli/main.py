@@ -8,17 +8,16 @@ from typing import NoReturn
 import click
 
 from jaxprop import __version__
-from jaxprop.cli.compare import compare
-from jaxprop.cli.fit import fit, plot
+from jaxprop.cli.fit import compare, fit, plot, simulate
 from jaxprop.cli.halo import halo
 from jaxprop.cli.paper import paper
 from jaxprop.cli.population import population
 from jaxprop.cli.scan import scan
 from jaxprop.cli.setup import warnings_shown_once
-from jaxprop.cli.simulate import simulate
 from jaxprop.cli.spectrum import spectrum
 from jaxprop.cli.uncertainty import profile, sample
 from jaxprop.errors import InputError
+from jaxprop.runtime.text import SPELL_OUT
 
 
 @click.group(
@@ -56,7 +55,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
     arguments = list(sys.argv[1:] if arguments is None else arguments) or ["--help"]
     for stream in (sys.stdout, sys.stderr):
         # A console in a legacy code page cannot print χ or µ.
-        getattr(stream, "reconfigure", lambda **_: None)(errors="replace")
+        getattr(stream, "reconfigure", lambda **_: None)(errors=SPELL_OUT)
     try:
         with warnings_shown_once():
             sys.exit(jaxprop.main(arguments, prog_name="jaxprop", standalone_mode=False) or 0)

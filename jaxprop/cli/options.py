@@ -9,6 +9,21 @@ import click
 Decorator = Callable[[Any], Any]
 
 
+class _NumberOrText(click.ParamType):
+    """A number; or a text such as 1.6kpc, which is converted where its unit is known."""
+
+    name = "float"
+
+    def convert(self, value: Any, *_: Any, **__: Any) -> float | str:
+        try:
+            return float(value)
+        except ValueError:
+            return str(value)
+
+
+QUANTITY = _NumberOrText()
+
+
 def _together(*decorators: Decorator) -> Decorator:
     def apply(command: Any) -> Any:
         for decorator in reversed(decorators):
@@ -46,7 +61,8 @@ model_options = _together(
         "--set",
         "values",
         metavar="NAME=VALUE",
-        help="A value, a free parameter's start, or a part such as history=SpinDown.",
+        help="A value or a free parameter's start, such as e_max=2PeV; or a part, such as "
+        "history=SpinDown.",
     ),
     repeatable("--fix", metavar="NAME[=VALUE]", help="Hold a parameter."),
     solver_option,
@@ -64,9 +80,9 @@ analysis_options = _together(
     repeatable("--bound", "bounds", metavar="NAME=LOW,HIGH", help="Bound a free parameter."),
     repeatable("--prior", "priors", metavar="NAME=MEAN,SIGMA[,SIGMA_UP]", help="A Gaussian prior."),
     click.option(
-        "--min-energy", type=float, metavar="GEV", help="Lowest bin edge to fit; 10 by default."
+        "--min-energy", type=QUANTITY, metavar="GEV", help="Lowest bin edge to fit; 10 by default."
     ),
-    click.option("--max-energy", type=float, metavar="GEV", help="Highest bin edge to fit."),
+    click.option("--max-energy", type=QUANTITY, metavar="GEV", help="Highest bin edge to fit."),
     repeatable("--range", "ranges", metavar="DATA=LOW,HIGH", help="One data set's own range, GeV."),
     click.option(
         "--upper-limits",

@@ -6,7 +6,8 @@ import click
 
 from jaxprop.cli import options
 from jaxprop.cli.setup import output_folder, start_jax
-from jaxprop.storage import csv_text, write_text
+from jaxprop.runtime.folders import new_run
+from jaxprop.runtime.storage import csv_text, write_text
 
 
 @click.command()
@@ -19,24 +20,24 @@ def paper(out: Path | None, overwrite: bool, solver: str | None) -> None:
     """
     start_jax()
     from jaxprop.config.config import Config
-    from jaxprop.paper.claims import claims
-    from jaxprop.paper.figures import FIGURES, TABLES, figures
+    from jaxprop.paper import FIGURES, TABLES, claims, figures
     from jaxprop.plots.style import save
-    from jaxprop.progress import showing_progress
+    from jaxprop.runtime.progress import progress_display
 
     images, tables = [f"{name}.png" for name in FIGURES], [f"{name}.csv" for name in TABLES]
     folder = output_folder(out, "paper", [*images, *tables, "claims.csv"], overwrite)
     drawn = figures(Config({"solver": solver} if solver else {}).solver())
-    with showing_progress("Drawing", "figures", shown=True, total=len(images)) as progress:
-        for image, (figure, panels) in zip(images, drawn, strict=True):
-            save(figure, folder / image)
-            for panel in panels:
-                write_text(folder / tables.pop(0), csv_text(panel))
-            progress.advance()
-    click.echo("Fitting, to test the claims...", err=True)
-    numbers = claims()
-    write_text(
-        folder / "claims.csv", csv_text({"number": list(numbers), "value": numbers.values()})
-    )
+    with new_run(folder, "paper", overwrite) as new:
+        with progress_display("Drawing", "figures", shown=True, total=len(images)) as progress:
+            for image, (figure, panels) in zip(images, drawn, strict=True):
+                save(figure, new / image)
+                for panel in panels:
+                    write_text(new / tables.pop(0), csv_text(panel))
+                progress.advance()
+        click.echo("Fitting, to test the claims...", err=True)
+        numbers = claims()
+        write_text(
+            new / "claims.csv", csv_text({"number": list(numbers), "value": numbers.values()})
+        )
     click.echo("\n".join(f"{value:10.5g}  {name}" for name, value in numbers.items()))
     click.echo(f"Wrote four figures, their data and claims.csv to {folder}")

@@ -6,10 +6,10 @@ from typing import Any
 import click
 
 from jaxprop.cli import options
-from jaxprop.cli.fit import FIT_FILES, NOT_CONVERGED, make_way, run_fit, write_fit
+from jaxprop.cli.fit import FIT_FILES, NOT_CONVERGED, run_fit, run_with_fit
 from jaxprop.cli.setup import output_folder, start_jax
-from jaxprop.errors import no_effect, warn
-from jaxprop.folders import make_way_for_fit
+from jaxprop.errors import InputError, no_effect, warn
+from jaxprop.runtime.folders import new_run
 
 _FILES = ("ranking.csv", "skipped.csv", "spectrum.csv", "population.png", "population.json")
 _SELECTION = ("max_distance", "min_age", "max_age", "recycled")
@@ -19,9 +19,9 @@ _SELECTION = ("max_distance", "min_age", "max_age", "recycled")
 @click.argument("catalogue", type=click.Path(path_type=Path))
 @options.config_argument
 @click.option("--fit", "fitting", is_flag=True, help="Fit a common efficiency, index and r_star.")
-@click.option("--max-distance", type=float, metavar="PC", help="3000 by default.")
-@click.option("--min-age", type=float, metavar="YR", help="5e4 by default.")
-@click.option("--max-age", type=float, metavar="YR", help="1e7 by default.")
+@click.option("--max-distance", type=options.QUANTITY, metavar="PC", help="3000 by default.")
+@click.option("--min-age", type=options.QUANTITY, metavar="YR", help="5e4 by default.")
+@click.option("--max-age", type=options.QUANTITY, metavar="YR", help="1e7 by default.")
 @click.option("--recycled", is_flag=True, default=None, help="Keep recycled pulsars.")
 @options.repeatable("--override", metavar="PULSAR.NAME=VALUE", help="Such as Geminga.distance=250.")
 @options.output_options
@@ -34,37 +34,60 @@ def population(
     overwrite: bool,
     **flags: Any,
 ) -> int:
-    """Sum and rank the pulsars of CATALOGUE: the ATNF's psrcat.db, or a CSV."""
+    """Sum and rank the pulsars of CATALOGUE: the ATNF's psrcat.db, or a CSV.
+
+    A stored folder or a TOML file that holds a population will do in its place.
+    """
+    is_config = catalogue.is_dir() or catalogue.suffix.lower() in (".json", ".toml")
+    if is_config and config:
+        raise InputError(f"{catalogue} is a stored run or a config, so it takes no second one")
     files = _FILES + FIT_FILES if fitting else _FILES
     folder = output_folder(out, "population", files, overwrite)
     start_jax(flags["float32"])
-    from jaxprop.cli.flags import announced, config_from
+    from jaxprop.cli.flags import announce_analysis, config_from
     from jaxprop.cli.population_summary import Summary
 
-    loaded = config_from(config, flags)
-    _apply_selection(loaded, catalogue, flags)
+    loaded = config_from(catalogue if is_config else config, flags, is_config and not fitting)
+    if is_config:
+        _reuse_population(loaded, catalogue, flags)
+    else:
+        _apply_selection(loaded, catalogue, flags)
     # Every evaluation solves every pulsar, so further starts are left to --starts.
     loaded.entries["fit"].setdefault("starts", 1)
-    analysis = announced(loaded)
+    analysis = announce_analysis(loaded)
     if fitting:
         result = run_fit(loaded, analysis)
-        make_way(folder, overwrite, later=_FILES)
-        write_fit(result, folder)
-        summary = Summary(analysis, result.best, loaded.catalogue)
+        with run_with_fit(result, folder, overwrite) as new:
+            summary = Summary(analysis, result.best, loaded.catalogue)
+            summary.write(new)
     else:
         _warn_of_unused(loaded, analysis, flags)
         summary = Summary(analysis, {}, loaded.catalogue)
-        make_way_for_fit(folder, overwrite, now=(), later=_FILES)
-    summary.write(folder)
+        with new_run(folder, "fit", overwrite) as new:
+            summary.write(new)
     summary.print(with_warnings=not fitting)
-    click.echo(f"Wrote {', '.join(files)} to {folder}")
+    written = [name for name in files if loaded.catalogue or name != "skipped.csv"]
+    click.echo(f"Wrote {', '.join(written)} to {folder}")
     return NOT_CONVERGED if fitting and not result.converged else 0
+
+
+def _reuse_population(config: Any, path: Path, flags: dict[str, Any]) -> None:
+    from jaxprop.cli.flags import warn_of_flags
+
+    table = config.entries.get("population")
+    if table is None:
+        raise InputError(f"{path} holds no population; name a catalogue before it")
+    if isinstance(table.get("catalogue"), str):
+        _apply_selection(config, config.folder / table["catalogue"], flags)
+    else:
+        reason = f"{path} lists its pulsars; to select anew, name the catalogue before it"
+        warn_of_flags(flags, (*_SELECTION, "override"), reason)
 
 
 def _apply_selection(config: Any, catalogue: Path, flags: dict[str, Any]) -> None:
     from jaxprop.cli.flags import assignments, numbers
-    from jaxprop.config.keys import flattened
-    from jaxprop.model.spellings import without_slots
+    from jaxprop.config.entries import flattened
+    from jaxprop.parameters.names import without_parameters
 
     table = config.entries.get("population", {})
     if table.keys() & {"names", "presets"}:
@@ -72,22 +95,24 @@ def _apply_selection(config: Any, catalogue: Path, flags: dict[str, Any]) -> Non
         table = {}
     table |= {key: flags[key] for key in _SELECTION if flags[key] is not None}
     given = {k: numbers(k, v) for k, v in assignments("--override", flags["override"]).items()}
-    overrides = without_slots(flattened(table.get("overrides", {})), given) | given
-    config.entries["population"] = table | {
-        "catalogue": str(catalogue.absolute()),
-        "overrides": overrides,
-    }
+    overrides = without_parameters(flattened(table.get("overrides", {})), given) | given
+    table = table | {"catalogue": str(catalogue.absolute()), "overrides": overrides}
+    config.entries["population"] = table
 
 
 def _warn_of_unused(config: Any, analysis: Any, flags: dict[str, Any]) -> None:
-    from jaxprop.cli import unused
-    from jaxprop.cli.flags import COVARIANCE_FLAGS
+    from jaxprop.cli.flags import (
+        COVARIANCE_FLAGS,
+        warn_of_flags,
+        warn_of_keys,
+        warn_that_nothing_is_fitted,
+    )
+    from jaxprop.cli.population_summary import drawn_row
 
     reason = "nothing is fitted without --fit"
-    unused.warn_that_nothing_is_fitted(config, flags, reason)
-    unused.warn_of_flags(flags, (*COVARIANCE_FLAGS, "pulsar", "aperture", "psf"), reason)
-    unused.warn_of_keys(config, flags, ["upper_limits"], reason)
-    drawn = next((data for data in analysis.data if data.quantity == "positrons"), None)
-    for data in analysis.data:
-        if data is not drawn:
+    warn_that_nothing_is_fitted(config, flags, reason)
+    warn_of_flags(flags, (*COVARIANCE_FLAGS, "pulsar", "aperture", "psf"), reason)
+    warn_of_keys(config, flags, ["upper_limits"], reason)
+    for row, data in enumerate(analysis.data):
+        if row != drawn_row(analysis):
             warn(no_effect(data.label, "without --fit, one data set of positrons is drawn"))

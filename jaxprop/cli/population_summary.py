@@ -7,18 +7,25 @@ from typing import Any
 import click
 import numpy as np
 
+from jaxprop.analysis.analysis import Analysis
+from jaxprop.analysis.problem import SHARED_NUISANCES
 from jaxprop.config.describe import describe_analysis, describe_data, versions
-from jaxprop.data.tables.read import read_data
-from jaxprop.likelihood.analysis import Analysis
-from jaxprop.observables.dipole import why_no_dipole
-from jaxprop.observables.ranking import rank
-from jaxprop.observables.validity import validity_measures, validity_warnings
-from jaxprop.plots.population import plot_population
+from jaxprop.datasets.dataset import Detector
+from jaxprop.observables.checks import validity_measures, validity_warnings
+from jaxprop.observables.particles import dipole_refusal, rank
+from jaxprop.plots.spectra import plot_population
 from jaxprop.plots.style import save
-from jaxprop.storage import csv_text, write_json, write_text
+from jaxprop.readers.data import read_data
+from jaxprop.runtime.compilation import on_host
+from jaxprop.runtime.storage import csv_text, write_json, write_text
 
 _ENERGY = np.geomspace(10, 1000, 81)  # GeV; 100 is the middle one
 _LISTED, _DRAWN = 10, 6
+
+
+def drawn_row(analysis: Analysis) -> int | None:
+    """The first data set of positrons, which is the one in the figure."""
+    return next((i for i, data in enumerate(analysis.data) if data.quantity == "positrons"), None)
 
 
 class Summary:
@@ -27,41 +34,47 @@ class Summary:
     def __init__(self, analysis: Analysis, best: Mapping[str, float], catalogue: Any) -> None:
         self.analysis, self.best, self.catalogue = analysis, best, catalogue
         problem = analysis.likelihood.at(best)
-        source, environment = problem.source, problem.environment
-        rows = [row for row, data in enumerate(analysis.data) if data.quantity == "positrons"]
-        self.shown: Any = analysis.data[rows[0]] if rows else read_data("ams02-2021")
-        detector = problem.detectors()[rows[0]] if rows else environment.detector()
-        local, factor = map(np.asarray, detector.to_local(_ENERGY))
+        source: Any = problem.source
+        if (row := drawn_row(analysis)) is None:
+            self.shown: Any = read_data("ams02-2021")
+            detector = Detector(**{n: problem.detectors.values[n] for n in SHARED_NUISANCES})
+        else:
+            self.shown, detector = analysis.data[row], problem.detector(row)
+        interstellar, factor = map(np.asarray, detector.to_interstellar(_ENERGY))
         factor = detector.normalisation * factor
-        self.warnings = validity_warnings(source, local[0], local[-1])
+        self.warnings = validity_warnings(source, interstellar[0], interstellar[-1])
 
-        secondaries = np.asarray(environment.secondaries(local))
-        self.no_dipole = why_no_dipole(source)
-        if not np.all(np.isfinite(secondaries)):
+        backgrounds = on_host(problem.flux_model.background_fluxes("positrons", interstellar))
+        isotropic = sum(backgrounds.values(), np.zeros_like(interstellar))
+        self.no_dipole: object = dipole_refusal(source)
+        if not np.all(np.isfinite(isotropic)):
             self.no_dipole = "it needs a background up to 1 TeV"
-        ranking = rank(source, local, None if self.no_dipole else secondaries, problem.solver)
+        ranking = rank(source, interstellar, None if self.no_dipole else isotropic, problem.solver)
         self.dipole = ranking.anisotropy
 
         names = [source.names[row] for row in ranking.rows]
-        lengths, delays = validity_measures(source, local[0], local[-1])[ranking.rows].T
-        self.table: dict[str, Any] = {"name": names, "share": ranking.share}
-        self.table |= {name: np.asarray(v)[ranking.rows] for name, v in source.columns().items()}
+        lengths, delays = validity_measures(source, interstellar[0], interstellar[-1])[
+            ranking.rows
+        ].T
+        self.table: dict[str, Any] = {"name": names, "share": ranking.fraction}
+        always = {name: getattr(source.stacked(), name) for name in ("age", "distance")}
+        for name, column in (always | source.columns()).items():
+            self.table[name] = np.broadcast_to(column, len(names))[ranking.rows]
         self.table |= {"diffusion_length": lengths, "light_travel_over_age": delays}
-        if source.shared.history.gives_power:
+        if source.shared.history.defines_edot:
             self.table["edot"] = np.broadcast_to(source.stacked().edot, len(names))[ranking.rows]
 
         pulsars = ranking.flux.sum(axis=0)
-        self.sums = {
-            "total": factor * (pulsars + secondaries),
-            "all pulsars": factor * pulsars,
-            "secondaries": factor * secondaries,
-        }
+        sums = {"total": pulsars + isotropic, "all pulsars": pulsars, **backgrounds}
+        self.sums = {name: factor * flux for name, flux in sums.items()}
         self.leading = dict(zip(names[:_DRAWN], factor * ranking.flux, strict=False))
 
     def write(self, folder: Path) -> None:
         write_text(folder / "ranking.csv", csv_text(self.table))
-        skipped = dict(self.catalogue.skipped)
-        write_text(folder / "skipped.csv", csv_text({"name": skipped, "reason": skipped.values()}))
+        if self.catalogue:
+            skipped = dict(self.catalogue.skipped)
+            columns = {"name": skipped, "reason": skipped.values()}
+            write_text(folder / "skipped.csv", csv_text(columns))
         spectrum = {"energy": _ENERGY, **self.sums}
         if self.dipole is not None:
             spectrum["anisotropy"] = self.dipole
@@ -81,10 +94,10 @@ class Summary:
         save(figure, folder / "population.png")
 
     def print(self, with_warnings: bool) -> None:
-        click.echo(f"\n{'pulsar':<14} {'share':>6} {'distance, pc':>13} {'age, kyr':>9}")
+        click.echo(f"\n{'pulsar':<14} {'fraction':>6} {'distance, pc':>13} {'age, kyr':>9}")
         columns = [self.table[key][:_LISTED] for key in ("name", "share", "distance", "age")]
-        for name, share, distance, age in zip(*columns, strict=True):
-            click.echo(f"{name:<14} {share:6.1%} {distance:13.0f} {age / 1e3:9.0f}")
+        for name, fraction, distance, age in zip(*columns, strict=True):
+            click.echo(f"{name:<14} {fraction:6.1%} {distance:13.0f} {age / 1e3:9.0f}")
         if self.dipole is None:
             click.echo(f"No anisotropy: {self.no_dipole}.")
         else:

@@ -5,6 +5,7 @@ import gc
 import importlib
 import itertools
 import os
+import sys
 import tempfile
 import threading
 import warnings
@@ -14,7 +15,14 @@ from pathlib import Path
 
 import click
 
-from jaxprop.storage import prepare_folder
+from jaxprop.runtime.folders import prepare_folder
+
+
+def _runs_no_other_code() -> bool:
+    """False if a script or a notebook has had the chance to change what will be traced."""
+    of_the_command = ("jaxprop.cli", "jaxprop.__main__", "jaxprop.errors", "jaxprop.runtime")
+    loaded = [name for name in sys.modules if name == "jax" or name.startswith("jaxprop.")]
+    return all(name.startswith(of_the_command) for name in loaded)
 
 
 def start_jax(float32: bool = False) -> None:
@@ -22,8 +30,17 @@ def start_jax(float32: bool = False) -> None:
     # Imports and tracing make many objects and little garbage; collecting less saves seconds.
     gc.set_threshold(500_000)
     atexit.register(gc.freeze)
+    is_alone = _runs_no_other_code()
     import jax
 
+    from jaxprop.runtime.cache import TRACES
+
+    if is_alone:
+        TRACES.open()
+        click.get_current_context().call_on_close(TRACES.close)
+        # The check reads every file, which takes far longer once threads compete.
+        importlib.import_module("jaxprop.config.config")
+        TRACES.is_current()
     jax.config.update("jax_enable_x64", not float32)
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
     if "JAX_COMPILATION_CACHE_DIR" in os.environ:

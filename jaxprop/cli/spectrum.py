@@ -8,7 +8,8 @@ import click
 from jaxprop.cli import options
 from jaxprop.cli.setup import start_jax
 from jaxprop.errors import InputError, no_effect, warn
-from jaxprop.storage import csv_text, prepare_folder, write_text
+from jaxprop.runtime.folders import prepare_folder
+from jaxprop.runtime.storage import csv_text, write_text
 
 
 @click.command()
@@ -38,15 +39,21 @@ def spectrum(
     start_jax(flags["float32"])
     import numpy as np
 
-    from jaxprop.cli import unused
-    from jaxprop.cli.flags import announce_power, config_from, values_in
-    from jaxprop.config.keys import normal_key
-    from jaxprop.likelihood.effects import diffusion_parameters, unused_warnings
-    from jaxprop.likelihood.names import is_nuisance
+    from jaxprop.analysis.checks import unused_warnings
+    from jaxprop.analysis.problem import is_nuisance
+    from jaxprop.cli.flags import (
+        announce_power,
+        config_from,
+        values_in,
+        warn_of_keys,
+        warn_that_no_data_are_used,
+    )
+    from jaxprop.config.entries import normal_key
+    from jaxprop.datasets.photons import WHOLE_HALO, diffusion_parameters
     from jaxprop.model.population import shared_model
-    from jaxprop.observables.gamma import gamma_flux
-    from jaxprop.observables.pairs import positron_flux
-    from jaxprop.observables.validity import validity_warnings
+    from jaxprop.observables.checks import validity_warnings
+    from jaxprop.observables.particles import positron_flux
+    from jaxprop.observables.photons import gamma_flux
 
     for item in (*flags["values"], *flags["fix"]):
         if is_nuisance(name := normal_key(item.partition("=")[0])) or "=" not in item:
@@ -58,12 +65,11 @@ def spectrum(
     with loaded.located():
         source: Any = loaded.source()
         solver = loaded.solver()
-    unused.warn_that_no_data_are_used(loaded, flags)
+    warn_that_no_data_are_used(loaded, flags)
     announce_power(source)
     if gamma:
-        reason = "the whole halo's flux does not depend on diffusion"
-        unused.warn_of_keys(loaded, flags, ["solver"], reason)
-        of_diffusion = dict.fromkeys(diffusion_parameters(shared_model(source)), reason)
+        warn_of_keys(loaded, flags, ["solver"], WHOLE_HALO)
+        of_diffusion = dict.fromkeys(diffusion_parameters(shared_model(source)), WHOLE_HALO)
         for message in unused_warnings(sorted(loaded.stated_values), of_diffusion):
             warn(message)
         label, flux = "gamma-ray flux [GeV-1 cm-2 s-1]", gamma_flux(source, energies)

@@ -7,12 +7,12 @@ from typing import Any
 import click
 
 from jaxprop.cli import options
-from jaxprop.cli.fit import FIT_FILES, NOT_CONVERGED, make_way, run_fit, write_fit
+from jaxprop.cli.fit import FIT_FILES, NOT_CONVERGED, run_fit, run_with_fit
 from jaxprop.cli.scan import grid_option, write_map
 from jaxprop.cli.setup import output_folder, start_jax
 from jaxprop.errors import require_name
-from jaxprop.folders import UNFINISHED_CHAINS
-from jaxprop.storage import csv_text, write_json, write_text
+from jaxprop.runtime.folders import UNFINISHED_CHAINS, prepare_folder
+from jaxprop.runtime.storage import csv_text, write_json, write_text
 
 _PROFILE_FILES = ("profiles.json", "profiles.png")
 _MAP_FILES = ("map.csv", "map.png")
@@ -36,33 +36,31 @@ def profile(config: Path | None, out: Path | None, overwrite: bool, **flags: Any
     """Fit, then give profile-likelihood intervals; with two --grid axes, also contours."""
     folder = output_folder(out, "profile", FIT_FILES + _PROFILE_FILES + _MAP_FILES, overwrite)
     start_jax(flags["float32"])
-    from jaxprop.cli.flags import announced, assignments, config_from, values_in
-    from jaxprop.config.keys import normal_key
-    from jaxprop.inference.profiles import intervals, maps
-    from jaxprop.likelihood.names import canonical
+    from jaxprop.cli.flags import announce_analysis, assignments, config_from, values_in
+    from jaxprop.config.entries import normal_key
+    from jaxprop.inference import profile as profiles
+    from jaxprop.parameters.names import canonical
     from jaxprop.plots.maps import plot_profiles
     from jaxprop.plots.style import save
 
     loaded, grid = config_from(config, flags), values_in(assignments("--grid", flags["grid"]))
-    analysis = announced(loaded)
+    analysis = announce_analysis(loaded)
     names = [normal_key(name) for name in flags["parameter"]] or list(analysis.free)
     for name in names:
         require_name("free parameter", canonical(name), analysis.free)
     if grid:
-        maps.checked_grid(analysis, grid)
+        profiles.checked_grid(analysis, grid)
     result = run_fit(loaded, analysis)
-    make_way(folder, overwrite, later=_PROFILE_FILES + _MAP_FILES if grid else _PROFILE_FILES)
-    write_fit(result, folder)
     level = {} if flags["level"] is None else {"level": flags["level"]}
-    found = [intervals.profile(result, name, progress=True, **level) for name in names]
-    if found:
-        click.echo("\n".join(map(str, found)))
-        write_json(
-            folder / "profiles.json", "profiles", {"profiles": list(map(dataclasses.asdict, found))}
-        )
-        save(plot_profiles(found), folder / "profiles.png")
-    if grid:
-        write_map(maps.profile_map(result, grid, progress=True), folder, "map")
+    with run_with_fit(result, folder, overwrite) as new:
+        found = [profiles.profile(result, name, progress=True, **level) for name in names]
+        if found:
+            click.echo("\n".join(map(str, found)))
+            stored = list(map(dataclasses.asdict, found))
+            write_json(new / "profiles.json", "profiles", {"profiles": stored})
+            save(plot_profiles(found), new / "profiles.png")
+        if grid:
+            write_map(profiles.profile_map(result, grid, progress=True), new, "map")
     click.echo(f"Wrote the fit and its profiles to {folder}")
     return 0 if result.converged else NOT_CONVERGED
 
@@ -87,27 +85,28 @@ def sample(config: Path | None, out: Path | None, overwrite: bool, **flags: Any)
         out, "sample", () if unfinished else FIT_FILES + _SAMPLE_FILES, overwrite
     )
     start_jax(flags["float32"])
-    from jaxprop.cli.flags import announced, config_from
-    from jaxprop.inference.sampling import sample as sampling
-    from jaxprop.inference.sampling.checkpoints import ChainStore
-    from jaxprop.plots.fits import plot_fit
+    from jaxprop.cli.flags import announce_analysis, config_from
+    from jaxprop.inference import sample as sampling
+    from jaxprop.inference.checkpoints import ChainStore
     from jaxprop.plots.maps import plot_corner
+    from jaxprop.plots.spectra import plot_fit
     from jaxprop.plots.style import save
 
-    sampling.require_sampling_extra()
+    settings = sampling.checked_settings(*(flags[k] for k in ("chains", "draws", "warmup", "seed")))
     loaded = config_from(config, flags)
-    result = run_fit(loaded, announced(loaded))
-    settings = {key: flags[key] for key in ("chains", "draws", "warmup", "seed")}
+    result = run_fit(loaded, sampling.checked_analysis(announce_analysis(loaded)))
     store = ChainStore(folder, result, settings, overwrite)
-    if not store.resumes:
-        make_way(folder, overwrite, later=(*_SAMPLE_FILES, UNFINISHED_CHAINS))
+    overwrite = overwrite or bool(store.stored)
+    prepare_folder(folder, FIT_FILES + _SAMPLE_FILES, overwrite)
     store.open()
-    write_fit(result, folder)
-    click.echo(f"Sampling into {folder}; the same command with --out {folder} resumes it.")
-    posterior = sampling.sample(result, progress=True, out=folder, overwrite=True, **settings)
-    click.echo(f"\n{posterior}\n")
-    write_text(folder / "summary.csv", csv_text(posterior.summary_columns()))
-    save(plot_corner(posterior), folder / "corner.png")
-    save(plot_fit(posterior), folder / "posterior.png")
+    # The draws stay in the store until the figures are made too.
+    with run_with_fit(result, folder, overwrite, obsolete=[UNFINISHED_CHAINS]) as new:
+        click.echo(f"Sampling into {folder}; the same command with --out {folder} resumes it.")
+        posterior = sampling.draw_posterior(result, settings, store, progress=True)
+        click.echo(f"\n{posterior}\n")
+        posterior.save(new / sampling.CHAINS_FILE)
+        write_text(new / "summary.csv", csv_text(posterior.summary_columns()))
+        save(plot_corner(posterior), new / "corner.png")
+        save(plot_fit(posterior), new / "posterior.png")
     click.echo(f"Wrote the fit and {', '.join(_SAMPLE_FILES)} to {folder}")
     return 0 if posterior.converged else NOT_CONVERGED

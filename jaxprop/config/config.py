@@ -1,42 +1,56 @@
 """Builds an analysis from a TOML config, or from the config inside a stored result."""
 
 import dataclasses
+import re
 import tomllib
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-from jaxprop.config.entries import build_data, build_kind
-from jaxprop.config.keys import flattened, keys_lowered, normal_key
-from jaxprop.config.lines import line_of
-from jaxprop.config.population import catalogue_of, listed_population, preset_population
-from jaxprop.data.catalogues.catalogue import Catalogue
-from jaxprop.data.files.text import Text, read_file
-from jaxprop.data.measurement import DataSet
-from jaxprop.data.tables.backgrounds import BACKGROUND_OPTIONS, read_background
+from jaxprop.analysis.analysis import Analysis, background_table, with_ranges
+from jaxprop.analysis.checks import unused_warnings
+from jaxprop.analysis.problem import SHARED_NUISANCES, is_nuisance, nuisance_names
+from jaxprop.components import Component, backgrounds_from
+from jaxprop.config.entries import (
+    arguments_of,
+    build_data,
+    build_kind,
+    call_with,
+    flattened,
+    keys_lowered,
+    kind_named,
+    line_of,
+    normal_key,
+)
+from jaxprop.datasets.measurement import Data
 from jaxprop.errors import InputError, errors_about, no_effect, require_name, warn
-from jaxprop.likelihood.analysis import Analysis
-from jaxprop.likelihood.background import Environment
-from jaxprop.likelihood.datasets import background_table, with_ranges
-from jaxprop.likelihood.effects import unused_warnings
-from jaxprop.likelihood.names import NUISANCES, is_nuisance
-from jaxprop.model.kinds import subclasses_of
-from jaxprop.model.model import PART_KINDS, Model, names_to_replace, require_parameter
-from jaxprop.model.population import Population, Source
-from jaxprop.model.presets import preset
-from jaxprop.model.spellings import TIMING, without_slots
-from jaxprop.solvers.characteristics.solver import Characteristics
+from jaxprop.model.astrometry import PROPER_MOTION, in_equatorial
+from jaxprop.model.model import PART_KINDS, Model, names_to_replace, preset, require_parameter
+from jaxprop.model.population import Population, Source, derived_of, overruled_warning
+from jaxprop.parameters.names import (
+    declaration_of,
+    is_formula_input,
+    join_name,
+    local_name,
+    split_name,
+    without_parameters,
+)
+from jaxprop.parameters.part import subclasses_of
+from jaxprop.readers.backgrounds import BACKGROUND_OPTIONS, read_background
+from jaxprop.readers.catalogue import Catalogue, read_catalogue
+from jaxprop.readers.text import Text, read_file
+from jaxprop.runtime.storage import PathLike, read_json, require_version
+from jaxprop.solvers.characteristics import Characteristics
 from jaxprop.solvers.solver import Solver
 from jaxprop.solvers.splitting import OperatorSplitting
-from jaxprop.storage import PathLike, read_json, require_version
 
 _MOST_BYTES = 10_000_000
-KEY_TYPES: dict[str, Any] = {"format_version": int, "free": list, "fix": dict | list}
+KEY_TYPES: dict[str, Any] = {"format_version": int, "free": list, "components": list}
 KEY_TYPES |= {"data": str | dict | list, "background": str | dict | list, "solver": str | dict}
-KEY_TYPES |= dict.fromkeys(["min_energy", "max_energy"], int | float)
+KEY_TYPES |= dict.fromkeys(["min_energy", "max_energy"], int | float | str)
 KEY_TYPES |= dict.fromkeys(["model", "bounds", "priors", "population", "fit"], dict)
-KEY_TYPES |= {"upper_limits": bool | float | str}
+KEY_TYPES |= {"upper_limits": bool | float | str, "fix": dict | list}
 _SOLVERS = {
     "characteristics": Characteristics,
     "precise": Characteristics.precise,
@@ -49,7 +63,7 @@ _SOLVERS = {
 class Config:
     """A config's entries, checked at the top level. Its files are relative to `folder`.
 
-    A stored config spells out every default too. So `stated_keys` and `stated_values` name the
+    A stored config lists every default too. So `stated_keys` and `stated_values` name the
     top-level keys, and the entries of [model], that a user wrote; only those are warned of.
     """
 
@@ -68,7 +82,9 @@ class Config:
         self.stated_values = set() if self.is_stored else set(self.entries.get("model", {}))
         if isinstance(self.entries.get("fix"), dict):
             fixed = self.entries["fix"]
-            for name in self.stated_values - set(without_slots(list(self.stated_values), fixed)):
+            for name in self.stated_values - set(
+                without_parameters(list(self.stated_values), fixed)
+            ):
                 warn(no_effect(f"{name} under [model]", "[fix] gives it another value"))
             self.set_values(fixed)
             self.entries["fix"] = list(fixed)
@@ -91,6 +107,9 @@ class Config:
                 )
             flatten = key in ("model", "fix", "bounds", "priors") and isinstance(value, dict)
             self.entries[key] = flattened(value) if flatten else keys_lowered(value)
+        for key in ("model", "fix"):
+            if isinstance(self.entries.get(key), dict):
+                self.entries[key] = in_equatorial(self.entries[key])
         for key in ("free", "fix"):
             if isinstance(self.entries.get(key), list):
                 self.entries[key] = [normal_key(str(name)) for name in self.entries[key]]
@@ -98,9 +117,30 @@ class Config:
             require_name("fit option", key, ("starts", "max_steps"))
 
     def set_values(self, values: Mapping[str, Any]) -> None:
-        """Lay a user's `values` over [model], in place of any other spelling of them."""
-        self.entries["model"] = without_slots(self.entries.get("model", {}), values) | dict(values)
+        """Lay a user's `values` over [model], in place of any other name for them."""
+        values = in_equatorial(values)
+        for kind in values.keys() & PART_KINDS.keys() if self.is_stored else ():
+            self._forget_part(kind, values[kind])
+        self.entries["model"] = without_parameters(self.entries.get("model", {}), values) | values
         self.stated_values = (self.stated_values | set(values)) & set(self.entries["model"])
+
+    def _forget_part(self, kind: str, successor: Any) -> None:
+        """Drop what a stored result says of the parameters that go with its part of this kind."""
+        choices, stored = subclasses_of(PART_KINDS[kind]), self.entries["model"].get(kind)
+        if not isinstance(stored, dict):
+            return
+        old, new = (
+            arguments_of(kind_named(kind, k, choices)) for k in (stored.get("kind"), successor)
+        )
+
+        def without_old(names: Any) -> Any:
+            kept = [n for n in names if re.sub(r"_\d+$", "", local_name(n)) not in old - new]
+            return {name: names[name] for name in kept} if isinstance(names, dict) else kept
+
+        for key in self.entries.keys() & {"model", "free", "bounds", "priors"}:
+            self.entries[key] = without_old(self.entries[key])
+        if "own" in self.entries.get("population", {}):
+            self.entries["population"]["own"] = without_old(self.entries["population"]["own"])
 
     def stated_fix(self) -> list[str]:
         return [name for name in self.entries.get("fix", []) if name not in self._stored_fix]
@@ -118,18 +158,20 @@ class Config:
 
     def source(self) -> Source:
         """The model or population, without the nuisance parameters."""
-        values = {k: v for k, v in self.entries.get("model", {}).items() if not is_nuisance(k)}
-        for name in values.keys() & PART_KINDS.keys():
+        components = self.components()
+        entries = self.entries.get("model", {}).items()
+        values = {name: value for name, value in entries if not is_nuisance(name, components)}
+        for name in [kind for kind in PART_KINDS if kind in values]:
             choices = subclasses_of(PART_KINDS[name])
-            values[name] = build_kind(name, values[name], choices, self.folder)
-        own = {name: values.pop(name) for name in list(values) if "." in name}
+            values[name] = build_kind(name, values[name], choices, self.folder, values)
+        own = {name: values.pop(name) for name in list(values) if split_name(name)[0]}
         model = preset(values.pop("preset", "geminga"))
         # The nearest name may be a nuisance parameter's, which the model does not know.
-        valid = [*names_to_replace(model, values), *NUISANCES, "preset"]
+        valid = [*names_to_replace(model, values), *nuisance_names(components), "preset"]
         for name in values:
             require_parameter(name, valid)
         source = self._population(model.with_values(values)).with_values(own)
-        for message in [*source.doubts(), *self._unused_values(source)]:
+        for message in [*source.warnings(), *self._unused_values(source)]:
             warn(message)
         return source
 
@@ -151,9 +193,13 @@ class Config:
 
     def _unused_values(self, source: Source) -> list[str]:
         messages = unused_warnings(sorted(self.stated_values), source.unused_parameters())
-        for name in self._overruled_by_pulsars(source):
-            reason = f"each pulsar of the population has its own; set one, as PULSAR.{name}"
-            messages.append(no_effect(name, reason))
+        messages += map(overruled_warning, self._overruled_by_pulsars(source))
+        if not any(name.endswith(("_velocity", "_angle")) for name in derived_of(source)):
+            reason = "it sets the velocity only of a pulsar that is Moving, with no velocity given"
+            stated = [
+                name for name in sorted(self.stated_values) if local_name(name) in PROPER_MOTION
+            ]
+            messages += [no_effect(name, reason) for name in stated]
         if "motion" in self.stated_values and self._stands_still(source):
             reason = "both velocities are 0; give a transverse_velocity or a radial_velocity"
             messages.append(no_effect("Moving", reason))
@@ -170,6 +216,11 @@ class Config:
         entry = self.entries.get("solver", "characteristics")
         return build_kind("solver", entry, _SOLVERS, self.folder)
 
+    def components(self) -> list[Component]:
+        kinds = subclasses_of(Component)
+        entries = self.entries.get("components", [])
+        return [build_kind("component", entry, kinds, self.folder) for entry in entries]
+
     def _background(self) -> Any:
         entry = self.entries.get("background")
         if not isinstance(entry, str | dict):
@@ -180,23 +231,24 @@ class Config:
         return read_background(self.folder / str(options.pop("source", "")), **options)
 
     def _start(self, source: Source, background: Any) -> dict[str, Any]:
-        """The nuisances; and the user's own values again, so that the analysis checks them."""
-        defaults = Environment.of(background_table(background)).parameters()
-        checked_already = {*PART_KINDS, "preset", *self._overruled_by_pulsars(source)}
+        """The nuisance parameters; and the user's values again, for the analysis to check."""
+        backgrounds = backgrounds_from(background_table(background), self.components())
+        defaults = SHARED_NUISANCES | {n: v for b in backgrounds for n, v in b.parameters().items()}
+        checked_already = {*PART_KINDS, "preset", "function", *self._overruled_by_pulsars(source)}
         return {
             name: value
             for name, value in self.entries.get("model", {}).items()
             if name in self.stated_values - checked_already
-            or (is_nuisance(name) and value != defaults.get(name))
+            or (is_nuisance(name, backgrounds) and value != defaults.get(name))
         }
 
-    def _held(self, source: Source) -> list[str]:
+    def _fixed(self, source: Source) -> list[str]:
         """The names to fix, where a period stands for the edot that it gives."""
         # Flags may have taken away a stored part, or put edot in place of the energy.
-        gone = self._stored_fix - {*source.parameters(), *NUISANCES}
+        gone = self._stored_fix - {*source.parameters(), *nuisance_names(self.components())}
         return [_as_parameter(name) for name in self.entries.get("fix", []) if name not in gone]
 
-    def _data(self) -> list[DataSet]:
+    def _data(self) -> list[Data]:
         entries = self.entries.get("data", "ams02-2021")
         entries = entries if isinstance(entries, list) else [entries]
         return with_ranges([build_data(entry, self.folder) for entry in entries], self.ranges)
@@ -209,17 +261,18 @@ class Config:
             return Analysis(
                 source,
                 self._data(),
-                fix=self._held(source),
+                fix=self._fixed(source),
                 start=self._start(source, background),
                 background=background,
                 solver=self.solver(),
+                components=self.components(),
                 **{key: entries[key] for key in passed if key in entries},
             )
 
 
 def _as_parameter(name: str) -> str:
-    pulsar, dot, base = name.rpartition(".")
-    return f"{pulsar}{dot}edot" if base in TIMING else name
+    declared = declaration_of(name) if is_formula_input(name) else None
+    return join_name(split_name(name)[0], declared.alias or declared.name) if declared else name
 
 
 def _stored_config(path: Path, at_best_fit: bool) -> Config:
@@ -252,9 +305,43 @@ def load_config(path: PathLike, at_best_fit: bool = False) -> Config:
 
 
 def read_config(path: PathLike) -> Analysis:
-    """The analysis in a TOML config or a stored result; docs/fitting.md gives the keys."""
+    """Build the analysis that a file describes; docs/fitting.md gives the keys.
+
+    Args:
+        path: a TOML config; or a stored result, population, mock or halo, or its folder.
+
+    Returns:
+        An `Analysis`.
+    """
     config = load_config(path)
     if "fit" in config.stated_keys and config.entries["fit"]:
         options = ", ".join(f"{key}={value}" for key, value in config.entries["fit"].items())
         warn(no_effect("[fit]", f"an Analysis does not hold it; call fit(analysis, {options})"))
     return config.analysis()
+
+
+def listed_population(model: Model, table: dict[str, Any]) -> Population:
+    """From names and their values. None, as a stored result has it, stands for the shared value."""
+    options = dict(table)
+    names, own = options.pop("names"), options.pop("own", {})
+    return Population.of(model, names, **options, **own)
+
+
+def preset_population(model: Model, table: dict[str, Any]) -> Population:
+    extra = [key for key in table if key != "presets"]
+    if extra:
+        raise InputError(f"a population of presets takes no {extra[0]}", about=extra[0])
+    return Population.of_presets(model, table["presets"])
+
+
+def catalogue_of(table: dict[str, Any], folder: Path) -> Catalogue:
+    options = dict(table)
+    if not isinstance(options.get("catalogue"), str):
+        raise InputError(
+            "population needs a catalogue file, presets, or names and their values",
+            about="population",
+        )
+    if "overrides" in options:
+        options["overrides"] = flattened(options["overrides"])
+    path = folder / options.pop("catalogue")
+    return call_with(read_catalogue, "population", options, path)

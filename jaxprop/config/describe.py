@@ -1,9 +1,7 @@
 """An analysis as plain values, in the layout of a config, for storing with results."""
 
-import copy
 import dataclasses
 import platform
-from collections.abc import Collection
 from importlib import metadata
 from typing import Any
 
@@ -12,14 +10,16 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxprop import __version__
-from jaxprop.data.measurement import DataSet
-from jaxprop.likelihood.analysis import Analysis
-from jaxprop.model.model import PART_KINDS, SKY_RANGES, Model
-from jaxprop.model.population import Population, Source, shared_model
-from jaxprop.solvers.characteristics.solver import Characteristics
-from jaxprop.solvers.greens import GreensFunctions
+from jaxprop.analysis.analysis import Analysis
+from jaxprop.datasets.measurement import Data
+from jaxprop.model.astrometry import DERIVATIONS
+from jaxprop.model.model import PART_KINDS, Model
+from jaxprop.model.own_values import Owners
+from jaxprop.model.population import Population, Source, derived_of, shared_model
+from jaxprop.parameters.names import local_name
+from jaxprop.runtime.storage import FORMAT_VERSION, as_json
+from jaxprop.solvers.select import AUTOMATIC
 from jaxprop.solvers.solver import Solver
-from jaxprop.storage import FORMAT_VERSION, plain
 
 
 def _import_name(function: Any) -> str:
@@ -27,33 +27,52 @@ def _import_name(function: Any) -> str:
 
 
 def _fields(item: Any) -> dict[str, Any]:
-    values = {field.name: vars(item)[field.name] for field in dataclasses.fields(item)}
-    return {
-        name: _import_name(value) if callable(value) else value
-        for name, value in values.items()
-        if value is not None
+    values = {
+        field.name: vars(item)[field.name] for field in dataclasses.fields(item) if field.init
     }
+    given = {name: value for name, value in values.items() if value is not None}
+    return {name: _import_name(v) if callable(v) else v for name, v in given.items()}
 
 
 def _with_kind(item: Any) -> dict[str, Any]:
     return {"kind": type(item).__name__} | (_fields(item) if dataclasses.is_dataclass(item) else {})
 
 
-def describe_data(data: DataSet) -> dict[str, Any]:
-    return plain(_fields(data) | {"quantity": data.quantity})
+def describe_data(data: Data) -> dict[str, Any]:
+    return as_json(_fields(data) | {"quantity": data.quantity})
 
 
-def _describe_population(population: Population) -> dict[str, Any]:
-    described: dict[str, Any] = {"names": population.names, "own": {}}
-    for name, rows in population.owners:
-        values = dict(zip(rows, np.asarray(population.own[name]).tolist(), strict=True))
-        described["own"][name] = [values.get(row) for row in range(len(population.names))]
-    return described | population.positions()
+def _columns(population: Population, own: dict[str, Any], owners: Owners, omitted: Owners) -> Any:
+    """For each name, a list with one entry for each pulsar; None where it has no value."""
+    columns = {}
+    for name, rows in owners:
+        values = dict(zip(rows, np.asarray(own[name]).tolist(), strict=True))
+        given = values.keys() - dict(omitted).get(name, ())
+        if given or not rows:
+            columns[name] = [
+                values[row] if row in given else None for row in range(len(population.names))
+            ]
+    return columns
 
 
-def describe_model(model: Model) -> dict[str, Any]:
-    """A config's [model]. What the first release did not have is left out at its default."""
+def describe_population(population: Population, with_derived: bool = False) -> dict[str, Any]:
+    """A config's [population]: what was given or measured."""
+    own = _columns(
+        population, population.own, population.owners, () if with_derived else population.derived
+    )
+    astrometry = _columns(population, population.astrometry, population.measured, ())
+    origin = {"from_catalogue": True} if population.from_catalogue else {}
+    return {"names": population.names, "own": own, **origin} | astrometry | population.positions()
+
+
+def describe_model(source: Source) -> dict[str, Any]:
+    """A config's [model]. What is derived is left out, and so is a default motion or position."""
+    model = shared_model(source)
     values = _fields(model) | {name: _with_kind(getattr(model, name)) for name in PART_KINDS}
+    for name in DERIVATIONS.keys() & derived_of(source):
+        values["motion" if name in values["motion"] else "galaxy"].pop(name)
+    if model.pm_ra == model.pm_dec == 0:
+        del values["pm_ra"], values["pm_dec"]
     if not model.motion.is_moving:
         del values["motion"]
     if not model.galaxy.is_bounded:
@@ -64,70 +83,39 @@ def describe_model(model: Model) -> dict[str, Any]:
 
 
 def describe_solver(solver: Solver) -> dict[str, Any]:
-    """`GreensFunctions` is chosen by the model, and is not the user's choice."""
-    return _with_kind(Characteristics() if solver == GreensFunctions() else solver)
+    """A solver that took the default's place is the model's choice, and not the user's."""
+    return _with_kind(AUTOMATIC[0]() if isinstance(solver, AUTOMATIC[1:]) else solver)
 
 
 def describe_analysis(analysis: Analysis) -> dict[str, Any]:
-    """Every choice is spelt out, data included, so it rebuilds whatever the defaults become."""
+    """Every choice is listed, data included, so that it rebuilds whatever the defaults become."""
     problem, source = analysis.likelihood.problem, analysis.model
     nuisances = problem.nuisances()
-    if analysis.background is not None:
-        del nuisances["background_index"]
-    values = describe_model(shared_model(source)) | nuisances
-    known = source.parameters() | nuisances
+    given = [component.name for component in analysis.components]
+    components = [_with_kind(each) for each in problem.flux_model.backgrounds if each.name in given]
+    values = describe_model(source) | nuisances
+    not_held = {*analysis.free, *derived_of(source)}
+    held = [name for name in source.parameters() | nuisances if name not in not_held]
     config = {
         "format_version": FORMAT_VERSION,
         "model": values,
         "free": analysis.free,
-        "fix": [name for name in known if name not in analysis.free and "." not in name],
+        "fix": [name for name in held if name == local_name(name)],
         "bounds": analysis.bounds,
         "priors": analysis.priors,
         "min_energy": analysis.min_energy,
         "max_energy": analysis.max_energy,
         "solver": describe_solver(problem.solver),
         "background": analysis.background,
-        "population": _describe_population(source) if isinstance(source, Population) else None,
+        "components": components or None,
+        "population": describe_population(source) if isinstance(source, Population) else None,
         "data": [describe_data(data) for data in analysis.data],
     }
-    return plain({key: value for key, value in config.items() if value is not None})
-
-
-def as_first_released(config: dict[str, Any], stated_bounds: Collection[str]) -> dict[str, Any]:
-    """A described analysis as the first release had it, in ways that change no scan's χ²."""
-    config = copy.deepcopy(config)
-    if "electron_cutoff" in config["bounds"] and "electron_cutoff" not in stated_bounds:
-        ends = config["bounds"]["electron_cutoff"]
-        ends[0] = max(ends[0], 1e-3 * config["model"]["electron_cutoff"])
-    for name in SKY_RANGES:
-        config["model"].pop(name, None)
-    for data in config["data"]:
-        if "population" not in config:
-            data.pop("pulsar", None)
-        if not data.get("fit_limits"):
-            data.pop("confidence_level", None)
-    return config
-
-
-def with_energies_held(config: dict[str, Any], source: Source) -> dict[str, Any]:
-    """A described population, with each pulsar's edot replaced by the energy that it gives."""
-    if not isinstance(source, Population) or "log10_edot" not in source.own:
-        return config
-    config = copy.deepcopy(config)
-    own = config["population"]["own"]
-    del own["log10_edot"]
-    own["log10_energy"] = plain(source.columns()["log10_energy"])
-    if not source.shared.history.is_continuous:
-        of_burst = config["model"]["history"].keys() - {"kind"}
-        config["model"]["history"] = {"kind": config["model"]["history"]["kind"]}
-        config["fix"] = [name for name in config["fix"] if name not in of_burst]
-    return config
+    return as_json({key: value for key, value in config.items() if value is not None})
 
 
 def versions() -> dict[str, Any]:
     libraries = {name: metadata.version(name) for name in ("jax", "jaxlib", "numpy", "optax")}
-    return {
-        "versions": {"jaxprop": __version__, "python": platform.python_version(), **libraries},
-        "precision": jnp.result_type(float).name,
-        "device": jax.default_backend(),
-    }
+    versions = {"jaxprop": __version__, "python": platform.python_version(), **libraries}
+    precision = jnp.result_type(float).name
+    return {"versions": versions, "precision": precision, "device": jax.default_backend()}

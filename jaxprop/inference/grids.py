@@ -1,17 +1,19 @@
-"""Values on a grid or table of parameters: what scans and profile maps give."""
+"""Values on a grid or table of parameters, from scans and profile maps; and their files."""
 
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from jaxprop.errors import InputError
-from jaxprop.likelihood.names import canonical, is_plain, unit_of_name
-from jaxprop.model.part import Range, as_number
-from jaxprop.tables import as_table
-from jaxprop.units import CHARGED_FLUX_UNIT
+from jaxprop.parameters.declaration import Range, as_number
+from jaxprop.parameters.names import canonical, declared_unit, is_alias
+from jaxprop.runtime.storage import PathLike, atomically, read_json, write_json
+from jaxprop.runtime.text import printable
+from jaxprop.units import CHARGED_FLUX_UNIT, as_table
 
 MOST_MODELS = 10_000_000
 MOST_VALUES = 100_000_000
@@ -34,13 +36,13 @@ class Points:
             raise InputError(f"each parameter needs {kind}")
         refuse_absurd(sizes if is_grid else sizes[:1])
         values = {}
-        for spelt, column in given.items():
-            name, plain = canonical(spelt), is_plain(spelt)
-            column = np.asarray(as_number(spelt, column, unit_of(str(spelt))))
+        for given_name, column in given.items():
+            name, is_plain_value = canonical(given_name), is_alias(given_name)
+            column = np.asarray(as_number(given_name, column, unit_of(str(given_name))))
             if name in values or column.ndim != 1:
                 raise InputError(f"{name} must be given once, as a flat list of values")
-            Range(0 if plain else -math.inf).check(spelt, column)
-            values[name] = np.log10(column) if plain else column
+            Range(0 if is_plain_value else -math.inf).check(given_name, column)
+            values[name] = np.log10(column) if is_plain_value else column
         return cls(values, is_grid)
 
     @property
@@ -52,8 +54,8 @@ class Points:
         """The models at these flat indices; the last axis of a grid runs fastest."""
         if not self.is_grid:
             return {name: column[indices] for name, column in self.values.items()}
-        places = dict(zip(self.values, np.unravel_index(indices, self.shape), strict=True))
-        return {name: axis[places[name]] for name, axis in self.values.items()}
+        positions = dict(zip(self.values, np.unravel_index(indices, self.shape), strict=True))
+        return {name: axis[positions[name]] for name, axis in self.values.items()}
 
 
 def _length(column: Any) -> int:
@@ -79,9 +81,11 @@ class Scan:
 
     Attributes:
         parameters: each scanned parameter's axis, or its column if not `is_grid`.
+        is_grid: whether every combination of the axes was evaluated.
         chi2: one value per model, in the grid's shape; None for a scan of spectra.
         profiled: the best value of each parameter that was minimised over, in that shape.
         energy, flux: for a scan of spectra, GeV, and `positron_flux` with energy as the last axis.
+        warnings: what to know before using the values.
     """
 
     parameters: dict[str, np.ndarray]
@@ -92,6 +96,7 @@ class Scan:
     flux: Any = None
     warnings: tuple[str, ...] = ()
 
+    @printable
     def __repr__(self) -> str:
         shape = " × ".join(map(str, Points(self.parameters, self.is_grid).shape))
         if self.chi2 is None:
@@ -105,7 +110,7 @@ class Scan:
         """An astropy Table of `columns`, with units."""
         columns = self.columns()
         units = {
-            n: CHARGED_FLUX_UNIT if n.startswith("flux_at") else unit_of_name(n) for n in columns
+            n: CHARGED_FLUX_UNIT if n.startswith("flux_at") else declared_unit(n) for n in columns
         }
         return as_table(columns, units, {"warnings": list(self.warnings)})
 
@@ -121,3 +126,43 @@ class Scan:
         return columns | {
             f"flux_at_{e:.9g}_GeV": f for e, f in zip(self.energy, fluxes, strict=True)
         }
+
+
+_ARRAYS = ("chi2", "energy", "flux")
+
+
+def write_scan(scan: Scan, folder: Path, header: Mapping[str, Any]) -> None:
+    arrays = {f"parameter:{name}": values for name, values in scan.parameters.items()}
+    arrays |= {f"profiled:{name}": values for name, values in scan.profiled.items()}
+    arrays |= {key: getattr(scan, key) for key in _ARRAYS if getattr(scan, key) is not None}
+    with atomically(folder / "scan.npz") as partial:
+        np.savez(partial, **arrays)  # type: ignore[arg-type]
+    state = {"finished": True, "is_grid": scan.is_grid, "warnings": scan.warnings}
+    write_json(folder / "scan.json", "scan", {**header, **state})
+
+
+def load_scan(folder: PathLike) -> Scan:
+    """Open a finished scan.
+
+    Args:
+        folder: its `out`.
+
+    Returns:
+        A `Scan`.
+    """
+    with read_json(Path(folder) / "scan.json", "scan") as stored:
+        if not stored["finished"]:
+            raise InputError("this scan is unfinished; run it again to resume")
+        with np.load(Path(folder) / "scan.npz") as file:
+            arrays = dict(file)
+
+        def group(prefix: str) -> dict[str, np.ndarray]:
+            return {k.removeprefix(prefix): v for k, v in arrays.items() if k.startswith(prefix)}
+
+        return Scan(
+            group("parameter:"),
+            stored["is_grid"],
+            profiled=group("profiled:"),
+            warnings=tuple(stored["warnings"]),
+            **{key: arrays.get(key) for key in _ARRAYS},
+        )

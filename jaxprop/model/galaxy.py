@@ -1,4 +1,4 @@
-"""The Galaxy's diffusive halo, from whose faces the pairs escape."""
+"""The Galaxy's diffusive halo, through whose boundaries the pairs escape."""
 
 from __future__ import annotations
 
@@ -10,24 +10,26 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxprop.model.part import Condition, Number, Part, Range, numpy_for, parameter
+from jaxprop.model.astrometry import NOT_GIVEN, Astrometric
+from jaxprop.parameters.declaration import LENGTH, Number, Range, Typical, numpy_for, parameter
+from jaxprop.parameters.part import Condition, Part
 
 if TYPE_CHECKING:
     from jaxprop.model.model import Model
 
 _IMAGES = 20  # on each side
-# The series alternates, so fading it out smoothly sums it even where its terms hardly fall.
-_FADE_AT, _FADE_WIDTH = 12.0, 2.3
+# The series alternates, so a smooth window sums it even where its terms hardly fall.
+_WINDOW_CENTRE, _WINDOW_WIDTH = 12.0, 2.3
 
 
 class Galaxy(Part):
-    """The interface of the medium's outer boundary."""
+    """The base class of the medium's outer boundary."""
 
     @property
     def is_bounded(self) -> bool:
         return False
 
-    def holds(self, model: Model) -> Number:
+    def contains(self, model: Model) -> Number:
         """Whether the pulsar lies inside."""
         return True
 
@@ -35,29 +37,46 @@ class Galaxy(Part):
         """The distance from Earth (pc) and the weight of each mirror image of the pulsar."""
         raise NotImplementedError
 
-    def ties(self, model: Model) -> Iterator[Condition]:
-        """As `Diffusion.ties`."""
+    def model_constraints(self, model: Model) -> Iterator[Condition]:
+        """As `Diffusion.model_constraints`."""
         yield from ()
 
 
 class Unbounded(Galaxy):
-    """An infinite medium, as in Fang et al. (2018)."""
+    """An infinite medium, as in Fang et al. (2018).
 
-
-class Slab(Galaxy):
-    """The density is 0 at `half_height` (pc) above and below the plane in which Earth lies.
-
-    `latitude` is the pulsar's Galactic one, in degrees.
+    Returns:
+        A part for `Model.replace(galaxy=...)`; the default.
     """
 
-    half_height: Number = parameter(5e3, within=Range(0, unit="pc"))
-    latitude: Number = parameter(0.0, within=Range(-90, 90 + 1e-4, "degrees", closed=True))
+
+class Slab(Galaxy, Astrometric):
+    """A diffusive halo with absorbing boundaries above and below the plane in which Earth lies.
+
+    Args:
+        half_height: the distance of each boundary from the plane, pc.
+        latitude: the pulsar's Galactic latitude, degrees. Unless it is given, it follows from the
+            model's `ra` and `dec`.
+
+    Returns:
+        A part for `Model.replace(galaxy=...)`.
+    """
+
+    half_height: Number = parameter(
+        5e3, within=LENGTH, bounds=(1e3, 2e4), symbol="H", typical=Typical(100, "in kpc")
+    )
+    latitude: Number = parameter(
+        NOT_GIVEN,
+        within=Range(-90, 90 + 1e-4, "degrees", closed=True),
+        bounds=(-90.0, 90.0),
+        symbol="b",
+    )
 
     @property
     def is_bounded(self) -> bool:
         return True
 
-    def holds(self, model: Model) -> Number:
+    def contains(self, model: Model) -> Number:
         xp = numpy_for(self, model.distance)
         return model.distance * xp.abs(xp.sin(xp.radians(self.latitude))) < self.half_height
 
@@ -65,18 +84,10 @@ class Slab(Galaxy):
         order = np.setdiff1d(np.arange(-_IMAGES, _IMAGES + 1), 0)
         sign, latitude = (-1.0) ** order, jnp.radians(self.latitude)
         height = 2 * order * self.half_height + sign * model.distance * jnp.sin(latitude)
-        fade = [math.erfc((abs(n) - _FADE_AT) / _FADE_WIDTH) / 2 for n in order]
-        return jnp.hypot(model.distance * jnp.cos(latitude), height), jnp.asarray(sign * fade)
+        window = [math.erfc((abs(n) - _WINDOW_CENTRE) / _WINDOW_WIDTH) / 2 for n in order]
+        return jnp.hypot(model.distance * jnp.cos(latitude), height), jnp.asarray(sign * window)
 
-    def ties(self, model: Model) -> Iterator[Condition]:
+    def model_constraints(self, model: Model) -> Iterator[Condition]:
         zone = 0.0 if "r_star" in model.diffusion.unused_parameters else model.r_star
-        yield Condition(
-            "the slab's half_height must be above r_star",
-            zone < self.half_height,
-            ("half_height", "r_star"),
-        )
-        yield Condition(
-            "a Slab is solved only for ordinary diffusion from a pulsar at rest",
-            not (model.motion.is_moving or model.diffusion.has_own_kernel),
-            ("galaxy",),
-        )
+        message = "the slab's half_height must be above r_star"
+        yield Condition(message, zone < self.half_height, ("half_height", "r_star"))

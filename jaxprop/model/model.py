@@ -1,4 +1,4 @@
-"""One pulsar and its surroundings."""
+"""`Model`: one pulsar and the medium around it; and the presets of Fang et al. (2018)."""
 
 import copy
 import dataclasses
@@ -10,28 +10,50 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxprop.constants import CM_PER_PC, GEV_PER_ERG, SECONDS_PER_YEAR
+from jaxprop.constants import CM_PER_PC, GEV_PER_ERG, MOMENT_OF_INERTIA, SECONDS_PER_YEAR
 from jaxprop.errors import InputError, no_effect, require_name, warn
+from jaxprop.model.astrometry import (
+    ASTROMETRY,
+    DERIVATIONS,
+    GALACTIC_NAMES,
+    derivation_flags,
+    in_equatorial,
+    rederived,
+)
 from jaxprop.model.diffusion import DELTA, LOG10_D, Diffusion, TwoZone
 from jaxprop.model.galaxy import Galaxy, Slab, Unbounded
-from jaxprop.model.history import Burst, History
-from jaxprop.model.losses import Losses, SchlickeiserRuppel
+from jaxprop.model.injection import INDEX, Burst, History, PowerLaw, Spectrum, StepFunction
 from jaxprop.model.motion import AtRest, Motion, Moving
-from jaxprop.model.part import (
-    Condition,
+from jaxprop.model.radiation import Losses, SchlickeiserRuppel
+from jaxprop.parameters.declaration import (
+    DURATION,
+    ENERGY,
+    LENGTH,
+    Formula,
     Number,
-    Part,
+    Parameter,
     Range,
-    brief,
+    Typical,
     is_traced,
     numpy_for,
-    optional_parameter,
     parameter,
 )
-from jaxprop.model.plausibility import unit_doubts, warn_of_changes
-from jaxprop.model.spectrum import INDEX, Above, PowerLaw, Spectrum
-from jaxprop.model.spellings import PLAIN_SPELLINGS, TIMING, with_logarithms
-from jaxprop.model.values import with_derived
+from jaxprop.parameters.names import (
+    declaration_of,
+    other_names,
+    resolve_aliases,
+    unit_warnings,
+    warn_of_changes,
+)
+from jaxprop.parameters.part import (
+    Condition,
+    Part,
+    name_clashes,
+    numbers_of,
+    short_repr,
+    with_derived,
+)
+from jaxprop.runtime.compilation import broadcasting
 from jaxprop.units import in_unit
 
 PART_KINDS = {
@@ -42,90 +64,227 @@ PART_KINDS = {
     "motion": Motion,
     "galaxy": Galaxy,
 }
-ENERGY_RANGES = {
-    "log10_energy": Range(30, 60, "log10 of erg"),
-    "log10_edot": Range(15, 55, "log10 of erg/s"),
-}
-SKY_RANGES = {"ra": Range(unit="degrees"), "dec": Range(-90, 90 + 1e-9, "degrees", closed=True)}
-RELEASE_TIME = Range(0, unit="yr", closed=True)
+
+MAX_E_MAX = 1e9  # GeV
+
+# A model holds one of these two, and the other follows from it.
+ENERGY_OR_EDOT = ("log10_energy", "log10_edot")
+_TYPICAL_D = Typical(1e25, "in m²/s")
 _ALWAYS_SHOWN = ("r_star", "efficiency", "spectral_index", "distance", "age", "log10_energy")
 _GEMINGA_LOG10_ENERGY = math.log10(1.23e49)
 _LOG10_YEAR = math.log10(SECONDS_PER_YEAR)
 _LOG10_GEV_PER_ERG_PC3 = math.log10(GEV_PER_ERG / CM_PER_PC**3)
 
 
-class Model(Part):
-    """An immutable pytree of parameters and parts. The defaults are Geminga's.
+def _log10_edot_from_timing(period: Number, derivative: Number) -> Number:
+    """Ė = 4π² I Ṗ / P³."""
+    if np.shape(period) != np.shape(derivative) and np.ndim(period) and np.ndim(derivative):
+        raise InputError("period and period_derivative differ in length", about="period")
+    xp, scale = numpy_for(period, derivative), math.log10(4 * math.pi**2 * MOMENT_OF_INERTIA)
+    return scale + xp.log10(derivative) - 3 * xp.log10(period)
 
-    docs/reference.md lists each parameter's meaning and unit.
+
+class Model(Part):
+    """One pulsar and the medium around it, as an immutable pytree. The defaults are Geminga's.
+
+    Each parameter is one number, which may be traced or an astropy Quantity.
+
+    Args:
+        r_star: the radius of the slow-diffusion zone, pc.
+        efficiency: the fraction of the spin-down energy that goes to electrons and positrons.
+        spectral_index: γ in the injection spectrum Q ∝ E^−γ.
+        distance: from Earth today, pc.
+        age: yr.
+        log10_energy: log10 of the spin-down energy released so far, erg.
+        log10_d_inner, delta_inner: D₁ = d (E / 100 TeV)^δ inside `r_star`, with d in cm²/s.
+        log10_d_outer, delta_outer: D₂ = d (E / 1 GeV)^δ outside, with d in cm²/s.
+        b_field: the magnetic field, µG.
+        e_min, e_max: the range of the injection spectrum, GeV.
+        photon_temperature, photon_density: K and eV/cm³, one of each for every grey body.
+        diffusion: the profile D(E, r), or another law of transport.
+        history: when the energy is released.
+        spectrum: the shape of the injection spectrum.
+        losses: the energy-loss rate.
+        log10_edot: log10 of today's spin-down power, erg/s. If it is given, it is held, and
+            `log10_energy` follows from it and the history.
+        motion: the pulsar's motion through the medium.
+        ra, dec: the position (ICRS), degrees. It places maps, and gives a `Slab` its latitude.
+        galaxy: the outer boundary of the medium.
+        release_time: the age, in yr, before which no pairs leave the nebula. A burst is delayed
+            until then, and a continuous history loses the earlier pairs.
+        pm_ra, pm_dec: the proper motion towards east (with the factor cos dec) and north, mas/yr.
+            With the distance, it gives `Moving` its velocity.
+
+    Returns:
+        A model for every observable, and for `Analysis`.
+
+    Example:
+        >>> model = jp.Model(r_star=65.0).replace(history=jp.SpinDown(), edot=3.25e34)
+        >>> print(f"{10**model.log10_energy:.3g} erg")
+        1.03e+49 erg
     """
 
-    r_star: Number = parameter(50.0, within=Range(0, unit="pc"))
-    efficiency: Number = parameter(0.75, within=Range(0, closed=True))
-    spectral_index: Number = parameter(2.2, within=INDEX)
-    distance: Number = parameter(250.0, within=Range(0, unit="pc"))
-    age: Number = parameter(3.42e5, within=Range(0, unit="yr"))
-    log10_energy: Number = optional_parameter(
-        _GEMINGA_LOG10_ENERGY, within=ENERGY_RANGES["log10_energy"]
+    r_star: Number = parameter(
+        50.0,
+        within=LENGTH,
+        bounds=(3.0, 300.0),
+        symbol="r_*",
+        free=True,
+        starts="spread",
+        typical=Typical(1, "in kpc", 1e5, "in cm"),
     )
-    log10_d_inner: Number = parameter(math.log10(4.5e27), within=LOG10_D)
-    delta_inner: Number = parameter(1 / 3, within=DELTA)
-    log10_d_outer: Number = parameter(math.log10(2.08e28), within=LOG10_D)
-    delta_outer: Number = parameter(0.5, within=DELTA)
-    b_field: Number = parameter(3.0, within=Range(0, unit="µG", closed=True))
-    e_min: Number = parameter(1.0, within=Range(0, unit="GeV"))
-    e_max: Number = parameter(5e5, within=Range(0, 1e9, "GeV"))
+    efficiency: Number = parameter(
+        0.75,
+        within=Range(0, closed=True),
+        bounds=(1e-4, 100.0),
+        symbol=r"\eta",
+        free=True,
+        role="normalisation",
+        typical=Typical(high=10, if_above="in percent"),
+    )
+    spectral_index: Number = parameter(
+        2.2, within=INDEX, bounds=(1.0, 3.5), symbol=r"\gamma", free=True, role="index"
+    )
+    distance: Number = parameter(
+        250.0, within=LENGTH, bounds=10, symbol="d", typical=Typical(20, "in kpc", 1e6, "in cm")
+    )
+    age: Number = parameter(
+        3.42e5,
+        within=DURATION,
+        bounds=10,
+        symbol=r"t_\mathrm{age}",
+        typical=Typical(500, "in kyr or Myr", 2e10, "in seconds"),
+    )
+    log10_energy: Number = parameter(
+        _GEMINGA_LOG10_ENERGY,
+        within=Range(30, 60, "log10 of erg"),
+        symbol=r"\log_{10} W",
+        alias="energy",
+        optional=True,
+        group="energy",
+        typical=Typical(1e43, "in joules, or a power, which is edot"),
+    )
+    log10_d_inner: Number = parameter(
+        math.log10(4.5e27),
+        within=LOG10_D,
+        symbol=r"\log_{10} D_1",
+        alias="d_inner",
+        typical=_TYPICAL_D,
+    )
+    delta_inner: Number = parameter(1 / 3, within=DELTA, bounds=(0.0, 1.0), symbol=r"\delta_1")
+    log10_d_outer: Number = parameter(
+        math.log10(2.08e28),
+        within=LOG10_D,
+        symbol=r"\log_{10} D_2",
+        alias="d_outer",
+        typical=_TYPICAL_D,
+    )
+    delta_outer: Number = parameter(0.5, within=DELTA, bounds=(0.0, 1.0), symbol=r"\delta_2")
+    b_field: Number = parameter(
+        3.0,
+        within=Range(0, unit="µG", closed=True),
+        bounds=(0.1, 30.0),
+        symbol="B",
+        typical=Typical(0.01, "in gauss", 1e4, "the star's own field, in gauss"),
+    )
+    e_min: Number = parameter(1.0, within=ENERGY, symbol=r"E_\mathrm{min}")
+    e_max: Number = parameter(
+        5e5,
+        within=Range(0, MAX_E_MAX, "GeV"),
+        bounds=10,
+        symbol=r"E_\mathrm{max}",
+        typical=Typical(1001, "in TeV or PeV"),
+    )
     photon_temperature: tuple[Number, ...] = parameter(
-        (2.7, 20.0, 5000.0, 20000.0), within=Range(0, unit="K"), many=True
+        (2.7, 20.0, 5000.0, 20000.0),
+        within=Range(0, unit="K"),
+        many=True,
+        bounds=10,
+        symbol="T",
+        typical=Typical(1, "in eV"),
     )
     photon_density: tuple[Number, ...] = parameter(
-        (0.25, 0.4, 0.3, 0.09), within=Range(0, unit="eV/cm³", closed=True), many=True
+        (0.25, 0.4, 0.3, 0.09),
+        within=Range(0, unit="eV/cm³", closed=True),
+        many=True,
+        bounds=10,
+        symbol="U",
+        typical=Typical(1e-8, "in erg/cm³"),
     )
     diffusion: Diffusion = dataclasses.field(default_factory=TwoZone)
     history: History = dataclasses.field(default_factory=Burst)
     spectrum: Spectrum = dataclasses.field(default_factory=PowerLaw)
     losses: Losses = dataclasses.field(default_factory=SchlickeiserRuppel)
-
-    # Today's power. If given, it is held, and `log10_energy` follows from it and the history.
-    log10_edot: Number = optional_parameter(within=ENERGY_RANGES["log10_edot"])
+    log10_edot: Number = parameter(
+        None,
+        within=Range(15, 55, "log10 of erg/s"),
+        symbol=r"\log_{10} \dot{E}",
+        alias="edot",
+        optional=True,
+        group="energy",
+        formula=Formula(
+            {"period": Range(0, unit="s"), "period_derivative": Range(0)}, _log10_edot_from_timing
+        ),
+        typical=Typical(3e29, "in watts", 1e41, "the released energy"),
+    )
     motion: Motion = dataclasses.field(default_factory=AtRest)
-    # ICRS, degrees. They place maps on the sky and change no flux, so they are no `parameters`,
-    # and models that differ only in them are equal.
+    # Astrometry changes a flux only through the parts, so it does not make models unequal.
     ra: Number = dataclasses.field(default=98.475625, compare=False)
     dec: Number = dataclasses.field(default=17.77025, compare=False)
     galaxy: Galaxy = dataclasses.field(default_factory=Unbounded)
-    # No pairs leave the nebula before this. A burst waits for it, and any other history loses them.
-    release_time: Number = optional_parameter(within=RELEASE_TIME)
+    release_time: Number = parameter(
+        None,
+        within=Range(0, unit="yr", closed=True),
+        bounds=(0.0, 1e5),
+        symbol=r"t_\mathrm{rel}",
+        optional=True,
+        initial=0.0,
+        typical=Typical(200, "in kyr", 1e9, "in seconds"),
+    )
+    pm_ra: Number = dataclasses.field(default=0.0, compare=False)
+    pm_dec: Number = dataclasses.field(default=0.0, compare=False)
 
     def __post_init__(self) -> None:
         energy = vars(self)["log10_energy"]
         if self.holds_edot:
             vars(self)["log10_energy"] = None
         self._validate()
+        self._derive(PART_KINDS)
         stated = energy is not None and energy is not _GEMINGA_LOG10_ENERGY
         concrete = not is_traced((self, energy))
         if self.holds_edot and stated and concrete and not np.allclose(energy, self.log10_energy):
             warn(no_effect("log10_energy", "log10_edot is held, and the energy follows from it"))
-        for doubt in self.doubts():
-            warn(doubt)
+        for message in self.warnings():
+            warn(message)
 
+    @broadcasting
     def _validate(self) -> None:
         for name, kind in PART_KINDS.items():
             _require_part(name, getattr(self, name), kind)
-        for name, within in SKY_RANGES.items():
+        for name, within in ASTROMETRY.items():
             vars(self)[name] = within.checked(name, vars(self)[name])
         super().__post_init__()
+        # The solvers import this module, so they are imported only now.
+        from jaxprop.solvers.select import require_solvable
 
-    def shown_fields(self) -> dict[str, Any]:
+        require_solvable(self)
+
+    def _derive(self, changed: Collection[str]) -> None:
+        """Update what follows from the astrometry, in a model that is not yet handed out."""
+        for name in PART_KINDS:
+            stale = None if name in changed else changed
+            vars(self)[name] = rederived(vars(self)[name], vars(self), stale)
+
+    def repr_fields(self) -> dict[str, Any]:
         """The pulsar's main values, and whatever else differs from the defaults."""
         defaults = vars(Model())
         return {
             name: value
-            for name, value in super().shown_fields().items()
-            if name in _ALWAYS_SHOWN or brief(value) != brief(defaults[name])
+            for name, value in super().repr_fields().items()
+            if name in _ALWAYS_SHOWN or short_repr(value) != short_repr(defaults[name])
         }
 
-    def with_own(self, changes: dict[str, Any]) -> Self:
+    def replace_fields(self, changes: dict[str, Any]) -> Self:
         # Not through the constructor, which would warn again of every unchanged value.
         changed = copy.copy(self)
         vars(changed).update(self.field_changes(changes))
@@ -144,30 +303,21 @@ class Model(Part):
             self.b_field + sum(self.photon_density) > 0,
             ("b_field", "photon_density"),
         )
-        yield Condition(
-            "give either the energy or edot",
-            self.holds_edot == (vars(self)["log10_energy"] is None),
-            ("energy", "edot"),
-        )
+        has_one = self.holds_edot == (vars(self)["log10_energy"] is None)
+        yield Condition("give either the energy or edot", has_one, ("energy", "edot"))
         yield Condition(
             "a burst needs a stated tau0 (yr) to turn edot into an energy; give one, such as 1e4, "
             "or use the SpinDown history",
-            self.history.gives_power or not self.holds_edot,
+            self.history.defines_edot or not self.holds_edot,
             ("edot", "period"),
         )
-        is_left_behind = not (self.motion.carries_zone or self.diffusion.is_uniform)
-        yield Condition(
-            "a burst with a release_time is not solved in a birthplace zone; use SpinDown",
-            self.release_time is None or self.history.is_continuous or not is_left_behind,
-            ("release_time",),
-        )
-        yield from self.diffusion.ties(self)
-        yield from self.galaxy.ties(self)
+        yield from self.diffusion.model_constraints(self)
+        yield from self.galaxy.model_constraints(self)
 
     @property
-    def is_round(self) -> bool:
+    def is_spherical(self) -> bool:
         """Whether the pairs are spherically symmetric about today's pulsar."""
-        return not self.motion.is_moving and not self.diffusion.is_flattened
+        return not self.motion.is_moving and not self.diffusion.is_anisotropic
 
     @property
     def escape_age(self) -> Number:
@@ -195,7 +345,7 @@ class Model(Part):
         """log10_energy or log10_edot, whether it is held or follows from the other."""
         if name == "log10_energy":
             return self.log10_energy
-        if name != "log10_edot" or not self.history.gives_power:
+        if name != "log10_edot" or not self.history.defines_edot:
             raise KeyError(name)
         if self.holds_edot:
             return self.log10_edot
@@ -204,7 +354,7 @@ class Model(Part):
     @property
     def edot(self) -> Number:
         """The spin-down power today in erg/s, held or implied; None for a burst with no tau0."""
-        return 10 ** self.implied("log10_edot") if self.history.gives_power else None
+        return 10 ** self.implied("log10_edot") if self.history.defines_edot else None
 
     def distance_before(self, time: Number) -> Array:
         """From Earth in pc, `time` yr ago."""
@@ -215,20 +365,9 @@ class Model(Part):
         """From Earth to the centre of the diffusion profile, in pc."""
         return self.distance if self.motion.carries_zone else self.distance_before(self.age)
 
-    def doubts(self) -> list[str]:
-        """A warning for each value that seems meant in another unit, or leaves no flux."""
-        return unit_doubts(self.parameters()) + self._why_dark()
-
-    def _why_dark(self) -> list[str]:
-        """These are no errors, since a population or a fit may well hold such a pulsar."""
-        if is_traced(self):
-            return []
-        messages = []
-        if self.release_time is not None and np.all(self.release_time >= self.age):
-            messages.append("The release_time is not before the age, so no pairs have left yet.")
-        if not np.any(self.galaxy.holds(self)):
-            messages.append("The pulsar lies beyond the slab's half_height, and gives no flux.")
-        return messages
+    def warnings(self) -> list[str]:
+        """Values that seem meant in another unit or leave no flux, and names that clash."""
+        return unit_warnings(self.parameters()) + structure_warnings(self)
 
     def unused_parameters(self) -> dict[str, str]:
         """The parameters that change no result of this model, each with the reason."""
@@ -237,44 +376,51 @@ class Model(Part):
         if self.diffusion.is_uniform and self.motion.is_moving:
             unused["zone"] = f"{kind} has no zone to carry or to leave"
         if not self.history.is_continuous and not self.holds_edot:
-            of_burst = [name for name, _, _ in self.history.own_parameters()]
+            of_burst = self.history.parameters()
             unused |= dict.fromkeys(of_burst, "a burst uses it only to turn edot into an energy")
         return unused
 
-    def _parts(self) -> list[Part]:
-        return [getattr(self, name) for name in PART_KINDS]
-
     def parameters(self) -> dict[str, Number]:
-        """Every number that `replace` can set and a fit can free, the parts' included."""
-        parts = [self, *self._parts()]
-        values = {name: value for part in parts for name, value, _ in part.own_parameters()}
+        """Every number that `replace` can set and a fit can free, the parts' included.
+
+        Returns:
+            {name: value}, in the units of `Model`. An item of a tuple is named as in radii_0.
+        """
+        values = {name: value for part in parts_of(self) for name, value, _ in numbers_of(part)}
         return with_derived(values, self.implied) if self.holds_edot else values
 
-    def ranges(self) -> dict[str, Range]:
-        parts = [self, *self._parts()]
-        ranges = {name: within for part in parts for name, _, within in part.own_parameters()}
-        return ranges | ENERGY_RANGES | {"release_time": RELEASE_TIME}
+    def declarations(self) -> dict[str, Parameter]:
+        of_parts = {n: declared for part in parts_of(self) for n, _, declared in numbers_of(part)}
+        return {n: own for n, own in super().declarations().items() if own.optional} | of_parts
 
     def is_physical(self) -> Number:
         physical = super().is_physical()
-        for part in self._parts():
+        for part in parts_of(self)[1:]:
             physical = physical & part.is_physical()
         return physical
 
     def replace(self, **changes: Any) -> Self:
-        """A copy with parameters or whole parts changed. Values may be traced.
+        """Change parameters or whole parts.
 
-        Of `energy` and `edot`, the one given last is held, and the other follows from it.
+        Args:
+            **changes: any argument of `Model`, or parameter of a part, such as tau0. Values may be
+                traced. A logarithm may be given as its plain value: `energy`, `edot`, `d_inner` and
+                `d_outer`; and `edot` as `period` (s) with `period_derivative`. Of the energy and
+                edot, the one given last is held, and the other follows from it. A position may be
+                given as Galactic `glon` and `glat`, or `l` and `b`.
+
+        Returns:
+            A new model; this one stays as it is.
         """
         changed = self.with_values(changes)
         warn_of_changes(self.parameters(), changed.parameters(), changed.unused_parameters())
-        for message in set(changed._why_dark()) - set(self._why_dark()):
+        for message in set(structure_warnings(changed)) - set(structure_warnings(self)):
             warn(message)
         return changed
 
     def with_values(self, changes: dict[str, Any]) -> Self:
         """`replace` without its warnings, for values that did not come straight from a user."""
-        changes = with_logarithms(changes)
+        changes = resolve_aliases(in_equatorial(changes))
         valid = names_to_replace(self, changes)
         for name in changes:
             require_parameter(name, valid)
@@ -283,11 +429,15 @@ class Model(Part):
             changes["log10_edot"] = None
         elif "log10_edot" in changes or self.holds_edot:
             changes["log10_energy"] = None
-            parts["history"] = parts["history"].in_place_of(self.history)
-        return self.with_own(changes | {name: p.with_own(changes) for name, p in parts.items()})
+            parts["history"] = parts["history"].inherit_spin_down(self.history)
+        parts = {name: part.replace_fields(changes) for name, part in parts.items()}
+        changed = self.replace_fields(changes | parts)
+        changed._derive(changes)
+        return changed
 
-    def injected(self, energy: Array, above: Above | None = None) -> Array:
-        """Pairs released so far per GeV, divided by the cm³ in one pc³; zero below `e_min`."""
+    @broadcasting
+    def injected(self, energy: Array, above: StepFunction | None = None) -> Array:
+        """The pairs released so far per GeV, divided by the cm³ in one pc³; zero below `e_min`."""
 
         energy = _in_gev(energy)
 
@@ -301,8 +451,16 @@ class Model(Part):
         shape = self.spectrum.shape(self, energy, above) * above(self.e_min)
         return total * (shape / self.spectrum.energy_content(self))
 
+    @broadcasting
     def loss_rate(self, energy: Array) -> Array:
-        """b = −dE/dt in GeV/yr, at `energy` in GeV."""
+        """The energy-loss rate b = −dE/dt.
+
+        Args:
+            energy: GeV, of any shape.
+
+        Returns:
+            GeV/yr, with the shape of `energy`.
+        """
         return self.losses.rate(self, _in_gev(energy))
 
 
@@ -316,8 +474,33 @@ def _store_log10_energy(model: Model, value: Number) -> None:
     vars(model)["log10_energy"] = value
 
 
-# Worked out on every use, so that it is right under any transformation of the pytree's leaves.
+# Computed on every use, so that it is right under any transformation of the leaves.
 Model.log10_energy = property(_log10_energy, _store_log10_energy)
+
+
+def parts_of(model: Model) -> list[Part]:
+    """The model itself, then its parts."""
+    return [model, *(getattr(model, name) for name in PART_KINDS)]
+
+
+def derived_parameters(model: Model) -> list[str]:
+    """Those that follow from the position or from a proper motion. It cannot be traced."""
+    names = [n for part in parts_of(model) for n, flag in derivation_flags(part).items() if flag]
+    has_proper_motion = model.pm_ra != 0 or model.pm_dec != 0
+    return [name for name in names if has_proper_motion or "pm_ra" not in DERIVATIONS[name].inputs]
+
+
+def structure_warnings(model: Model) -> list[str]:
+    """Names that clash, hidden cutoffs, and reasons for a flux of zero. A fit may pass these."""
+    messages = name_clashes(parts_of(model))
+    if is_traced(model):
+        return messages
+    messages += model.spectrum.range_warnings(model)
+    if model.release_time is not None and np.all(model.release_time >= model.age):
+        messages.append("The release_time is not before the age, so no pairs have left yet.")
+    if not np.any(model.galaxy.contains(model)):
+        messages.append("The pulsar lies beyond the slab's half_height, and gives no flux.")
+    return messages
 
 
 def _in_gev(energy: Any) -> Any:
@@ -326,15 +509,17 @@ def _in_gev(energy: Any) -> Any:
 
 def names_to_replace(model: Model, changes: dict[str, Any]) -> list[str]:
     """The names that `replace` takes, once the parts among `changes` are in place."""
-    names = [*PLAIN_SPELLINGS, *TIMING, *model.settable_names()]
+    names = [*model.settable_names(), *GALACTIC_NAMES]
     gives_edot = bool(changes.keys() & {"edot", "log10_edot", "period"})
     for name, kind in PART_KINDS.items():
         part = changes.get(name, getattr(model, name))
         _require_part(name, part, kind)
         # A burst's tau0 would do nothing without edot.
-        if name != "history" or part.gives_power or gives_edot or model.holds_edot:
+        if name != "history" or part.defines_edot or gives_edot or model.holds_edot:
             names += part.settable_names()
-    return names
+    return names + [
+        other for name in names if (own := declaration_of(name)) for other in other_names(own)
+    ]
 
 
 def require_parameter(name: str, valid: Collection[str]) -> None:
@@ -352,3 +537,48 @@ def _require_part(name: str, part: object, kind: type[Part]) -> None:
         raise InputError(
             f"{name} must be a part such as jaxprop.{example}(), not {part!r}", about=name
         )
+
+
+# A model further than these factors from a preset describes another pulsar.
+_AGE_FACTOR, _DISTANCE_FACTOR = 1.75, 2.5
+# What tells the presets apart.
+PRESET_PARAMETERS = ("efficiency", "spectral_index", "distance", "age", "log10_energy", *ASTROMETRY)
+PRESETS: dict[str, dict[str, float]] = {
+    "geminga": {},
+    "monogem": {
+        "efficiency": 1.0,
+        "spectral_index": 2.0,
+        "distance": 290.0,
+        "age": 1.1e5,
+        "energy": 1.58e48,
+        "ra": 104.950542,
+        "dec": 14.239306,
+    },
+}
+
+
+def resembles_preset(model: Model, name: str) -> bool:
+    """Whether a model's age and distance are near those of the preset `name`."""
+    if is_traced(model):
+        return True
+    usual = preset(name)
+    near_in_age = abs(np.log(model.age / usual.age)) < np.log(_AGE_FACTOR)
+    return near_in_age and abs(np.log(model.distance / usual.distance)) < np.log(_DISTANCE_FACTOR)
+
+
+def preset(name: str) -> Model:
+    """One of the two pulsars of Fang et al. (2018), with that paper's parameters.
+
+    Args:
+        name: "geminga" or "monogem", in any case.
+
+    Returns:
+        A `Model`.
+
+    Example:
+        >>> jp.preset("monogem").distance
+        290.0
+    """
+    name = name.lower() if isinstance(name, str) else name
+    require_name("preset", name, PRESETS)
+    return Model().replace(**PRESETS[name])

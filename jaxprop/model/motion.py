@@ -3,6 +3,7 @@
 Vectors are in the sky's frame at today's pulsar: towards east, towards north, and away from Earth.
 """
 
+from functools import partial
 from typing import Self
 
 import jax.numpy as jnp
@@ -10,16 +11,22 @@ from jax import Array
 
 from jaxprop.constants import PC_PER_YEAR_IN_KM_S
 from jaxprop.errors import require_name
-from jaxprop.model.part import Number, Part, Range, parameter, setting
+from jaxprop.model.astrometry import NOT_GIVEN, Astrometric
+from jaxprop.parameters.declaration import Number, Range, Typical, parameter
+from jaxprop.parameters.part import Part, setting
 
 ZONES = ("comoving", "birthplace")
-_FASTEST = 3e4  # km/s; the transport equation is not relativistic
-# A slower pulsar gets this much across the sky, so that its direction and derivatives exist.
-_CREEP = 1e-3  # km/s
+_MAX_SPEED = 3e4  # km/s; the transport equation is not relativistic
+# A slower pulsar gets this transverse speed, so that its direction and derivatives exist.
+_MIN_SPEED = 1e-3  # km/s
+
+position_angle_parameter = partial(
+    parameter, within=Range(unit="degrees"), bounds=(-180.0, 360.0), symbol=r"\mathrm{PA}"
+)
 
 
 class Motion(Part):
-    """The interface of a motion: a straight path at a constant velocity."""
+    """The base class of motions: a straight path at a constant velocity."""
 
     @property
     def is_moving(self) -> bool:
@@ -43,34 +50,52 @@ class Motion(Part):
         """The unit vector along the path, shape (3,)."""
         return jnp.array([0.0, 0.0, 1.0])
 
-    def heading(self) -> Array:
-        """The unit vector along the path as the sky shows it, shape (3,)."""
+    def sky_direction(self) -> Array:
+        """The path projected on the sky, as a unit vector of shape (3,)."""
         return jnp.array([0.0, 1.0, 0.0])
 
-    def from_aside(self, angle: Number) -> Self:
-        """As seen from a place a small `angle` (radians) further along the path on the sky."""
+    def rotated(self, angle: Number) -> Self:
+        """As seen by an observer who is displaced along `sky_direction` by `angle` radians."""
         return self
 
 
 class AtRest(Motion):
-    """The pulsar stays where it was born, as in Fang et al. (2018)."""
+    """The pulsar stays where it was born, as in Fang et al. (2018).
+
+    Returns:
+        A part for `Model.replace(motion=...)`; the default.
+    """
 
 
-class Moving(Motion):
+class Moving(Motion, Astrometric):
     """A straight path that ends at today's `distance`. Earth and the medium are at rest.
 
-    Attributes:
+    Unless they are given, `transverse_velocity` and `position_angle` follow from the model's
+    proper motion and distance. With no proper motion they are 0.
+
+    Args:
         transverse_velocity: across the line of sight, km/s.
         radial_velocity: km/s; a positive one recedes.
         zone: the diffusion profile is centred on the pulsar ("comoving"), or stays at its
             "birthplace".
         position_angle: of the motion on the sky, in degrees from north through east.
+
+    Returns:
+        A part for `Model.replace(motion=...)`.
     """
 
-    transverse_velocity: Number = parameter(0.0, within=Range(0, _FASTEST, "km/s", closed=True))
-    radial_velocity: Number = parameter(0.0, within=Range(-_FASTEST, _FASTEST, "km/s"))
+    transverse_velocity: Number = parameter(
+        NOT_GIVEN,
+        within=Range(0, _MAX_SPEED, "km/s", closed=True),
+        bounds=(0.0, 1000.0),
+        symbol=r"v_\perp",
+        typical=Typical(high=3e3, if_above="in m/s"),
+    )
+    radial_velocity: Number = parameter(
+        0.0, within=Range(-_MAX_SPEED, _MAX_SPEED, "km/s"), bounds=(-1000.0, 1000.0), symbol="v_r"
+    )
     zone: str = setting("comoving")
-    position_angle: Number = parameter(0.0, within=Range(unit="degrees"))
+    position_angle: Number = position_angle_parameter(NOT_GIVEN)
 
     def __post_init__(self) -> None:
         require_name("zone", self.zone, ZONES)
@@ -85,9 +110,9 @@ class Moving(Motion):
         return self.zone == "comoving"
 
     def _in_km_s(self) -> Array:
-        is_still = self.transverse_velocity + jnp.abs(self.radial_velocity) < _CREEP
-        across = self.transverse_velocity + jnp.where(is_still, _CREEP, 0.0)
-        return across * self.heading() + jnp.array([0.0, 0.0, self.radial_velocity])
+        is_still = self.transverse_velocity + jnp.abs(self.radial_velocity) < _MIN_SPEED
+        across = self.transverse_velocity + jnp.where(is_still, _MIN_SPEED, 0.0)
+        return across * self.sky_direction() + jnp.array([0.0, 0.0, self.radial_velocity])
 
     def velocity(self) -> Array:
         return self._in_km_s() / PC_PER_YEAR_IN_KM_S
@@ -99,14 +124,14 @@ class Moving(Motion):
         velocity = self._in_km_s()
         return velocity / jnp.linalg.norm(velocity)
 
-    def from_aside(self, angle: Number) -> Self:
+    def rotated(self, angle: Number) -> Self:
         across, away = self.transverse_velocity, self.radial_velocity
-        turned = {
+        components = {
             "transverse_velocity": across + angle * away,
             "radial_velocity": away - angle * across,
         }
-        return self.with_own(turned)
+        return self.replace_fields(components)
 
-    def heading(self) -> Array:
+    def sky_direction(self) -> Array:
         angle = jnp.radians(self.position_angle)
         return jnp.array([jnp.sin(angle), jnp.cos(angle), 0.0])

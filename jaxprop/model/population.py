@@ -1,7 +1,7 @@
-"""Many pulsars that share one model."""
+"""`Population`: many pulsars that share one model."""
 
 import dataclasses
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, Self
 
 import jax
@@ -9,36 +9,93 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxprop.batching.blocks import map_rows
-from jaxprop.batching.sizes import rows_in_memory
+from jaxprop.compat import keep_old_names
 from jaxprop.errors import InputError, no_effect, require_name, warn
-from jaxprop.model.history import History
-from jaxprop.model.model import SKY_RANGES, Model, require_parameter
-from jaxprop.model.part import Number, Range, as_number, brief, is_traced, numpy_for
-from jaxprop.model.plausibility import unit_doubts, warn_of_changes
-from jaxprop.model.presets import preset
-from jaxprop.model.spellings import ENERGY_OR_EDOT, slot_of, with_logarithms
-from jaxprop.model.values import with_derived
+from jaxprop.model.astrometry import (
+    ASTROMETRY,
+    DERIVATIONS,
+    POSITION,
+    PROPER_MOTION,
+    derivation_flags,
+    in_equatorial,
+    unit_vector,
+)
+from jaxprop.model.injection import History
+from jaxprop.model.model import (
+    ENERGY_OR_EDOT,
+    Model,
+    derived_parameters,
+    parts_of,
+    preset,
+    require_parameter,
+)
+from jaxprop.model.own_values import (
+    Owners,
+    as_owners,
+    drop_own,
+    filled_column,
+    set_own,
+    split_gaps,
+    values_of_row,
+)
+from jaxprop.parameters.declaration import Number, Parameter, as_number, is_traced, numpy_for
+from jaxprop.parameters.names import (
+    declared_unit,
+    group_of,
+    local_name,
+    resolve_aliases,
+    split_name,
+    unit_warnings,
+    warn_of_changes,
+)
+from jaxprop.parameters.part import name_clashes, short_repr, with_derived
+from jaxprop.runtime.blocks import map_rows, rows_in_memory
+from jaxprop.runtime.text import printable
 
 _OF_PRESETS = ("distance", "age", "log10_energy", "ra", "dec")
-# The solver sizes its own blocks. This bounds the memory of all that is done around it.
+# The solver sizes its own blocks. This cost bounds the memory of the work around it.
 _COST_BESIDE_SOLVER = 100_000
 
 
+@keep_old_names
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, repr=False)
 class Population:
     """Pulsars whose fluxes add. Build one with `of`, `of_presets` or `Catalogue.population`.
 
-    A parameter is shared, and named as in `Model`, or one pulsar's own, and named as in
-    "Geminga.distance". Both kinds work in `replace`, fits and scans.
+    A parameter is either shared, and named as in `Model`, or one pulsar's own, and named as in
+    "Geminga.distance". Both kinds work in `replace`, fits and scans. A pulsar's latitude and
+    velocity follow from its astrometry, unless they are given.
+
+    Args:
+        shared: the model that gives every value which a pulsar does not have itself.
+        own: for each parameter, the values of the pulsars that have their own.
+        directions: unit vectors in equatorial axes, shape (pulsars, 3); or None.
+        names: one for each pulsar.
+        owners: for each parameter in `own`, the indices of those pulsars in `names`.
+        astrometry, measured: as `own` and `owners`, for ra, dec, pm_ra and pm_dec.
+        derived: those of `owners` whose values follow from the astrometry.
+        from_catalogue: whether a shared latitude or velocity is only for the pulsars that lack the
+            astrometry.
+
+    Returns:
+        A pytree for `positron_flux`, `dipole`, `anisotropy` and `Analysis`.
+
+    Example:
+        >>> pair = jp.Population.of(jp.Model(), ["a", "b"], distance=[250, 400], age=[3e5, 1e5])
+        >>> float(pair.replace(**{"b.distance": 500}).member("b").distance)
+        500.0
     """
 
     shared: Model
-    own: dict[str, Number]  # per parameter, the values of the pulsars in `owners`
-    directions: Number  # (pulsars, 3) unit vectors, or None
+    own: dict[str, Number]
+    directions: Number
     names: tuple[str, ...] = dataclasses.field(metadata={"static": True})
-    owners: tuple[tuple[str, tuple[int, ...]], ...] = dataclasses.field(metadata={"static": True})
+    owners: Owners = dataclasses.field(metadata={"static": True})
+    astrometry: dict[str, Number] = dataclasses.field(default_factory=dict)
+    measured: Owners = dataclasses.field(default=(), metadata={"static": True})
+    derived: Owners = dataclasses.field(default=(), metadata={"static": True})
+    from_catalogue: bool = dataclasses.field(default=False, metadata={"static": True})
 
     @classmethod
     def of(
@@ -48,55 +105,85 @@ class Population:
         *,
         ra: Number = None,
         dec: Number = None,
+        from_catalogue: bool = False,
         **own: Number,
     ) -> Self:
-        """One pulsar per name. Each keyword gives a parameter's value for every pulsar.
+        """Build a population from arrays.
 
-        `ra` and `dec` (degrees) are needed only for the anisotropy.
+        Args:
+            shared: the `Model` with all that the pulsars have in common.
+            names: one for each pulsar.
+            ra, dec: degrees (ICRS), shape (pulsars,). The dipole and a `Slab` use them.
+            from_catalogue: as for `Population`.
+            **own: any parameter of `Model`, in its unit, with shape (pulsars,); also pm_ra and
+                pm_dec, or glon and glat. A list may hold None where a pulsar has no value.
+
+        Returns:
+            A `Population`.
         """
         if not len(names) or len(set(names)) != len(names):
             raise InputError(
                 "a population needs at least one pulsar, and no name twice", about="names"
             )
-        own = _as_numbers(shared, own)
-        position = {
-            name: SKY_RANGES[name].checked(name, values)
-            for name, values in (("ra", ra), ("dec", dec))
-            if values is not None
-        }
-        for name, values in (own | position).items():
+        own |= {name: values for name, values in (("ra", ra), ("dec", dec)) if values is not None}
+        columns, single = split_gaps(names, own)
+        columns = _as_numbers(shared, columns)
+        for name, values in columns.items():
             if np.shape(values) != (len(names),):
                 raise InputError(
                     f"{name} needs one value for each of the {len(names)} pulsars", about=name
                 )
-        for doubt in unit_doubts(own):
-            warn(doubt)
         everyone = tuple(range(len(names)))
-        owners = tuple((name, everyone) for name in sorted(own))
-        return cls(shared, own, _directions(position), tuple(map(str, names)), owners)._checked()
+        rows = {
+            name: everyone if name in columns else ()
+            for name in ASTROMETRY
+            if name in own | columns
+        }
+        sky = {name: columns.pop(name, np.zeros(0)) for name in rows}
+        owners = tuple((name, everyone) for name in sorted(columns))
+        population = cls(
+            shared,
+            columns,
+            None,
+            tuple(map(str, names)),
+            owners,
+            sky,
+            as_owners(rows),
+            (),
+            from_catalogue,
+        ).with_values(single)
+        for message in unit_warnings(columns) + astrometry_warnings(population):
+            warn(message)
+        return population
 
     @classmethod
     def of_presets(cls, shared: Model, names: Sequence[str]) -> Self:
-        """Pulsars with their presets' distances, ages, energies and positions.
+        """Build a population with the presets' distances, ages, energies and positions.
 
-        All else is from `shared`, the efficiency and the index included.
+        Args:
+            shared: the `Model` that gives all else, the efficiency and the index included.
+            names: of presets, such as ["geminga", "monogem"].
+
+        Returns:
+            A `Population`.
         """
         if not isinstance(names, list | tuple):
             raise InputError(f"presets must be a list of names, not {names!r}", about="presets")
         models = [preset(name) for name in names]
-        own = {key: [getattr(model, key) for model in models] for key in _OF_PRESETS}
+        own: Any = {key: [getattr(model, key) for model in models] for key in _OF_PRESETS}
         return cls.of(shared, [name.capitalize() for name in names], **own)
 
+    @printable
     def __repr__(self) -> str:
         names = ", ".join(self.names if len(self.names) < 6 else [*self.names[:3], "..."])
-        shared = self.shared.shown_fields().items()
-        common = ", ".join(f"{name}={brief(v)}" for name, v in shared if self.is_shared(name))
+        shared = self.shared.repr_fields().items()
+        common = ", ".join(f"{name}={short_repr(v)}" for name, v in shared if self.is_shared(name))
         own = ", ".join(self.own) or "nothing"
         return f"<Population of {len(self.names)} ({names}); own: {own}; shared: {common}>"
 
     def _checked(self) -> Self:
         if "log10_edot" in self.own:
-            self.shared.with_own({"log10_edot": self.own["log10_edot"], "log10_energy": None})
+            self.shared.replace_fields({"log10_edot": self.own["log10_edot"], "log10_energy": None})
         self.stacked()
         return self
 
@@ -110,33 +197,47 @@ class Population:
         A pulsar's own edot appears as the log10_energy that follows from it.
         """
         shared, size = {"release_time": 0.0} | self.shared.parameters(), len(self.names)
+        owners = [(name, rows) for name, rows in self.owners if name not in ENERGY_OR_EDOT]
         columns = {
-            name: _assign(shared[name], size, rows, self.own[name])
-            for name, rows in self.owners
-            if name not in ENERGY_OR_EDOT
+            name: filled_column(shared[name], size, rows, self.own[name]) for name, rows in owners
         }
+        if {"distance", name := "transverse_velocity"} <= columns.keys() and self.is_shared(name):
+            # A shared proper motion gives each pulsar the velocity of its own distance.
+            moved = self.shared.with_values({"distance": columns["distance"]}).parameters()
+            columns[name] = filled_column(moved[name], size, dict(owners)[name], self.own[name])
         if self.own.keys().isdisjoint(ENERGY_OR_EDOT):
             return columns
         model = self.shared.with_values(columns)
         energy = model.log10_energy
         for name, rows in self.owners:
             if name == "log10_energy":
-                energy = _assign(energy, size, rows, self.own[name])
+                energy = filled_column(energy, size, rows, self.own[name])
             elif name == "log10_edot":
                 ratio = model.log10_energy_over_edot()
                 ratio = numpy_for(ratio).broadcast_to(ratio, size)[np.array(rows)]
-                energy = _assign(energy, size, rows, self.own[name] + ratio)
+                energy = filled_column(energy, size, rows, self.own[name] + ratio)
         return columns | {"log10_energy": energy}
 
     def member(self, name: str) -> Model:
-        """One pulsar's model."""
+        """Take out one pulsar.
+
+        Args:
+            name: one of `names`.
+
+        Returns:
+            Its `Model`.
+        """
         require_name("pulsar", name, self.names)
         row = self.names.index(name)
-        own = {key: self.own[key][rows.index(row)] for key, rows in self.owners if row in rows}
-        return self.shared.with_values(own | self.positions(row))
+        own = values_of_row(self.own, self.owners, row)
+        sky = values_of_row(self.astrometry, self.measured, row)
+        for pair in (POSITION, PROPER_MOTION):
+            own |= {key: sky[key] for key in pair if sky.keys() >= set(pair)}
+        own |= {key: None for key, rows in self.derived if row in rows}
+        return self.shared.with_values(self.positions(row) | own)
 
     def at_row(self, row: Number) -> Model:
-        """The model that gives one pulsar's fluxes. Its place in `names` may be traced."""
+        """The model that gives one pulsar's fluxes. Its index in `names` may be traced."""
         return self.shared.with_values({k: jnp.asarray(v)[row] for k, v in self.columns().items()})
 
     def positions(self, rows: int | slice = slice(None)) -> dict[str, Number]:
@@ -149,14 +250,15 @@ class Population:
 
     def is_shared(self, name: str) -> bool:
         """Whether some pulsar takes this parameter from the shared model."""
-        owning = sum(len(rows) for own, rows in self.owners if slot_of(own) == slot_of(name))
+        owners = self.owners + self.measured
+        owning = sum(len(rows) for own, rows in owners if group_of(own) == group_of(name))
         return owning < len(self.names)
 
     def unused_parameters(self) -> dict[str, str]:
         """As `Model.unused_parameters`, for the shared model."""
         unused = self.shared.unused_parameters()
         if "log10_edot" in self.own:
-            for name, _, _ in self.shared.history.own_parameters():
+            for name in self.shared.history.parameters():
                 unused.pop(name, None)
         return unused
 
@@ -166,7 +268,11 @@ class Population:
         return map_rows(of_rows, len(self.names), rows_in_memory(_COST_BESIDE_SOLVER))
 
     def parameters(self) -> dict[str, Number]:
-        """The values of the shared parameters that some pulsar uses, and of the own ones."""
+        """The shared parameters that some pulsar uses, and the pulsars' own.
+
+        Returns:
+            {name: value}, in the units of `Model`.
+        """
         values = {n: value for n, value in self.shared.parameters().items() if self.is_shared(n)}
         for name, rows in self.owners:
             own = zip(rows, self.own[name], strict=True)
@@ -176,56 +282,80 @@ class Population:
 
     def implied(self, name: str) -> Number:
         """As `Model.implied`, for the shared value or for one pulsar's, "Geminga.log10_edot"."""
-        pulsar, _, base = name.rpartition(".")
+        pulsar, base = split_name(name)
         if pulsar in self.names:
             return self.member(pulsar).implied(base)
         if pulsar or not self.is_shared(base):
             raise KeyError(name)
         return self.shared.implied(base)
 
-    def ranges(self) -> dict[str, Range]:
-        ranges = self.shared.ranges()
-        return {name: ranges[name.rpartition(".")[2]] for name in self.parameters()}
+    def declarations(self) -> dict[str, Parameter]:
+        """The declaration of each of `parameters`."""
+        shared = self.shared.declarations()
+        return {name: shared[local_name(name)] for name in self.parameters()}
 
     def replace(self, **changes: Any) -> Self:
-        """A copy with shared parameters, parts or single pulsars' parameters changed."""
+        """Change shared parameters, parts, or single pulsars' parameters.
+
+        Args:
+            **changes: as for `Model.replace`, or named as in "Geminga.distance".
+
+        Returns:
+            A new population.
+        """
         changed = self.with_values(changes)
         before = self.parameters() | self.shared.parameters()
         warn_of_changes(before, changed.parameters(), changed.unused_parameters())
+        for name in in_equatorial(changes):
+            if name in ASTROMETRY and not changed.is_shared(name):
+                warn(overruled_warning(name))
+        known = _structure_warnings(self)
+        for message in _structure_warnings(changed):
+            if message not in known:
+                warn(message)
         return changed
 
     def with_values(self, changes: dict[str, Any]) -> Self:
         """As `Model.with_values`."""
         by_pulsar: dict[str, dict[str, Any]] = {}
         for key, value in changes.items():
-            pulsar, _, name = key.rpartition(".")
+            pulsar, name = split_name(key)
             by_pulsar.setdefault(pulsar, {})[name] = value
         shared = self._shared_with(by_pulsar.pop("", {}))
-        own, owners = dict(self.own), dict(self.owners)
+        own, owners = _given_values(self, shared)
+        sky, measured = dict(self.astrometry), dict(self.measured)
         for pulsar, values in by_pulsar.items():
             require_name("pulsar", pulsar, self.names)
             for name, value in _as_numbers(shared, values).items():
-                _set_own(own, owners, self.names.index(pulsar), name, value)
-        ordered = tuple(sorted(owners.items()))
-        return dataclasses.replace(self, shared=shared, own=own, owners=ordered)._checked()
+                columns = (sky, measured) if name in ASTROMETRY else (own, owners)
+                set_own(*columns, self.names.index(pulsar), name, value)
+        directions = self.directions
+        if directions is None or any(sky[key] is not self.astrometry.get(key) for key in sky):
+            directions = _directions(sky, measured, len(self.names))
+        changed = dataclasses.replace(self, shared=shared, own=own, owners=as_owners(owners))
+        changed = dataclasses.replace(
+            changed, directions=directions, astrometry=sky, measured=as_owners(measured)
+        )
+        return _with_derived_values(changed)._checked()
 
-    def doubts(self) -> list[str]:
-        """As `Model.doubts`."""
+    def warnings(self) -> list[str]:
+        """As `Model.warnings`."""
         shared = {n: value for n, value in self.shared.parameters().items() if self.is_shared(n)}
-        return unit_doubts(shared) + unit_doubts(self.own)
+        return unit_warnings(shared) + unit_warnings(self.own) + _structure_warnings(self)
 
     def _shared_with(self, changes: dict[str, Any]) -> Model:
+        settable = [*ASTROMETRY, *(() if self.from_catalogue else dict(self.derived))]
         for name in changes:
-            if not self.is_shared(name):
+            if name not in settable and not self.is_shared(name):
                 raise InputError(
                     f"each pulsar has its own {name}; set '{self.names[0]}.{name}'", about=name
                 )
         if "log10_edot" not in self.own:
             return self.shared.with_values(changes)
-        # The history then serves the pulsars' own edot, of which the shared model knows nothing.
+        # The history then converts the pulsars' own edot, which the shared model does not have.
         history = changes.get("history", self.shared.history)
         if isinstance(history, History):
-            history = history.in_place_of(self.shared.history).with_own(changes)
+            history = history.inherit_spin_down(self.shared.history).replace_fields(changes)
             names = history.settable_names()
             changes = {name: value for name, value in changes.items() if name not in names}
         return self.shared.with_values(changes | {"history": history})
@@ -233,50 +363,111 @@ class Population:
 
 def _as_numbers(shared: Model, values: dict[str, Any]) -> dict[str, Number]:
     """Pulsars' own values, under the parameters' own names and in their units."""
-    ranges, numbers = shared.ranges(), {}
-    for name, value in with_logarithms(values).items():
-        require_parameter(name, ranges)
-        numbers[name] = as_number(name, value, ranges[name].unit)
+    declared, numbers = shared.declarations(), {}
+    for name, value in resolve_aliases(in_equatorial(values)).items():
+        if name in ASTROMETRY:
+            numbers[name] = ASTROMETRY[name].checked(name, value)
+        else:
+            require_parameter(name, declared)
+            numbers[name] = as_number(name, value, declared[name].unit)
     return numbers
 
 
-def _directions(position: dict[str, np.ndarray]) -> np.ndarray | None:
-    if len(position) == 1:
-        warn(no_effect(next(iter(position)), "a direction needs both ra and dec"))
-    if len(position) < 2:
+def _directions(sky: dict[str, Number], measured: dict[str, tuple[int, ...]], size: int) -> Number:
+    """None, unless every pulsar has a position."""
+    if any(len(measured.get(name, ())) < size for name in POSITION):
         return None
-    ra, dec = np.radians(position["ra"]), np.radians(position["dec"])
-    return np.stack([np.cos(dec) * np.cos(ra), np.cos(dec) * np.sin(ra), np.sin(dec)], axis=1)
+    return unit_vector(sky["ra"], sky["dec"])
 
 
-def _assign(base: Number, size: int, rows: Sequence[int], values: Number) -> Number:
-    """`size` copies of `base`, or `base` itself if it has that size, with `values` in `rows`."""
-    if tuple(rows) == tuple(range(size)):
-        return values
-    if is_traced((base, values)):
-        return jnp.full(size, base, float).at[np.array(rows)].set(values)
-    column = np.full(size, base, float)
-    column[list(rows)] = values
-    return column
+def _derivable(model: Model) -> dict[str, Number]:
+    return {n: flag for part in parts_of(model) for n, flag in derivation_flags(part).items()}
 
 
-def _set_own(
-    own: dict[str, Number], owners: dict[str, tuple[int, ...]], row: int, name: str, value: Number
-) -> None:
-    """Give one pulsar a value of its own. An energy takes the place of its edot, and vice versa."""
-    for rival in [other for other in owners if other != name and slot_of(other) == slot_of(name)]:
-        kept = [place for place, owner in enumerate(owners[rival]) if owner != row]
-        own[rival] = own[rival][np.array(kept, int)]
-        owners[rival] = tuple(owners[rival][place] for place in kept)
-        if not kept:
-            del own[rival], owners[rival]
-    rows, column = owners.get(name, ()), own.get(name, np.zeros(0))
-    if row not in rows:
-        rows, column = (*rows, row), numpy_for(column).append(column, 0.0)
-    if np.size(value) != 1:
-        raise InputError(f"one pulsar's {name} must be one number", about=name)
-    value = numpy_for(value).reshape(value, 1)
-    own[name], owners[name] = _assign(column, len(rows), [rows.index(row)], value), rows
+def _given_values(
+    population: Population, shared: Model
+) -> tuple[dict[str, Number], dict[str, tuple[int, ...]]]:
+    """`own` and `owners`, without what was derived, and what `shared` no longer has a part for."""
+    own, owners = dict(population.own), dict(population.owners)
+    for name, rows in population.derived:
+        drop_own(own, owners, name, rows)
+    for name in (own.keys() & population.shared.declarations()) - shared.declarations().keys():
+        del own[name], owners[name]
+    return own, owners
+
+
+def _with_derived_values(population: Any) -> Any:
+    """With each pulsar's own latitude and velocity, where it has the astrometry and lacks those."""
+    own, owners, derived = dict(population.own), dict(population.owners), {}
+    size, measured = len(population.names), dict(population.measured)
+    known = {name: (population.astrometry[name], rows) for name, rows in measured.items()}
+    known["distance"] = own.get("distance", np.zeros(0)), owners.get("distance", ())
+    for name, is_derived in _derivable(population.shared).items():
+        is_derived = is_derived | population.from_catalogue
+        if not is_traced(is_derived) and not np.any(is_derived):
+            continue
+        inputs, function = DERIVATIONS[name]
+        rows = set(range(size)).intersection(
+            *(measured.get(k, ()) for k in inputs if k in ASTROMETRY)
+        )
+        if rows := rows.difference(owners.get(name, ())):
+            columns = [
+                filled_column(getattr(population.shared, key), size, known[key][1], known[key][0])
+                for key in inputs
+            ]
+            column = function(*columns)
+            if is_traced(is_derived) and not population.from_catalogue:
+                column = jnp.where(is_derived, column, population.shared.parameters()[name])
+            if name in own:
+                column = filled_column(column, size, owners[name], own[name])
+            derived[name] = tuple(sorted(rows))
+            owners[name] = tuple(sorted((*rows, *owners.get(name, ()))))
+            own[name] = column[np.array(owners[name])]
+    return dataclasses.replace(
+        population, own=own, owners=as_owners(owners), derived=as_owners(derived)
+    )
+
+
+def overruled_warning(name: str) -> str:
+    reason = f"each pulsar of the population has its own; set one, as PULSAR.{name}"
+    return no_effect(name, reason)
+
+
+def astrometry_warnings(population: Population) -> list[str]:
+    """Of half a position or proper motion, of pulsars that lack one, and of overruled values."""
+    messages, measured, names = [], dict(population.measured), population.names
+    for first, second in (POSITION, POSITION[::-1], PROPER_MOTION, PROPER_MOTION[::-1]):
+        if first in measured and second not in measured:
+            messages.append(no_effect(first, f"it needs {second} too"))
+    if is_traced(population.shared):
+        return messages
+    shared, owners = population.shared.parameters(), dict(population.owners)
+    for name, is_derived in _derivable(population.shared).items():
+        if not (np.any(is_derived) or population.from_catalogue):
+            continue
+        what = "position" if "ra" in DERIVATIONS[name].inputs else "proper motion"
+        missing = [n for row, n in enumerate(names) if row not in owners.get(name, ())]
+        if missing and DERIVATIONS[name].inputs[0] in measured and name != "position_angle":
+            messages.append(
+                f"{len(missing)} of {len(names)} pulsars ({missing[0]}, for one) have no {what}, "
+                f"and take the model's {name} of {shared[name]:g} {declared_unit(name)}."
+            )
+        elif not missing and shared[name] and not np.any(is_derived):
+            messages.append(overruled_warning(name))
+    return messages
+
+
+def _structure_warnings(population: Population) -> list[str]:
+    messages = name_clashes(parts_of(population.shared)) + astrometry_warnings(population)
+    return messages + range_warnings(population)
+
+
+def range_warnings(source: "Source") -> list[str]:
+    """`Spectrum.range_warnings`, for all pulsars."""
+    if is_traced(source):
+        return []
+    model = source.stacked() if isinstance(source, Population) else source
+    return model.spectrum.range_warnings(model)
 
 
 Source = Model | Population
@@ -287,8 +478,22 @@ def shared_model(source: Source) -> Model:
     return source.shared if isinstance(source, Population) else source
 
 
+def derived_of(source: Source) -> list[str]:
+    """The names of the parameters that follow from the astrometry. It cannot be traced."""
+    names = derived_parameters(shared_model(source))
+    if isinstance(source, Population):
+        names += [] if source.from_catalogue else [n for n, _ in source.derived if n not in names]
+        names += [f"{source.names[row]}.{name}" for name, rows in source.derived for row in rows]
+    return names
+
+
 def pulsar_count(source: Source) -> int:
     return len(source.names) if isinstance(source, Population) else 1
+
+
+def pulsar_model(source: Source, index: Number) -> Model:
+    """The one model, or that of the pulsar at this `index` of a population."""
+    return source.member(source.names[index]) if isinstance(source, Population) else source
 
 
 def summed(source: Source, function: Callable[[Model], Array]) -> Array:
@@ -296,3 +501,29 @@ def summed(source: Source, function: Callable[[Model], Array]) -> Array:
     if isinstance(source, Population):
         return jnp.sum(source.each(function), axis=0)
     return function(source)
+
+
+def implied_values(source: Source) -> dict[str, float]:
+    """The energy of each pulsar that holds its edot, and the edot of each other continuous one."""
+    if isinstance(source, Population):
+        models = {f"{name}.": source.member(name) for name in source.names}
+    else:
+        models = {"": source}
+    values = {}
+    for prefix, model in models.items():
+        if model.holds_edot:
+            values[f"{prefix}log10_energy"] = float(model.log10_energy)
+        elif model.history.is_continuous:
+            values[f"{prefix}log10_edot"] = float(model.implied("log10_edot"))
+    return values
+
+
+def power_note(values: Mapping[str, float], implied: Mapping[str, float]) -> list[str]:
+    """One line on a single pulsar's power and energy, or none where neither is implied."""
+    both = {**values, **implied}
+    if not implied.keys() & {"log10_edot", "log10_energy"}:
+        return []
+    power = f"edot = {10 ** both['log10_edot']:.3g} erg/s today"
+    energy = f"energy = {10 ** both['log10_energy']:.3g} erg released"
+    given, follows = (energy, power) if "log10_edot" in implied else (power, energy)
+    return [f"Spin-down: {given}, which implies {follows}"]

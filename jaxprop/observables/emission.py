@@ -1,4 +1,4 @@
-"""Turns a pair spectrum into a photon spectrum, as one matrix.
+"""Inverse-Compton and synchrotron emission, as a matrix from pair spectra to photon spectra.
 
 The pairs are solved on one grid that suits every photon energy. The grid is cut into panels at
 the cooling edge, and at `e_min`, so that no step of the spectrum falls inside a panel.
@@ -7,24 +7,26 @@ the cooling edge, and at `e_min`, so that no step of the spectrum falls inside a
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxprop.constants import BOLTZMANN, CM_PER_PC, ELECTRON_MASS, SYNCHROTRON_BELOW
+from jaxprop.model import radiation
+from jaxprop.model.injection import PowerLaw, Spectrum
 from jaxprop.model.model import Model
-from jaxprop.model.spectrum import PowerLaw, Spectrum
-from jaxprop.quadrature import lagrange_weights
-from jaxprop.solvers.cooling.track import cooled_energy
+from jaxprop.numerics.quadrature import gauss_rule, lagrange_stencil
+from jaxprop.solvers.cooling import cooled_energy
 
 _STENCIL = 6
-_STEEPEST = 15.0  # e-folds of a cutoff between a node and an energy; more could overflow
-_FLATTENING = 3  # E³ N is nearly flat, so it interpolates well
+_MAX_E_FOLDS = 15.0  # e-folds of a cutoff between a node and an energy; more could overflow
+_SPECTRAL_WEIGHT = 3  # E³ N is nearly flat, so it interpolates well
 
 
 class Panel(NamedTuple):
-    """Nodes from `anchor` towards `end` (GeV), crowded at the anchor."""
+    """Nodes from `anchor` towards `end` (GeV), densest at the anchor."""
 
     anchor: Array
     end: Array
@@ -40,31 +42,25 @@ class Panel(NamedTuple):
 
     def interpolation(self, energy: Array) -> Array:
         """Lagrange weights of the nodes, shape (*energy.shape, size)."""
-        share = jnp.log(energy / self.anchor) / jnp.where(self.span == 0, 1.0, self.span)
-        position = self.size * jnp.sqrt(jnp.clip(share, 1e-12, 1.0)) - 0.5
-        first = jnp.clip(jnp.floor(position) - (_STENCIL // 2 - 1), 0, self.size - _STENCIL)
-        x, place = (position - first)[..., None], np.arange(self.size) - first[..., None]
-        weights = jnp.zeros(place.shape)
-        for k, basis in enumerate(lagrange_weights(x, _STENCIL)):
-            weights += jnp.where(place == k, basis, 0.0)
+        fraction = jnp.log(energy / self.anchor) / jnp.where(self.span == 0, 1.0, self.span)
+        position = self.size * jnp.sqrt(jnp.clip(fraction, 1e-12, 1.0)) - 0.5
+        weights = jnp.zeros((*energy.shape, self.size))
+        for node, basis in zip(*lagrange_stencil(position, _STENCIL, self.size), strict=True):
+            weights += jnp.where(node[..., None] == np.arange(self.size), basis[..., None], 0.0)
         nodes, taper = self.energies(), partial(self.spectrum.log_taper, high=self.end)
         # No polynomial follows an exponential cutoff, so that is divided out as well.
-        cutoff = jnp.exp(
-            jnp.minimum(taper(jnp.minimum(energy, self.end)[..., None]) - taper(nodes), _STEEPEST)
-        )
-        return weights * cutoff * (nodes / energy[..., None]) ** _FLATTENING
+        log_ratio = taper(jnp.minimum(energy, self.end)[..., None]) - taper(nodes)
+        cutoff = jnp.exp(jnp.minimum(log_ratio, _MAX_E_FOLDS))
+        return weights * cutoff * (nodes / energy[..., None]) ** _SPECTRAL_WEIGHT
 
 
 def _panels(model: Model) -> list[Panel]:
     lowest, edge = cooled_energy(model, jnp.array([model.e_min, model.e_max]))
     if not model.history.is_continuous:
         return [Panel(edge, lowest, 64)]
-    knee = jnp.minimum(model.e_min, edge)
-    return [
-        Panel(knee, lowest, 8),
-        Panel(edge, knee, 56),
-        Panel(edge, model.e_max, 56, model.spectrum),
-    ]
+    lower_break = jnp.minimum(model.e_min, edge)
+    above_edge = Panel(edge, model.e_max, 56, model.spectrum)
+    return [Panel(lower_break, lowest, 8), Panel(edge, lower_break, 56), above_edge]
 
 
 @dataclass(frozen=True)
@@ -78,8 +74,8 @@ class Process(ABC):
         """`emission_matrix` for one panel's nodes, shape (photon energies, nodes)."""
 
     @abstractmethod
-    def highest(self, model: Model, pair_energy: float) -> float:
-        """The photon energy above which the light of such pairs fades out."""
+    def max_photon_energy(self, model: Model, pair_energy: float) -> float:
+        """The photon energy above which the emission of such pairs is negligible."""
 
 
 def emission_matrix(model: Model, photon_energy: Array, process: Process) -> tuple[Array, Array]:
@@ -90,3 +86,70 @@ def emission_matrix(model: Model, photon_energy: Array, process: Process) -> tup
     panels = _panels(model)
     matrices = [process.matrix(model, panel, photon_energy) for panel in panels]
     return jnp.concatenate([p.energies() for p in panels]), jnp.concatenate(matrices, axis=1)
+
+
+_KERNEL_E_FOLDS = 40.0  # e-folds of the synchrotron kernel's cutoff
+
+
+class _InverseCompton(Process):
+    def max_photon_energy(self, model: Model, pair_energy: float) -> float:
+        return pair_energy / 2
+
+    def matrix(self, model: Model, panel: Panel, photon_energy: Array) -> Array:
+        photon = photon_energy[:, None]
+        thermal = BOLTZMANN * jnp.array(model.photon_temperature, float)
+        # In ln(E / E_γ − 1), the kernel's peak is equally wide in the Thomson and KN regimes.
+        kinematic = ELECTRON_MASS**2 / (160 * jnp.max(thermal, initial=1e-14) * photon)
+        threshold = 2 * kinematic / (1 + jnp.sqrt(1 + 4 * kinematic))
+        low, high = (
+            jnp.log(jnp.maximum(pick(panel.anchor, panel.end) / photon - 1, threshold))
+            for pick in (jnp.minimum, jnp.maximum)
+        )
+        nodes, weights = gauss_rule(3 * panel.size // 2)
+        remainder = jnp.exp(low + (high - low) * nodes)
+        densities = 1e-9 * jnp.array(model.photon_density, float)
+        photons = radiation.photon_yield(
+            photon[..., None], remainder[..., None], thermal, densities
+        )
+        weighted = (CM_PER_PC * jnp.sum(photons, -1)) * (
+            photon * remainder * (high - low) * weights
+        )
+        return jnp.sum(weighted[..., None] * panel.interpolation(photon * (1 + remainder)), axis=1)
+
+
+class _Synchrotron(Process):
+    def max_photon_energy(self, model: Model, pair_energy: float) -> float:
+        return 5 * radiation.critical_energy(pair_energy, model.b_field)
+
+    def matrix(self, model: Model, panel: Panel, photon_energy: Array) -> Array:
+        photon, field = photon_energy[:, None], jnp.maximum(model.b_field, 1e-6)
+        low, high = jnp.minimum(panel.anchor, panel.end), jnp.maximum(panel.anchor, panel.end)
+        at_top = photon / radiation.critical_energy(high, field)
+        span = jnp.minimum(jnp.log(high / low), jnp.log1p(_KERNEL_E_FOLDS / at_top) / 2)
+        nodes, weights = gauss_rule(3 * panel.size // 2)
+        energy = high * jnp.exp(-span * nodes)
+        shape = radiation.synchrotron_kernel(at_top * jnp.exp(2 * span * nodes))
+        # Grouped so that no factor leaves float32's range.
+        photons = (CM_PER_PC * radiation.SYNCHROTRON_RATE * model.b_field) * shape / photon
+        weighted = photons * (energy * span * weights)
+        return jnp.sum(weighted[..., None] * panel.interpolation(energy), axis=1)
+
+
+class _Both(Process):
+    def max_photon_energy(self, model: Model, pair_energy: float) -> float:
+        """That of the synchrotron emission, which is why both are asked for."""
+        return SYNCHROTRON.max_photon_energy(model, pair_energy)
+
+    def matrix(self, model: Model, panel: Panel, photon_energy: Array) -> Array:
+        arguments = (model, panel, photon_energy)
+        return SYNCHROTRON.matrix(*arguments) + INVERSE_COMPTON.matrix(*arguments)
+
+
+INVERSE_COMPTON = _InverseCompton("inverse-Compton")
+SYNCHROTRON = _Synchrotron("synchrotron")
+BOTH_PROCESSES = _Both("synchrotron")
+
+
+def process_for(photon_energy: Any) -> Process:
+    """What a telescope sees at these energies (GeV). In gamma rays, that is one process alone."""
+    return BOTH_PROCESSES if np.min(photon_energy) < SYNCHROTRON_BELOW else INVERSE_COMPTON

@@ -1,62 +1,219 @@
-"""The flux and the surface brightness of the halo, for any `Process`."""
+"""The halo's photons: inverse-Compton and synchrotron fluxes and profiles, without absorption."""
 
 import math
-from functools import partial
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxprop.errors import InputError, no_effect, warn
-from jaxprop.matrices import product
 from jaxprop.model.model import Model
-from jaxprop.model.part import Number, Range, is_traced
-from jaxprop.observables.emission import Process, emission_matrix
-from jaxprop.observables.halos import make_halo
-from jaxprop.observables.inputs import (
-    ANGLE,
-    ENERGY,
-    broadcast,
-    checked_array,
-    checked_solver,
-    checked_source,
-    nan_unless,
-    warn_if_bounded,
-    warn_if_unresolved,
-)
-from jaxprop.observables.validity import dark_burst_warnings
-from jaxprop.solvers.cooling.schedule import total_pairs
+from jaxprop.numerics.linalg import product
+from jaxprop.numerics.quadrature import gauss_rule
+from jaxprop.observables import checks
+from jaxprop.observables.emission import INVERSE_COMPTON, SYNCHROTRON, Process, emission_matrix
+from jaxprop.observables.halo import make_halo
+from jaxprop.parameters.declaration import ENERGY, Number, Range, is_traced
+from jaxprop.runtime.compilation import transformable
+from jaxprop.solvers.cooling import total_pairs
+from jaxprop.solvers.select import select_solver
 from jaxprop.solvers.solver import Solver
 
+_HAWC_CORE = 0.06
+_HAWC_FIELD = 10.0  # degrees
+
+
+def gamma_flux(
+    model: Model,
+    photon_energy: ArrayLike,
+    *,
+    aperture: ArrayLike | None = None,
+    solver: Solver | None = None,
+) -> Array:
+    """The inverse-Compton flux at Earth.
+
+    Args:
+        model: a `Model`.
+        photon_energy: GeV, of any shape.
+        aperture: the radius of a cone around the pulsar, degrees. The surface brightness is then
+            integrated over it, with each pair at its own distance. Without one, the flux is the
+            luminosity of all pairs over 4π `distance`², which does not depend on diffusion.
+        solver: as for `positron_flux`; only an aperture needs one.
+
+    Returns:
+        GeV⁻¹ cm⁻² s⁻¹, with the shape of `photon_energy`.
+
+    Example:
+        >>> halo = jp.preset("geminga").replace(history=jp.SpinDown(), losses=jp.KleinNishina())
+        >>> print(f"{jp.gamma_flux(halo, 2e4):.3g}")
+        2.85e-17
+    """
+    return photon_flux(INVERSE_COMPTON, model, photon_energy, aperture, solver)
+
+
+def surface_brightness(
+    model: Model,
+    photon_energy: ArrayLike,
+    angle: ArrayLike,
+    *,
+    position_angle: ArrayLike | None = None,
+    up_to: ArrayLike | None = None,
+    psf: ArrayLike | None = None,
+    solver: Solver | None = None,
+) -> Array:
+    """The inverse-Compton surface brightness around the pulsar.
+
+    Args:
+        model: a `Model`.
+        photon_energy: GeV, of any shape.
+        angle: from the pulsar in degrees, of any shape.
+        position_angle: degrees from north through east, broadcast against `angle`. Without it,
+            the result is the mean around each ring.
+        up_to: GeV. The result is then integrated from `photon_energy` to there.
+        psf: the σ of a Gaussian point-spread function, degrees. Without one, a pulsar that still
+            injects is infinitely bright at angle 0.
+        solver: as for `positron_flux`.
+
+    Returns:
+        GeV⁻¹ cm⁻² s⁻¹ sr⁻¹, or cm⁻² s⁻¹ sr⁻¹ for a band; (*photon_energy.shape, *angle.shape).
+
+    Example:
+        >>> halo = jp.preset("geminga").replace(history=jp.SpinDown())
+        >>> jp.surface_brightness(halo, 8e3, [1.0, 3.0, 5.0], up_to=4e4, psf=0.3).shape
+        (3,)
+    """
+    return photon_brightness(
+        INVERSE_COMPTON, model, photon_energy, angle, position_angle, up_to, psf, solver
+    )
+
+
+def diffusion_angle(
+    model: Model, photon_energy: ArrayLike, *, solver: Solver | None = None
+) -> Array:
+    """HAWC's diffusion angle θ_d.
+
+    It is the least-squares fit of exp(−θ²/θ_d²) / (θ + 0.06 θ_d) to the surface brightness within
+    10°, with equal weight for equal sky area, as in a background-dominated measurement.
+
+    Args:
+        model: a `Model`.
+        photon_energy: GeV, of any shape.
+        solver: as for `positron_flux`.
+
+    Returns:
+        Degrees, with the shape of `photon_energy`; NaN where there is no halo, or no best fit.
+    """
+    return fitted_angle(*checked_arguments(INVERSE_COMPTON, model, photon_energy, solver))
+
+
+@transformable("solver")
+def fitted_angle(model: Model, energy: Array, solver: Solver) -> Array:
+    nodes, weights = gauss_rule(48)
+    theta, area = _HAWC_FIELD * nodes**2, nodes**3 * weights
+    profiles = make_halo(model, energy.ravel(), INVERSE_COMPTON, solver).brightness(
+        jnp.radians(theta)
+    )
+
+    def fit(profile: Array) -> Array:
+        profile = jnp.exp(jnp.log(profile + 1e-37) - lax.stop_gradient(jnp.log(profile[0])))
+
+        def match(log_angle: Array) -> Array:
+            x = theta * jnp.exp(-log_angle)
+            shape = jnp.exp(-(x**2)) / (x + _HAWC_CORE)
+            return jnp.log(jnp.sum(area * shape * profile) ** 2 / jnp.sum(area * shape**2))
+
+        def newton(log_angle: Array, _: None) -> tuple[Array, Array]:
+            gradient, curvature = jax.jvp(
+                jax.grad(match), (log_angle,), (jnp.ones_like(log_angle),)
+            )
+            step = jnp.clip(gradient / jnp.maximum(-curvature, 1e-6), -0.5, 0.5)
+            return log_angle + step, step
+
+        trials = jnp.log(np.geomspace(0.05, 100, 40))
+        start = trials[jnp.argmax(jax.vmap(match)(trials))]
+        log_angle, steps = lax.scan(newton, start, length=6)
+        return jnp.exp(log_angle) * jnp.where(jnp.abs(steps[-1]) < 1e-3, 1.0, jnp.nan)
+
+    return jax.vmap(fit)(profiles).reshape(energy.shape)
+
+
+def synchrotron_flux(
+    model: Model,
+    photon_energy: ArrayLike,
+    *,
+    aperture: ArrayLike | None = None,
+    solver: Solver | None = None,
+) -> Array:
+    """The synchrotron flux at Earth, from radio to X-rays, in a tangled field of `b_field`.
+
+    Args:
+        model, aperture, solver: as for `gamma_flux`.
+        photon_energy: GeV, of any shape; 1 keV is 1e-6.
+
+    Returns:
+        GeV⁻¹ cm⁻² s⁻¹, with the shape of `photon_energy`.
+    """
+    return photon_flux(SYNCHROTRON, model, photon_energy, aperture, solver)
+
+
+def synchrotron_brightness(
+    model: Model,
+    photon_energy: ArrayLike,
+    angle: ArrayLike,
+    *,
+    position_angle: ArrayLike | None = None,
+    up_to: ArrayLike | None = None,
+    psf: ArrayLike | None = None,
+    solver: Solver | None = None,
+) -> Array:
+    """The synchrotron surface brightness around the pulsar.
+
+    Args:
+        model, angle, position_angle, up_to, psf, solver: as for `surface_brightness`.
+        photon_energy: GeV, of any shape; 1 keV is 1e-6.
+
+    Returns:
+        GeV⁻¹ cm⁻² s⁻¹ sr⁻¹, or cm⁻² s⁻¹ sr⁻¹ for a band; (*photon_energy.shape, *angle.shape).
+    """
+    return photon_brightness(
+        SYNCHROTRON, model, photon_energy, angle, position_angle, up_to, psf, solver
+    )
+
+
 POSITION_ANGLE = Range(unit="degrees")
-OPENING = Range(0, 180 + 1e-5, "degrees")
+OPENING_ANGLE = Range(0, 180 + 1e-5, "degrees")
 
 
 def checked_arguments(
-    process: Process, model: Model, energy: ArrayLike, solver: Solver | None, of_shape: bool = True
+    process: Process,
+    model: Model,
+    energy: ArrayLike,
+    solver: Solver | None,
+    uses_diffusion: bool = True,
 ) -> tuple[Model, Number, Solver]:
-    """`of_shape` says whether the result depends on where the pairs are."""
-    model, energy = checked_source(model), checked_array("photon_energy", energy, ENERGY)
-    doubts = model.diffusion.halo_doubts(model) if of_shape else []
-    for message in doubts + dark_burst_warnings(model, energy, process):
+    """`uses_diffusion` says whether the result depends on where the pairs are."""
+    model = checks.checked_source(model)
+    energy = checks.checked_array("photon_energy", energy, ENERGY)
+    messages = model.diffusion.halo_warnings(model) if uses_diffusion else []
+    for message in messages + checks.burst_photon_warnings(model, energy, process):
         warn(message)
-    warn_if_bounded(model)
-    return model, energy, checked_solver(solver, model, energy)
+    checks.warn_if_bounded(model)
+    return model, energy, select_solver(solver, model, energy)
 
 
 def _angle(name: str, value: ArrayLike | None) -> Number:
     if value is None:
         return None
-    angle = checked_array(name, value, OPENING)
+    angle = checks.checked_array(name, value, OPENING_ANGLE)
     if np.ndim(angle):
         raise InputError(f"{name} must be one number; use jax.vmap for an array of them")
     return angle
 
 
 def _radians(angle: Number, within: Range) -> Array:
-    return jnp.radians(angle) * jnp.where(within.holds(angle), 1.0, jnp.nan)
+    return jnp.radians(angle) * jnp.where(within.contains(angle), 1.0, jnp.nan)
 
 
 def photon_flux(
@@ -73,25 +230,27 @@ def photon_flux(
         process, model, photon_energy, solver, aperture is not None
     )
     if aperture is None:
-        return whole_flux(model, energy, process)
-    return warn_if_unresolved(
-        model, cone_flux(model, energy, _angle("aperture", aperture), process, solver)
+        return whole_halo_flux(model, energy, process)
+    return checks.warn_if_unresolved(
+        model, aperture_flux(model, energy, _angle("aperture", aperture), process, solver)
     )
 
 
-@partial(jax.jit, static_argnames="process")
-def whole_flux(model: Model, energy: Array, process: Process) -> Array:
+@transformable("process")
+def whole_halo_flux(model: Model, energy: Array, process: Process) -> Array:
     pair_energy, matrix = emission_matrix(model, energy.ravel(), process)
     flux = product(matrix, total_pairs(model, pair_energy)).reshape(energy.shape)
-    return flux / (4 * math.pi * model.distance**2) * nan_unless(ENERGY.holds(energy), model)
+    return (
+        flux / (4 * math.pi * model.distance**2) * checks.nan_unless(ENERGY.contains(energy), model)
+    )
 
 
-@partial(jax.jit, static_argnames=("process", "solver"))
-def cone_flux(
+@transformable("process", "solver")
+def aperture_flux(
     model: Model, energy: Array, aperture: Array, process: Process, solver: Solver
 ) -> Array:
     halo = make_halo(model, energy.ravel(), process, solver)
-    return halo.enclosed(_radians(aperture, OPENING)).reshape(energy.shape)
+    return halo.enclosed(_radians(aperture, OPENING_ANGLE)).reshape(energy.shape)
 
 
 def photon_brightness(
@@ -107,20 +266,20 @@ def photon_brightness(
     """`surface_brightness`, for any process."""
     model, energy, solver = checked_arguments(process, model, photon_energy, solver)
     if up_to is not None:
-        up_to = checked_array("up_to", up_to, ENERGY)
+        up_to = checks.checked_array("up_to", up_to, ENERGY)
         if not is_traced((energy, up_to)) and np.any(up_to <= energy):
             raise InputError("up_to must be above photon_energy")
-    angle = checked_array("angle", angle, ANGLE)
+    angle = checks.checked_array("angle", angle, checks.ANGLE)
     if position_angle is not None:
-        position_angle = checked_array("position_angle", position_angle, POSITION_ANGLE)
-        angle, position_angle = broadcast(angle=angle, position_angle=position_angle)
+        position_angle = checks.checked_array("position_angle", position_angle, POSITION_ANGLE)
+        angle, position_angle = checks.broadcast(angle=angle, position_angle=position_angle)
     values = _brightness(
         model, energy, angle, position_angle, up_to, _angle("psf", psf), process, solver
     )
-    return warn_if_unresolved(model, values)
+    return checks.warn_if_unresolved(model, values)
 
 
-@partial(jax.jit, static_argnames=("process", "solver"))
+@transformable("process", "solver")
 def _brightness(
     model: Model,
     energy: Array,
@@ -135,9 +294,10 @@ def _brightness(
         energy, up_to = jnp.broadcast_arrays(energy, up_to)
         up_to = up_to.ravel()
     halo = make_halo(model, energy.ravel(), process, solver, up_to)
-    theta, width = _radians(angle, ANGLE), None if psf is None else _radians(psf, OPENING)
+    theta = _radians(angle, checks.ANGLE)
+    width = None if psf is None else _radians(psf, OPENING_ANGLE)
     if position_angle is None:
-        values = halo.smeared(theta, width)
+        values = halo.convolved(theta, width)
     else:
         values = halo.towards(theta, jnp.radians(position_angle), width)
     if psf is None and model.history.is_continuous:

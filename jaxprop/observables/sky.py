@@ -8,12 +8,12 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from jaxprop.model.model import Model
-from jaxprop.observables.emission import Process
+from jaxprop.observables.emission import INVERSE_COMPTON, Process
 from jaxprop.observables.photons import photon_brightness
-from jaxprop.observables.processes import INVERSE_COMPTON
 
 _RINGS = 300
-_POSITION_ANGLES = 720  # around a ring of a halo that is not round
+_POSITION_ANGLES = 720  # around a ring of a halo that is not circular
+_ENERGIES_AT_ONCE = 100
 _SUBPIXELS = 4  # along each side; they average over the central cusp
 
 
@@ -35,9 +35,15 @@ class SkyTable(NamedTuple):
     ) -> Self:
         """For 1-D photon `energy`. `options` are those of `surface_brightness`."""
         angle = np.geomspace(nearest, min(farthest, 180), _RINGS)
-        turns = np.linspace(0, 360, 2 if model.is_round else _POSITION_ANGLES + 1)
-        table = photon_brightness(process, model, energy, angle[:, None], turns, **options)
-        return cls(angle, np.asarray(table, float))
+        azimuths = np.linspace(0, 360, 2 if model.is_spherical else _POSITION_ANGLES + 1)
+        up_to, blocks = options.pop("up_to", None), []
+        for rows in _equal_blocks(len(energy)):
+            options |= {} if up_to is None else {"up_to": up_to[rows]}
+            block = photon_brightness(
+                process, model, energy[rows], angle[:, None], azimuths, **options
+            )
+            blocks.append(np.asarray(block, float))
+        return cls(angle, np.concatenate(blocks)[: len(energy)])
 
     def at(self, angle: np.ndarray, position_angle: np.ndarray, plane: Any = slice(None)) -> Any:
         """Both in degrees. `plane` may give each place its own energy, by its index."""
@@ -45,13 +51,19 @@ class SkyTable(NamedTuple):
         ring, outward = _between(
             np.interp(log_angle, np.log(self.angle), range(_RINGS)), _RINGS - 1
         )
-        turns = self.planes.shape[-1] - 1
-        turn, onward = _between(position_angle / 360 % 1 * turns, turns)
+        azimuths = self.planes.shape[-1] - 1
+        azimuth, onward = _between(position_angle / 360 % 1 * azimuths, azimuths)
         return sum(
-            share * (1 - onward) * self.planes[plane, row, turn]
-            + share * onward * self.planes[plane, row, turn + 1]
-            for row, share in ((ring, 1 - outward), (ring + 1, outward))
+            weight * (1 - onward) * self.planes[plane, row, azimuth]
+            + weight * onward * self.planes[plane, row, azimuth + 1]
+            for row, weight in ((ring, 1 - outward), (ring + 1, outward))
         )
+
+
+def _equal_blocks(size: int) -> np.ndarray:
+    """Indices, in blocks that bound the memory and share a compilation. The last one repeats."""
+    count = -(-size // _ENERGIES_AT_ONCE)
+    return np.minimum(np.arange(count * -(-size // count)), size - 1).reshape(count, -1)
 
 
 def pixel_offsets(side: int, pixel: float) -> list[tuple[np.ndarray, np.ndarray]]:

@@ -9,21 +9,23 @@ from matplotlib.colors import SymLogNorm
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
+from jaxprop.datasets.dataset import ENERGY_LABEL
+from jaxprop.datasets.particles import FLUX_LABEL
 from jaxprop.errors import import_extra
 from jaxprop.inference.grids import Scan
-from jaxprop.inference.profiles.intervals import LIMIT_RISE, Profile, rise_for
-from jaxprop.inference.sampling.posterior import Posterior
+from jaxprop.inference.posterior import Posterior
+from jaxprop.inference.profile import LIMIT_DELTA_CHI2, Profile, delta_chi2_for
 from jaxprop.plots import style
 from jaxprop.plots.style import COLOURS, parameter_label
 
 # Δχ² for two parameters.
 _CONTOURS = {"68.3%": (2.30, "-"), "95.4%": (6.18, "--"), "99.7%": (11.83, ":")}
-_RISE_LABEL = r"$\Delta\chi^2$"
+_DELTA_CHI2_LABEL = r"$\Delta\chi^2$"
 _MOST_SPECTRA = 300
 
 
 def _scale(values: np.ndarray) -> str:
-    """Logarithmic for values that are closer to even in their logarithm."""
+    """Logarithmic for values that are more nearly uniform in their logarithm."""
     if len(values) < 3 or values.min() <= 0 or values.max() < 5 * values.min():
         return "linear"
     middle = np.median(values)
@@ -33,15 +35,16 @@ def _scale(values: np.ndarray) -> str:
     return "log" if nearer_log else "linear"
 
 
-def _draw_rise(axes: Axes, name: str, values: np.ndarray, rise: np.ndarray, line: str) -> None:
+def _draw_curve(
+    axes: Axes, name: str, values: np.ndarray, delta_chi2: np.ndarray, line: str
+) -> None:
     order = np.argsort(values)
-    axes.plot(values[order], rise[order], line, color=COLOURS[0], ms=3)
+    axes.plot(values[order], delta_chi2[order], line, color=COLOURS[0], ms=3)
     for level in (1, 4):
         axes.axhline(level, color="0.6", lw=0.8, ls="--")
-    top = float(np.clip(1.05 * np.nanmax(rise), 5, 30))
-    style.finish(
-        axes, xlabel=parameter_label(name), ylabel=_RISE_LABEL, ylim=(0, top), xscale=_scale(values)
-    )
+    top = float(np.clip(1.05 * np.nanmax(delta_chi2), 5, 30))
+    label, scale = parameter_label(name), _scale(values)
+    style.finish(axes, xlabel=label, ylabel=_DELTA_CHI2_LABEL, ylim=(0, top), xscale=scale)
 
 
 def _draw_spectra(figure: Figure, axes: Axes, scan: Scan, name: str) -> None:
@@ -53,14 +56,20 @@ def _draw_spectra(figure: Figure, axes: Axes, scan: Scan, name: str) -> None:
         axes.plot(scan.energy[order], curve, color=colours.to_rgba(value), lw=0.8)
     figure.colorbar(colours, label=parameter_label(name))
     peak = np.nanmax(curves, initial=1e-3)
-    labels = {"xlabel": style.ENERGY_LABEL, "ylabel": style.FLUX_LABEL}
+    labels = {"xlabel": ENERGY_LABEL, "ylabel": FLUX_LABEL}
     style.finish(axes, xscale="log", yscale="log", ylim=(peak / 1e3, 2 * peak), **labels)
 
 
 def plot_map(scan: Scan) -> Figure:
-    """Δχ² with confidence contours in the first two parameters, minimised over any others.
+    """Draw Δχ² with confidence contours in the first two parameters, minimised over any others.
 
     One parameter gives a curve, a table gives points, and a scan of spectra gives the spectra.
+
+    Args:
+        scan: the result of `scan`, `profile_map` or `load_scan`.
+
+    Returns:
+        A matplotlib `Figure`.
     """
     figure = style.new_figure(6.2, 4.8)
     axes = figure.subplots()
@@ -69,39 +78,35 @@ def plot_map(scan: Scan) -> Figure:
     if scan.chi2 is None:
         _draw_spectra(figure, axes, scan, names[0])
         return figure
-    rise = scan.chi2 - np.fmin.reduce(scan.chi2, axis=None)
+    delta_chi2 = scan.chi2 - np.fmin.reduce(scan.chi2, axis=None)
     if scan.is_grid:
         rest = tuple(i for i, name in enumerate(scan.parameters) if name not in names[:2])
-        rise = np.fmin.reduce(rise, axis=rest)
+        delta_chi2 = np.fmin.reduce(delta_chi2, axis=rest)
     if len(names) == 1 or not varied:
-        _draw_rise(
-            axes, names[0], scan.parameters[names[0]], np.ravel(rise), "o-" if scan.is_grid else "o"
-        )
+        line = "o-" if scan.is_grid else "o"
+        _draw_curve(axes, names[0], scan.parameters[names[0]], np.ravel(delta_chi2), line)
         return figure
 
     x, y = (scan.parameters[name] for name in names[:2])
     image: Any
-    colours: dict[str, Any] = {
-        "norm": SymLogNorm(1, vmin=0, vmax=300),
-        "cmap": "YlGnBu",
-        "rasterized": True,
-    }
+    norm = SymLogNorm(1, vmin=0, vmax=300)
+    colours: dict[str, Any] = {"norm": norm, "cmap": "YlGnBu", "rasterized": True}
     handles = []
     if scan.is_grid:
         (x, across), (y, up) = np.unique(x, return_index=True), np.unique(y, return_index=True)
-        rise = rise[across][:, up].T
-        image = axes.pcolormesh(x, y, rise, shading="gouraud", **colours)
+        delta_chi2 = delta_chi2[across][:, up].T
+        image = axes.pcolormesh(x, y, delta_chi2, shading="gouraud", **colours)
         for label, (level, dashes) in _CONTOURS.items():
-            axes.contour(x, y, rise, [level], colors="black", linestyles=dashes, linewidths=1)
+            axes.contour(x, y, delta_chi2, [level], colors="black", linestyles=dashes, linewidths=1)
             handles.append(Line2D([], [], color="black", ls=dashes, lw=1, label=label))
         x, y = (mesh.ravel() for mesh in np.meshgrid(x, y))
     else:
-        order = np.argsort(-rise)
-        image = axes.scatter(x[order], y[order], 12, rise[order], **colours)
-    best = np.argmin(np.nan_to_num(rise, nan=np.inf))
+        order = np.argsort(-delta_chi2)
+        image = axes.scatter(x[order], y[order], 12, delta_chi2[order], **colours)
+    best = np.argmin(np.nan_to_num(delta_chi2, nan=np.inf))
     handles += axes.plot(x[best], y[best], "*", color=COLOURS[1], ms=10, label="best model")
     figure.legend(handles=handles, loc="outside upper center", ncols=4, frameon=False)
-    figure.colorbar(image, label=_RISE_LABEL, extend="max")
+    figure.colorbar(image, label=_DELTA_CHI2_LABEL, extend="max")
     labels = {"xlabel": parameter_label(names[0]), "ylabel": parameter_label(names[1])}
     style.finish(axes, xscale=_scale(x), yscale=_scale(y), **labels)
     return figure
@@ -119,15 +124,15 @@ def plot_profiles(profiles: Sequence[Profile]) -> Figure:
                 high = profile.values[-1] if high is None else high
                 axes.axvspan(low, high, color=shade, lw=0, zorder=0)
         if profile.limit is not None:
-            axes.axhline(LIMIT_RISE, color=COLOURS[1], lw=0.8, ls=":")
+            axes.axhline(LIMIT_DELTA_CHI2, color=COLOURS[1], lw=0.8, ls=":")
             axes.axvline(profile.limit, color=COLOURS[1], lw=1, label="95% limit")
             axes.legend(frameon=False, fontsize="small", loc="upper left")
-        _draw_rise(axes, profile.name, profile.values, profile.delta_chi2, "o-")
+        _draw_curve(axes, profile.name, profile.values, profile.delta_chi2, "o-")
         if profile.limit is not None and profile.lower is None:
             axes.set_xscale("linear")  # a logarithm would spend the width on the flat side
             axes.autoscale(axis="x")
         # A ridge between two valleys may be far higher than anything that decides the region.
-        axes.set_ylim(0, min(axes.get_ylim()[1], 2 * max(rise_for(profile.level), 4)))
+        axes.set_ylim(0, min(axes.get_ylim()[1], 2 * max(delta_chi2_for(profile.level), 4)))
     return figure
 
 

@@ -8,25 +8,13 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 
-from jaxprop.data.measurement import Measurement
-from jaxprop.storage import PathLike, atomically
+from jaxprop.datasets.dataset import Dataset
+from jaxprop.parameters.names import declaration_of, declared_unit, split_name
+from jaxprop.runtime.storage import PathLike, atomically
 
 # Okabe and Ito's palette, which suits colour-blind readers.
 COLOURS = ["#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9"]
-ENERGY_LABEL = "Energy $E$ [GeV]"
-FLUX_LABEL = r"$E^3\,\Phi$ [GeV$^2$ m$^{-2}$ s$^{-1}$ sr$^{-1}$]"
 _ENERGY_UNITS = {f"{prefix}eV": 1e6 / 1e3**n for n, prefix in enumerate([*"PTGMk", "", *"mµ"])}
-_PARAMETER_LABELS = {
-    "r_star": r"$r_*$ [pc]",
-    "spectral_index": r"spectral index $\gamma$",
-    "distance": "distance [pc]",
-    "age": "age [yr]",
-    "transverse_velocity": r"$v_\perp$ [km/s]",
-    "radial_velocity": "$v_r$ [km/s]",
-    "b_field": "$B$ [µG]",
-    "log10_d_inner": r"$\log_{10} D_1$ [cm$^2$/s]",
-    "log10_d_outer": r"$\log_{10} D_2$ [cm$^2$/s]",
-}
 
 
 def literal(text: str) -> str:
@@ -38,7 +26,16 @@ def literal(text: str) -> str:
 
 
 def parameter_label(name: str) -> str:
-    return _PARAMETER_LABELS.get(name, literal(name))
+    """The parameter's symbol and unit, with its owner or its index in a tuple."""
+    declared, (owner, local) = declaration_of(name), split_name(name)
+    if declared is None or declared.symbol is None:
+        label = literal(name)
+    else:
+        item = local.removeprefix(declared.name).lstrip("_")
+        symbol = f"${{{declared.symbol}}}_{{{item}}}$" if item else f"${declared.symbol}$"
+        label = f"{symbol} ({literal(owner)})" if owner else symbol
+    unit = declared_unit(name).removeprefix("log10 of ")
+    return f"{label} [{unit}]" if unit else label
 
 
 def band_label(energies: Any) -> str:
@@ -67,16 +64,22 @@ def finish(axes: Axes, **settings: Any) -> None:
             axis.set_minor_formatter(NullFormatter())
 
 
-def draw_points(axes: Axes, data: Measurement, x: np.ndarray, weight: Any) -> None:
-    """The data times `weight`, with upper limits as arrows."""
-    y, limits = data.value * weight, data.upper_limit
-    sides = np.array(data.error_sides()) * weight
-    if data.covariance is not None:
-        sides = np.tile(np.sqrt(np.diag(data.covariance)) * weight, (2, 1))
+def draw_points(axes: Axes, dataset: Dataset) -> np.ndarray:
+    """The data on the scales of their kind, with upper limits as arrows. It gives their heights."""
+    points, scales = dataset.plot_points(), dataset.axes()
+    weight, limits = scales.weight(points.x), points.is_limit
+    x, y, errors = points.x / scales.x_unit, points.y * weight, points.errors * weight
     style: dict[str, Any] = {"fmt": "o", "ms": 3, "color": "black", "elinewidth": 0.8, "zorder": 5}
-    axes.errorbar(x[~limits], y[~limits], sides[:, ~limits], label=literal(data.label), **style)
+    if len(x):
+        axes.errorbar(
+            x[~limits], y[~limits], errors[:, ~limits], label=literal(points.label), **style
+        )
     if limits.any():
         axes.errorbar(x[limits], y[limits], 0.3 * np.abs(y[limits]), uplims=True, **style)
+    if (band := dataset.plot_band()) is not None:
+        edges = band[1:] * scales.weight(band[0])
+        axes.fill_between(band[0] / scales.x_unit, edges[0], edges[1], color="0.8", zorder=0)
+    return y
 
 
 def save(figure: Figure, *paths: PathLike) -> None:

@@ -1,31 +1,81 @@
-"""The interface that every solver implements."""
+"""The interface of a solver, and the features of a model that a solver may support."""
 
 from abc import ABC, abstractmethod
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import ClassVar, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
-from jaxprop.batching.spectra import spectrum_in_blocks
+from jaxprop.compat import keep_old_names
 from jaxprop.model.model import Model
-from jaxprop.model.part import Number
+from jaxprop.parameters.declaration import Number
+from jaxprop.runtime.spectra import spectrum_in_blocks
+
+
+class Feature(NamedTuple):
+    """Something in a model, or in what is asked of it, that a solver must declare to support."""
+
+    name: str  # {diffusion} stands for the class of the model's part
+    absence: str  # what a model has without it
+    about: tuple[str, ...]  # the settings that bring it in
+    applies: Callable[[Model], bool]
+
+
+DIFFUSION = Feature(
+    "ordinary diffusion",
+    "transport by a Green's function",
+    ("diffusion",),
+    lambda model: not model.diffusion.has_own_kernel,
+)
+MOTION = Feature("a moving pulsar", "a pulsar at rest", ("motion",), lambda m: m.motion.is_moving)
+BIRTHPLACE_ZONE = Feature(
+    "a birthplace zone",
+    "a zone around the pulsar",
+    ("zone",),
+    lambda model: not (model.motion.carries_zone or model.diffusion.is_uniform),
+)
+DELAYED_BURST = Feature(
+    "a burst with a release_time",
+    "a burst at birth, or continuous injection",
+    ("release_time",),
+    lambda model: model.release_time is not None and not model.history.is_continuous,
+)
+OTHER_TRANSPORT = Feature(
+    "{diffusion}", "ordinary diffusion", ("diffusion",), lambda m: m.diffusion.has_own_kernel
+)
+SLAB = Feature("a Slab", "an infinite medium", ("galaxy",), lambda m: m.galaxy.is_bounded)
+# No model has this one; the observable asks for it.
+DIPOLE = Feature("the dipole", "fluxes and densities", (), lambda model: False)
+FEATURES = (DIFFUSION, MOTION, BIRTHPLACE_ZONE, DELAYED_BURST, OTHER_TRANSPORT, SLAB, DIPOLE)
 
 
 class Estimate(NamedTuple):
-    """A density, and its error wherever that is too large to pass in silence; elsewhere 0."""
+    """A density, and its error estimate where that is too large to ignore; elsewhere 0."""
 
     value: Array
     error: Array
 
 
 class Solver(ABC):
-    """A hashable bundle of numerical settings. Energies are in GeV, all below `model.e_max`."""
+    """A hashable bundle of numerical settings. Energies are in GeV, all below `model.e_max`.
+
+    Attributes:
+        supports: the features that it solves. `select_solver` refuses a model with any other.
+        incompatible: pairs of those that it cannot solve together.
+    """
+
+    supports: ClassVar[frozenset[Feature]] = frozenset()
+    incompatible: ClassVar[tuple[tuple[Feature, Feature], ...]] = ()
+
+    def __init_subclass__(cls) -> None:
+        keep_old_names(cls)
 
     @abstractmethod
     def density(self, model: Model, energy: Array, radius: Array) -> Array:
         """Pairs per GeV and cm³, shape (energies, radii), for 1-D `energy` and `radius` (pc).
 
-        If the diffusion has a `flattening`, this is the round density before it.
+        If the diffusion is anisotropic, the radius is in the coordinates in which it is isotropic.
         """
 
     @abstractmethod
@@ -35,13 +85,8 @@ class Solver(ABC):
         Time and memory grow with it, so callers size their batches by it.
         """
 
-    @property
-    def follows_motion(self) -> bool:
-        """Whether `local_density` and `axial_density` solve a moving pulsar."""
-        return False
-
     def axial_density(self, model: Model, energy: Array, along: Array, across: Array) -> Estimate:
-        """The `density` of pairs that are not round, shape (energies, points).
+        """The `density` of pairs without spherical symmetry, shape (energies, points).
 
         The points lie `along` the motion or the field from today's pulsar, and `across` it; pc.
         """
@@ -56,7 +101,7 @@ class Solver(ABC):
         return self.density(model, energy, jnp.reshape(model.distance, 1))[:, 0]
 
     def diffusion_at_earth(self, model: Model, energy: Array) -> Array:
-        """The D, in pc²/yr, that turns the slope of `local_density` into a current."""
+        """The D, in pc²/yr, that turns the gradient of `local_density` into a current."""
         return model.diffusion.at(model, energy, model.zone_distance(), self.refinement)
 
     def halo_density(self, model: Model, energy: Array, radius: Array) -> Array:
@@ -67,11 +112,8 @@ class Solver(ABC):
         """The settings that were given, but change nothing for this model; with the reasons."""
         return {}
 
-    def covering(self, model: Model, energy: Number, radius: Number) -> "Solver":
-        """This solver, or what takes its place for this model and these arguments.
-
-        It raises `InputError` if nothing can. Traced arguments are not looked at.
-        """
+    def extended_to(self, model: Model, energy: Number, radius: Number) -> "Solver":
+        """This solver, with a grid that covers these arguments. Traced ones are not looked at."""
         return self
 
     @property
@@ -81,5 +123,8 @@ class Solver(ABC):
 
     @property
     def refinement(self) -> int:
-        """How finely a continuous diffusion profile is cut into shells."""
+        """How finely a continuous diffusion profile is divided into shells."""
         return 1
+
+
+keep_old_names(Solver)

@@ -11,33 +11,29 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxprop.errors import InputError, require_count, require_name
-from jaxprop.matrices import product
+from jaxprop.errors import InputError, checked_count, require_name
 from jaxprop.model.model import Model
-from jaxprop.model.part import Number, Range, is_traced
-from jaxprop.quadrature import gauss_rule, lagrange_weights
-from jaxprop.solvers import tridiagonal
-from jaxprop.solvers.solver import Solver
+from jaxprop.numerics import tridiagonal
+from jaxprop.numerics.linalg import product
+from jaxprop.numerics.quadrature import gauss_rule, lagrange_stencil
+from jaxprop.parameters.declaration import Number, Range, is_traced
+from jaxprop.solvers.solver import DELAYED_BURST, DIFFUSION, DIPOLE, Solver
 from jaxprop.units import in_unit
 
 _MOST_UNKNOWNS = 50_000_000
-_UNITS = {
-    "dt": "yr",
-    "dr": "pc",
-    "r_max": "pc",
-    "energy_ratio": "",
-    "e_low": "GeV",
-    "initial_radius": "pc",
-}
+_UNITS = dict.fromkeys(["dr", "r_max", "initial_radius"], "pc")
+_UNITS |= {"dt": "yr", "energy_ratio": "", "e_low": "GeV"}
 
 
 @dataclass(frozen=True)
 class OperatorSplitting(Solver):
     """Strang splitting of cooling and Crank–Nicolson diffusion, on the paper's grid by default.
 
-    Use it to reproduce the paper. It smears the cooling edge; see docs/paper.md.
+    Use it to reproduce the paper. It smears the cooling edge; see docs/paper.md. `e_low`
+    and `max_steps` grow by themselves to cover an energy or age that is not traced. A traced one
+    outside the grid gives NaN.
 
-    Attributes:
+    Args:
         dt: time step, yr. The last step is shortened to end at the pulsar's age.
         dr: radial step, pc.
         r_max: where the density is held at zero, pc.
@@ -49,8 +45,8 @@ class OperatorSplitting(Solver):
         outer_boundary: "absorbing", or "reflecting" for no flux through `r_max`.
         tridiagonal: as for `Characteristics`.
 
-    `e_low` and `max_steps` grow by themselves to cover an energy or age that is not traced. A
-    traced one outside the grid gives NaN.
+    Returns:
+        A solver, for the argument `solver` of any observable and of `Analysis`.
     """
 
     dt: float = 1e3
@@ -63,6 +59,8 @@ class OperatorSplitting(Solver):
     outer_boundary: str = "absorbing"
     tridiagonal: str = "auto"
 
+    supports = frozenset({DIFFUSION, DELAYED_BURST, DIPOLE})
+
     def __post_init__(self) -> None:
         for name, unit in _UNITS.items():
             vars(self)[name] = in_unit(name, getattr(self, name), unit)
@@ -71,7 +69,7 @@ class OperatorSplitting(Solver):
         Range(3 * self.dr, unit="pc").check("r_max", self.r_max)
         Range(1, 3).check("energy_ratio", self.energy_ratio)
         Range(0, self.r_max, "pc", closed=True).check("initial_radius", self.initial_radius)
-        require_count("max_steps", self.max_steps, 1, 10_000_000)
+        vars(self)["max_steps"] = checked_count("max_steps", self.max_steps, 1, 10_000_000)
         require_name("outer boundary", self.outer_boundary, ("absorbing", "reflecting"))
         require_name("tridiagonal algorithm", self.tridiagonal, tridiagonal.ALGORITHMS)
         size = (self._radial_nodes + self._energy_nodes) * self._energy_nodes
@@ -95,18 +93,19 @@ class OperatorSplitting(Solver):
         return self._radial_nodes * self._energy_nodes * self.max_steps
 
     def energy_nodes(self, model: Model) -> Array:
-        """The grid's energies in GeV, rising. Other energies are interpolated."""
+        """The energy grid, between whose nodes other energies are interpolated.
+
+        Args:
+            model: gives `e_max`, the highest node.
+
+        Returns:
+            GeV, rising; shape (nodes,).
+        """
         return model.e_max * jnp.asarray(
             self.energy_ratio ** np.arange(1.0 - self._energy_nodes, 1)
         )
 
-    def covering(self, model: Model, energy: Number, radius: Number) -> Self:
-        if model.diffusion.has_own_kernel or model.galaxy.is_bounded:
-            raise InputError(
-                "OperatorSplitting solves only ordinary diffusion inside a sphere; use "
-                "Characteristics for another transport, or for a Slab",
-                about="solver",
-            )
+    def extended_to(self, model: Model, energy: Number, radius: Number) -> Self:
         if not is_traced(radius) and np.size(radius) and np.max(radius) > self.r_max:
             raise InputError(f"{np.max(radius):g} pc lies beyond the solver's r_max; raise it")
         solver = self
@@ -122,14 +121,14 @@ class OperatorSplitting(Solver):
     def density(self, model: Model, energy: Array, radius: Array) -> Array:
         nodes = self.energy_nodes(model)
         field = self._evolve(model, nodes)
-        place = jnp.maximum(radius / self.dr, 1.0)
-        below = jnp.minimum(jnp.floor(place), self._radial_nodes - 1)
-        share, row = (place - below)[:, None], below.astype(int) - 1
+        position_in_r = jnp.maximum(radius / self.dr, 1.0)
+        below = jnp.minimum(jnp.floor(position_in_r), self._radial_nodes - 1)
+        fraction, row = (position_in_r - below)[:, None], below.astype(int) - 1
         below = below[:, None]
         # Linear in rN, which is exact for steady diffusion.
-        at_radius = (1 - share) * below * field[row] + share * (below + 1) * field[row + 1]
+        at_radius = (1 - fraction) * below * field[row] + fraction * (below + 1) * field[row + 1]
         position = jnp.log(energy / nodes[0]) / math.log(self.energy_ratio)
-        density = _interpolate((at_radius / place[:, None]).T, position)
+        density = _interpolate((at_radius / position_in_r[:, None]).T, position)
         covered = (position[:, None] > -1e-3) & (radius <= self.r_max)
         return density * jnp.where(covered & (model.age <= self.dt * self.max_steps), 1, jnp.nan)
 
@@ -144,7 +143,7 @@ class OperatorSplitting(Solver):
         inside = (energy >= lowest)[:, None] & (radius < self.r_max)
         return jnp.where(inside, density, 0.0) * jnp.where(missing, jnp.nan, 1.0)[:, None]
 
-    def _links(self, model: Model, energy: Array) -> Array:
+    def _conductances(self, model: Model, energy: Array) -> Array:
         """1 / ∫ dr / (r² D) from each node to the next, in units of Δr³ per yr."""
         boundaries, coefficients = model.diffusion.shells(model, energy)
         inner = jnp.arange(1.0, self._radial_nodes)[:, None]
@@ -152,8 +151,8 @@ class OperatorSplitting(Solver):
             [inner, jnp.clip(boundaries / self.dr, inner, inner + 1), inner + 1], axis=1
         )
         lengths = jnp.diff(cuts, axis=1) / (cuts[:, :-1] * cuts[:, 1:])
-        links = 1 / (product(lengths, 1 / coefficients) * self.dr**2)
-        return links.at[-1].set(0.0) if self.outer_boundary == "reflecting" else links
+        conductances = 1 / (product(lengths, 1 / coefficients) * self.dr**2)
+        return conductances.at[-1].set(0.0) if self.outer_boundary == "reflecting" else conductances
 
     def _evolve(self, model: Model, energy: Array) -> Array:
         """N today at r = Δr, 2Δr, ... `r_max`, shape (radii, energies)."""
@@ -169,14 +168,14 @@ class OperatorSplitting(Solver):
         # Scaled up, so that float32 keeps the tails.
         scale = lax.stop_gradient(jnp.maximum(jnp.max(source), 1e-30)) * 1e-15
         source = filled * (source / scale) / (4 * math.pi * self.dr**3 * np.sum(filled * index**2))
-        links = self._links(model, energy)
+        conductances = self._conductances(model, energy)
         continuous = model.history.is_continuous
         source = tridiagonal.fold(source)
 
         def diffusion(h: Number) -> Callable[[Array, Array], Array]:
             volume = index**2 * (2 / h)
-            excess = jnp.broadcast_to(volume, links.shape)
-            solve = tridiagonal.factorise(excess, links, self.tridiagonal)
+            row_sum = jnp.broadcast_to(volume, conductances.shape)
+            solve = tridiagonal.factorise(row_sum, conductances, self.tridiagonal)
             volume = tridiagonal.fold(volume)
 
             def crank_nicolson(field: Array, n: Array) -> Array:
@@ -198,12 +197,12 @@ class OperatorSplitting(Solver):
         pending = jnp.where(whole_steps == 0, last_half, product(half, last_half))
         field = product(diffusion(last)(product(field, pending), whole_steps), last_half)
         field = tridiagonal.unfold(field)[: len(index)]
-        wall = field[-1:] if self.outer_boundary == "reflecting" else jnp.zeros_like(field[-1:])
-        return jnp.concatenate([field, wall]) * scale
+        boundary = field[-1:] if self.outer_boundary == "reflecting" else jnp.zeros_like(field[-1:])
+        return jnp.concatenate([field, boundary]) * scale
 
 
 def _released(model: Model, start: Array, length: Array) -> Array:
-    """The share of a continuous history's energy that is released in one step."""
+    """The fraction of a continuous history's energy that is released in one step."""
     nodes, weights = gauss_rule(16)
     scale = model.history.time_scale(model.age) + start
     span = jnp.log1p(length / scale)
@@ -246,12 +245,9 @@ def _checkpointed_scan(advance: Number, state: Array, count: Array, length: int)
 
 def _interpolate(values: Array, position: Array) -> Array:
     """Rows of `values` at fractional indices: cubic in the logarithm where that exists."""
-    first = jnp.clip(jnp.floor(position) - 1, 0, len(values) - 4)
-    x = (position - first)[:, None]
-    rows = [values[first.astype(int) + k] for k in range(4)]
-    positive = jnp.all(jnp.stack(rows) > 1e-30, axis=0)
-    cubic, linear = 0.0, 0.0
-    for k, (row, weight) in enumerate(zip(rows, lagrange_weights(x, 4), strict=True)):
-        cubic += weight * jnp.log(jnp.where(positive, row, 1.0))  # type: ignore[assignment]
-        linear += jnp.maximum(1 - jnp.abs(x - k), 0) * row  # type: ignore[assignment]
-    return jnp.where(positive, jnp.exp(cubic), linear)
+    nodes, weights = lagrange_stencil(position, 4, len(values))
+    rows, cubic = values[jnp.stack(nodes)], jnp.stack(weights)[..., None]
+    linear = jnp.maximum(1 - jnp.abs(position - jnp.stack(nodes)), 0)[..., None]
+    positive = jnp.all(rows > 1e-30, axis=0)
+    logarithm = jnp.sum(cubic * jnp.log(jnp.where(positive, rows, 1.0)), axis=0)
+    return jnp.where(positive, jnp.exp(logarithm), jnp.sum(linear * rows, axis=0))

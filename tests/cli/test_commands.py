@@ -33,7 +33,7 @@ def test_fit_writes_reruns_and_replots(cli, default_fit):
 
 
 def test_names_from_files_stay_plain_text(cli):
-    table = (ROOT / "jaxprop/data/bundled/ams02-2021.csv").read_text()
+    table = (ROOT / "jaxprop/datasets/bundled/ams02-2021.csv").read_text()
     Path("mine.csv").write_text(table.replace("AMS-02 (2021)", "=SUM(A1) $\\oops{$ 数据"))
     assert cli("fit", "--data=mine.csv", "--starts=1", "--out=run")[0] == 0
     assert Path("run/model.csv").read_text().splitlines()[1].startswith("'=SUM(A1)")

@@ -1,6 +1,7 @@
 """`jaxprop halo`, its cubes, and the model for gammapy."""
 
 import json
+import pickle
 from pathlib import Path
 
 import astropy.units as u
@@ -70,7 +71,7 @@ def test_the_views_flags(chosen):
         ("--edot=1e35", "needs --age and --distance"),
         ("--ra=3", "together"),
         ("--band=9,1", "rising"),
-        ("--psf=1keV", "--psf must be a number"),
+        ("--psf=1keV", "--psf must be in deg"),
         ("--pixel=1e-5", "--pixel"),
         ("--preset=geminga,monogem", "choose one pulsar"),
     ],
@@ -135,3 +136,73 @@ def test_the_gammapy_model_is_the_halo():
     energy = np.geomspace(1e4, 2e4, 21)
     inside = np.trapezoid(jp.gamma_flux(model, energy, aperture=22.0), energy)
     assert sky.integrate_geom(geom).quantity.sum().to_value("cm-2 s-1") == approx(inside, rel=1e-2)
+
+
+@pytest.mark.slow(optimise=False)
+@pytest.mark.parametrize("ra", [0.0, 357.0, -80.0])
+def test_astromodels_finds_the_whole_sky_of_a_cube(tmp_path, recwarn, ra):
+    from scipy.interpolate import interpn
+
+    options = {"ra": ra, "dec": 20.0, "width": 20, "pixel": 0.25, "for_astromodels": True}
+    jp.write_template(HALO, tmp_path / "cube.fits", [1e3, 1e4], **options)
+    assert any("crosses RA = 0" in str(w.message) for w in recwarn) == (ra != -80)
+    places = SkyCoord(ra, 20, unit="deg").directional_offset_by([90, 270] * u.deg, 5 * u.deg)
+    total = 0
+    for path in tmp_path.iterdir():
+        cube, header = fits.getdata(path, header=True)
+        axes = [
+            header[f"CRVAL{n}"] + (np.arange(80) - header[f"CRPIX{n}"]) * header[f"CDELT{n}"]
+            for n in (1, 2)
+        ]
+        points = np.stack([places.ra.deg, places.dec.deg], axis=1)
+        total += interpn(axes, cube[1].astype(float), points, bounds_error=False, fill_value=0)
+    np.testing.assert_allclose(1e6 * total, jp.surface_brightness(HALO, 1e4, 5.0), rtol=1e-2)
+
+
+@pytest.mark.slow(optimise=False)
+def test_a_cube_of_many_energies_is_made_in_blocks(tmp_path, monkeypatch):
+    def cube(name):
+        jp.write_template(HALO, tmp_path / name, [1e3, 3e3, 1e4], width=10, pixel=2)
+        return fits.getdata(tmp_path / name)
+
+    whole = cube("whole.fits")
+    monkeypatch.setattr("jaxprop.observables.sky._ENERGIES_AT_ONCE", 2)
+    np.testing.assert_allclose(cube("blocks.fits"), whole, rtol=1e-6)
+
+
+READS_THE_YAML = """
+import jaxprop.gammapy
+from gammapy.modeling.models import Models
+sky = Models.read("halo.yaml")[0]
+print(sky.spatial_model.log10_d_inner is sky.spectral_model.log10_d_inner, sky.spatial_model.radius)
+"""
+
+
+@pytest.mark.slow(optimise=False)
+def test_the_gammapy_model_survives_copies_pickles_and_yaml(tmp_path, spawn, monkeypatch):
+    from gammapy.modeling.models import Models
+
+    sky = jp.gammapy_model(HALO, radius=9, solver=jp.Characteristics(cells=5))
+    sky.parameters["log10_d_inner"].value = 27.1
+    sky.parameters["efficiency"].frozen = True
+    Models([sky]).write(tmp_path / "halo.yaml")
+    read = Models.read(tmp_path / "halo.yaml")[0]
+    copies = [
+        sky.copy(),
+        Models([sky]).copy()[0],
+        pickle.loads(pickle.dumps(sky)),
+        read,
+        read.copy(),
+    ]
+    place = (HALO.ra * u.deg, (HALO.dec + 4) * u.deg, 10 * u.TeV)
+    before = sky.evaluate(*place)
+    for copy in copies:
+        assert copy.parameters.free_unique_parameters.names == ["log10_d_inner", "spectral_index"]
+        assert copy.evaluate(*place) == before
+        copy.spectral_model.log10_d_inner.value = 28.0
+        assert copy.spatial_model.log10_d_inner.value == 28.0
+    assert sky.evaluate(*place) == before
+    assert spawn("-c", READS_THE_YAML).communicate()[0].splitlines()[-1] == "True 9.0"
+    monkeypatch.setattr("os.getpid", lambda: -1)
+    with pytest.raises(jp.InputError, match="forked process"):
+        sky.evaluate(*place)

@@ -9,8 +9,7 @@ import pytest
 from launchers import slurm_task
 from paths import ROOT
 
-from jaxprop.cli.hosts import distributed_settings
-from jaxprop.cli.scan import scan
+from jaxprop.cli.scan import distributed_settings, scan
 
 FOUR = {"CUDA_VISIBLE_DEVICES": "0,1,2,3"}
 OPEN_MPI = {
@@ -41,6 +40,14 @@ def test_the_processes_of_a_host_share_out_all_its_gpus(environment, gpus):
     assert distributed_settings(None, None, environment)["local_device_ids"] == gpus
 
 
+def test_shares_are_equal_where_the_gpus_do_not_divide():
+    with pytest.warns(UserWarning, match="1 of this host's 4 GPUs stay idle"):
+        shares = [
+            distributed_settings(None, None, slurm_task(i, 0, i, "3", 3) | FOUR) for i in range(3)
+        ]
+    assert [share["local_device_ids"] for share in shares] == [[0], [1], [2]]
+
+
 def test_flags_overrule_the_launcher():
     for given, expected in (((None, None), (8, 6)), ((3, 0), (3, 0))):
         settings = distributed_settings(*given, slurm_task(6, 1, 2, "4(x2)", 8))
@@ -55,7 +62,7 @@ def test_a_lone_task_keeps_the_gpus_that_jax_would_hide(spawn, call, visible):
         probe.bind(("127.0.0.1", 0))
         address = f"127.0.0.1:{probe.getsockname()[1]}"
     script = (
-        f"import jax; from jaxprop.cli.hosts import join_processes; {call}('{address}', 1, 0); "
+        f"import jax; from jaxprop.cli.scan import join_processes; {call}('{address}', 1, 0); "
         "print('Visible:', jax.config.values['jax_cuda_visible_devices'])"
     )
     local = {"JAX_COORDINATOR_BIND_ADDRESS": address, "no_proxy": "127.0.0.1"}

@@ -19,7 +19,7 @@ from jaxprop.cli.flags import config_from
 from jaxprop.cli.main import jaxprop as command_line
 from jaxprop.config.config import KEY_TYPES, Config
 from jaxprop.config.describe import describe_analysis
-from jaxprop.inference.profiles.intervals import Profile
+from jaxprop.inference.profile import Profile
 
 TABLE = "experiment,e_low,e_high,flux,stat,syst\n" + "".join(
     f"{name},{e},{2 * e},{scale * 6 / e**3},{1 / e**3},{1 / e**3}\n"
@@ -108,6 +108,7 @@ KEYS = {
     "free": 'free = ["b_field"]',
     "fix": 'fix = ["spectral_index"]',
     "background": 'background = "secondaries.csv"',
+    "components": 'components = [{kind = "PowerLawSecondaries", background_norm = 0.01}]',
     "solver": 'solver = "precise"',
     "min_energy": "min_energy = 20",
     "max_energy": "max_energy = 500",
@@ -145,7 +146,7 @@ def handed_over(cli, monkeypatch, capsys):
         note(describe_analysis(analysis), options)
         return jp.load_result(STORED)
 
-    def scan(analysis, grid, energy, **options):
+    def scan(analysis, grid, table, energy, out, write_more, **options):
         used = describe_analysis(analysis)
         stop(used if energy is None else (analysis.model, used["solver"]), grid, energy, options)
 
@@ -156,30 +157,39 @@ def handed_over(cli, monkeypatch, capsys):
             for data in analysis.data
             if data.quantity == "positrons"
         ]
-        stop(analysis.model, used["solver"], used.get("background"), drawn, best)
+        stop(
+            analysis.model,
+            used["solver"],
+            used.get("background"),
+            used.get("components"),
+            drawn,
+            best,
+        )
 
     def profile(result, name, **options):
         note(name, options)
         return Profile(name, 1, 0.5, 0, 2, None, [], [], ())
 
+    def write_fit(*_):
+        if click.get_current_context().command.name == "fit":
+            stop()
+
     def write_json(*_):
         stop(click.get_current_context().params["grid"])
 
     stand_ins = {
-        "inference.fitting.fit.fit": fit,
-        "cli.fit.write_fit": lambda *_: stop(),
-        "cli.uncertainty.write_fit": lambda *_: None,
-        "cli.population.write_fit": lambda *_: None,
-        "inference.profiles.intervals.profile": profile,
+        "inference.fit.fit": fit,
+        "cli.fit.write_fit": write_fit,
+        "inference.profile.profile": profile,
         "cli.uncertainty.write_json": write_json,
-        "inference.sampling.sample.require_sampling_extra": lambda: None,
-        "inference.sampling.checkpoints.ChainStore.open": lambda _: None,
-        "inference.sampling.sample.sample": lambda _, **options: stop(options),
-        "inference.scanning.scan.scan": scan,
+        "inference.sample.require_sampling_extra": lambda: None,
+        "inference.checkpoints.ChainStore.open": lambda _: None,
+        "inference.sample.draw_posterior": lambda _, settings, *__, **___: stop(settings),
+        "inference.scan.run_scan": scan,
         "cli.population_summary.Summary": summary,
-        "observables.validity.validity_warnings": lambda *_: [],
-        "observables.pairs.positron_flux": lambda *inputs, solver: stop(inputs, solver),
-        "observables.gamma.gamma_flux": lambda *inputs: stop("photons", inputs),
+        "observables.checks.validity_warnings": lambda *_: [],
+        "observables.particles.positron_flux": lambda *inputs, solver: stop(inputs, solver),
+        "observables.photons.gamma_flux": lambda *inputs: stop("photons", inputs),
     }
     for target, stand_in in stand_ins.items():
         monkeypatch.setattr(f"jaxprop.{target}", stand_in)

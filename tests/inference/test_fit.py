@@ -10,7 +10,9 @@ from paths import ROOT
 from scipy import stats
 
 import jaxprop as jp
-from jaxprop.inference.fitting.diagnostics import chance_of
+from jaxprop.analysis import likelihood
+from jaxprop.inference.diagnostics import p_value
+from jaxprop.runtime import compilation
 
 INDEX = {"spectral_index": 2.2}
 PAPER = INDEX | {"r_star": 50.0, "efficiency": 0.75}
@@ -49,7 +51,9 @@ def test_fixed_index(geminga, start, data, chi2, r_star, error, efficiency):
     assert result.chi2 == approx(chi2, abs=0.02)
     assert (result.values["r_star"], result.errors["r_star"]) == approx((r_star, error), abs=0.1)
     assert result.values["efficiency"] == approx(efficiency, abs=2e-3)
-    assert (result.converged, result.warnings) == (True, [])
+    assert result.converged
+    # The errors of 2014 are too large for the scatter of the points.
+    assert [w[:27] for w in result.warnings] == ["The chi2 is implausibly low"] * (chi2 < 20)
 
 
 @pytest.mark.parametrize(
@@ -98,20 +102,36 @@ def test_only_the_optimiser_moves_the_fit():
     assert (result.converged, result.values["r_star"]) == (False, approx(50))
 
 
-def test_fits_of_like_data_share_one_compiled_solver(default_fit, monkeypatch):
-    def refuse(*_):
-        raise AssertionError("the solver was traced again")
+def test_fits_of_like_data_share_one_compiled_solver(monkeypatch):
+    """From no compiled solver and no stored trace, whatever earlier tests have left."""
+    traces = []
 
-    monkeypatch.setattr(jp.Characteristics, "local_density", refuse)
-    data = jp.read_data("ams02-2014").replace(error=2 * jp.read_data("ams02-2014").error)
-    result = jp.fit(jp.Analysis(data=data, fix=INDEX, priors={"r_star": (60, 10)}), starts=1)
-    assert result.converged
+    def counted(*arguments, **static):
+        traces.append(static)
+        return likelihood.solve(*arguments, **static)
+
+    def traces_of(data, **options):
+        traces.clear()
+        problem = jp.Analysis(data=data, **options).likelihood
+        assert np.isfinite(problem.evaluate(problem.start).chi2)
+        problem.curves(problem.start)
+        return len(traces)
+
+    monkeypatch.setattr(likelihood, "_solve_small", compilation.HostFunction(counted, "moderate"))
+    earlier = jp.read_data("ams02-2014")
+    assert traces_of("ams02-2021") == 1
+    assert (
+        traces_of(earlier.replace(error=2 * earlier.error), fix=INDEX, priors={"r_star": (60, 10)})
+        == 0
+    )
+    assert traces_of("ams02-2021", background=([1, 1e4], [20, 1e-12])) == 0
+    assert traces_of("ams02-2021", min_energy=300, fix=PAPER) == 1
 
 
 def test_the_curve_is_the_model_at_single_energies(default_fit):
     (curve,), values = default_fit.curves, default_fit.values
     # The curve is solved in pieces of this size, and each piece is interpolated by itself.
-    rows = np.arange(default_fit.analysis.likelihood.problem.predictions[0].signals[0].size)
+    rows = np.arange(default_fit.analysis.likelihood.problem.datasets[0].curve_batch)
     local = curve["x"][rows] + 0.6
     factor = (curve["x"][rows] / local) ** 2
     pulsar = factor * jp.positron_flux(default_fit.model, local)
@@ -123,7 +143,7 @@ def test_the_curve_is_the_model_at_single_energies(default_fit):
 @pytest.mark.parametrize("ndof", [1, 2, 45, 46, 5000])
 def test_the_chance_of_a_chi2(ndof):
     for chi2 in (0.1, ndof, 1.3 * ndof + 20):
-        assert chance_of(chi2, ndof) == approx(stats.chi2.sf(chi2, ndof), rel=1e-9)
+        assert p_value(chi2, ndof) == approx(stats.chi2.sf(chi2, ndof), rel=1e-9)
 
 
 def test_only_fitted_points_are_counted_and_the_power_is_shown(geminga, tmp_path):

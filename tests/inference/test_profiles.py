@@ -11,8 +11,8 @@ from iminuit import Minuit
 from paths import STORED
 
 import jaxprop as jp
-from jaxprop.likelihood.likelihood import Evaluation
-from jaxprop.likelihood.space import Space
+from jaxprop.analysis.free_parameters import ParameterSpace
+from jaxprop.analysis.likelihood import Evaluation
 from jaxprop.plots.maps import plot_profiles
 
 
@@ -85,7 +85,7 @@ class TwoWells:
     """
 
     free = ("x", "y")
-    space = Space(np.array([1.5, -1.0]), np.array([12.0, 2.0]), np.zeros(2, bool))
+    space = ParameterSpace(np.array([1.5, -1.0]), np.array([12.0, 2.0]), np.zeros(2, bool))
 
     def evaluate(self, point):
         x, y = point

@@ -12,10 +12,9 @@ from approx import approx
 from paths import STORED
 
 import jaxprop as jp
-from jaxprop.inference.sampling import checkpoints
-from jaxprop.inference.sampling.chains import run_chains
-from jaxprop.inference.sampling.nuts import Potential
-from jaxprop.inference.sampling.valley import Valley, find_valley
+from jaxprop.inference import checkpoints
+from jaxprop.inference.nuts import Potential, Valley, find_valley
+from jaxprop.inference.sample import run_chains
 
 
 @pytest.mark.slow

@@ -12,8 +12,9 @@ from launchers import slurm_task
 from scipy.optimize import lsq_linear, minimize_scalar
 
 import jaxprop as jp
+from jaxprop.inference import checkpoints
 from jaxprop.inference.grids import Points
-from jaxprop.inference.scanning import checkpoints, checks
+from jaxprop.inference.scan import checked_problem, input_warnings
 
 ENERGY = [30.0, 300.0]
 GRID = {"r_star": np.linspace(20, 100, 7), "age": np.array([1e5, 2e5, 3e5])}
@@ -66,8 +67,8 @@ def test_the_background_is_at_its_lowest_minimum_far_from_the_best_model(geminga
     energy = np.geomspace(data.e_low, data.e_high, 401)[1::2]
     weights = energy * (energy / (energy + 0.6)) ** 2 / energy.sum(axis=0)
 
-    def chi2_at(slope, pulsar):
-        background = np.sum(weights * ((energy + 0.6) / 10) ** -slope, 0)
+    def chi2_at(index, pulsar):
+        background = np.sum(weights * ((energy + 0.6) / 10) ** -index, 0)
         design = np.c_[pulsar, background] / data.error[:, None]
         return 2 * lsq_linear(design, data.value / data.error, limits, "bvls").cost
 
@@ -92,7 +93,7 @@ def test_a_table_from_a_file(cli, tmp_path, expected):
 def test_resumes_without_repeating_work_and_refuses_a_changed_config(
     geminga, expected, tmp_path, monkeypatch
 ):
-    stored, store = [], checkpoints.Checkpoints.store
+    stored, store = [], checkpoints.ScanStore.store
 
     def store_then_stop(self, start, chunk):
         store(self, start, chunk)
@@ -103,7 +104,7 @@ def test_resumes_without_repeating_work_and_refuses_a_changed_config(
     def run(model=geminga, grid=GRID, **options):
         return jp.scan(model, grid, energy=ENERGY, out=tmp_path, chunk_size=5, **options)
 
-    monkeypatch.setattr(checkpoints.Checkpoints, "store", store_then_stop)
+    monkeypatch.setattr(checkpoints.ScanStore, "store", store_then_stop)
     with pytest.raises(KeyboardInterrupt):
         run()
     with pytest.raises(jp.InputError, match="unfinished"):
@@ -221,8 +222,8 @@ def test_a_coordinator_alone_is_refused(spawn):
 def test_a_scans_own_settings_are_checked(geminga):
     def said(analysis, grid):
         points = Points.of(grid, is_grid=True, unit_of=lambda name: "")
-        problem = checks.checked_problem(analysis, points, None)
-        return " ".join(checks.input_warnings(analysis, problem, points, None))
+        problem = checked_problem(analysis, points, None)
+        return " ".join(input_warnings(analysis, problem, points, None))
 
     spinning = jp.Analysis(geminga.replace(history=jp.SpinDown()))
     assert said(jp.Analysis(), GRID) == said(spinning, {"edot": [1e34], "age": [1e5]}) == ""

@@ -43,13 +43,38 @@ def test_a_thin_slab_has_lost_everything(geminga):
     assert np.all(left < 1e-4 * jp.positron_flux(model, ENERGY))
 
 
+def exactly_in_slab(m, energy, first, radius):
+    """One particle at Earth, for equal deltas. No part of it assumes a transparent zone."""
+    inner, outer = (
+        oracles.over_track(m, lambda e, law=law: law(m, e), energy, first) / oracles.PC**2
+        for law in (oracles.d_inner, oracles.d_outer)
+    )
+    place = (radius, np.radians(m.galaxy.latitude), m.galaxy.half_height, m.r_star)
+    return oracles.two_zone_kernel_in_slab(*place, inner, outer) / oracles.PC**3
+
+
+def test_the_exact_slab_has_both_limits(geminga):
+    """Equal zones give the eigenfunction series, and distant planes the infinite medium."""
+    model = geminga.replace(age=6e6, delta_inner=0.5, r_star=150.0, galaxy=jp.Slab(700.0, 50.0))
+    equal = model.replace(log10_d_inner=model.log10_d_outer + 2.5)
+    exact, series = (
+        oracles.burst_density(equal, 10.0, 250.0, k) for k in (exactly_in_slab, in_slab)
+    )
+    assert exact == approx(series, rel=1e-5)
+    wide = model.replace(half_height=1e5, d_inner=1e29)
+    exact = oracles.burst_density(wide, 10.0, 250.0, exactly_in_slab)
+    assert exact == approx(oracles.burst_density(wide, 10.0, 250.0), rel=1e-5)
+
+
 @pytest.mark.slow
-def test_two_zones_in_a_slab(geminga):
-    """Images of the exact two-zone solution; and the slope in the half-height."""
-    model = geminga.replace(age=6e6, delta_inner=0.5, d_inner=3e28, galaxy=jp.Slab(1500.0))
-    order = np.arange(-5, 6)
-    images = [oracles.burst_density(model, 10.0, np.hypot(250, 3000 * n)) for n in order]
-    assert jp.positron_flux(model, 10.0) == approx(TO_FLUX * (-1.0) ** order @ images, rel=2e-3)
+@pytest.mark.parametrize("latitude", [0.0, 60.0])
+def test_two_zones_in_a_slab(geminga, latitude):
+    """Against the exact solution; and the derivative in the half-height."""
+    slab = jp.Slab(1500.0, latitude)
+    model = geminga.replace(age=6e6, delta_inner=0.5, d_inner=3e28, galaxy=slab)
+    exact = TO_FLUX * oracles.burst_density(model, 10.0, 250.0, exactly_in_slab)
+    assert jp.positron_flux(model, 10.0) == approx(exact, rel=2e-3)
+    assert exact < 0.95 * TO_FLUX * oracles.burst_density(model, 10.0, 250.0)
 
     def flux(half_height):
         return jp.positron_flux(model.replace(half_height=half_height), 10.0)

@@ -12,7 +12,7 @@ from oracles import FLUX_PER_DENSITY, flux_error
 from scipy import integrate
 
 import jaxprop as jp
-from jaxprop.model.compton import loss_ratio, loss_suppression
+from jaxprop.model.radiation import loss_ratio, loss_suppression
 
 ENERGY = np.array([30.0, 200.0, 900.0])
 LOSS_TABLE = {
@@ -111,8 +111,8 @@ def test_flux_and_dipole_inside_a_smooth_transition(geminga, distance):
     )
     flux = jp.positron_flux(model, ENERGY)
     assert flux_error(flux, FLUX_PER_DENSITY * here, ENERGY).max() < 1e-3
-    slope = (near - far) / here / oracles.PC
-    dipole = 3 * tanh_profile(ENERGY, distance) * slope / oracles.LIGHT
+    derivative = (near - far) / here / oracles.PC
+    dipole = 3 * tanh_profile(ENERGY, distance) * derivative / oracles.LIGHT
     np.testing.assert_allclose(jp.anisotropy(model, ENERGY), np.abs(dipole), rtol=1e-2, atol=1e-6)
 
 
@@ -163,19 +163,20 @@ def test_parts_own_parameters_have_right_derivatives(geminga, parts):
     model = geminga.replace(history=jp.SpinDown(), **parts)
 
     @jax.jit
-    def value_and_slopes(model):
+    def value_and_derivatives(model):
         return jax.value_and_grad(lambda m: jnp.sum(jnp.log(jp.positron_flux(m, ENERGY))))(model)
 
-    slopes = value_and_slopes(model)[1].parameters()
+    derivatives = value_and_derivatives(model)[1].parameters()
     for name in model.parameters().keys() - geminga.parameters().keys() | {
         "r_star",
         "photon_density_1",
     }:
         value = model.parameters()[name]
         low, high = (
-            value_and_slopes(model.replace(**{name: value * (1 + h)}))[0] for h in (-1e-6, 1e-6)
+            value_and_derivatives(model.replace(**{name: value * (1 + h)}))[0]
+            for h in (-1e-6, 1e-6)
         )
-        assert value * slopes[name] == approx((high - low) / 2e-6, rel=1e-4, abs=1e-7), name
+        assert value * derivatives[name] == approx((high - low) / 2e-6, rel=1e-4, abs=1e-7), name
 
 
 def test_replace_keeps_the_rest_and_leaves_the_original(geminga):

@@ -35,13 +35,13 @@ def test_shared_and_own_parameters(geminga, pair):
 def test_a_large_population_and_its_gradient(geminga):
     distance = np.linspace(200, 900, 40)
     many = jp.Population.of(geminga, [f"p{i}" for i in range(40)], distance=distance)
-    flux, slopes = jax.jit(jax.value_and_grad(lambda p: jp.positron_flux(p, ENERGY)[1]))(many)
+    flux, derivatives = jax.jit(jax.value_and_grad(lambda p: jp.positron_flux(p, ENERGY)[1]))(many)
 
     def one(d):
         return jp.positron_flux(geminga.replace(distance=d), ENERGY)[1]
 
     assert flux == approx(sum(map(one, distance)), rel=1e-10)
-    assert slopes.own["distance"][39] == approx((one(900.01) - one(899.99)) / 0.02, rel=1e-5)
+    assert derivatives.own["distance"][39] == approx((one(900.01) - one(899.99)) / 0.02, rel=1e-5)
 
 
 def test_opposite_dipoles_subtract(pair):

@@ -50,10 +50,10 @@ def test_it_is_held_under_derivatives_by_values_and_by_leaves(held):
     def log_rate(model):
         return jnp.log(pairs_per_year_today(model))
 
-    slopes = jax.jit(jax.grad(log_rate))(held).parameters()
-    assert slopes["log10_edot"] == approx(np.log(10))
+    derivatives = jax.jit(jax.grad(log_rate))(held).parameters()
+    assert derivatives["log10_edot"] == approx(np.log(10))
     for name in ("age", "tau0", "braking_index"):
-        assert slopes[name] * held.parameters()[name] == approx(0, abs=1e-10)
+        assert derivatives[name] * held.parameters()[name] == approx(0, abs=1e-10)
     by_age = jax.grad(lambda age: held.replace(age=age).log10_energy)(3e5)
     low, high = (np.log10(released(EDOT, age, 1.2e4)) for age in (3e5 - 1, 3e5 + 1))
     assert by_age == approx((high - low) / 2, rel=1e-5)

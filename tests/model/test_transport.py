@@ -10,9 +10,8 @@ from scipy import integrate, special
 import jaxprop as jp
 from jaxprop.config.config import Config
 from jaxprop.config.describe import describe_analysis
-from jaxprop.observables.emission import emission_matrix
-from jaxprop.observables.processes import INVERSE_COMPTON
-from jaxprop.solvers.cooling.schedule import total_pairs
+from jaxprop.observables.emission import INVERSE_COMPTON, emission_matrix
+from jaxprop.solvers.cooling import total_pairs
 
 LIGHT = 2.99792458e10 * oracles.YEAR / oracles.PC  # pc/yr
 SPIN_DOWN = jp.preset("geminga").replace(history=jp.SpinDown())
@@ -113,12 +112,14 @@ def test_an_old_pulsar_that_spun_down_quickly(geminga, part):
 
 
 @pytest.mark.slow(optimise=False)
-def test_the_cauchy_limit_has_finite_slopes_in_float32(float32):
+def test_the_cauchy_limit_has_finite_derivatives_in_float32(float32):
     model = SPIN_DOWN.replace(diffusion=jp.Superdiffusion(1.0), release_time=3e4)
     energy = np.array([0.5, 10.0, 1e4, 6e5])
-    slopes = jax.jit(jax.grad(lambda m: (energy**3 * jp.positron_flux(m, energy)).sum()))(model)
-    assert np.isfinite(jax.tree.leaves(slopes)).all()
-    assert slopes.diffusion.levy_index != 0
+    derivatives = jax.jit(jax.grad(lambda m: (energy**3 * jp.positron_flux(m, energy)).sum()))(
+        model
+    )
+    assert np.isfinite(jax.tree.leaves(derivatives)).all()
+    assert derivatives.diffusion.levy_index != 0
 
 
 def test_light_that_would_be_beamed_is_warned_of():
@@ -228,10 +229,10 @@ def test_gradients_and_float32(part):
         brightness = jp.surface_brightness(moved, 2e4, 2.0, position_angle=50.0)
         return jax.numpy.log(jp.positron_flux(moved, 300.0)) + jax.numpy.log(brightness)
 
-    slopes = jax.jit(jax.grad(logs))(point)
+    derivatives = jax.jit(jax.grad(logs))(point)
     for name, x in point.items():
         up, down = (logs(point | {name: x * (1 + step)}) for step in (1e-4, -1e-4))
-        assert x * slopes[name] == approx((up - down) / 2e-4, rel=3e-3, abs=1e-3)
+        assert x * derivatives[name] == approx((up - down) / 2e-4, rel=3e-3, abs=1e-3)
     exact = logs(point)
     jax.config.update("jax_enable_x64", False)
     try:
@@ -240,7 +241,7 @@ def test_gradients_and_float32(part):
         jax.config.update("jax_enable_x64", True)
     assert float(value) == approx(exact, abs=5e-3)
     assert {n: x * float(single[n]) for n, x in point.items()} == approx(
-        {n: x * float(slopes[n]) for n, x in point.items()}, rel=2e-2, abs=2e-2
+        {n: x * float(derivatives[n]) for n, x in point.items()}, rel=2e-2, abs=2e-2
     )
 
 

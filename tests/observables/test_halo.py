@@ -9,7 +9,7 @@ from approx import approx
 from scipy import integrate, special
 
 import jaxprop as jp
-from jaxprop.observables.sightline import RoundHalo, radial_nodes
+from jaxprop.observables.halo import SphericalHalo, radial_nodes
 
 PHOTONS = np.array([10, 100, 1e3, 8e3, 2e4, 4e4, 1e5])
 TABLE = np.array([5.855e-9, 2.157e-11, 3.743e-14, 2.671e-16, 2.850e-17, 4.691e-18, 3.251e-19])
@@ -93,7 +93,7 @@ def projected_gaussian(length, angle, distance=250.0):
 @pytest.mark.parametrize("length", [10.0, 80.0, 900.0])
 def test_sightlines_project_a_gaussian_from_a_finite_distance(geminga, length):
     radii, angle = radial_nodes(geminga), np.radians([0.0, 0.5, 3, 20, 80, 90, 130, 180])
-    halo = RoundHalo.of(
+    halo = SphericalHalo.of(
         radii, np.exp(-((radii[None] / length) ** 2)) / (np.pi * length**2) ** 1.5, 250.0
     )
     expected = projected_gaussian(length, angle)
@@ -104,9 +104,9 @@ def test_sightlines_project_a_gaussian_from_a_finite_distance(geminga, length):
 
 def test_a_psf_adds_in_quadrature(geminga):
     radii, angle, psf = radial_nodes(geminga), np.radians([0.0, 0.3, 1.0]), np.radians(0.4)
-    halo = RoundHalo.of(radii, np.exp(-((radii[None] / 3) ** 2)) / (np.pi * 9) ** 1.5, 250.0)
+    halo = SphericalHalo.of(radii, np.exp(-((radii[None] / 3) ** 2)) / (np.pi * 9) ** 1.5, 250.0)
     expected = projected_gaussian(np.hypot(3, np.sqrt(2) * psf * 250), angle)
-    np.testing.assert_allclose(halo.smeared(angle, psf)[0], expected, rtol=1e-3)
+    np.testing.assert_allclose(halo.convolved(angle, psf)[0], expected, rtol=1e-3)
 
 
 def test_a_one_zone_burst_is_a_projected_gaussian(geminga):
@@ -125,8 +125,8 @@ def test_a_band_sums_its_energies_and_a_psf_keeps_the_flux(halo):
     expected = integrate.simpson(
         energy * over_sky(jp.surface_brightness(halo, energy, ANGLE)), x=np.log(energy)
     )
-    smeared = jp.surface_brightness(halo, 8e3, ANGLE, up_to=4e4, psf=0.3)
-    assert over_sky(smeared) == approx(expected, rel=1e-3)
+    convolved = jp.surface_brightness(halo, 8e3, ANGLE, up_to=4e4, psf=0.3)
+    assert over_sky(convolved) == approx(expected, rel=1e-3)
 
 
 @pytest.mark.slow(optimise=False)
@@ -160,8 +160,8 @@ def test_halo_derivatives_under_vmap(geminga):
         return 1e16 * jp.surface_brightness(moved, 2e4, 4.0, psf=0.3)
 
     both = jax.jit(jax.vmap(jax.value_and_grad(level)))
-    (high, slopes), (low, _) = (both(1 + h * np.eye(5)) for h in (1e-6, -1e-6))
-    np.testing.assert_allclose(slopes[0], (high - low) / 2e-6, rtol=1e-3)
+    (high, derivatives), (low, _) = (both(1 + h * np.eye(5)) for h in (1e-6, -1e-6))
+    np.testing.assert_allclose(derivatives[0], (high - low) / 2e-6, rtol=1e-3)
 
 
 def test_template_loads_in_gammapy(halo, tmp_path):

@@ -13,10 +13,9 @@ from astropy.wcs import WCS
 from scipy import special
 
 import jaxprop as jp
-from jaxprop.observables.emission import emission_matrix
-from jaxprop.observables.processes import INVERSE_COMPTON
+from jaxprop.observables.emission import INVERSE_COMPTON, emission_matrix
 from jaxprop.observables.sky import sky_track
-from jaxprop.solvers.cooling.schedule import total_pairs
+from jaxprop.solvers.cooling import total_pairs
 
 slow = pytest.mark.slow
 MODEL = jp.preset("geminga").replace(
@@ -159,8 +158,8 @@ def test_the_density_at_earth_and_its_gradient():
     radius = np.linalg.norm(places, axis=1)
     angle = np.degrees(np.arccos(places @ velocity / radius / np.linalg.norm(velocity)))
     values = np.asarray(jp.density(model, energy, radius, angle=angle))
-    slopes = (values[:, :3] - values[:, 3:6]) / (2 * step * oracles.PC) / values[:, 6:]
-    expected = 3 * oracles.d_outer(model, energy)[:, None] * slopes / oracles.LIGHT
+    derivatives = (values[:, :3] - values[:, 3:6]) / (2 * step * oracles.PC) / values[:, 6:]
+    expected = 3 * oracles.d_outer(model, energy)[:, None] * derivatives / oracles.LIGHT
     np.testing.assert_allclose(jp.dipole(model, energy), expected, rtol=5e-3)
 
 
@@ -170,6 +169,9 @@ def test_a_halos_gradient_at_zero_speed():
         model = BURST.replace(transverse_velocity=speed, radial_velocity=0.0)
         return jp.surface_brightness(model, 10.0, 5.0, position_angle=235.0)
 
-    value_and_slope = jax.jit(jax.value_and_grad(brightness))
-    (value, slope), (moved, moved_slope) = value_and_slope(0.0), value_and_slope(2.0)
-    assert (slope + moved_slope) / 2 == approx((moved - value) / 2, rel=1e-2)
+    value_and_derivative = jax.jit(jax.value_and_grad(brightness))
+    (value, derivative), (moved, moved_derivative) = (
+        value_and_derivative(0.0),
+        value_and_derivative(2.0),
+    )
+    assert (derivative + moved_derivative) / 2 == approx((moved - value) / 2, rel=1e-2)

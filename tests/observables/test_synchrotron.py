@@ -11,9 +11,13 @@ from scipy import integrate, special
 
 import jaxprop as jp
 from jaxprop.constants import BOLTZMANN
-from jaxprop.model import synchrotron
-from jaxprop.model.compton import photon_yield
-from jaxprop.solvers.cooling.schedule import total_pairs
+from jaxprop.model.radiation import (
+    SYNCHROTRON_RATE,
+    critical_energy,
+    photon_yield,
+    synchrotron_kernel,
+)
+from jaxprop.solvers.cooling import total_pairs
 
 HALO = jp.preset("geminga").replace(history=jp.SpinDown(), losses=jp.KleinNishina())
 PHOTONS = np.array([1e-11, 1e-9, 1e-7, 1e-6, 1e-5])
@@ -35,7 +39,7 @@ def test_the_kernel_against_its_bessel_functions():
     x = np.geomspace(1e-5, 50, 60)
     a, b = special.kv(1 / 3, x / 2), special.kv(2 / 3, x / 2)
     exact = x / 20 * ((8 + 3 * x**2) * a**2 + x * b * (2 * a - 3 * x * b))
-    np.testing.assert_allclose(synchrotron.kernel(x), exact, rtol=2.5e-3)
+    np.testing.assert_allclose(synchrotron_kernel(x), exact, rtol=2.5e-3)
 
 
 def test_against_naima_from_radio_to_x_rays(geminga):
@@ -77,7 +81,7 @@ def test_a_burst_and_no_field_give_no_x_rays(geminga):
     with pytest.warns(UserWarning, match="synchrotron photons fade out"):
         assert jp.synchrotron_flux(geminga, 1e-6) == 0
     assert not np.any(jp.synchrotron_flux(HALO.replace(b_field=0.0), PHOTONS))
-    assert synchrotron.critical_energy(1e5, 3.0) == approx(
+    assert critical_energy(1e5, 3.0) == approx(
         (1.5 * constants.hbar * constants.e.si * 3e-10 * u.T / constants.m_e).to_value("GeV")
         * (1e5 / 0.51099895e-3) ** 2
     )
@@ -102,7 +106,7 @@ def test_x_ray_files(tmp_path, text, value):
     assert (data.quantity, data.aperture) == ("x-ray-flux", approx(1 / 6))
     assert (data.energy[0], data.value[0]) == approx((4e-6, value))
     assert jp.read_data(tmp_path / "x.csv", aperture="3 arcmin").aperture == approx(0.05)
-    with pytest.raises(jp.InputError, match="aperture must be a number"):
+    with pytest.raises(jp.InputError, match="aperture must be in deg"):
         jp.read_data(tmp_path / "x.csv", aperture="3 keV")
 
 
@@ -134,8 +138,8 @@ def test_both_kinds_of_light_follow_a_cutoff_down(e_cut):
     energy = np.geomspace(1e3, 4.99999e5, 3000)
     pairs = total_pairs(model, energy) * oracles.PC / (4 * np.pi * 250**2)
     x_ray, gamma_ray = 2e-5, 1e5
-    light = synchrotron.kernel(x_ray / synchrotron.critical_energy(energy, 1.5))
-    expected = integrate.trapezoid(pairs * synchrotron.PHOTON_RATE * 1.5 * light / x_ray, energy)
+    light = synchrotron_kernel(x_ray / critical_energy(energy, 1.5))
+    expected = integrate.trapezoid(pairs * SYNCHROTRON_RATE * 1.5 * light / x_ray, energy)
     assert jp.synchrotron_flux(model, x_ray) == approx(expected, rel=1e-2)
     above = energy > gamma_ray
     fields = zip(model.photon_temperature, model.photon_density, strict=True)

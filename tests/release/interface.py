@@ -1,8 +1,8 @@
 """Describes the public interface as plain values.
 
-tests/data/format-1/interface.json is this description of the first release. To pin a later one:
+Each release's folder under tests/data holds this description of it. To pin a new release:
 
-    python tests/release/interface.py > tests/data/format-N/interface.json
+    python tests/release/interface.py > tests/data/release-X.Y.Z/interface.json
 """
 
 import dataclasses
@@ -24,6 +24,7 @@ RETURNED = {
     "Profile": "profile",
     "Scan": "scan",
     "Posterior": "sample",
+    "FitTable": "compare",
 }
 
 

@@ -1,15 +1,18 @@
-"""Every name, argument and flag of the release still works as it did."""
+"""Every name, argument and flag of every release still works as it did."""
 
 import json
 import re
 
 import pytest
 from interface import command_interface, python_interface
-from paths import STORED
+from paths import STORED, STORED_0_2
 
 import jaxprop as jp
 
-RELEASED = json.loads((STORED / "interface.json").read_text())
+RELEASES = {
+    version: json.loads((folder / "interface.json").read_text())
+    for version, folder in {"0.1.0": STORED, "0.2.0": STORED_0_2}.items()
+}
 PYTHON, COMMANDS = python_interface(), command_interface()
 BY_POSITION = ("POSITIONAL_ONLY", "POSITIONAL_OR_KEYWORD")
 
@@ -52,9 +55,13 @@ def test_the_comparison_sees_each_kind_of_break():
     assert breaks([a, b], [a, b, c]) == ["c is new and required"]
 
 
-@pytest.mark.parametrize("name", RELEASED["python"])
-def test_python_names_and_arguments(name):
-    released, current = RELEASED["python"][name], PYTHON[name]
+def each_of(section):
+    return [(version, name) for version in RELEASES for name in RELEASES[version][section]]
+
+
+@pytest.mark.parametrize(("version", "name"), each_of("python"))
+def test_python_names_and_arguments(version, name):
+    released, current = RELEASES[version]["python"][name], PYTHON[name]
     assert breaks(released.get("arguments", []), current.get("arguments", [])) == []
     for member, arguments in released.get("members", {}).items():
         assert member in current["members"]
@@ -62,9 +69,9 @@ def test_python_names_and_arguments(name):
             assert breaks(arguments, current["members"][member]) == [], member
 
 
-@pytest.mark.parametrize("command", RELEASED["commands"])
-def test_commands_and_flags(command):
-    released, current = RELEASED["commands"][command], COMMANDS[command]
+@pytest.mark.parametrize(("version", "command"), each_of("commands"))
+def test_commands_and_flags(version, command):
+    released, current = RELEASES[version]["commands"][command], COMMANDS[command]
     assert current["arguments"] == released["arguments"]
     assert {flag: current["flags"].get(flag) for flag in released["flags"]} == released["flags"]
     added = current["flags"].keys() - released["flags"].keys()

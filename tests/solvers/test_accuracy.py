@@ -36,15 +36,15 @@ def reference(case):
 
 
 @partial(jax.jit, static_argnames="solver")
-def radius_slope(model, energy, solver=None):
+def radius_derivative(model, energy, solver=None):
     return jax.jacfwd(lambda r: jp.positron_flux(model.replace(r_star=r), energy, solver=solver))(
         model.r_star
     )
 
 
-def slope_error(model, slope, true_slope, flux, energy):
-    scale = np.maximum(np.maximum(flux, 0.1 / energy**3), model.r_star * np.abs(true_slope))
-    return model.r_star * np.abs(slope - true_slope) / scale
+def derivative_error(model, derivative, true_derivative, flux, energy):
+    scale = np.maximum(np.maximum(flux, 0.1 / energy**3), model.r_star * np.abs(true_derivative))
+    return model.r_star * np.abs(derivative - true_derivative) / scale
 
 
 def random_models(base, seed, count, **options):
@@ -77,11 +77,16 @@ def optimised_for_the_random_cases(geminga):
 
 @pytest.mark.parametrize("case", CASES)
 def test_reference_table(case):
-    model, energy, flux, slope = reference(case)
+    model, energy, flux, derivative = reference(case)
     assert flux_error(jp.positron_flux(model, energy), flux, energy).max() < 1e-3
     assert flux_error(jp.positron_flux(model, energy, solver=PRECISE), flux, energy).max() < 1e-5
-    if np.all(np.isfinite(slope)):
-        assert slope_error(model, radius_slope(model, energy), slope, flux, energy).max() < 1e-2
+    if np.all(np.isfinite(derivative)):
+        assert (
+            derivative_error(
+                model, radius_derivative(model, energy), derivative, flux, energy
+            ).max()
+            < 1e-2
+        )
 
 
 @pytest.mark.parametrize("case", CASES)
@@ -116,7 +121,9 @@ def test_random_two_zone_bursts_in_float32(exact_cases, float32):
 def test_random_radius_derivatives(exact_cases):
     for model, flux in exact_cases[::3]:
         low, high = (exact_flux(model.replace(r_star=model.r_star + h)) for h in (-1e-4, 1e-4))
-        error = slope_error(model, radius_slope(model, ENERGY), (high - low) / 2e-4, flux, ENERGY)
+        error = derivative_error(
+            model, radius_derivative(model, ENERGY), (high - low) / 2e-4, flux, ENERGY
+        )
         assert error.max() < 1e-2
 
 

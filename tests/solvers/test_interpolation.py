@@ -8,7 +8,7 @@ import pytest
 from oracles import FLUX_PER_DENSITY, flux_error
 
 import jaxprop as jp
-from jaxprop.solvers.cooling.track import cooled_energy
+from jaxprop.solvers.cooling import cooled_energy
 from jaxprop.solvers.interpolation import NODES, Stencils, interpolate_or_solve, make_grid
 
 ENERGY = np.geomspace(5, 5000, 120)
@@ -83,7 +83,7 @@ def test_random_bursts_against_the_laplace_solution(geminga):
 def test_random_derivatives_keep_the_stated_accuracy(geminga):
     names = ("r_star", "distance", "age", "b_field", "delta_inner")
 
-    def logarithmic_slopes(function):
+    def logarithmic_derivatives(function):
         def of_model(model):
             def scaled(factors):
                 pairs = zip(names, factors, strict=True)
@@ -96,9 +96,9 @@ def test_random_derivatives_keep_the_stated_accuracy(geminga):
     def precise(model):
         return jp.positron_flux(model, ENERGY, solver=jp.Characteristics.precise())
 
-    slopes, truth = logarithmic_slopes(interpolated), logarithmic_slopes(precise)
+    derivatives, truth = logarithmic_derivatives(interpolated), logarithmic_derivatives(precise)
     scale = np.maximum(np.maximum(truth[:, :1], 0.1 / ENERGY**3), np.abs(truth))
-    assert np.max(np.abs(slopes - truth) / scale) < 1e-2
+    assert np.max(np.abs(derivatives - truth) / scale) < 1e-2
 
 
 @pytest.mark.slow(optimise=False)
@@ -108,21 +108,23 @@ def test_second_derivatives_match_finite_differences(geminga):
         moved = pulsars.replace(r_star=60 * factors[0], age=3e5 * factors[1])
         return jnp.sum(ENERGY**3 * interpolated(moved))
 
-    slope, point = jax.jit(jax.grad(total)), np.ones(2)
-    expected = [(slope(point + 1e-5 * e) - slope(point - 1e-5 * e)) / 2e-5 for e in np.eye(2)]
-    np.testing.assert_allclose(jax.jit(jax.jacrev(slope))(point), expected, rtol=1e-2)
+    derivative, point = jax.jit(jax.grad(total)), np.ones(2)
+    expected = [
+        (derivative(point + 1e-5 * e) - derivative(point - 1e-5 * e)) / 2e-5 for e in np.eye(2)
+    ]
+    np.testing.assert_allclose(jax.jit(jax.jacrev(derivative))(point), expected, rtol=1e-2)
 
 
-def test_the_likelihoods_gradient_is_smooth_and_is_its_slope():
+def test_the_likelihoods_gradient_is_smooth_and_is_its_derivative():
     analysis = jp.Analysis()
     radii = np.linspace(30, 130, 401)
 
     def at(radius):
         return analysis.log_likelihood({"r_star": radius})
 
-    value, slope = map(np.asarray, jax.jit(jax.vmap(jax.value_and_grad(at)))(radii))
+    value, derivative = map(np.asarray, jax.jit(jax.vmap(jax.value_and_grad(at)))(radii))
     # Simpson's rule, which a jump in either would break.
-    rise = (slope[:-2] + 4 * slope[1:-1] + slope[2:]) * (radii[1] - radii[0]) / 3
-    size = np.abs(slope).max()
+    rise = (derivative[:-2] + 4 * derivative[1:-1] + derivative[2:]) * (radii[1] - radii[0]) / 3
+    size = np.abs(derivative).max()
     assert np.abs(value[2:] - value[:-2] - rise).max() < 1e-5 * size
-    assert np.abs(np.diff(slope, n=4)).max() < 1e-4 * size
+    assert np.abs(np.diff(derivative, n=4)).max() < 1e-4 * size

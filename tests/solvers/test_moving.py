@@ -15,12 +15,12 @@ from paths import DATA
 from scipy import special
 
 import jaxprop as jp
-from jaxprop.solvers.characteristics.multistep import multistep, steadied_multistep
-from jaxprop.solvers.moving.earth import solve_at_earth
-from jaxprop.solvers.moving.interpolation import interpolated
+from jaxprop.solvers.cooling import pair_normalisation
+from jaxprop.solvers.interpolation import interpolated_moving_density
+from jaxprop.solvers.moving.density import solve_at_earth
+from jaxprop.solvers.moving.field import Resolution
 from jaxprop.solvers.moving.multipoles import harmonics, peak_multipoles
-from jaxprop.solvers.moving.resolution import Resolution
-from jaxprop.solvers.scales import scale
+from jaxprop.solvers.radial.time_stepping import blended_multistep, multistep
 
 slow = pytest.mark.slow
 PRECISE = jp.Characteristics.precise()
@@ -82,10 +82,10 @@ def test_multipoles_against_scipy():
 
 
 def test_the_steadied_formula_runs_from_fifth_order_to_bdf3():
-    assert steadied_multistep(50, 0.0) == multistep(50)
-    bdf3 = steadied_multistep(50, 1.0)
+    assert blended_multistep(50, 0.0) == multistep(50)
+    bdf3 = blended_multistep(50, 1.0)
     np.testing.assert_allclose(
-        [bdf3.lead, *bdf3.of_state], [11 / 6, 18 / 11, -9 / 11, 2 / 11, 0, 0], atol=1e-14
+        [bdf3.leading, *bdf3.of_state], [11 / 6, 18 / 11, -9 / 11, 2 / 11, 0, 0], atol=1e-14
     )
 
 
@@ -95,7 +95,9 @@ def test_interpolation_solves_what_it_cannot_follow(geminga, kink):
         return energy**-1.5 * jnp.exp(-30 / energy - kink * jnp.abs(jnp.log(energy / 77)))
 
     energy = np.random.default_rng(0).permutation(np.geomspace(10, 1000, 90))
-    values = interpolated(solve, geminga, jnp.asarray(energy), jnp.full(90, 1e-9), 1.5e-4)
+    values = interpolated_moving_density(
+        solve, geminga, jnp.asarray(energy), jnp.full(90, 1e-9), 1.5e-4
+    )
     np.testing.assert_allclose(values, solve(energy), rtol=1e-3)
 
 
@@ -194,7 +196,7 @@ def test_convergence_in_the_modes():
     def solve(modes, model):
         track = DEFAULT._track(model, jnp.array([10.0]))
         density = solve_at_earth(Resolution.of(modes, 4, 8, 50, 1, "auto"), model, track)[0]
-        return oracles.FLUX_PER_DENSITY * scale(model, track) * density
+        return oracles.FLUX_PER_DENSITY * pair_normalisation(model, track) * density
 
     model, _, flux = reference("receding")
     errors = [abs(solve(modes, model)[0] / flux[0] - 1) for modes in (4, 6, 10)]

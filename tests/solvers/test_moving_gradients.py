@@ -27,15 +27,17 @@ def test_gradients_against_finite_differences(history, zone, r_star):
         history=history,
         zone=zone,
     )
-    slopes, size = gradient(model).parameters(), float(total(model))
+    derivatives, size = gradient(model).parameters(), float(total(model))
     for name, value in model.parameters().items():
         scale = 1.0 if name.startswith("log10") else abs(value)
         up, down = (total(model.replace(**{name: value + s * scale})) for s in (1e-4, -1e-4))
-        assert scale * slopes[name] == approx((up - down) / 2e-4, rel=3e-3, abs=1e-3 * size), name
+        assert scale * derivatives[name] == approx((up - down) / 2e-4, rel=3e-3, abs=1e-3 * size), (
+            name
+        )
 
     still = model.replace(transverse_velocity=0.0, radial_velocity=0.0)
-    slopes = gradient(still).parameters()
-    assert np.all(np.isfinite(list(slopes.values())))
+    derivatives = gradient(still).parameters()
+    assert np.all(np.isfinite(list(derivatives.values())))
     up, down = (total(still.replace(radial_velocity=v)) for v in (0.5, -0.5))
-    assert slopes["radial_velocity"] == approx(up - down, rel=1e-2)
-    assert abs(slopes["transverse_velocity"]) < 1e-2 * abs(slopes["radial_velocity"])
+    assert derivatives["radial_velocity"] == approx(up - down, rel=1e-2)
+    assert abs(derivatives["transverse_velocity"]) < 1e-2 * abs(derivatives["radial_velocity"])

@@ -12,17 +12,16 @@ from paths import ROOT
 from scipy import linalg, special
 
 import jaxprop as jp
-from jaxprop.solvers import tridiagonal
-from jaxprop.solvers.characteristics.march import march
-from jaxprop.solvers.characteristics.multistep import multistep
-from jaxprop.solvers.characteristics.volumes import edge_moments, make_cells
+from jaxprop.numerics import tridiagonal
+from jaxprop.solvers.radial.finite_volumes import edge_moments, make_cells
+from jaxprop.solvers.radial.time_stepping import integrate_in_time, multistep
 
 
 def test_the_volumes_conserve_particles_to_rounding():
     rng = np.random.default_rng(0)
     edges = jnp.cumsum(10 ** rng.uniform(0, 2, (6, 4)), axis=0)
     spread = 10 ** rng.uniform(-1, 4, (6, 4)) * np.linspace(1, 3, 90)[:, None, None]
-    state = march(8, "thomas", edges, jnp.asarray(spread), jnp.eye(90, 1) * jnp.ones(4))
+    state = integrate_in_time(8, "thomas", edges, jnp.asarray(spread), jnp.eye(90, 1) * jnp.ones(4))
     (inner, outer), cells = edge_moments(state), make_cells(edges)
     count = jnp.sum(cells.width * (cells.inner * inner + cells.outer * outer), axis=0)
     np.testing.assert_allclose(count, 1, rtol=1e-9)

@@ -72,11 +72,11 @@ def test_gradients_between_nodes_and_between_steps(geminga):
 
     point = {"r_star": 50.7, "age": 341_234.0}
     both = jax.jit(jax.value_and_grad(total), static_argnums=1)
-    slopes, true_slopes = both(point, SMALL)[1], both(point, None)[1]
+    derivatives, true_derivatives = both(point, SMALL)[1], both(point, None)[1]
     for name, value in point.items():
         low, high = (total(point | {name: value * (1 + h)}, SMALL) for h in (-1e-5, 1e-5))
-        assert slopes[name] == approx((high - low) / (2e-5 * value), rel=1e-5)
-        assert slopes[name] == approx(true_slopes[name], rel=0.05)
+        assert derivatives[name] == approx((high - low) / (2e-5 * value), rel=1e-5)
+        assert derivatives[name] == approx(true_derivatives[name], rel=0.05)
 
 
 def test_spin_down_and_smooth_profiles(geminga):

@@ -10,8 +10,8 @@ from approx import approx
 from jax import export
 
 import jaxprop as jp
-from jaxprop.inference.fitting import optimiser
-from jaxprop.likelihood.linearisation import compare, solve
+from jaxprop.analysis.likelihood import compare, solve
+from jaxprop.inference.minimiser import default_optimizer, optimizer_step
 
 ENERGY = np.array([12.0, 90.0, 700.0, 1500.0])
 CYCLIC = jp.Characteristics(tridiagonal="cyclic")
@@ -28,11 +28,11 @@ gradient = jax.jit(jax.grad(weighted), static_argnames="solver")
 @pytest.mark.parametrize("r_star", [50.0, 260.0])
 def test_every_derivative_matches_finite_differences(geminga, history, r_star):
     model = geminga.replace(history=history, r_star=r_star, d_inner=3e28)
-    slopes = gradient(model).parameters()
+    derivatives = gradient(model).parameters()
     for name, value in model.parameters().items():
         step = 1e-6 * value
         low, high = (weighted(model.replace(**{name: value + h})) for h in (-step, step))
-        assert value * slopes[name] == approx((high - low) / 2e-6, rel=2e-5, abs=1e-6), name
+        assert value * derivatives[name] == approx((high - low) / 2e-6, rel=2e-5, abs=1e-6), name
 
 
 @pytest.mark.slow
@@ -42,10 +42,12 @@ def test_hessian_by_both_modes_matches_finite_differences(geminga):
     def at(scale):
         return geminga.replace(**dict(zip(names, scale * point, strict=True)))
 
-    def slope(scale):
+    def derivative(scale):
         return np.array([gradient(at(scale)).parameters()[name] for name in names]) * point
 
-    expected = np.array([(slope(1 + 1e-6 * e) - slope(1 - 1e-6 * e)) / 2e-6 for e in np.eye(3)])
+    expected = np.array(
+        [(derivative(1 + 1e-6 * e) - derivative(1 - 1e-6 * e)) / 2e-6 for e in np.eye(3)]
+    )
     np.testing.assert_allclose(
         jax.jit(jax.hessian(lambda s: weighted(at(s))))(np.ones(3)), expected, 1e-4
     )
@@ -66,11 +68,11 @@ def test_hessian_by_both_modes_matches_finite_differences(geminga):
 )
 @pytest.mark.parametrize("history", [jp.Burst(), jp.SpinDown()])
 def test_derivatives_are_finite_at_awkward_points(geminga, history, changes):
-    slopes = gradient(geminga.replace(history=history, **changes))
-    assert np.all(np.isfinite(jax.tree.leaves(slopes)))
+    derivatives = gradient(geminga.replace(history=history, **changes))
+    assert np.all(np.isfinite(jax.tree.leaves(derivatives)))
 
 
-def test_flux_is_continuous_and_has_one_sided_slopes_where_r_star_passes_earth(geminga):
+def test_flux_is_continuous_and_has_one_sided_derivatives_where_r_star_passes_earth(geminga):
     model = geminga.replace(d_inner=3e28)
     for radius, side in ((250.0, -1), (250.0 + 1e-9, 1)):
         here, there = (weighted(model.replace(r_star=radius + side * h)) for h in (1e-4, 2e-4))
@@ -112,10 +114,10 @@ def test_vmap_in_blocks_nested_and_differentiated(geminga):
         return weighted(geminga.replace(r_star=radius, age=age))
 
     grid = jax.jit(jax.vmap(jax.vmap(at, (0, None)), (None, 0)))(radii, ages)
-    slopes = jax.jit(jax.grad(lambda radii: jax.vmap(at, (0, None))(radii, 1e5).sum()))(radii)
+    derivatives = jax.jit(jax.grad(lambda radii: jax.vmap(at, (0, None))(radii, 1e5).sum()))(radii)
     for i in (0, 150, 300):
         np.testing.assert_allclose(grid[:, i], [at(radii[i], age) for age in ages], rtol=1e-9)
-        assert slopes[i] == approx(
+        assert derivatives[i] == approx(
             gradient(geminga.replace(r_star=radii[i], age=1e5)).r_star, rel=1e-8
         )
 
@@ -150,9 +152,9 @@ def test_unphysical_energies_raise_or_give_nan(geminga):
 
 def check_cyclic_reduction(model, expected, tolerance):
     assert weighted(model, CYCLIC) == approx(expected[0], rel=tolerance)
-    slopes = gradient(model, CYCLIC)
+    derivatives = gradient(model, CYCLIC)
     for name in ("r_star", "age", "distance", "log10_d_inner", "spectral_index"):
-        assert getattr(slopes, name) == approx(getattr(expected[1], name), rel=10 * tolerance)
+        assert getattr(derivatives, name) == approx(getattr(expected[1], name), rel=10 * tolerance)
 
 
 @pytest.fixture(scope="module")
@@ -193,23 +195,14 @@ def test_spectrum_and_gradient_lower_for_cuda_with_no_sweep_over_radius(geminga,
 
 def test_the_fits_step_lowers_for_cuda(float32):
     likelihood = jp.Analysis(data=jp.read_data("ams02-2021").with_correlation(0.3)).likelihood
-    optimizer, free = optimiser.default_optimizer(), likelihood.free
+    optimizer, free = default_optimizer(), likelihood.free
 
     def step(problem, point):
-        (signal,) = problem.predictions[0].signals
-        solved = solve(
-            signal,
-            problem.source,
-            problem.detectors()[0],
-            point[:3],
-            names=free[:3],
-            solver=problem.solver,
-        )
-        residuals, jacobian, _ = compare(
-            problem, point, [[solved]], free=free, solved_for=(free[:3],)
-        )
+        (term,), expensive = problem.datasets[0].terms, problem.flux_model.expensive_part()
+        solved = solve(term, expensive, problem.detector(0), point[:3], names=free[:3])
+        residuals, jacobian, _ = compare(problem, point, [[solved]], free=free)
         gradient = jnp.sum(jacobian * residuals[:, None], axis=0)
-        return optimiser.optimizer_step(
+        return optimizer_step(
             optimizer.init(point), point, 1.0, gradient, jnp.eye(5), optimizer=optimizer
         )[0]
 

@@ -1,8 +1,8 @@
 """Radial diffusion of each multipole, on one mesh for all energies.
 
-This is the method of `characteristics.volumes`, with the further term ℓ(ℓ+1) D u / r². That term
-changes each cell's eigenmodes, which are found once for each ℓ. A step is then one tridiagonal
-solve for each mode and energy.
+This is the method of `radial.finite_volumes`, with the centrifugal term ℓ(ℓ+1) D u / r². That
+term changes each cell's eigenmodes, which are found once for each ℓ. A step is then one
+tridiagonal solve for each mode and energy.
 
 A state has the shape (cells, modes, degree + 1, energies): u = rN at the cell's inner and outer
 edge, then its moments against the eigenmodes. A load has the same shape, and holds the integral
@@ -17,16 +17,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxprop.matrices import eigen, product
-from jaxprop.quadrature import gauss_rule
-from jaxprop.solvers import tridiagonal
-from jaxprop.solvers.characteristics.volumes import Cells, Modes, cell_modes, make_cells
-from jaxprop.solvers.tridiagonal import shift
+from jaxprop.numerics import tridiagonal
+from jaxprop.numerics.linalg import eigen, product
+from jaxprop.numerics.quadrature import gauss_rule
+from jaxprop.numerics.tridiagonal import shift
+from jaxprop.solvers.radial.finite_volumes import Cells, Modes, cell_modes, make_cells
 
 EDGES, MOMENTS = slice(0, 2), slice(2, None)
 
 
-def _plain_modes(degree: int) -> Modes:
+def _monopole_modes(degree: int) -> Modes:
     # New arrays: JAX remembers an array's type by identity, across a change of precision.
     return Modes(*map(np.copy, cell_modes(degree)))
 
@@ -34,14 +34,14 @@ def _plain_modes(degree: int) -> Modes:
 def _bubbles_over_x(degree: int, x: Array) -> Array:
     """The eigenmodes for ℓ = 0, over x, along a new last axis. x runs from 0 to 1 in a cell."""
     x, values = x[..., None], 0.0
-    for weights in _plain_modes(degree).powers[::-1]:
+    for weights in _monopole_modes(degree).powers[::-1]:
         values = values * (2 * x - 1) + weights
     return (1 - x) * values
 
 
-def plain_basis(degree: int, x: Array) -> Array:
+def monopole_basis(degree: int, x: Array) -> Array:
     """The functions that a state's entries multiply for ℓ = 0, along a new last axis."""
-    modes, bubbles = _plain_modes(degree), x[..., None] * _bubbles_over_x(degree, x)
+    modes, bubbles = _monopole_modes(degree), x[..., None] * _bubbles_over_x(degree, x)
     inner = 1 - x - jnp.sum(bubbles * modes.inner, axis=-1)
     outer = x - jnp.sum(bubbles * modes.outer, axis=-1)
     return jnp.concatenate([inner[..., None], outer[..., None], bubbles], axis=-1)
@@ -51,27 +51,29 @@ class Elements(NamedTuple):
     """Each array starts with the axes (cells, modes), and describes a cell of unit width."""
 
     cells: Cells  # pc, each (cells, 1, 1)
-    rotation: Array  # (..., degree + 1, degree + 1): from a state to `plain_basis`
+    rotation: Array  # (..., degree + 1, degree + 1): from a state to `monopole_basis`
     decay: Array  # (..., degree − 1, 1): the eigenvalues
     inner: Array  # (..., degree − 1, 1): the steady solution that is 1 on the inner edge alone
     outer: Array
-    barrier: Array  # (..., 2, 2): what diffusion in angle takes from those two solutions
+    barrier: Array  # (..., 2, 2): the centrifugal term between those two solutions
 
     @classmethod
     def of(cls, edges: Array, degree: int, orders: np.ndarray) -> "Elements":
         """`edges` are the cells' outer radii in pc, and `orders` the modes' ℓ."""
-        cells, plain = make_cells(edges[:, None, None]), _plain_modes(degree)
+        cells, monopole = make_cells(edges[:, None, None]), _monopole_modes(degree)
         x, weights = gauss_rule(2 * degree)
         bubbles = x[:, None] * _bubbles_over_x(degree, jnp.asarray(x))
         functions = jnp.concatenate([np.stack([1 - x, x], axis=1), bubbles], axis=1)
-        curvature = cells.width / (cells.inner + cells.width * x)
-        unit_barrier = product(functions.T * (weights * curvature**2), functions)
+        width_over_r = cells.width / (cells.inner + cells.width * x)
+        unit_barrier = product(functions.T * (weights * width_over_r**2), functions)
         barrier = unit_barrier[:, None] * (orders * (orders + 1.0))[:, None, None]
 
-        decay, vectors = eigen(np.diag(plain.decay) + barrier[..., MOMENTS, MOMENTS])
-        pull = product(vectors.mT, barrier[..., MOMENTS, EDGES])
-        sag = pull / decay[..., None]
-        steady = product(vectors.mT, np.stack([plain.inner, plain.outer], axis=1)) - sag
+        decay, vectors = eigen(np.diag(monopole.decay) + barrier[..., MOMENTS, MOMENTS])
+        coupling = product(vectors.mT, barrier[..., MOMENTS, EDGES])
+        correction = coupling / decay[..., None]
+        steady = (
+            product(vectors.mT, np.stack([monopole.inner, monopole.outer], axis=1)) - correction
+        )
         rotation = jnp.pad(vectors, [(0, 0), (0, 0), (2, 0), (2, 0)])
         return cls(
             cells=cells,
@@ -79,7 +81,7 @@ class Elements(NamedTuple):
             decay=decay[..., None],
             inner=steady[..., :1],
             outer=steady[..., 1:],
-            barrier=barrier[..., EDGES, EDGES] - product(pull.mT, sag),
+            barrier=barrier[..., EDGES, EDGES] - product(coupling.mT, correction),
         )
 
     @property
@@ -102,16 +104,16 @@ def _sum_over_moments(values: Array) -> Array:
     return sum(values[:, :, k] for k in range(values.shape[2]))  # type: ignore[return-value]
 
 
-def content(elements: Elements, u: Array) -> Array:
-    """The load that a state's own particles make."""
-    same, cross = _plain_modes(elements.degree).rest[0].tolist()
+def mass_term(elements: Elements, u: Array) -> Array:
+    """The mass matrix times a state."""
+    same, cross = _monopole_modes(elements.degree).rest[0].tolist()
     u_in, u_out = u[:, :, 0], u[:, :, 1]
     load = _joined(same * u_in + cross * u_out, cross * u_in + same * u_out, u[:, :, MOMENTS])
     return elements.cells.width[..., None] * load
 
 
-def outflow(elements: Elements, spread: Array, u: Array) -> Array:
-    """The load that diffusion takes from `u`; `spread` is D dt in pc², (cells, 1, energies)."""
+def stiffness_term(elements: Elements, d_dt: Array, u: Array) -> Array:
+    """The stiffness matrix times `u`; `d_dt` is D dt in pc², (cells, 1, energies)."""
     r_in, r_out, width = elements.cells
     u_in, u_out = u[:, :, 0], u[:, :, 1]
     steady = elements.inner * u_in[:, :, None] + elements.outer * u_out[:, :, None]
@@ -123,34 +125,34 @@ def outflow(elements: Elements, spread: Array, u: Array) -> Array:
     at_inner -= _sum_over_moments(elements.inner * relaxing)
     at_outer = barrier[:, :, 1, 0] * u_in + barrier[:, :, 1, 1] * u_out + difference / r_out
     at_outer -= _sum_over_moments(elements.outer * relaxing)
-    return (spread / width)[:, :, None] * _joined(at_inner, at_outer, relaxing)
+    return (d_dt / width)[:, :, None] * _joined(at_inner, at_outer, relaxing)
 
 
-def step_solver(elements: Elements, spread: Array, algorithm: str) -> Callable[[Array], Array]:
-    """From a load to the u whose `content` and `outflow` add up to it, with 0 at the centre."""
+def step_solver(elements: Elements, d_dt: Array, algorithm: str) -> Callable[[Array], Array]:
+    """The solver of `mass_term` + `stiffness_term` = load, with u = 0 at the centre."""
     r_in, r_out, width = elements.cells
-    same, cross = _plain_modes(elements.degree).rest[0].tolist()
-    rate = spread / width**2
+    same, cross = _monopole_modes(elements.degree).rest[0].tolist()
+    rate = d_dt / width**2
     stiffness = elements.decay * rate[:, :, None]
     kept = 1 / (1 + stiffness)
     relaxed = stiffness * kept
 
-    def held(plain: float, first: Array, second: Array, barrier: Array) -> Array:
+    def condensed(monopole: float, first: Array, second: Array, barrier: Array) -> Array:
         in_modes = _sum_over_moments(first * second * relaxed)
-        return width * (plain + in_modes + rate * barrier[..., None])
+        return width * (monopole + in_modes + rate * barrier[..., None])
 
-    of_inner = held(same, elements.inner, elements.inner, elements.barrier[..., 0, 0])
-    of_outer = held(same, elements.outer, elements.outer, elements.barrier[..., 1, 1])
-    of_both = held(cross, elements.inner, elements.outer, elements.barrier[..., 0, 1])
-    excess = r_out * (of_outer * r_out + of_both * r_in)
-    excess += shift(r_in * (of_inner * r_in + of_both * r_out), -1)
-    link = shift(r_in * r_out * (spread / width - of_both), -1)
-    solve_edges = tridiagonal.factorise_batch(excess, link, algorithm)
+    of_inner = condensed(same, elements.inner, elements.inner, elements.barrier[..., 0, 0])
+    of_outer = condensed(same, elements.outer, elements.outer, elements.barrier[..., 1, 1])
+    of_both = condensed(cross, elements.inner, elements.outer, elements.barrier[..., 0, 1])
+    row_sum = r_out * (of_outer * r_out + of_both * r_in)
+    row_sum += shift(r_in * (of_inner * r_in + of_both * r_out), -1)
+    conductance = shift(r_in * r_out * (d_dt / width - of_both), -1)
+    solve_edges = tridiagonal.factorise_batch(row_sum, conductance, algorithm)
 
     def solve(load: Array) -> Array:
-        passed_on = stiffness * kept * load[:, :, MOMENTS]
-        on_inner = load[:, :, 0] + _sum_over_moments(elements.inner * passed_on)
-        on_outer = load[:, :, 1] + _sum_over_moments(elements.outer * passed_on)
+        condensed_load = stiffness * kept * load[:, :, MOMENTS]
+        on_inner = load[:, :, 0] + _sum_over_moments(elements.inner * condensed_load)
+        on_outer = load[:, :, 1] + _sum_over_moments(elements.outer * condensed_load)
         u_out = r_out * solve_edges(r_out * on_outer + shift(r_in * on_inner, -1))
         u_in = shift(u_out, 1)
         steady = elements.inner * u_in[:, :, None] + elements.outer * u_out[:, :, None]
@@ -168,16 +170,16 @@ def locate(cells: Cells, radius: Array) -> tuple[Array, Array]:
 
 
 def basis_over_radius(elements: Elements, radius: Array) -> tuple[Array, Array]:
-    """The cell of each `radius`, and `plain_basis` / r there, along a new last axis.
+    """The cell of each `radius`, and `monopole_basis` / r there, along a new last axis.
 
     This turns a state's entries into N, and one particle into a load. The first entry is
     infinite at the centre, and is returned as finite.
     """
     cell, x = locate(elements.cells, radius)
-    values = plain_basis(elements.degree, x) / jnp.where(radius > 0, radius, 1.0)[..., None]
+    values = monopole_basis(elements.degree, x) / jnp.where(radius > 0, radius, 1.0)[..., None]
     # In the first cell r is a multiple of x, which is divided out by hand to avoid 0/0.
     bubbles = _bubbles_over_x(elements.degree, x)
-    outer = 1 - jnp.sum(bubbles * _plain_modes(elements.degree).outer, axis=-1, keepdims=True)
+    outer = 1 - jnp.sum(bubbles * _monopole_modes(elements.degree).outer, axis=-1, keepdims=True)
     regular = jnp.concatenate([outer, bubbles], axis=-1) / elements.cells.width[0, 0, 0]
     in_first = jnp.concatenate([values[..., :1], regular], axis=-1)
     return cell, jnp.where(cell[..., None] == 0, in_first, values)

@@ -1,0 +1,40 @@
+"""A new kind of data is one class. Here it forecasts what a measured positron dipole would add."""
+
+import jax
+import numpy as np
+
+import jaxprop as jp
+from jaxprop.parts import Dataset, PlotAxes
+
+
+class PositronDipole(Dataset):
+    """The amplitude of the positrons' dipole at each energy, with isotropic backgrounds."""
+
+    quantity = "positron-dipole"
+    species = ("positrons",)
+
+    def solve(self, source: jp.Model, detector: object, solver: object) -> tuple[jax.Array, ...]:
+        energy, _ = detector.to_interstellar(self.energy)
+        flux = jp.positron_flux(source, energy, solver=solver)
+        return flux, jp.anisotropy(source, energy, solver=solver)
+
+    def predict(self, flux_model: object, detector: object, solved: tuple) -> dict[str, jax.Array]:
+        (flux, amplitude), (energy, _) = solved, detector.to_interstellar(self.energy)
+        background = sum(flux_model.background_fluxes("positrons", energy).values())
+        return {"total": amplitude * flux / (flux + background)}
+
+    def axes(self) -> PlotAxes:
+        return PlotAxes(r"Dipole amplitude $\delta$", y_scale="linear")
+
+
+if __name__ == "__main__":
+    # No experiment has measured this dipole, so the points are drawn around the best fit.
+    energy, error = np.geomspace(20, 600, 6), np.full(6, 3e-4)
+    planned = jp.Measurement(energy, 0 * energy, error, quantity="positron-dipole", name="Forecast")
+    truth = {"r_star": 64.4, "efficiency": 0.68}
+    (mock,) = jp.simulate(jp.Analysis(data=planned), truth, seed=1)
+
+    result = jp.fit(jp.Analysis(data=["ams02-2021", mock], fix=["spectral_index"]))
+    print(result)
+    jp.plot_fit(result).savefig("new_data_set.png")
+    assert result.converged

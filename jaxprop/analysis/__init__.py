@@ -1,0 +1,1 @@
+"""From a model and data sets to a likelihood, which is all that inference works with."""

@@ -1,0 +1,220 @@
+"""`Likelihood`: all that a fit, a profile, a sampler or a scan knows of an analysis.
+
+It is made of two compiled functions: `solve` is expensive, and `compare` is cheap. Keeping them
+apart lets analyses share the first although their backgrounds, errors, priors or free parameters
+differ.
+"""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxprop.analysis.free_parameters import ParameterSpace, usually_free
+from jaxprop.analysis.problem import Problem, Solved, prediction_of
+from jaxprop.components import FluxModel
+from jaxprop.datasets.dataset import Dataset, Detector, ModelTerm
+from jaxprop.model.model import Model
+from jaxprop.numerics.linalg import value_and_derivatives
+from jaxprop.parameters.declaration import Number
+from jaxprop.runtime.compilation import HostFunction, on_host, transformable
+
+
+def solve(
+    term: ModelTerm,
+    flux_model: FluxModel,
+    detector: Detector,
+    point: Array,
+    *,
+    names: tuple[str, ...],
+) -> tuple[Any, dict[str, Any]]:
+    """A term with the parameters `names` set to `point`, and its derivative in each of them."""
+
+    def value_at(values: dict[str, Array]) -> Any:
+        of_model = {n: value for n, value in values.items() if n not in detector.declarations()}
+        return term.evaluate(flux_model.with_values(of_model), detector.replace_fields(values))
+
+    inner = dict(zip(names, point, strict=True))
+    outer = {name: inner.pop(name) for name in names if name in _factors_of(flux_model.medium)}
+
+    def with_inner_derivatives(outer: dict[str, Array]) -> tuple[Any, dict[str, Any]]:
+        return value_and_derivatives(lambda inner: (value_at(inner | outer), {}), inner)
+
+    return value_and_derivatives(with_inner_derivatives, outer)
+
+
+def _factors_of(model: Model) -> tuple[str, ...]:
+    """Parameters that only multiply a moving burst, whose derivatives can bypass its scan."""
+    if not model.motion.is_moving or model.history.is_continuous:
+        return ()
+    return ("efficiency", "spectral_index", *model.spectrum.settable_names())
+
+
+def compare(
+    problem: Problem, point: Array, solved: Solved, *, free: tuple[str, ...]
+) -> tuple[Array, Array, list[dict[str, Array]]]:
+    """Residuals, their Jacobian, and each data set's prediction and pulls, at the free `point`.
+
+    `solved` holds what `solve` gave there for each term of each data set.
+    """
+
+    def residuals_at(offset: Array) -> tuple[Array, Any]:
+        offsets, linearised = dict(zip(free, offset, strict=True)), []
+        for row, terms in enumerate(solved):
+            of_detector = problem.detector_names(row).items()
+            own = offsets | {field: offsets.get(name, 0.0) for field, name in of_detector}
+            linearised.append([_first_order(value, rows, own) for value, rows in terms])
+        moved = problem.at(dict(zip(free, point + offset, strict=True)))
+        residuals = moved.residuals(linearised)
+        return residuals, (residuals, moved.predictions(linearised))
+
+    jacobian, (residuals, predictions) = jax.jacfwd(residuals_at, has_aux=True)(
+        jnp.zeros_like(point)
+    )
+    for prediction, dataset in zip(predictions, problem.datasets, strict=True):
+        prediction["pull"] = dataset.statistic.pulls(prediction["total"])
+    return residuals, jacobian, predictions
+
+
+def _first_order(value: Any, derivatives: dict[str, Any], offsets: dict[str, Number]) -> Any:
+    names = [name for name in derivatives if name in offsets]
+
+    def expanded(leaf: Array, *rows: Array) -> Array:
+        return sum((row * offsets[name] for name, row in zip(names, rows, strict=True)), leaf)
+
+    return jax.tree.map(expanded, value, *(derivatives[name] for name in names))
+
+
+# Below this `Problem.cost`, compiling the solver takes longer than all of a fit's calls to it.
+_SMALL_PROBLEM = 5_000_000
+_solve_small, _solve_large = HostFunction(solve, "moderate"), HostFunction(solve, "full")
+_compare, _predict = HostFunction(compare, "least"), HostFunction(prediction_of, "least")
+
+
+@transformable("free")
+def _log_prior(
+    problem: Problem, space: ParameterSpace, log_uniform: Any, free: tuple[str, ...]
+) -> Array:
+    current = problem.parameters()
+    point = jnp.array([current[name] for name in free])
+    gaussians = -jnp.sum(problem.prior_residuals() ** 2) / 2
+    gaussians += sum(prior.log_jacobian(current[prior.name]) for prior in problem.priors)
+    scales = -jnp.sum(jnp.log(jnp.where(log_uniform, point, 1.0)))
+    inside = jnp.all((point >= space.low) & (point <= space.high))
+    return jnp.where(inside, gaussians + scales, -jnp.inf)
+
+
+class Evaluation(NamedTuple):
+    """The likelihood at one point, in float64."""
+
+    point: np.ndarray
+    residuals: np.ndarray  # the data's, then the priors'
+    jacobian: np.ndarray  # (residuals, free parameters)
+    predictions: list[
+        dict[str, np.ndarray]
+    ]  # per data set: the "total", its components, the "pull"
+
+    @property
+    def chi2(self) -> float:
+        """Infinite where the model or its derivatives fail."""
+        if np.all(np.isfinite(self.residuals)) and np.all(np.isfinite(self.jacobian)):
+            return float(self.residuals @ self.residuals)
+        return np.inf
+
+
+class Likelihood:
+    """χ² as a function of a point: the values of the parameters in `free`, in that order.
+
+    For methods that step on the host, with one compilation of the solver between them:
+        evaluate(point): residuals, their Jacobian, and the predictions.
+        curves(point): the predictions on fine grids, for drawing.
+
+    For methods that compile a loop of their own; these can be traced:
+        at(values), at_point(point): the `Problem`, a pytree, with parameters changed.
+        log_likelihood(values), log_prior(values)
+
+    Attributes:
+        free, space, start: the free names, their bounds and scales, and the first point.
+        declared: the declaration of each free parameter.
+        problem: the `Problem` at the values that the user gave.
+    """
+
+    def __init__(self, problem: Problem, free: tuple[str, ...], space: ParameterSpace) -> None:
+        self.problem, self.free, self.space = problem, free, space
+        self._values, declared = problem.parameters(), problem.declarations()
+        self.declared = [declared[name] for name in free]
+        self.start = np.clip([float(self._values[name]) for name in free], space.low, space.high)
+        self._is_small = problem.cost() < _SMALL_PROBLEM
+        # Always taking the usual derivatives lets fits that fix some of them share a compilation.
+        usual = usually_free(problem.flux_model.medium) if self._is_small else ()
+        expensive = problem.flux_model.expensive_part().parameters()
+        self._of_solver = sorted({*usual, *free} & expensive.keys())
+        self._on_device: dict[Any, Problem] = {}
+
+    def values_at(self, point: Number) -> dict[str, Number]:
+        return dict(zip(self.free, point, strict=True))
+
+    def at_point(self, point: Number) -> Problem:
+        return self.problem.at(self.values_at(point))
+
+    def at(self, values: Mapping[str, Number] | None) -> Problem:
+        """Any parameter may be among `values`, free or not."""
+        return self.problem.with_given(values or {})
+
+    def evaluate(self, point: np.ndarray) -> Evaluation:
+        problem = self._placed()
+        solved = [self._solve(dataset, row, point) for row, dataset in enumerate(problem.datasets)]
+        return Evaluation(point, *on_host(_compare(problem, point, solved, free=self.free)))
+
+    def curves(self, point: np.ndarray) -> list[dict[str, np.ndarray]]:
+        """Per data set: a grid "x" in GeV or degrees, and the "total" and its components on it."""
+        problem, curves = self.at_point(point), []
+        for row, dataset in enumerate(problem.datasets):
+            # The grid is solved in batches with the shapes of the data, so nothing recompiles.
+            x, size, batches = dataset.curve_grid(), dataset.curve_batch, []
+            for points in np.pad(x, (0, -len(x) % size), mode="edge").reshape(-1, size):
+                batch = dataset.at_points(points)
+                solved = [value for value, _ in self._solve(batch, row, point)]
+                batches.append(
+                    on_host(_predict(batch, problem.flux_model, problem.detector(row), solved))
+                )
+            joined = {name: np.concatenate([b[name] for b in batches]) for name in batches[0]}
+            curves.append({name: values[: len(x)] for name, values in joined.items()} | {"x": x})
+        return curves
+
+    def log_likelihood(self, values: Mapping[str, Number] | None) -> Array:
+        """−χ²/2 of the data alone."""
+        problem = self.at(values)
+        return -jnp.sum(problem.data_residuals(problem.solve()) ** 2) / 2
+
+    def log_prior(self, values: Mapping[str, Number] | None) -> Array:
+        """Up to a constant; −inf outside the bounds."""
+        return _log_prior(self.at(values), self.space, self.log_uniform, self.free)
+
+    @property
+    def log_uniform(self) -> np.ndarray:
+        """Which free parameters have a prior flat in their logarithm: scales with no other."""
+        has_gaussian = np.isin(self.free, [prior.name for prior in self.problem.priors])
+        return self.space.logarithmic & ~has_gaussian
+
+    def _solve(self, dataset: Dataset, row: int, point: np.ndarray) -> list[tuple[Any, Any]]:
+        """`solve` for each term, with the derivatives in the parameters that change it."""
+        values = self._values | self.values_at(point)
+        of_detector = self.problem.detector_names(row)
+        detector = Detector(**{field: values[name] for field, name in of_detector.items()})
+        names = {name: name for name in self._of_solver}
+        names |= {f: n for f, n in of_detector.items() if n in self.free and f != "normalisation"}
+        point = np.array([values[name] for name in names.values()], float)
+        arguments = self._placed().flux_model.expensive_part(), detector, point
+        compiled = _solve_small if self._is_small else _solve_large
+        return [compiled(term, *arguments, names=tuple(names)) for term in dataset.terms]
+
+    def _placed(self) -> Problem:
+        """The problem on the device, in the precision now in use."""
+        precision = jnp.result_type(float)
+        if precision not in self._on_device:
+            self._on_device[precision] = jax.device_put(jax.tree.map(np.asarray, self.problem))
+        return self._on_device[precision]

@@ -1,0 +1,295 @@
+"""The components of the electron and positron flux at Earth: the pulsars and the backgrounds."""
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
+from typing import Any, ClassVar, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxprop.errors import InputError, require_name
+from jaxprop.model.model import Model
+from jaxprop.model.population import Source, shared_model, summed
+from jaxprop.observables.particles import pulsar_flux
+from jaxprop.parameters.declaration import ENERGY, Number, Parameter, Range, parameter
+from jaxprop.parameters.names import canonical, resolve_aliases
+from jaxprop.parameters.part import Part, setting
+from jaxprop.solvers.cooling import cooled_energy
+from jaxprop.solvers.solver import Solver
+from jaxprop.units import CHARGED_FLUX_UNIT
+
+SPECIES = ("positrons", "electrons")
+# Results use these names beside the components' own.
+_RESERVED = ("pulsar", "total", "pull", "x", "energy", "value", "error", "model", "quantity")
+_PIVOT = 10.0  # GeV
+_SHARPNESS = 4  # of a break
+
+# Averages an interstellar spectrum over a data set's bins; see `EnergyBins.average`.
+Average = Callable[..., Array]
+
+
+class Component(Part):
+    """The base class of a contribution to the flux at Earth. A subclass defines `flux`.
+
+    Its fields are declared with `parameter`, and can be fitted under their own names.
+
+    Attributes:
+        name: of its curve in figures and tables; the class's name unless set. A component called
+            "secondaries" or "primaries" takes the place of that default background.
+        species: what it contributes: ("positrons",), ("electrons",) or both.
+        needs_solver: whether `flux` is expensive. It is then compiled together with the pulsars'
+            flux, and a scan does not minimise over its parameters.
+        uses_medium: whether `flux` may depend on the parameters of the model.
+
+    Returns:
+        A component for `Analysis(components=[...])`.
+
+    Example:
+        >>> from jaxprop.parts import Component, Range, parameter
+        >>> class Flat(Component):
+        ...     flat_norm: float = parameter(1.0, within=Range(0), free=True)
+        ...
+        ...     def flux(self, medium, species, energy, solver):
+        ...         return self.flat_norm / energy**3
+        >>> jp.Analysis(components=[Flat()]).free[-1]
+        'flat_norm'
+    """
+
+    name: ClassVar[str]
+    species: ClassVar[tuple[str, ...]] = ("positrons",)
+    needs_solver: ClassVar[bool] = False
+    uses_medium: ClassVar[bool] = True
+
+    def __init_subclass__(cls) -> None:
+        if not hasattr(cls, "name") or cls.name == cls.__base__.__name__:  # type: ignore[union-attr]
+            cls.name = cls.__name__
+        if not isinstance(cls.species, tuple) or not set() < set(cls.species) <= set(SPECIES):
+            raise InputError(f"the species of {cls.__name__} must be a tuple from {SPECIES}")
+        super().__init_subclass__()
+
+    def flux(self, medium: Model, species: str, energy: Array, solver: Solver) -> Array:
+        """The local interstellar flux, before solar modulation. Write it with `jax.numpy`.
+
+        Args:
+            medium: the `Model` at the current values of the fit, for its diffusion and losses; of
+                a population, the shared one.
+            species: "positrons" or "electrons", and always one of the class's `species`.
+            energy: GeV, shape (energies,).
+            solver: that of the analysis.
+
+        Returns:
+            GeV⁻¹ m⁻² s⁻¹ sr⁻¹, with the shape of `energy`.
+        """
+        raise NotImplementedError(f"{type(self).__name__} must define flux")
+
+    def energy_range(self) -> tuple[float, float]:
+        """The interstellar energies, in GeV, between which `flux` is defined."""
+        return 0.0, math.inf
+
+    def bin_averages(
+        self, average: Average, medium: Model, species: Sequence[str], solver: Solver
+    ) -> dict[str, Array]:
+        """The flux of each of `species`, as a data set's `average` over its bins makes it."""
+        return {each: average(partial(self.flux, medium, each, solver=solver)) for each in species}
+
+    def unused_parameters(self) -> dict[str, str]:
+        """Those of its parameters that change no flux, each with the reason."""
+        return {}
+
+
+class Pulsars(Component):
+    """One pulsar or a population. Their electron and positron fluxes are equal."""
+
+    name, species, needs_solver = "pulsar", SPECIES, True
+    _is_listed = False  # a config describes it under [model]
+
+    source: Any
+
+    def flux(self, medium: Model, species: str, energy: Array, solver: Solver) -> Array:
+        return summed(self.source, lambda model: pulsar_flux(model, energy, solver))
+
+    def bin_averages(
+        self, average: Average, medium: Model, species: Sequence[str], solver: Solver
+    ) -> dict[str, Array]:
+        # Each pulsar has its own cooling edge, at which the quadrature has to stop.
+        def of_one(model: Model) -> Array:
+            spectrum = partial(pulsar_flux, model, solver=solver)
+            if not solver.has_sharp_edge:
+                return average(spectrum)
+            edge = cooled_energy(model, jnp.asarray(model.e_max))
+            return average(spectrum, edge, model.history.is_continuous)
+
+        return dict.fromkeys(species, summed(self.source, of_one))
+
+
+_FLUX = Range(0, unit=CHARGED_FLUX_UNIT, closed=True)
+_norm = partial(parameter, within=Range(0, closed=True), free=True, role="normalisation")
+_index = partial(parameter, within=Range(0, 10), bounds=(2.0, 5.0), role="index")
+_break = partial(parameter, None, within=ENERGY, bounds=(10.0, 3e3), optional=True, initial=40.0)
+# From a cutoff far above the data, χ² has no gradient to follow, so further starts are lower.
+_cutoff = partial(parameter, within=ENERGY, starts=(1e4, 2e3))
+_secondaries_cutoff = partial(
+    _cutoff, None, bounds=(30.0, 1e10), symbol=r"E_{\mathrm{cut},s}", optional=True, initial=1e4
+)
+
+
+class _BrokenPowerLaw(Component):
+    """A power law with an optional smooth break and cutoff. Its fields start with `_prefix`."""
+
+    uses_medium = False
+    _prefix: ClassVar[str]
+
+    def _values(self, *keys: str) -> list[Number]:
+        return [vars(self)[f"{self._prefix}_{key}"] for key in keys]
+
+    def flux(self, medium: Model, species: str, energy: Array, solver: Solver) -> Array:
+        norm, index, index_above, e_break, e_cut = self._values(
+            "norm", "index", "index_above", "break", "cutoff"
+        )
+
+        def bend(energy: Number) -> Array:
+            return jax.nn.softplus(_SHARPNESS * jnp.log(energy / e_break)) / _SHARPNESS
+
+        log_shape = -index * jnp.log(energy / _PIVOT)
+        if index_above is not None:
+            log_shape += (index - index_above) * (bend(energy) - bend(_PIVOT))
+        return norm * jnp.exp(log_shape if e_cut is None else log_shape - energy / e_cut)
+
+    def unused_parameters(self) -> dict[str, str]:
+        reason = f"there is no break without {self._prefix}_index_above; free it, or set it"
+        return {f"{self._prefix}_break": reason} if self._values("index_above")[0] is None else {}
+
+
+class PowerLawSecondaries(_BrokenPowerLaw):
+    """Secondary positrons; docs/joint.md gives the formula."""
+
+    name, _prefix = "secondaries", "background"
+
+    background_norm: Number = _norm(1.6e-2, within=_FLUX, symbol="C_s")
+    background_index: Number = _index(3.4, symbol="s", free=True)
+    background_cutoff: Number = _secondaries_cutoff()
+    background_break: Number = _break(symbol=r"E_{b,s}")
+    background_index_above: Number = _index(
+        None, symbol="s_2", optional=True, initial="background_index", companion="background_break"
+    )
+
+
+class PrimaryElectrons(_BrokenPowerLaw):
+    """All electrons that are not the pulsars', by the same formula."""
+
+    name, species, _prefix = "primaries", ("electrons",), "electron"
+
+    electron_norm: Number = _norm(0.25, within=_FLUX, symbol="C_e")
+    electron_index: Number = _index(3.25, symbol="s_e", free=True)
+    electron_cutoff: Number = _cutoff(1e9, bounds=(100.0, 1e10), symbol=r"E_{\mathrm{cut},e}")
+    electron_break: Number = _break(symbol=r"E_{b,e}")
+    electron_index_above: Number = _index(
+        None, symbol="s_{e,2}", optional=True, initial="electron_index", companion="electron_break"
+    )
+
+
+class TabulatedSecondaries(Component):
+    """Secondary positrons from a table, interpolated in log-log and multiplied by a factor."""
+
+    name, uses_medium = "secondaries", False
+    _is_listed = False  # a config gives its table as `background`
+
+    table: Any  # (2, points): energies in GeV, and fluxes
+    background_norm: Number = _norm(1.0, symbol="C_s")
+    background_cutoff: Number = _secondaries_cutoff()
+
+    def flux(self, medium: Model, species: str, energy: Array, solver: Solver) -> Array:
+        log_energy, log_flux = jnp.log(self.table)
+        log_shape = jnp.interp(jnp.log(energy), log_energy, log_flux, left=jnp.nan, right=jnp.nan)
+        if self.background_cutoff is not None:
+            log_shape -= energy / self.background_cutoff
+        return self.background_norm * jnp.exp(log_shape)
+
+    def energy_range(self) -> tuple[float, float]:
+        return self.table[0, 0], self.table[0, -1]
+
+
+def backgrounds_from(table: np.ndarray | None, given: Sequence[Any] = ()) -> tuple[Component, ...]:
+    """The default backgrounds, with a `table` of secondaries and the `given` components."""
+    chosen: list[Any] = [] if table is None else [TabulatedSecondaries(table)]
+    chosen += given
+    names: list[str] = []
+    for component in chosen:
+        if not isinstance(component, Component):
+            raise InputError(
+                f"components must be instances of parts.Component, not {component!r}",
+                about="components",
+            )
+        if component.name in (*names, *_RESERVED):
+            raise InputError(
+                f"the name {component.name!r} of {type(component).__name__} is taken",
+                about="components",
+            )
+        names.append(component.name)
+    return tuple(
+        {each.name: each for each in (PowerLawSecondaries(), PrimaryElectrons(), *chosen)}.values()
+    )
+
+
+class FluxModel(Part):
+    """All components of the flux, and the solver. A `Dataset` predicts its points from this."""
+
+    pulsars: Pulsars
+    backgrounds: tuple[Component, ...]
+    solver: Solver = setting()
+
+    @property
+    def source(self) -> Source:
+        return self.pulsars.source
+
+    @property
+    def medium(self) -> Model:
+        return shared_model(self.source)
+
+    @property
+    def components(self) -> tuple[Component, ...]:
+        return (self.pulsars, *self.backgrounds)
+
+    def background_fluxes(self, species: str, energy: Number) -> dict[str, Array]:
+        """The interstellar flux of each background that has this species, at `energy` in GeV."""
+        require_name("species", species, SPECIES)
+        present = [each for each in self.backgrounds if species in each.species]
+        return {each.name: each.flux(self.medium, species, energy, self.solver) for each in present}
+
+    def expensive_part(self) -> Self:
+        """Without the cheap backgrounds, so that analyses which differ in those share a solve."""
+        kept = tuple(component for component in self.backgrounds if component.needs_solver)
+        return type(self)(self.pulsars, kept, self.solver)
+
+    def background_parameters(self) -> dict[str, Number]:
+        return {n: v for each in self.backgrounds for n, v in each.parameters().items()}
+
+    def parameters(self) -> dict[str, Number]:
+        return self.source.parameters() | self.background_parameters()
+
+    def background_declarations(self) -> dict[str, Parameter]:
+        return {n: d for each in self.backgrounds for n, d in each.declarations().items()}
+
+    def declarations(self) -> dict[str, Parameter]:
+        return self.source.declarations() | self.background_declarations()
+
+    def with_values(self, values: Mapping[str, Any]) -> Self:
+        """With these parameters changed, in every component that has them."""
+        declared = self.background_declarations()
+        ours = resolve_aliases({n: v for n, v in values.items() if canonical(n) in declared})
+        clashing = self.medium.parameters() if ours else {}
+        rest = {n: v for n, v in values.items() if canonical(n) not in ours or n in clashing}
+        pulsars = Pulsars(self.source.with_values(rest)) if rest else self.pulsars
+        return type(self)(
+            pulsars, tuple(b.replace_fields(ours) for b in self.backgrounds), self.solver
+        )
+
+    def add_parameter(self, name: str) -> Self:
+        """With a background's optional parameter, and its companion, at their initial values."""
+        values, declared = self.background_parameters(), self.background_declarations()
+        added = filter(None, (name, declared[name].companion))
+        initial: dict[str, Any] = {n: declared[n].initial for n in added if n not in values}
+        return self.with_values({n: values.get(start, start) for n, start in initial.items()})

@@ -1,1 +1,0 @@
-"""Data sets and pulsar catalogues, and their readers."""

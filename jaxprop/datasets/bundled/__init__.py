@@ -1,0 +1,35 @@
+"""The data that ship with the package. Each table names its source and credit in its header."""
+
+import dataclasses
+from pathlib import Path
+
+from jaxprop.datasets.measurement import HaloSummary
+
+TABLES = {
+    name: Path(__file__).with_name(f"{name}.csv")
+    for name in ("ams02-2021", "ams02-2014", "ams02-electrons-2021", "dampe-2017")
+}
+
+
+def _hawc(pulsar: str, flux: tuple[float, float], index: tuple[float, float]) -> HaloSummary:
+    return HaloSummary(
+        pivot=2e4,
+        band=(8e3, 4e4),
+        flux=flux,
+        index=index,
+        name=f"HAWC {pulsar} (2017)",
+        source="The HAWC Collaboration: Abeysekara et al. 2017, Science 358, 911",
+        pulsar=pulsar,
+    )
+
+
+# The first two leave the halo's size to HAWC's D(100 TeV), as a prior on d_inner.
+SUMMARIES = {
+    "hawc-geminga": _hawc("Geminga", flux=(13.6e-18, 1.8e-18), index=(2.34, 0.06)),
+    "hawc-monogem": _hawc("Monogem", flux=(5.65e-18, 2.0e-18), index=(2.15, 0.23)),
+}
+SUMMARIES["hawc-geminga-theta"] = dataclasses.replace(
+    SUMMARIES["hawc-geminga"],
+    theta_d=(5.4, 0.6),
+    source=f"{SUMMARIES['hawc-geminga'].source}; theta_d from its refit in threeML/hawc_hal",
+)

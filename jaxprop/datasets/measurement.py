@@ -1,0 +1,451 @@
+"""The measured numbers, as users give them and as results store them."""
+
+import dataclasses
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+
+from jaxprop.datasets.dataset import Dataset, kind_of, quantities
+from jaxprop.errors import InputError, no_effect, warn
+from jaxprop.parameters.declaration import Range
+from jaxprop.runtime.text import printable
+from jaxprop.units import PHOTON_FLUX_UNIT, as_table, from_text, in_unit
+
+MOST_POINTS = 5000
+_MOST_OVERLAP = 0.2  # of a bin; less than this is taken for a misprint
+_FURTHER_ERRORS = ("error_low", "error_high", "error_syst")
+_PER_ROW: tuple[str, ...] = ("energy", "value", "error", "e_low", "e_high", *_FURTHER_ERRORS)
+_PER_ROW += ("angle", "angle_low", "angle_high", "upper_limit")
+_TOTAL_ERRORS = ("error", "error_low", "error_high")
+
+
+class RowError(InputError):
+    """A fault in one row, so that a reader can name the line."""
+
+    def __init__(self, row: int, problem: str) -> None:
+        super().__init__(f"row {row + 1}: {problem}")
+        self.row, self.problem = row, problem
+
+
+def refuse_rows(faulty: np.ndarray, problem: str) -> None:
+    if np.any(faulty):
+        raise RowError(int(np.argmax(faulty)), problem)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Measurement:
+    """Points with errors. Every array has one entry per point; Quantities are converted.
+
+    Args:
+        energy: GeV, shape (points,).
+        value, error: GeV⁻¹ m⁻² s⁻¹ sr⁻¹ for charged particles; no unit for a fraction;
+            GeV⁻¹ cm⁻² s⁻¹ for a flux of photons; that per sr for a surface brightness, or
+            cm⁻² s⁻¹ sr⁻¹ if `e_low` and `e_high` give its band. `error` is the total.
+        e_low, e_high: bin edges, GeV. A charged flux is averaged over them.
+        quantity: "positrons", "electrons", "all-electrons", "positron-fraction", "gamma-flux",
+            "x-ray-flux" (for radio too) or "surface-brightness"; or that of your own `Dataset`.
+        name: of the experiment, for labels and for its nuisance parameters.
+        error_low, error_high: the two sides of an asymmetric total error; `error` is their mean.
+        error_syst: the systematic part of `error`.
+        upper_limit: true where `value` is a limit.
+        confidence_level: of the limits, one-sided, such as 0.95.
+        fit_limits: whether the limits enter χ²; `Analysis(upper_limits=...)` sets it.
+        covariance: the total covariance, which then replaces the errors in χ².
+        angle, angle_low, angle_high: a profile's angles and rings, in degrees.
+        psf: the σ of a profile's Gaussian point-spread function, in degrees.
+        aperture: the radius that a flux of photons was measured in, in degrees.
+        pulsar: whose photons these are, among the pulsars of a population.
+        min_energy, max_energy: GeV; the range to fit, in place of the analysis's.
+        source, sha256, description: the file, and what the reader understood.
+        doubt: why the reader's assumptions look wrong. Fits refuse such data.
+
+    Returns:
+        A data set for `Analysis`.
+
+    Example:
+        >>> jp.Measurement([20.0, 200.0], [1.7e-3, 2.6e-6], [4e-5, 2e-7], name="Mine")
+        <Measurement Mine: 2 points of positrons; 20 to 200 GeV>
+    """
+
+    energy: np.ndarray
+    value: np.ndarray
+    error: np.ndarray
+    _: dataclasses.KW_ONLY
+    e_low: Any = None
+    e_high: Any = None
+    quantity: str = "positrons"
+    name: str = "data"
+    error_low: Any = None
+    error_high: Any = None
+    error_syst: Any = None
+    upper_limit: Any = None
+    covariance: Any = None
+    angle: Any = None
+    angle_low: Any = None
+    angle_high: Any = None
+    psf: float | None = None
+    aperture: float | None = None
+    source: str | None = None
+    sha256: str | None = None
+    description: str | None = None
+    doubt: str | None = None
+    pulsar: str | None = None
+    min_energy: float | None = None
+    max_energy: float | None = None
+    confidence_level: float | None = None
+    fit_limits: bool | None = None
+
+    def __post_init__(self) -> None:
+        if not self._kind.is_tabular:
+            raise InputError(
+                f"{self.quantity} is no table of points; use HaloSummary", about="quantity"
+            )
+        self._convert_quantities()
+        size, fields = np.size(self.value), vars(self)
+        if not 0 < size <= MOST_POINTS:
+            raise InputError(f"a data set needs from 1 to {MOST_POINTS} points, not {size}")
+        if self.upper_limit is None:
+            fields["upper_limit"] = np.zeros(size, bool)
+        for name in _PER_ROW:
+            if fields[name] is not None:
+                fields[name] = np.array(fields[name], bool if name == "upper_limit" else float)
+                if fields[name].shape != (size,):
+                    raise InputError(f"{name} needs one value for each of the {size} points")
+                refuse_rows(~np.isfinite(fields[name]), f"the {name} is NaN or infinite")
+        for stem in ("e", "angle", "error"):
+            if (fields[f"{stem}_low"] is None) != (fields[f"{stem}_high"] is None):
+                raise InputError(f"{stem}_low and {stem}_high must come together")
+        for name in ("psf", "aperture"):
+            if fields[name] is not None:
+                fields[name] = positive_number(
+                    name, from_text(name, fields[name], "deg"), "degrees"
+                )
+                if name not in self._kind.options:
+                    other = next(q for q in quantities() if name in kind_of(q).options)
+                    warn(no_effect(name, f"it is for a {other}, not for {self.quantity}"))
+        self._check_axes()
+        self._check_values()
+        self._check_use()
+        if self.covariance is not None:
+            fields["covariance"] = _checked_covariance(self.covariance, size)
+
+    @property
+    def _kind(self) -> type[Dataset]:
+        return kind_of(self.quantity)
+
+    def _units(self) -> dict[str, str]:
+        value = self._kind.value_unit(self)
+        units = dict.fromkeys(["value", "error", "error_low", "error_high", "error_syst"], value)
+        units |= dict.fromkeys(["energy", "e_low", "e_high"], "GeV")
+        units |= dict.fromkeys(["angle", "angle_low", "angle_high"], "degrees")
+        return units | {"covariance": f"{value} {value}".strip()}
+
+    def _convert_quantities(self) -> None:
+        fields, units = vars(self), self._units()
+        if hasattr(self.value, "unit") and not hasattr(self.error, "unit") and units["error"]:
+            warn(f"value has a unit but error has none, so error is taken in {units['error']}.")
+        for name, unit in units.items():
+            fields[name] = in_unit(name, fields[name], unit)
+
+    def _check_axes(self) -> None:
+        low, high = self.energy_bins()
+        refuse_rows((self.energy <= 0) | (low <= 0), "an energy is zero or negative")
+        refuse_rows(high < low, "the bin's upper edge is below its lower edge")
+        if ("angle" in self._kind.options) != (self.angle is not None):
+            raise InputError("a surface brightness needs angles, and no other quantity takes them")
+        centre = self.energy
+        if self.angle is not None:
+            if np.ptp(low) or np.ptp(high):
+                raise InputError("all points of a profile need the same energy or band")
+            centre, (low, high) = self.angle, self.angle_bins()
+            refuse_rows((low < 0) | (high <= 0) | (high > 180), "an angle is outside 0 to 180°")
+            refuse_rows(high < low, "the ring's outer edge is below its inner edge")
+        refuse_rows((centre < 0.99 * low) | (centre > 1.01 * high), "the centre is outside its bin")
+        order = np.argsort(low, kind="stable")
+        repeats = np.zeros(len(low), bool)
+        repeats[order[1:]] = np.diff(low[order]) == 0
+        refuse_rows(
+            repeats & (low == high), f"this {'energy' if self.angle is None else 'angle'} repeats"
+        )
+        refuse_rows(
+            repeats | (self.overlaps() > _MOST_OVERLAP), "this bin overlaps or repeats another"
+        )
+
+    def overlaps(self) -> np.ndarray:
+        """How far each bin extends into the one before, as a fraction of that one's width."""
+        low, high = self.energy_bins() if self.angle is None else self.angle_bins()
+        order, fractions = np.argsort(low, kind="stable"), np.zeros(len(low))
+        low, high = low[order], high[order]
+        # Published edges are rounded, so that 10.32 may be followed by 10.3.
+        rounding = np.minimum(5e-3 * high, 0.1 * (high - low))[:-1]
+        overlap = high[:-1] - low[1:]
+        fractions[order[1:]] = np.where(
+            overlap > rounding, overlap / np.maximum(high - low, 1e-300)[:-1], 0
+        )
+        return fractions
+
+    def _check_values(self) -> None:
+        (low, high), name = self._kind.physical_range, self.quantity.replace("-", " ")
+        refuse_rows(self.value < low, f"the value is {f'below {low:g}' if low else 'negative'}")
+        refuse_rows(self.value > high, f"a {name} cannot be above {high:g}")
+        smallest = np.minimum(self.error, np.minimum(*self.error_sides()))
+        refuse_rows((smallest <= 0) & ~self.upper_limit, "the total error is zero or negative")
+        if self.error_syst is not None:
+            refuse_rows(
+                self.error_syst > 1.05 * self.error, "the systematic error exceeds the total"
+            )
+
+    def _check_use(self) -> None:
+        """The fields that say how a fit takes the points."""
+        require_pulsar_name(self.pulsar)
+        if self.pulsar is not None and self._kind.species:
+            raise InputError(
+                f"{self.quantity} come from all pulsars; only photons name one", about="pulsar"
+            )
+        for name in ("min_energy", "max_energy"):
+            if vars(self)[name] is not None:
+                vars(self)[name] = Range(0, unit="GeV", closed=True).checked(name, vars(self)[name])
+                if self.angle is not None:
+                    raise InputError(f"a profile has one energy or band, and no {name}", about=name)
+        if self.confidence_level is not None:
+            vars(self)["confidence_level"] = checked_level(
+                "confidence_level", self.confidence_level
+            )
+        if self.fit_limits and self.upper_limit.any():
+            if self.confidence_level is None:
+                raise InputError(
+                    f"{self.source or self.name} states no confidence level for its upper limits; "
+                    "give one, as in --upper-limits 0.95",
+                    about="upper_limits",
+                )
+            refuse_rows(self.upper_limit & (self.value <= 0), "an upper limit is zero or negative")
+
+    def __len__(self) -> int:
+        return len(self.value)
+
+    @printable
+    def __str__(self) -> str:
+        return self.description or f"{self.name}: {len(self)} points of {self.quantity}"
+
+    @printable
+    def __repr__(self) -> str:
+        return f"<Measurement {self.name}: {self.outline()}>"
+
+    def outline(self, remark: str = "") -> str:
+        """How many points there are, of what and where; `remark` follows the quantity."""
+        low, high = self.energy_bins() if self.angle is None else self.angle_bins()
+        kind = "points" if np.array_equal(low, high) else "bins"
+        span = f"{low.min():.4g} to {high.max():.4g} {'GeV' if self.angle is None else 'degrees'}"
+        return f"{len(self)} {kind} of {self.quantity}{remark}; {span}"
+
+    def to_table(self) -> Any:
+        """An astropy Table with units, and one row for each point. It leaves out a covariance."""
+        columns = {name: vars(self)[name] for name in _PER_ROW if vars(self)[name] is not None}
+        about = {"experiment": self.name, "quantity": self.quantity, "pulsar": self.pulsar}
+        about |= {name: vars(self)[name] for name in ("confidence_level", "psf", "aperture")}
+        units = self._units()
+        if self.error_syst is not None:  # so that `read_data` takes `error` as the total
+            renamed = {n: n.replace("error", "error_total") for n in _TOTAL_ERRORS}
+            columns = {renamed.get(name, name): column for name, column in columns.items()}
+            units |= dict.fromkeys(renamed.values(), units["error"])
+        return as_table(columns, units, about)
+
+    @property
+    def label(self) -> str:
+        """The name with the quantity, since one experiment may measure several."""
+        return f"{self.name} {self.quantity}"
+
+    @property
+    def fitted_points(self) -> int:
+        """How many points enter χ²: the upper limits do only with `fit_limits`."""
+        return len(self) if self.fit_limits else int(np.sum(~self.upper_limit))
+
+    def energy_bins(self) -> tuple[np.ndarray, np.ndarray]:
+        """Lower and upper edges; both are the centre where there are no bins."""
+        return (self.energy, self.energy) if self.e_low is None else (self.e_low, self.e_high)
+
+    def angle_bins(self) -> tuple[np.ndarray, np.ndarray]:
+        rings = self.angle_low is not None
+        return (self.angle_low, self.angle_high) if rings else (self.angle, self.angle)
+
+    def error_sides(self) -> tuple[np.ndarray, np.ndarray]:
+        sided = self.error_low is not None
+        return (self.error_low, self.error_high) if sided else (self.error, self.error)
+
+    def replace(self, **changes: Any) -> Self:
+        """Change some fields. Changed numbers no longer claim to be those of the file.
+
+        Args:
+            **changes: any arguments of `Measurement`. A new `error` drops the other errors.
+
+        Returns:
+            A new `Measurement`.
+        """
+        if "value" in changes and changes.keys().isdisjoint({"error", "quantity", "e_low"}):
+            changes["value"] = in_unit("value", changes["value"], self._kind.value_unit(self))
+        if "error" in changes:
+            changes = (
+                dict.fromkeys(["error_low", "error_high", "error_syst", "covariance"]) | changes
+            )
+        if changes.keys() & {*_PER_ROW, "quantity"}:
+            changes = dict.fromkeys(["source", "sha256", "description"]) | changes
+        return dataclasses.replace(self, **changes)
+
+    def select(self, rows: np.ndarray) -> Self:
+        """Keep some of the points.
+
+        Args:
+            rows: their indices, or a boolean mask of shape (points,).
+
+        Returns:
+            A new `Measurement`.
+        """
+        chosen = {name: vars(self)[name][rows] for name in _PER_ROW if vars(self)[name] is not None}
+        if self.covariance is not None:
+            chosen["covariance"] = self.covariance[rows][:, rows]
+        return dataclasses.replace(self, **chosen)
+
+    def with_correlation(self, length: float) -> Self:
+        """Correlate the systematic errors as exp(−Δ² / 2 `length`²), for points Δ apart.
+
+        Args:
+            length: the correlation length, in decades of energy.
+
+        Returns:
+            A new `Measurement`, with a `covariance`.
+        """
+        length = positive_number("correlation_length", length)
+        if self.error_syst is None or self.angle is not None:
+            raise InputError(
+                f"{self.name} has no separate systematic errors to correlate in energy"
+            )
+        apart = np.subtract.outer(np.log10(self.energy), np.log10(self.energy))
+        covariance = np.outer(self.error_syst, self.error_syst) * np.exp(
+            -((apart / length) ** 2) / 2
+        )
+        np.fill_diagonal(covariance, np.where(self.upper_limit, self.value, self.error) ** 2)
+        return self.replace(covariance=covariance)
+
+
+def _checked_covariance(matrix: Any, size: int) -> np.ndarray:
+    matrix = np.array(matrix, float)
+    if matrix.shape != (size, size):
+        raise InputError(f"the covariance must be {size} × {size}, not of shape {matrix.shape}")
+    if not np.all(np.isfinite(matrix)) or np.any(np.diag(matrix) <= 0):
+        raise InputError("the covariance must be finite, with a positive diagonal")
+    scale = np.sqrt(np.diag(matrix))
+    correlation = matrix / scale / scale[:, None]
+    if np.abs(correlation - correlation.T).max() > 1e-6:
+        raise InputError("the covariance is not symmetric")
+    if np.linalg.eigvalsh(correlation)[0] < 1e-10:
+        raise InputError("the covariance is not positive definite; does it hold the stat errors?")
+    return matrix
+
+
+_UNITS = {"band": "GeV", "flux": PHOTON_FLUX_UNIT, "index": "", "theta_d": "degrees"}
+
+
+@dataclass(frozen=True, kw_only=True, repr=False)
+class HaloSummary:
+    """Published summary values of a halo, each as (value, error) or None.
+
+    Args:
+        pivot: the energy at which the flux and θ_d are given, GeV.
+        band: the lowest and highest energy (GeV) of the power law that gave `flux` and `index`.
+        flux: of the whole halo at the pivot, GeV⁻¹ cm⁻² s⁻¹.
+        index: the photon index.
+        theta_d: the diffusion angle at the pivot, degrees.
+        name, source: of the experiment, and where the values were published.
+        pulsar: whose halo it is, among those of a population.
+
+    Returns:
+        A data set for `Analysis`.
+    """
+
+    pivot: float
+    band: tuple[float, float]
+    flux: tuple[float, float] | None = None
+    index: tuple[float, float] | None = None
+    theta_d: tuple[float, float] | None = None
+    name: str = "halo"
+    source: str | None = None
+    pulsar: str | None = None
+
+    quantity = "halo-summary"
+
+    def __post_init__(self) -> None:
+        vars(self)["pivot"] = positive_number("pivot", self.pivot, "GeV")
+        require_pulsar_name(self.pulsar)
+        for name in ("band", *self.labels):
+            pair = in_unit(name, vars(self)[name], _UNITS[name])
+            if not isinstance(pair, list | tuple | np.ndarray) or np.size(pair) != 2:
+                raise InputError(f"{name} must be a pair of numbers, not {pair!r}", about=name)
+            vars(self)[name] = tuple(positive_number(name, number) for number in pair)
+        if not self.labels or self.band[0] >= self.band[1]:
+            raise InputError("a summary needs a rising band, and a flux, an index or a theta_d")
+
+    @property
+    def labels(self) -> tuple[str, ...]:
+        return tuple(name for name in ("flux", "index", "theta_d") if vars(self)[name] is not None)
+
+    @property
+    def value(self) -> np.ndarray:
+        return np.array([vars(self)[name][0] for name in self.labels], float)
+
+    @property
+    def error(self) -> np.ndarray:
+        return np.array([vars(self)[name][1] for name in self.labels], float)
+
+    def __len__(self) -> int:
+        return len(self.labels)
+
+    @property
+    def label(self) -> str:
+        return self.name
+
+    @property
+    def fitted_points(self) -> int:
+        return len(self)
+
+    @printable
+    def __str__(self) -> str:
+        return f"{self.name}: the halo's {', '.join(self.labels)} at {self.pivot:g} GeV"
+
+    @printable
+    def __repr__(self) -> str:
+        values = zip(self.labels, self.value, self.error, strict=True)
+        stated = ", ".join(f"{label} {value:.3g} ± {error:.2g}" for label, value, error in values)
+        return f"<HaloSummary {self.name}: {stated} at {self.pivot:g} GeV>"
+
+    def to_table(self) -> Any:
+        """An astropy Table, with one row for each value."""
+        columns = {"quantity": self.labels, "value": self.value, "error": self.error}
+        about = {"name": self.name, "pivot": self.pivot, "band": list(self.band)}
+        return as_table(columns | {"unit": [_UNITS[label] for label in self.labels]}, meta=about)
+
+
+def positive_number(name: str, value: Any, unit: str = "") -> float:
+    value = in_unit(name, value, unit)
+    value = value.item() if isinstance(value, np.generic) else value
+    if isinstance(value, bool) or not isinstance(value, int | float) or not 0 < value < np.inf:
+        raise InputError(f"{name} must be a number above 0, not {value!r}", about=name)
+    return value
+
+
+def checked_level(name: str, level: Any) -> float:
+    """A one-sided confidence level."""
+    level = positive_number(name, level)
+    if not 0.6 <= level < 1:
+        raise InputError(
+            f"{name} must be from 0.6 to below 1, such as 0.95, not {level:g}", about=name
+        )
+    return level
+
+
+def require_pulsar_name(pulsar: Any) -> None:
+    if pulsar is not None and not (isinstance(pulsar, str) and pulsar.strip()):
+        raise InputError(f"pulsar must be a name, not {pulsar!r}", about="pulsar")
+
+
+Data = Measurement | HaloSummary

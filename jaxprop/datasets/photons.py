@@ -1,0 +1,290 @@
+"""Photons from one pulsar's halo: spectra, radial profiles, and published summary values."""
+
+import dataclasses
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxprop.components import FluxModel
+from jaxprop.constants import GEV_PER_ERG
+from jaxprop.datasets.dataset import Dataset, Detector, ModelTerm, PlotAxes, PlotPoints
+from jaxprop.datasets.particles import NO_SKY_DIRECTION
+from jaxprop.datasets.statistic import ChiSquare
+from jaxprop.model.diffusion import DIFFUSION_PARAMETERS
+from jaxprop.model.model import Model
+from jaxprop.model.population import Source, pulsar_model
+from jaxprop.numerics.quadrature import gauss_rule
+from jaxprop.observables.checks import burst_photon_warnings, flux_lost_to_e_max
+from jaxprop.observables.emission import Process, process_for
+from jaxprop.observables.halo import make_halo
+from jaxprop.observables.photons import aperture_flux, fitted_angle, whole_halo_flux
+from jaxprop.parameters.declaration import Number
+from jaxprop.parameters.part import setting
+from jaxprop.solvers.solver import Solver
+from jaxprop.units import PHOTON_FLUX_UNIT
+
+_ENERGY_FLUX_LABEL = r"$E^2\,dN/dE$ [{} cm$^{{-2}}$ s$^{{-1}}$]"
+_COMPACT_ABOVE = 1e3  # GeV; the pairs behind lower gamma rays spread over the pulsar's distance
+WHOLE_HALO = "the whole halo's flux does not depend on diffusion"
+
+
+def diffusion_parameters(model: Model) -> list[str]:
+    """All that decides where the pairs go, but not how many there are."""
+    of_parts = [*model.diffusion.settable_names(), *model.motion.settable_names()]
+    return ["diffusion", "motion", *DIFFUSION_PARAMETERS, *of_parts]
+
+
+def aperture_warnings(data: Any, below: float) -> list[str]:
+    """For a flux of photons with no aperture, if it has points `below` this energy in GeV."""
+    if data.aperture is not None or data.energy.min() >= below:
+        return []
+    return [
+        f"{data.source or data.name}: it has no aperture, so it is taken as the whole halo's flux. "
+        "Below a few TeV, that can be several times what any aperture holds; give the radius "
+        "that was observed with --aperture."
+    ]
+
+
+class Photons(Dataset):
+    """What all data on a halo share. `process` is the emission that their energies need."""
+
+    counts, is_proportional = ("photons",), True
+
+    process: Process = setting()
+
+    @classmethod
+    def fields_from(cls, data: Any) -> dict[str, Any]:
+        return super().fields_from(data) | {"process": process_for(data.energy)}
+
+    @property
+    def uses_diffusion(self) -> bool:
+        return True
+
+    def unused_settings(self, medium: Model) -> dict[str, str]:
+        reason = "it is for charged particles, and no data set holds them"
+        unused = NO_SKY_DIRECTION | dict.fromkeys(
+            ["galaxy", *medium.galaxy.settable_names()], reason
+        )
+        if self.uses_diffusion:
+            return unused
+        return unused | dict.fromkeys([*diffusion_parameters(medium), "solver"], WHOLE_HALO)
+
+    def input_warnings(self, source: Source) -> list[str]:
+        model = pulsar_model(source, self.pulsar_index)
+        messages = burst_photon_warnings(model, self.energy, self.process)
+        return messages + (model.diffusion.halo_warnings(model) if self.uses_diffusion else [])
+
+    @property
+    def highest_energy(self) -> float:
+        """In GeV, of the photons that its prediction uses."""
+        return self.e_high.max()
+
+    def e_max_effect(self, source: Source) -> float:
+        model = pulsar_model(source, self.pulsar_index)
+        return flux_lost_to_e_max(model, self.highest_energy, self.process)
+
+    def axes(self) -> PlotAxes:
+        return PlotAxes(_ENERGY_FLUX_LABEL.format("GeV"), "Photon energy $E$ [GeV]", power=2)
+
+
+class GammaRayFlux(Photons):
+    """dN/dE at each point's energy: of the whole halo, or within an aperture."""
+
+    quantity, unit, options = "gamma-flux", PHOTON_FLUX_UNIT, ("aperture",)
+
+    aperture: Any = None  # degrees
+
+    @classmethod
+    def fields_from(cls, data: Any) -> dict[str, Any]:
+        return super().fields_from(data) | {"aperture": data.aperture}
+
+    @property
+    def uses_diffusion(self) -> bool:
+        return self.aperture is not None
+
+    @property
+    def highest_energy(self) -> float:
+        return self.energy.max()
+
+    def input_warnings(self, source: Source) -> list[str]:
+        return super().input_warnings(source) + aperture_warnings(self.data, _COMPACT_ABOVE)
+
+    def solve(self, source: Model, detector: Detector, solver: Solver) -> Array:
+        true, factor = detector.to_interstellar(self.energy)
+        if self.aperture is None:
+            return factor * whole_halo_flux(source, true, self.process)
+        return factor * aperture_flux(source, true, self.aperture, self.process, solver)
+
+    def curve_grid(self) -> np.ndarray:
+        return np.geomspace(self.e_low.min() / 1.5, 1.5 * self.e_high.max(), 40)
+
+    def at_points(self, x: np.ndarray) -> Dataset:
+        return self.replace_fields({"energy": x})
+
+
+class XRayFlux(GammaRayFlux):
+    """The same from radio to X-rays, drawn in those fields' units."""
+
+    quantity = "x-ray-flux"
+
+    @property
+    def title(self) -> str:
+        return "X-ray flux"
+
+    def axes(self) -> PlotAxes:
+        labels = _ENERGY_FLUX_LABEL.format("erg"), "Photon energy $E$ [keV]"
+        return PlotAxes(*labels, power=2, x_unit=1e-6, y_factor=1 / GEV_PER_ERG)
+
+
+class SurfaceBrightness(Photons):
+    """A radial profile at one energy or in one band, averaged over each ring."""
+
+    quantity, options = "surface-brightness", ("angle", "psf")
+
+    angles: Any = None  # (rings, nodes), radians
+    weights: Any = None
+    psf: Any = None  # radians, or None
+    is_band: bool = setting(False)
+
+    @classmethod
+    def value_unit(cls, data: Any) -> str:
+        return f"{PHOTON_FLUX_UNIT} sr-1" if data.e_low is None else "cm-2 s-1 sr-1"
+
+    @classmethod
+    def fields_from(cls, data: Any) -> dict[str, Any]:
+        fields, (low, high) = super().fields_from(data), data.angle_bins()
+        nodes, weights = gauss_rule(6 if np.any(high > low) else 1)
+        angles = np.radians(low[:, None] + (high - low)[:, None] * nodes)
+        areas = np.sin(angles) * weights
+        return fields | {
+            "angles": angles,
+            "weights": areas / areas.sum(axis=1, keepdims=True),
+            "psf": None if data.psf is None else np.radians(data.psf),
+            "is_band": bool(fields["e_high"][0] > fields["e_low"][0]),
+        }
+
+    def solve(self, source: Model, detector: Detector, solver: Solver) -> Array:
+        scale = detector.energy_scale
+        up_to = scale * self.e_high[:1] if self.is_band else None
+        halo = make_halo(source, scale * self.e_low[:1], self.process, solver, up_to)
+        means = jnp.sum(halo.convolved(self.angles, self.psf)[0] * self.weights, axis=-1)
+        return means if self.is_band else scale * means
+
+    def curve_grid(self) -> np.ndarray:
+        outermost = self.data.angle_bins()[1].max()
+        return np.linspace(outermost / 100, outermost, 100)
+
+    def at_points(self, x: np.ndarray) -> Dataset:
+        return self.replace_fields(
+            {"angles": np.broadcast_to(np.radians(x)[:, None], self.angles.shape)}
+        )
+
+    def axes(self) -> PlotAxes:
+        unit = ("" if self.is_band else "GeV$^{-1}$ ") + "cm$^{-2}$ s$^{-1}$ sr$^{-1}$"
+        return PlotAxes(
+            f"Surface brightness [{unit}]", "Angle from the pulsar [deg]", x_scale="linear"
+        )
+
+
+class DiffusionAngle(ModelTerm):
+    energy: Any  # (1,), GeV
+
+    def solve(self, source: Model, detector: Detector, solver: Solver) -> Array:
+        return fitted_angle(source, detector.energy_scale * self.energy, solver)
+
+
+class SummaryValues(Photons):
+    """A `HaloSummary`: the power law that fits its band best in log-log, and θ_d at its pivot."""
+
+    quantity, is_tabular = "halo-summary", False
+
+    nodes: Any = None  # GeV
+    regression: Any = None  # (2, nodes): from ln flux there to ln flux at the pivot, and −index
+    names: tuple[str, ...] = setting(())
+
+    @classmethod
+    def select(cls, data: Any, min_energy: float, max_energy: float | None) -> Any:
+        return data
+
+    @classmethod
+    def fields_from(cls, data: Any) -> dict[str, Any]:
+        (low, high), (fractions, weights) = data.band, gauss_rule(4)
+        nodes = low * (high / low) ** fractions
+        design = np.vander(np.log(nodes / data.pivot), 2, increasing=True)
+        return {
+            "energy": np.array([float(data.pivot)]),
+            "e_low": np.array([float(low)]),
+            "e_high": np.array([float(high)]),
+            "statistic": ChiSquare(data.value, 1 / data.error, 1 / data.error, None),
+            "process": process_for(data.pivot),
+            "nodes": nodes,
+            "regression": np.linalg.pinv(design * np.sqrt(weights)[:, None]) * np.sqrt(weights),
+            "names": data.labels,
+        }
+
+    @property
+    def terms(self) -> tuple[ModelTerm, ...]:
+        angle = DiffusionAngle(self.energy, pulsar_index=self.pulsar_index)
+        return (self.at_points(self.nodes), *([angle] if self.uses_diffusion else []))
+
+    @property
+    def uses_diffusion(self) -> bool:
+        return "theta_d" in self.names
+
+    def predict(self, flux_model: FluxModel, detector: Detector, *solved: Any) -> dict[str, Array]:
+        log_flux, log_derivative = jnp.sum(self.regression * jnp.log(solved[0]), axis=1)
+        values = {"flux": jnp.exp(log_flux), "index": -log_derivative}
+        if self.uses_diffusion:
+            values["theta_d"] = solved[1][0]
+        return {"total": jnp.stack([values[name] for name in self.names])}
+
+    def normalised(self, prediction: dict[str, Array], factor: Number) -> dict[str, Array]:
+        return super().normalised(
+            prediction, jnp.where(np.array(self.names) == "flux", factor, 1.0)
+        )
+
+    @property
+    def is_limit(self) -> np.ndarray:
+        return np.zeros(len(self.names), bool)
+
+    def simulate(self, truth: np.ndarray, draws: np.ndarray, error_scale: float) -> Any:
+        error = error_scale * self.data.error
+        value = self.clipped(truth + draws * error, 1e-6 * error, np.inf)
+        pairs = dict(zip(self.names, zip(value, error, strict=True), strict=True))
+        return dataclasses.replace(self.data, source="mock", **pairs)
+
+    def curve_grid(self) -> np.ndarray:
+        return np.geomspace(self.e_low[0] / 4, self.e_high[0] * 2.5, 24)
+
+    @property
+    def curve_batch(self) -> int:
+        return len(self.nodes)
+
+    def at_points(self, x: np.ndarray) -> Dataset:
+        return GammaRayFlux(self.process, energy=x, pulsar_index=self.pulsar_index)
+
+    @property
+    def title(self) -> str:
+        return "Halo"
+
+    @property
+    def point_names(self) -> tuple[str, ...]:
+        return self.names
+
+    def plot_points(self) -> PlotPoints:
+        flux, error = np.reshape(self.data.flux or (), (2, -1))
+        no_limits = np.zeros(len(flux), bool)
+        return PlotPoints(
+            self.energy[: len(flux)], flux, np.stack([error, error]), no_limits, self.data.name
+        )
+
+    def plot_band(self) -> np.ndarray | None:
+        if self.data.flux is None or self.data.index is None:
+            return None
+        (flux, flux_error), (index, index_error) = self.data.flux, self.data.index
+        energy = np.geomspace(self.e_low[0], self.e_high[0], 30)
+        line = flux * (energy / self.data.pivot) ** -index
+        error = np.hypot(flux_error / flux, index_error * np.log(energy / self.data.pivot))
+        return np.stack([energy, line * (1 - error), line * (1 + error)])

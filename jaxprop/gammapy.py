@@ -1,0 +1,173 @@
+"""The halo's model classes for gammapy. Importing this module lets gammapy read them from YAML."""
+
+import os
+from collections.abc import Sequence
+from functools import cache
+from typing import Any, ClassVar, Self
+
+import astropy.units as u
+import jax.numpy as jnp
+import numpy as np
+from astropy.coordinates import angular_separation, position_angle
+from gammapy.modeling import Parameter, Parameters, models
+
+from jaxprop.config.config import Config
+from jaxprop.config.describe import describe_model, describe_solver
+from jaxprop.errors import InputError
+from jaxprop.model.model import Model
+from jaxprop.observables.photons import gamma_flux
+from jaxprop.observables.sky import SkyTable
+from jaxprop.parameters.declaration import Range
+from jaxprop.runtime.parallel import enable_x64
+from jaxprop.runtime.storage import FORMAT_VERSION, as_json
+from jaxprop.solvers.solver import Solver
+from jaxprop.units import PHOTON_FLUX_UNIT
+
+# The mean of 1/θ over a square is its value at this fraction of the side.
+_MEAN_INVERSE_ANGLE = 1 / 3.5
+
+
+@cache
+def _first_process() -> int:
+    """The one that first ran JAX here; a forked copy inherits the answer."""
+    return os.getpid()
+
+
+def _limits(within: Range) -> dict[str, float]:
+    """gammapy takes NaN for no limit, and may step onto one."""
+    low = within.low if within.closed else within.low + 1e-6
+    ends = {"min": low, "max": within.high - 1e-6}
+    return {key: end if np.isfinite(end) else np.nan for key, end in ends.items()}
+
+
+class _OfHalo:
+    """What the spectral and the spatial model share: a `Model`, and gammapy's `free` parameters."""
+
+    tag: ClassVar[list[str]]
+
+    def __init__(self, model: Model, free: Sequence[str], *position: Any, **options: Any) -> None:
+        self.halo, self.free = model, list(free)
+        # A worker process starts in JAX's default precision.
+        self.is_x64 = jnp.result_type(float) == jnp.float64
+        values, declared = model.parameters(), model.declarations()
+        own = [Parameter(n, float(values[n]), **_limits(declared[n].within)) for n in free]
+        self.default_parameters = Parameters([*position, *own])
+        super().__init__(**options)
+
+    def _at(self, values: dict[str, Any]) -> Model:
+        if os.getpid() != _first_process():
+            raise InputError(
+                "JAX hangs in a forked process; for gammapy's n_jobs, first call "
+                'multiprocessing.set_start_method("spawn")'
+            )
+        return self.halo.with_values({name: float(np.squeeze(v)) for name, v in values.items()})
+
+    def _stored(self, data: dict[str, Any], solver: Solver | None, **more: Any) -> dict[str, Any]:
+        config = {"format_version": FORMAT_VERSION, "model": describe_model(self.halo)}
+        config |= {"solver": describe_solver(solver)} if solver else {}
+        (entry,) = data.values()
+        entry["jaxprop"] = as_json({"config": config, "free": self.free, **more})
+        return data
+
+    @classmethod
+    def from_dict(cls, data: dict[str, Any], **_: Any) -> Self:
+        entry = data.get("spectral") or data.get("spatial") or data
+        options = dict(entry["jaxprop"])
+        config = Config(options.pop("config"), is_stored=True)
+        options |= {"solver": config.solver()} if "solver" in config.entries else {}
+        built = cls(config.source(), **options)  # type: ignore[arg-type]
+        stored = {item["name"]: item for item in entry["parameters"]}
+        merged = [own.to_dict() | stored.get(own.name, {}) for own in built.default_parameters]
+        for parameter in Parameters.from_dict(merged):
+            setattr(built, parameter.name, parameter)
+        return built
+
+
+class JaxpropSpectralModel(_OfHalo, models.SpectralModel):
+    """The whole halo's inverse-Compton flux."""
+
+    tag: ClassVar = ["JaxpropSpectralModel"]
+
+    def evaluate(self, energy: Any, **values: Any) -> Any:
+        with enable_x64(self.is_x64):
+            flux = gamma_flux(self._at(values), energy.to_value("GeV"))
+        return np.asarray(flux, float) * u.Unit(PHOTON_FLUX_UNIT)
+
+    def to_dict(self, full_output: bool = False) -> dict[str, Any]:
+        return self._stored(super().to_dict(full_output), None)
+
+
+class JaxpropSpatialModel(_OfHalo, models.SpatialModel):
+    """The brightness over the whole halo's flux, out to `radius`; angles are in degrees."""
+
+    tag: ClassVar = ["JaxpropSpatialModel"]
+
+    def __init__(
+        self,
+        model: Model,
+        free: Sequence[str],
+        radius: float,
+        resolution: float,
+        solver: Solver | None = None,
+    ) -> None:
+        self.radius, self.resolution, self.solver = radius, resolution, solver
+        longitude = Parameter("lon_0", model.ra, "deg", frozen=True)
+        latitude = Parameter("lat_0", model.dec, "deg", min=-90, max=90, frozen=True)
+        # The shape does not depend on the efficiency, so gammapy can keep it while that changes.
+        free = [name for name in free if name != "efficiency"]
+        model = model.with_values({"efficiency": 1.0})
+        super().__init__(model, free, longitude, latitude, frame="icrs")
+
+    @property
+    def evaluation_radius(self) -> Any:
+        return self.radius * u.deg
+
+    @property
+    def evaluation_bin_size_min(self) -> Any:
+        return self.resolution * u.deg
+
+    def evaluate(
+        self, lon: Any, lat: Any, energy: Any, lon_0: Any, lat_0: Any, **values: Any
+    ) -> Any:
+        moved, in_gev = self._at(values), energy.to_value("GeV")
+        distinct, plane = np.unique(in_gev, return_inverse=True)
+        nearest = _MEAN_INVERSE_ANGLE * self.resolution
+        with enable_x64(self.is_x64):
+            table = SkyTable.of(moved, distinct, nearest, self.radius, solver=self.solver)
+            whole = np.asarray(gamma_flux(moved, distinct), float)
+        plane = plane.reshape(np.shape(in_gev))
+        angle = angular_separation(lon_0, lat_0, lon, lat).to_value("deg")
+        azimuth = position_angle(lon_0, lat_0, lon, lat).deg
+        fraction = table.at(angle, azimuth, plane) / np.where(whole == 0, np.inf, whole)[plane]
+        return np.where(angle <= self.radius, fraction, 0.0) / u.sr
+
+    def to_dict(self, full_output: bool = False) -> dict[str, Any]:
+        view = {"radius": self.radius, "resolution": self.resolution}
+        return self._stored(super().to_dict(full_output), self.solver, **view)
+
+
+class JaxpropSkyModel(models.SkyModel):
+    """A `SkyModel` whose two parts share their parameters; gammapy's copies would separate them."""
+
+    def __init__(
+        self, spectral_model: Any, spatial_model: Any = None, *args: Any, **kwargs: Any
+    ) -> None:
+        if isinstance(spectral_model, _OfHalo) and isinstance(spatial_model, _OfHalo):
+            for name in set(spectral_model.free) & set(spatial_model.free):
+                setattr(spatial_model, name, getattr(spectral_model, name))
+        super().__init__(spectral_model, spatial_model, *args, **kwargs)
+
+    def to_dict(self, full_output: bool = False) -> dict[str, Any]:
+        return super().to_dict(full_output) | {"type": _SkyModelEntry.tag}
+
+
+class _SkyModelEntry:
+    """For gammapy's registry. The model itself keeps the tag by which gammapy knows a SkyModel."""
+
+    tag = "JaxpropSkyModel"
+    from_dict = JaxpropSkyModel.from_dict
+
+
+models.SPECTRAL_MODEL_REGISTRY.append(JaxpropSpectralModel)
+models.SPATIAL_MODEL_REGISTRY.append(JaxpropSpatialModel)
+models.MODEL_REGISTRY.append(_SkyModelEntry)

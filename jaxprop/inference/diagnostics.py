@@ -1,0 +1,158 @@
+"""A minimum's errors, and what a user must be told about it."""
+
+import math
+
+import numpy as np
+
+from jaxprop.analysis.analysis import Analysis
+from jaxprop.analysis.checks import e_max_warnings, unused_settings, unused_warnings
+from jaxprop.analysis.free_parameters import ParameterSpace
+from jaxprop.errors import listed
+from jaxprop.inference.minimiser import Minimum, tolerance
+from jaxprop.model.population import range_warnings
+from jaxprop.observables.checks import validity_warnings
+from jaxprop.parameters.names import local_name
+
+
+def covariance_at(space: ParameterSpace, best: Minimum) -> np.ndarray:
+    """The inverse Gauss–Newton curvature; NaN for parameters that the data do not determine."""
+    derivative = space.derivative(best.point)
+    columns = best.evaluation.jacobian * derivative
+    sizes = np.linalg.norm(columns, axis=0)
+    # A parameter that barely moves χ² across its whole range has no effect.
+    effective = sizes > 1e-4
+    covariance = np.full((len(sizes), len(sizes)), np.nan)
+    if not effective.any():
+        return covariance
+    _, singular, vectors = np.linalg.svd(
+        columns[:, effective] / sizes[effective], full_matrices=False
+    )
+    kept = singular > singular[0] * tolerance() / 100
+    scale = (derivative / np.where(effective, sizes, 1.0))[effective]
+    inverse = (vectors[kept].T / singular[kept] ** 2) @ vectors[kept] * np.outer(scale, scale)
+    flat = np.linalg.norm(vectors[~kept], axis=0) > 1e-2
+    covariance[np.ix_(effective, effective)] = np.where(flat | flat[:, None], np.nan, inverse)
+    return covariance
+
+
+def data_chi2(analysis: Analysis, best: Minimum) -> list[float]:
+    ends = np.cumsum([len(data) for data in analysis.data])
+    return [float(part @ part) for part in np.split(best.evaluation.residuals, ends)[:-1]]
+
+
+def p_value(chi2: float, ndof: int) -> float:
+    """The probability of a χ² this high or higher.
+
+    For whole `ndof` it is a finite sum, which spares compiling JAX's incomplete gamma function.
+    """
+    if chi2 <= 0:
+        return 1.0
+    half = chi2 / 2
+    orders = np.arange(ndof / 2 - 1, -0.25, -1)
+    total = sum(math.exp(k * math.log(half) - half - math.lgamma(k + 1)) for k in orders)
+    return total + math.erfc(math.sqrt(half)) if ndof % 2 else total
+
+
+def _about_errors(analysis: Analysis, best: Minimum, covariance: np.ndarray) -> list[str]:
+    names, errors = np.array(analysis.free), np.sqrt(np.diag(covariance))
+    space = analysis.likelihood.space
+    messages = []
+    for name, side, value in zip(names, space.on_bound(best.point), best.point, strict=True):
+        if side:
+            where = f"{'upper' if side > 0 else 'lower'} bound ({value:.4g})"
+            messages.append(f"{name} sits on its {where}; the errors do not hold there.")
+    if np.isnan(errors).any():
+        undetermined = listed(names[np.isnan(errors)].tolist())
+        messages.append(
+            f"Degenerate: the data do not determine {undetermined}, so no error is given."
+        )
+    correlation = np.abs(covariance / errors / errors[:, None]) - np.eye(len(names))
+    relative_error = errors / np.where(space.logarithmic, best.point, space.high - space.low)
+    # A tight correlation is harmless while the errors are small enough to be linear.
+    valley = np.any(
+        (correlation > 0.95) & (np.maximum(relative_error, relative_error[:, None]) > 0.2), axis=1
+    )
+    if (loose := valley | (relative_error > 0.5)).any():
+        messages.append(
+            f"Nearly degenerate: the symmetric errors of {listed(names[loose].tolist())} "
+            "are not meaningful. Quote profile intervals or a posterior instead."
+        )
+    return messages
+
+
+def _about_data(analysis: Analysis, best: Minimum) -> list[str]:
+    problem, messages = analysis.likelihood.problem, []
+    fitted = [b for b in problem.flux_model.backgrounds if b.parameters().keys() & analysis.free]
+    measured = {species for background in fitted for species in background.species}
+    for dataset, prediction in zip(problem.datasets, best.evaluation.predictions, strict=True):
+        messages += dataset.fit_warnings(prediction["total"], measured)
+    return messages
+
+
+def _about_low_chi2(analysis: Analysis, best: Minimum, ndof: int) -> list[str]:
+    """Of the whole fit, or else of each data set. A limit that the model obeys adds nothing."""
+    datasets, free = analysis.likelihood.problem.datasets, len(analysis.free)
+    if all(str(data.source).endswith("mock") for data in analysis.data):
+        return []  # they may have no noise
+    detections = [int(np.sum(~dataset.is_limit)) for dataset in datasets]
+    candidates = [("", best.chi2, ndof - (analysis.points - sum(detections)))]
+    for data, chi2, points in zip(
+        analysis.data, data_chi2(analysis, best), detections, strict=True
+    ):
+        candidates.append((f" of {data.label}", chi2, points - free))
+    for whose, chi2, count in candidates:
+        if count > 0 and p_value(chi2, count) > 1 - 1e-3:
+            return [
+                f"The chi2{whose} is implausibly low ({chi2:.3g} for {count} degrees of freedom). "
+                "Systematic errors are probably correlated between bins, so neither the errors nor "
+                "chi2 can be taken at face value; see --correlation-length and --covariance."
+            ]
+    return []
+
+
+def _about_input(analysis: Analysis) -> list[str]:
+    """What was said on building the analysis and its model, for the record of the result."""
+    problem = analysis.likelihood.problem
+    messages = problem.source.warnings() + analysis.warnings
+    messages += unused_warnings(analysis.free, unused_settings(problem))
+    return list(dict.fromkeys(messages))
+
+
+def fit_warnings(
+    analysis: Analysis, minima: list[Minimum], covariance: np.ndarray, ndof: int
+) -> list[str]:
+    best, messages = minima[0], _about_input(analysis)
+    if not best.converged:
+        messages.append(
+            f"NOT CONVERGED after {best.steps} steps: chi2 may still fall by about "
+            f"{best.expected_decrease:.2g}. Do not use these values; raise max_steps or add bounds."
+        )
+    problem = analysis.likelihood.at_point(best.point)
+    for name, value in problem.parameters().items():
+        if local_name(name) == "efficiency" and value > 1 + 1e-6:
+            messages.append(
+                f"{name} is {value:.3g}, above 1: the pairs need more than the spin-down energy."
+            )
+    of_e_max = range_warnings(problem.source) + e_max_warnings(problem, analysis.free, True)
+    messages += [each for each in of_e_max if each not in messages]
+    if not problem.has_only_limits:
+        messages += _about_errors(analysis, best, covariance)
+    if len(minima) > 1 and minima[1].chi2 < best.chi2 + 4:
+        messages.append(f"Another minimum fits about as well, with chi2 = {minima[1].chi2:.2f}.")
+    for other in minima[1:]:
+        if not other.converged:
+            messages.append(
+                f"The descent to the minimum at chi2 = {other.chi2:.2f} did not converge, so it "
+                "may lie lower."
+            )
+    if ndof > 0 and (probability := p_value(best.chi2, ndof)) < 1e-3:
+        messages.append(f"The model fits the data poorly (p = {probability:.1g}).")
+    # Many well-fitted points can hide a few that disagree.
+    for data, chi2 in zip(analysis.data, data_chi2(analysis, best), strict=True):
+        if len(analysis.data) > 1 and (probability := p_value(chi2, data.fitted_points)) < 1e-2:
+            messages.append(f"{data.label} is in tension with this fit (p = {probability:.1g}).")
+    messages += _about_low_chi2(analysis, best, ndof)
+    edges = problem.charged_edges()
+    if edges.size:
+        messages += validity_warnings(problem.source, edges.min(), edges.max())
+    return messages + _about_data(analysis, best)

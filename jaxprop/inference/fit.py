@@ -1,0 +1,190 @@
+"""`fit`: descents from several starts, and the distinct minima that they find."""
+
+import dataclasses
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from jaxprop.analysis.analysis import Analysis
+from jaxprop.analysis.free_parameters import ParameterSpace
+from jaxprop.analysis.likelihood import Likelihood
+from jaxprop.analysis.problem import is_of_a_data_set
+from jaxprop.config.describe import describe_analysis, versions
+from jaxprop.errors import InputError, checked_count
+from jaxprop.inference.diagnostics import covariance_at, data_chi2, fit_warnings
+from jaxprop.inference.minimiser import Minimum, minimise
+from jaxprop.inference.profile import profile
+from jaxprop.inference.result import FitResult
+from jaxprop.model.population import implied_values
+from jaxprop.parameters.names import local_name
+from jaxprop.runtime.parallel import run_in_threads
+from jaxprop.runtime.progress import progress_display
+
+
+def fit(
+    analysis: Analysis | None = None,
+    *,
+    optimizer: Any = None,
+    starts: int = 3,
+    max_steps: int | None = None,
+    progress: bool = False,
+) -> FitResult:
+    """Minimise χ², priors included.
+
+    Args:
+        analysis: an `Analysis`; by default, Geminga against the positrons of AMS-02.
+        optimizer: any optax optimiser; L-BFGS by default. It works in whitened coordinates, so a
+            learning rate is in standard errors, and 0.1 suits Adam.
+        starts: how many descents. The first begins at the analysis's own values.
+        max_steps: per descent; 200 by default, or 3000 with an `optimizer` of your own.
+        progress: whether to show the progress.
+
+    Returns:
+        A `FitResult`; print it for a table.
+
+    Example:
+        >>> result = jp.fit(jp.Analysis(fix=["spectral_index"]))
+        >>> print(f"{result.best['r_star']:.1f} ± {result.errors['r_star']:.1f} pc")
+        64.4 ± 2.0 pc
+    """
+    analysis = Analysis() if analysis is None else analysis
+    if not isinstance(analysis, Analysis):
+        raise InputError(f"expected an Analysis(model, data, ...), not a {type(analysis).__name__}")
+    max_steps = (3000 if optimizer else 200) if max_steps is None else max_steps
+    starts = checked_count("starts", starts, 1, 1000)
+    max_steps = checked_count("max_steps", max_steps, 0, 10_000_000)
+    if optimizer is not None and not hasattr(optimizer, "update"):
+        raise InputError(
+            f"optimizer must be an optax one such as optax.adam(0.1), not {optimizer!r}"
+        )
+
+    likelihood = analysis.likelihood
+    ends = _descents(likelihood, starts, optimizer, max_steps, progress)
+    minima = distinct(ends, likelihood.space)
+    best = minima[0]
+    if best.chi2 == np.inf:
+        raise InputError(
+            "chi2 is not finite at any start: the model gives no halo at these energies (as for "
+            "a burst; try the SpinDown history), or a value lies outside the solver's grid or "
+            "beyond its modes"
+        )
+    ndof = analysis.points + len(analysis.priors) - len(analysis.free)
+    covariance = covariance_at(likelihood.space, best)
+    at_best = likelihood.at_point(best.point)
+    result = FitResult(
+        values={name: float(value) for name, value in at_best.parameters().items()},
+        free=analysis.free,
+        covariance=covariance,
+        chi2=best.chi2,
+        ndof=ndof,
+        converged=best.converged,
+        warnings=fit_warnings(analysis, minima, covariance, ndof),
+        minima=[{"chi2": m.chi2} | likelihood.values_at(m.point.tolist()) for m in minima],
+        data=analysis.data,
+        data_chi2=data_chi2(analysis, best),
+        predictions=best.evaluation.predictions,
+        curves=likelihood.curves(best.point),
+        config=describe_analysis(analysis) | {"fit": {"starts": starts, "max_steps": max_steps}},
+        run=versions() | {"optimizer": "custom" if optimizer else "lbfgs", "steps": best.steps},
+        implied=implied_values(at_best.source),
+        fitted=analysis,
+    )
+    return _with_limits(result) if likelihood.problem.has_only_limits else result
+
+
+def _with_limits(result: FitResult) -> FitResult:
+    """Limits alone have no best fit worth quoting, but they bound each free efficiency."""
+    limits, warnings = {}, list(result.warnings)
+    for name in result.free:
+        if local_name(name) == "efficiency":
+            interval = profile(result, name)
+            warnings += interval.warnings
+            if interval.lower is None and interval.limit is not None:
+                limits[name] = interval.limit
+            else:
+                warnings.append(f"The limits allow any {name} within its bounds.")
+    no_errors = np.full_like(result.covariance, np.nan)
+    return dataclasses.replace(result, limits=limits, warnings=warnings, covariance=no_errors)
+
+
+def _descents(
+    likelihood: Likelihood, starts: int, optimizer: Any, max_steps: int, shown: bool
+) -> list[Minimum]:
+    def descend(point: np.ndarray, tick: Callable[[], None]) -> Minimum:
+        start = with_normalisations(likelihood, point)
+        return minimise(likelihood, start, optimizer=optimizer, max_steps=max_steps, tick=tick)
+
+    points = starting_points(likelihood, starts if likelihood.free else 1)
+    with progress_display("Fitting", "steps", shown=shown) as progress:
+        return run_in_threads([partial(descend, point) for point in points], progress)
+
+
+_SAME_CHI2 = 0.01
+_SAME_POSITION = 0.05  # as a fraction of a parameter's range
+_RIDGE_HEIGHT = 4.0  # in χ²
+_ALLOWED = 12.0  # in χ²: the outermost contour of a map
+
+
+def starting_points(likelihood: Likelihood, count: int) -> list[np.ndarray]:
+    """The user's start; then each parameter's declared further `starts`, or else a small jitter."""
+    space, first = likelihood.space, likelihood.start
+    spread = np.array([declared.starts == "spread" for declared in likelihood.declared], bool)
+    points, rng = [first], np.random.default_rng(0)
+    for index in range(count - 1):
+        unit = space.unit(first) + rng.uniform(-0.04, 0.04, len(first))
+        unit[spread] = 0.3 + 0.52 * (index + 0.5) / (count - 1)
+        point = space.point(np.clip(unit, 0, 1))
+        for column, declared in enumerate(likelihood.declared):
+            if declared.starts and not spread[column]:
+                point[column] = declared.starts[index % len(declared.starts)]
+        points.append(np.clip(point, space.low, space.high))
+    return points
+
+
+def with_normalisations(likelihood: Likelihood, point: np.ndarray) -> np.ndarray:
+    """`point` with the normalisations solved for, since a flux is linear in them."""
+    # A data set's own normalisation would be degenerate with the components'.
+    pairs = zip(likelihood.free, likelihood.declared, strict=True)
+    linear = np.array(
+        [d.role == "normalisation" and not is_of_a_data_set(n) for n, d in pairs], bool
+    )
+    here = likelihood.evaluate(point)
+    if here.chi2 == np.inf:
+        return point
+    change = np.linalg.lstsq(here.jacobian[:, linear] * point[linear], -here.residuals)[0]
+    better = point.copy()
+    better[linear] *= np.clip(1 + change, 0.05, 100)
+    better = np.clip(better, likelihood.space.low, likelihood.space.high)
+    return better if likelihood.evaluate(better).chi2 < here.chi2 else point
+
+
+def _is_elsewhere(other: Minimum, known: Minimum, space: ParameterSpace) -> bool:
+    move = space.unit(other.point) - space.unit(known.point)
+    if np.abs(move).max(initial=0) <= _SAME_POSITION:
+        return False
+    if abs(other.chi2 - known.chi2) > _SAME_CHI2:
+        return True
+    # An equal χ² is the same flat valley, unless the curvature says that there is a ridge between.
+    change = known.evaluation.jacobian @ (move * space.derivative(known.point))
+    return bool(change @ change > _RIDGE_HEIGHT)
+
+
+def distinct(ends: list[Minimum], space: ParameterSpace) -> list[Minimum]:
+    """The best descent, then the others that ended elsewhere, by rising χ².
+
+    One that has not converged is kept if it fits nearly as well: its valley is allowed, wherever
+    the lowest point lies.
+    """
+
+    def rank(end: Minimum) -> float:
+        return end.chi2 - _SAME_CHI2 if end.converged else end.chi2
+
+    best, *others = sorted(ends, key=rank)
+    kept = [best]
+    for other in others:
+        counts = other.converged or (best.converged and other.chi2 < best.chi2 + _ALLOWED)
+        if counts and all(_is_elsewhere(other, known, space) for known in kept):
+            kept.append(other)
+    return kept

@@ -1,0 +1,138 @@
+"""Posterior samples, their diagnostics and their file."""
+
+import json
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from jaxprop.errors import import_extra
+from jaxprop.inference.result import FitResult
+from jaxprop.parameters.names import declared_unit
+from jaxprop.runtime.folders import prepare_folder
+from jaxprop.runtime.storage import FORMAT_VERSION, PathLike, atomically
+from jaxprop.runtime.text import printable
+from jaxprop.units import as_table
+
+_GOOD_R_HAT, _GOOD_SIZE = 1.01, 400
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Posterior:
+    """What `sample` returns. Print it for a table.
+
+    Attributes:
+        draws: per free parameter, shape (chains, draws).
+        statistics: the sampler's, such as "diverging", in that shape.
+        priors: each parameter's prior, in words.
+        bands: per data set, the 2.5, 16, 50, 84 and 97.5% quantiles of the curve in `fit.curves`.
+        missed: a warning for each minimum of some weight that the chains did not reach.
+        fit, settings: the fit that it started from, and the arguments of `sample`.
+    """
+
+    draws: dict[str, np.ndarray]
+    statistics: dict[str, np.ndarray]
+    priors: dict[str, str]
+    bands: list[np.ndarray]
+    missed: list[str]
+    fit: FitResult
+    settings: dict[str, int]
+
+    @cached_property
+    def summary(self) -> dict[str, dict[str, float]]:
+        """Per parameter: median, 16 and 84% quantiles, split R-hat, bulk and tail sample sizes."""
+        arviz, draws = import_extra("arviz", "sample"), self._dataset(self.draws)
+        checks = {
+            "r_hat": arviz.rhat(draws),
+            "ess_bulk": arviz.ess(draws, method="bulk"),
+            "ess_tail": arviz.ess(draws, method="tail", prob=(0.05, 0.95)),
+        }
+        levels = {"median": 0.5, "q16": 0.16, "q84": 0.84}
+        return {
+            name: {key: float(np.quantile(v, level)) for key, level in levels.items()}
+            | {key: float(values[name]) for key, values in checks.items()}
+            for name, v in self.draws.items()
+        }
+
+    @property
+    def divergences(self) -> int:
+        return int(self.statistics["diverging"].sum())
+
+    @property
+    def converged(self) -> bool:
+        rows = self.summary.values()
+        return all(row["r_hat"] < _GOOD_R_HAT and row["ess_bulk"] >= _GOOD_SIZE for row in rows)
+
+    @property
+    def warnings(self) -> list[str]:
+        messages = list(self.missed)
+        if not self.converged:
+            messages.append(
+                f"NOT CONVERGED: every parameter needs R-hat < {_GOOD_R_HAT} and {_GOOD_SIZE} "
+                "effective samples; raise the number of draws."
+            )
+        if self.divergences:
+            messages.append(f"{self.divergences} transitions diverged; the tails may be biased.")
+        if (
+            "efficiency" in self.draws
+            and (fraction := np.mean(self.draws["efficiency"] > 1)) > 0.05
+        ):
+            messages.append(
+                f"{fraction:.0%} of the draws have an efficiency above 1; bound it to forbid that."
+            )
+        return messages
+
+    @printable
+    def __repr__(self) -> str:
+        width = max(map(len, [*self.draws, "parameter"]))
+        lines = [f"{'parameter':<{width}}     median      minus       plus  R-hat    ESS  prior"]
+        for name, row in self.summary.items():
+            sides = f"{row['median'] - row['q16']:10.3g} {row['q84'] - row['median']:10.3g}"
+            checks = f"{row['r_hat']:6.3f} {row['ess_bulk']:6.0f}"
+            lines.append(
+                f"{name:<{width}} {row['median']:10.5g} {sides} {checks}  {self.priors[name]}"
+            )
+        chains, draws = self.settings["chains"], self.settings["draws"]
+        lines += ["", f"{chains} chains of {draws} draws; {self.divergences} divergences"]
+        return "\n".join(lines + [f"Warning: {warning}" for warning in self.warnings])
+
+    def summary_columns(self) -> dict[str, list[Any]]:
+        rows = [{"parameter": n, **row, "prior": self.priors[n]} for n, row in self.summary.items()]
+        return {key: [row[key] for row in rows] for key in rows[0]}
+
+    def to_table(self) -> Any:
+        """An astropy Table of `summary`, with each parameter's unit and prior."""
+        units = {"unit": [declared_unit(name) for name in self.draws]}
+        return as_table(self.summary_columns() | units, meta={"warnings": self.warnings})
+
+    def _dataset(self, arrays: dict[str, np.ndarray]) -> Any:
+        shape = self.statistics["diverging"].shape
+        return import_extra("xarray", "sample").Dataset(
+            {name: (("chain", "draw"), values) for name, values in arrays.items()},
+            {"chain": np.arange(shape[0]), "draw": np.arange(shape[1])},
+        )
+
+    def save(self, path: PathLike, *, overwrite: bool = False) -> None:
+        """Write a netCDF file for `arviz.from_netcdf`, with the config in its attributes.
+
+        Args:
+            path: the file.
+            overwrite: whether to replace an existing one.
+
+        Returns:
+            Nothing.
+        """
+        prepare_folder(Path(path).parent, [Path(path).name], overwrite)
+        described = {"config": self.fit.config, "priors": self.priors, "run": self.fit.run}
+        posterior = self._dataset(self.draws).assign_attrs(
+            format="jaxprop-chains",
+            format_version=FORMAT_VERSION,
+            **self.settings,
+            **{key: json.dumps(value) for key, value in described.items()},
+        )
+        with atomically(path) as partial:
+            posterior.to_netcdf(partial, mode="w", group="posterior", engine="h5netcdf")
+            statistics = self._dataset(self.statistics)
+            statistics.to_netcdf(partial, mode="a", group="sample_stats", engine="h5netcdf")

@@ -1,1 +1,0 @@
-"""Profile likelihoods: χ² minimised over all other free parameters."""

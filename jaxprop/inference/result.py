@@ -1,0 +1,312 @@
+"""A fit's outcome, and its files."""
+
+import math
+import textwrap
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from jaxprop.analysis.analysis import Analysis
+from jaxprop.config.config import Config
+from jaxprop.config.entries import build_data
+from jaxprop.datasets.measurement import Data
+from jaxprop.errors import InputError
+from jaxprop.model.population import Source, power_note
+from jaxprop.parameters.names import declared_unit
+from jaxprop.parameters.part import with_derived
+from jaxprop.runtime import storage
+from jaxprop.runtime.folders import new_run, prepare_folder
+from jaxprop.runtime.text import printable
+from jaxprop.units import as_table
+
+RESULT_FILES = ("result.json", "model.csv")
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class FitResult:
+    """What `fit` and `load_result` return. Print it for a table.
+
+    Attributes:
+        values: every parameter at the best fit, fixed ones included.
+        free, covariance: the free names, and their Gauss–Newton covariance in that order.
+        chi2, ndof: with each prior counted as one point.
+        converged: whether the best descent did.
+        warnings: what to know before quoting the result.
+        minima: χ² and free values of each distinct minimum found, best first.
+        data, data_chi2, predictions, curves: per data set; the last two hold the "total" and its
+            components at the points (with their "pull"), and on a fine grid "x".
+        implied: log10_energy where edot is held, and log10_edot where the energy is.
+        limits: for data that hold only upper limits, the 95% limit on each free efficiency.
+        config, run: the whole analysis as plain values; versions, precision and device.
+        fitted: the analysis, if it is at hand; else `analysis` rebuilds it from `config`.
+    """
+
+    values: dict[str, float]
+    free: tuple[str, ...]
+    covariance: np.ndarray
+    chi2: float
+    ndof: int
+    converged: bool
+    warnings: list[str]
+    minima: list[dict[str, float]]
+    data: tuple[Data, ...]
+    data_chi2: list[float]
+    predictions: list[dict[str, np.ndarray]]
+    curves: list[dict[str, np.ndarray]]
+    config: dict[str, Any]
+    run: dict[str, Any]
+    implied: dict[str, float] = field(default_factory=dict)
+    fitted: Analysis | None = None
+    limits: dict[str, float] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        if self.implied:
+            vars(self)["values"] = with_derived(self.values, self.implied.__getitem__)
+
+    @property
+    def errors(self) -> dict[str, float]:
+        """Each free parameter's symmetric error; NaN where the data do not determine it."""
+        return dict(zip(self.free, np.sqrt(np.diag(self.covariance)).tolist(), strict=True))
+
+    @property
+    def aic(self) -> float:
+        """Akaike's information criterion, χ² + 2k for k free parameters."""
+        return self.chi2 + 2 * len(self.free)
+
+    @property
+    def bic(self) -> float:
+        """The Bayesian information criterion, χ² + k ln n; each prior is one of the n points."""
+        return self.chi2 + len(self.free) * math.log(max(self.ndof + len(self.free), 1))
+
+    @cached_property
+    def analysis(self) -> Analysis:
+        """The analysis that was fitted, to run again or to explore."""
+        return self.fitted or Config(dict(self.config), is_stored=True).analysis()
+
+    @property
+    def best(self) -> dict[str, float]:
+        """The free parameters at the best fit."""
+        return {name: self.values[name] for name in self.free}
+
+    def minimum_points(self) -> list[np.ndarray]:
+        """The free values of each of `minima`, in the order of `free`."""
+        return [np.array([minimum[name] for name in self.free]) for minimum in self.minima]
+
+    @property
+    def model(self) -> Source:
+        """The model at the best fit."""
+        return self.analysis.likelihood.at(self.best).source
+
+    @printable
+    def __repr__(self) -> str:
+        width = max(map(len, [*self.free, "parameter"]))
+        lines = [f"{'parameter':<{width}}  {'value':>11}  {'error':>10}"]
+        for name, error in self.errors.items():
+            shown = "none" if np.isnan(error) else f"{error:.3g}"
+            value = f"{self.values[name]:.5g}"
+            if name in self.limits:
+                value, shown = f"< {self.limits[name]:.4g}", "95% limit"
+            lines.append(f"{name:<{width}}  {value:>11}  {shown:>10}")
+        state = "converged" if self.converged else "NOT CONVERGED"
+        lines += ["", f"chi2 = {self.chi2:.2f} for {self.ndof} degrees of freedom; {state}"]
+        for data, chi2 in zip(self.data, self.data_chi2, strict=True):
+            lines.append(f"  {chi2:7.2f} from {data.fitted_points} points of {data.label}")
+        if self.config.get("priors"):
+            of_priors = max(self.chi2 - sum(self.data_chi2), 0)
+            lines.append(f"  {of_priors:7.2f} from priors on {', '.join(self.config['priors'])}")
+        lines.append(f"AIC = {self.aic:.2f}, BIC = {self.bic:.2f}")
+        lines += power_note(self.values, self.implied)
+        for other in self.minima[1:]:
+            where = ", ".join(f"{name} = {other[name]:.3g}" for name in self.free[:3])
+            lines.append(f"Another minimum: chi2 = {other['chi2']:.2f} at {where}")
+        lines += [
+            textwrap.fill(f"Warning: {w}", 100, subsequent_indent="  ") for w in self.warnings
+        ]
+        return "\n".join(lines)
+
+    def to_table(self) -> Any:
+        """An astropy Table of the free parameters. Its `meta` holds χ², AIC and BIC."""
+        columns = {
+            "parameter": list(self.free),
+            "value": list(self.best.values()),
+            "error": list(self.errors.values()),
+            "unit": [declared_unit(name) for name in self.free],
+        }
+        if self.limits:
+            columns["upper_limit"] = [self.limits.get(name) for name in self.free]
+        return as_table(columns, meta=self._statistics())
+
+    def data_table(self) -> Any:
+        """An astropy Table of model.csv: the data, the model, its components and the pulls."""
+        return as_table(point_columns(self.data, self.predictions), AXIS_UNITS)
+
+    def _statistics(self) -> dict[str, Any]:
+        names = ("chi2", "ndof", "aic", "bic", "converged", "warnings")
+        return {name: getattr(self, name) for name in names}
+
+    def save(self, folder: storage.PathLike, *, overwrite: bool = False) -> None:
+        """Write result.json, which holds everything, and model.csv, the data beside the model.
+
+        Args:
+            folder: where to write them.
+            overwrite: whether to replace another fit. Files derived from that move to a subfolder.
+
+        Returns:
+            Nothing.
+        """
+        folder = prepare_folder(folder, RESULT_FILES, overwrite)
+        extends = not (folder / "result.json").exists() or self._is_stored_in(folder)
+        with new_run(folder, "fit", overwrite, extends=extends) as new:
+            self.write(new)
+
+    def _is_stored_in(self, folder: Path) -> bool:
+        try:
+            stored = load_result(folder)
+        except InputError:
+            return False
+        return stored.config == self.config and stored.best == self.best
+
+    def write(self, folder: Path) -> None:
+        """`save`, for a folder that is known to be ready."""
+        errors = self.errors
+        identities = [
+            {"name": data.name, "quantity": data.quantity, "source": data.source}
+            | {"sha256": getattr(data, "sha256", None), "points": data.fitted_points, "chi2": chi2}
+            for data, chi2 in zip(self.data, self.data_chi2, strict=True)
+        ]
+        content = {
+            **self._statistics(),
+            **({"limits": self.limits} if self.limits else {}),
+            "parameters": {
+                name: {"value": value, "error": errors.get(name), "free": name in errors}
+                for name, value in (self.best | self.values).items()
+            }
+            | {
+                name: {"value": value, "error": None, "free": False, "implied": True}
+                for name, value in self.implied.items()
+            },
+            "covariance": {"names": self.free, "matrix": self.covariance},
+            "minima": self.minima,
+            "data": identities,
+            **self.run,
+            "config": self.config,
+            "predictions": self.predictions,
+            "curves": self.curves,
+        }
+        storage.write_text(
+            folder / "model.csv", storage.csv_text(point_columns(self.data, self.predictions))
+        )
+        storage.write_json(folder / "result.json", "fit", content)
+
+
+def load_result(path: storage.PathLike) -> FitResult:
+    """Open a stored fit.
+
+    Args:
+        path: a result.json, or the folder that holds one.
+
+    Returns:
+        A `FitResult`.
+    """
+    path = Path(path) / "result.json" if Path(path).is_dir() else Path(path)
+
+    def arrays(parts: list[dict[str, Any]]) -> list[dict[str, np.ndarray]]:
+        return [{name: np.array(part, float) for name, part in item.items()} for item in parts]
+
+    with storage.read_json(path, "fit") as stored:
+        free = tuple(stored["covariance"]["names"])
+        values = {name: float(entry["value"]) for name, entry in stored["parameters"].items()}
+        implied = {n: values[n] for n, entry in stored["parameters"].items() if "implied" in entry}
+        result = FitResult(
+            values={name: value for name, value in values.items() if name not in implied},
+            implied=implied,
+            limits={name: float(limit) for name, limit in stored.get("limits", {}).items()},
+            free=free,
+            covariance=np.array(stored["covariance"]["matrix"], float).reshape(
+                len(free), len(free)
+            ),
+            data=tuple(build_data(entry, Path()) for entry in stored["config"]["data"]),
+            data_chi2=[entry["chi2"] for entry in stored["data"]],
+            predictions=arrays(stored["predictions"]),
+            curves=arrays(stored["curves"]),
+            run={k: stored[k] for k in ("versions", "precision", "device", "optimizer", "steps")},
+            **{k: stored[k] for k in ("chi2", "ndof", "converged", "warnings", "minima", "config")},
+        )
+        _require_consistent(result)
+        return result
+
+
+def _require_consistent(result: FitResult) -> None:
+    """Raise `ValueError`, naming the entry, for what would fail only when the result is used."""
+
+    def are_numbers(values: Any) -> bool:
+        return all(type(value) in (int, float) for value in values)
+
+    def have_length(parts: dict[str, np.ndarray], needed: set[str], length: int) -> bool:
+        return needed <= parts.keys() and all(part.shape == (length,) for part in parts.values())
+
+    sizes, free = [len(data) for data in result.data], set(result.free)
+    checks: dict[str, Callable[[], Any]] = {
+        "chi2": lambda: are_numbers([result.chi2]),
+        "ndof": lambda: type(result.ndof) is int,
+        "converged": lambda: type(result.converged) is bool,
+        "warnings": lambda: (
+            type(result.warnings) is list and all(type(w) is str for w in result.warnings)
+        ),
+        "parameters": lambda: free <= result.values.keys() and result.limits.keys() <= free,
+        "minima": lambda: (
+            result.minima
+            and all(are_numbers(m[key] for key in ("chi2", *free)) for m in result.minima)
+        ),
+        "data": lambda: len(result.data_chi2) == len(sizes) > 0 and are_numbers(result.data_chi2),
+        "predictions": lambda: all(
+            have_length(parts, {"total", "pull"}, size)
+            for parts, size in zip(result.predictions, sizes, strict=True)
+        ),
+        "priors": lambda: type(result.config.get("priors", {})) is dict,
+        "curves": lambda: all(
+            have_length(parts, {"total", "x"}, len(parts["x"])) and np.min(parts["x"]) > 0
+            for parts, _ in zip(result.curves, sizes, strict=True)
+        ),
+    }
+    for name, check in checks.items():
+        try:
+            holds = check()
+        except (LookupError, TypeError, ValueError):
+            holds = False
+        if not holds:
+            raise ValueError(f"in its {name}")
+
+
+_COMPONENTS = ("pulsar", "secondaries", "primaries")
+_AXES = ("energy", "e_low", "e_high", "angle", "angle_low", "angle_high", "upper_limit")
+AXIS_UNITS = {name: "degrees" if "angle" in name else "GeV" for name in _AXES[:-1]}
+
+
+def point_columns(
+    data_sets: Sequence[Data], predictions: Sequence[Mapping[str, Any]]
+) -> dict[str, list[Any]]:
+    """One row per point, with the columns that some data set fills."""
+    blocks: list[Any] = []
+    further = sorted(
+        {name for parts in predictions for name in parts} - {"total", "pull", *_COMPONENTS}
+    )
+    for data, parts in zip(data_sets, predictions, strict=True):
+        kinds = getattr(data, "labels", [data.quantity] * len(data))
+        block: dict[str, Any] = {"data_set": [data.name] * len(data), "quantity": kinds}
+        block |= {name: getattr(data, name, None) for name in _AXES}
+        block |= {"value": data.value, "error": data.error, "model": parts["total"]}
+        blocks.append(block | {name: parts.get(name) for name in (*_COMPONENTS, *further, "pull")})
+    return {
+        name: [
+            cell
+            for data, block in zip(data_sets, blocks, strict=True)
+            for cell in ([None] * len(data) if block[name] is None else block[name])
+        ]
+        for name in blocks[0]
+        if any(block[name] is not None for block in blocks)
+    }

@@ -1,0 +1,226 @@
+"""`sample`: the posterior, by NumPyro's No-U-Turn sampler."""
+
+import warnings
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxprop.analysis.analysis import Analysis
+from jaxprop.errors import InputError, checked_count, import_extra
+from jaxprop.inference.checkpoints import ChainStore
+from jaxprop.inference.fit import fit
+from jaxprop.inference.nuts import Valley, find_valley, nuts, relative_weight
+from jaxprop.inference.posterior import Posterior
+from jaxprop.inference.result import FitResult
+from jaxprop.parameters.names import canonical
+from jaxprop.runtime.compilation import broadcasting
+from jaxprop.runtime.folders import UNFINISHED_CHAINS, files_of_chains, new_run, prepare_folder
+from jaxprop.runtime.parallel import run_in_threads
+from jaxprop.runtime.progress import progress_display
+from jaxprop.runtime.storage import PathLike
+
+EXTRA_MODULES = ("numpyro", "arviz", "xarray", "h5netcdf", "corner")
+CHAINS_FILE = "chains.nc"
+_BAND_DRAWS = 200
+
+
+def require_sampling_extra() -> None:
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", FutureWarning)  # ArviZ announces its next version
+        for module in EXTRA_MODULES:
+            import_extra(module, "sample")
+
+
+def stated_priors(analysis: Analysis) -> dict[str, str]:
+    given = {canonical(given_name): given_name for given_name in analysis.priors}
+    stated = {}
+    for name, logarithmic in zip(analysis.free, analysis.likelihood.log_uniform, strict=True):
+        shape = "log-uniform" if logarithmic else "uniform"
+        if name in given:
+            mean, *widths = analysis.priors[given[name]]
+            shape = f"Gaussian in {given[name]}, {mean:g} -{widths[0]:g} +{widths[-1]:g},"
+        stated[name] = f"{shape} from {analysis.bounds[name][0]:g} to {analysis.bounds[name][1]:g}"
+    return stated
+
+
+def _bands(result: FitResult, points: np.ndarray) -> list[np.ndarray]:
+    """The 2.5, 16, 50, 84 and 97.5% quantiles of each data set's curve."""
+    chosen = points[:: max(1, len(points) // _BAND_DRAWS)]
+    likelihood = result.analysis.likelihood
+    curves = [[parts["total"] for parts in likelihood.curves(point)] for point in chosen]
+    levels = [0.025, 0.16, 0.5, 0.84, 0.975]
+    return [np.quantile(np.array(one), levels, axis=0) for one in zip(*curves, strict=True)]
+
+
+def _missed_minima(result: FitResult, points: np.ndarray) -> list[str]:
+    """NUTS cannot cross a high barrier in χ², so say which modes it missed."""
+    likelihood, messages = result.analysis.likelihood, []
+    space, (best, *others) = likelihood.space, result.minimum_points()
+    for other, minimum in zip(others, result.minima[1:], strict=True):
+        visited = np.abs(space.unit(points) - space.unit(other)).max(axis=1).min() < 0.05
+        weight = 0.0 if visited else relative_weight(likelihood, best, other)
+        if weight > 1e-3:
+            messages.append(
+                f"The chains did not visit the minimum at {result.free[0]} = {other[0]:.3g} "
+                f"(chi2 = {minimum['chi2']:.1f}), which holds roughly {weight / (1 + weight):.1%} "
+                "of the posterior. Exclude it with bounds, or sample it separately."
+            )
+    return messages
+
+
+def sample(
+    target: Analysis | FitResult | None = None,
+    *,
+    chains: int = 4,
+    draws: int = 500,
+    warmup: int = 200,
+    seed: int = 0,
+    progress: bool = False,
+    out: PathLike | None = None,
+    overwrite: bool = False,
+) -> Posterior:
+    """Sample the posterior with NumPyro's No-U-Turn sampler. It needs the `sample` extra.
+
+    Within its bounds, a parameter has its Gaussian prior if it was given one; else a scale is
+    log-uniform, and anything else uniform.
+
+    Args:
+        target: an `Analysis`, or the result of fitting one; by default, the default fit.
+        chains: how many; they run in parallel.
+        draws, warmup: for each chain.
+        seed: of the random numbers.
+        progress: whether to show the progress.
+        out: a folder that keeps the draws as they come, and gets chains.nc at the end. After a
+            stop, the same call resumes, and gives the same draws.
+        overwrite: whether to replace finished or different chains in `out`.
+
+    Returns:
+        A `Posterior`, whose `draws` have the shape (chains, draws), in each parameter's unit.
+    """
+    settings = checked_settings(chains, draws, warmup, seed)
+    if out is not None:
+        prepare_folder(out, [CHAINS_FILE], overwrite)
+    result = target if isinstance(target, FitResult) else fit(target, progress=progress)
+    checked_analysis(result.analysis)
+    store = ChainStore(out, result, settings, overwrite)
+    store.open()
+    posterior = draw_posterior(result, settings, store, progress)
+    if out is not None:
+        derived = files_of_chains(Path(out))
+        with new_run(Path(out), "chains", overwrite, obsolete=[*derived, UNFINISHED_CHAINS]) as new:
+            posterior.save(new / CHAINS_FILE)
+    return posterior
+
+
+def checked_settings(chains: int, draws: int, warmup: int, seed: int) -> dict[str, int]:
+    require_sampling_extra()
+    return {
+        "chains": checked_count("chains", chains, 2, 64),
+        "draws": checked_count("draws", draws, 10, 1_000_000),
+        "warmup": checked_count("warmup", warmup, 20, 1_000_000),
+        "seed": checked_count("seed", seed, 0, 2**31 - 1),
+    }
+
+
+def checked_analysis(analysis: Analysis) -> Analysis:
+    if not analysis.free:
+        raise InputError("there is no free parameter to sample")
+    return analysis
+
+
+@broadcasting
+def draw_posterior(
+    result: FitResult, settings: dict[str, int], store: ChainStore, progress: bool
+) -> Posterior:
+    """`sample`, with checked `settings` and an open `store`, which it leaves as it is."""
+    analysis, (chains, draws, warmup, seed) = result.analysis, settings.values()
+    valley = _valley(result, store)
+    transition, states = nuts(analysis.likelihood, valley, chains, warmup, seed)
+    records = run_chains(transition, states, warmup, draws, store, progress)
+
+    coordinates = records.pop("z").reshape(chains * draws, -1)
+    units, _ = jax.jit(jax.vmap(valley.unit))(coordinates)
+    points = analysis.likelihood.space.point(np.asarray(units, float))
+    by_chain = points.reshape(chains, draws, -1)
+    return Posterior(
+        draws={name: by_chain[..., i] for i, name in enumerate(analysis.free)},
+        statistics=records,
+        priors=stated_priors(analysis),
+        bands=_bands(result, points),
+        missed=_missed_minima(result, points),
+        fit=result,
+        settings=settings,
+    )
+
+
+def _valley(result: FitResult, store: ChainStore) -> Valley:
+    """Stored draws are in the coordinates of the valley stored with them, and in no others."""
+    arrays = store.read("valley")
+    if arrays is None:
+        store.forget()
+        arrays = list(
+            map(np.asarray, find_valley(result.analysis.likelihood, result.minimum_points()[0]))
+        )
+        store.write("valley", arrays)
+    return Valley(*map(jnp.asarray, arrays))
+
+
+# What is kept of each transition: ArviZ's name, and the field of NumPyro's state.
+_RECORDED = {
+    "z": "z",
+    "diverging": "diverging",
+    "energy": "energy",
+    "n_steps": "num_steps",
+    "acceptance_rate": "accept_prob",
+}
+
+
+class _Chain:
+    """The sampler's state, random key included, and a record of every transition so far."""
+
+    def __init__(self, name: str, first_state: Any, store: ChainStore) -> None:
+        self.name, self.store = name, store
+        # Weakly typed leaves would compile the transition a second time.
+        self.state = jax.tree.map(np.asarray, first_state)
+        self.records: dict[str, list[np.ndarray]] = {key: [] for key in _RECORDED}
+        stored = store.read(name)
+        if stored is not None:
+            records, leaves = stored[: len(_RECORDED)], stored[len(_RECORDED) :]
+            self.records = {key: list(r) for key, r in zip(_RECORDED, records, strict=True)}
+            self.state = jax.tree.unflatten(jax.tree.structure(self.state), leaves)
+
+    def __len__(self) -> int:
+        return len(self.records["z"])
+
+    def run(self, transition: Callable[[Any], Any], length: int, tick: Callable[[], None]) -> None:
+        while len(self) < length:
+            self.state = transition(self.state)
+            for key, field in _RECORDED.items():
+                self.records[key].append(np.asarray(getattr(self.state, field)))
+            if len(self) == length or self.store.is_due(self.name):
+                arrays = [*self.records.values(), *jax.tree.leaves(self.state)]
+                self.store.write(self.name, [np.asarray(array) for array in arrays])
+            tick()
+
+
+def run_chains(
+    transition: Callable[[Any], Any],
+    first_states: list[Any],
+    warmup: int,
+    draws: int,
+    store: ChainStore,
+    shown: bool,
+) -> dict[str, np.ndarray]:
+    """The coordinates "z" and each statistic, with shape (chains, draws, ...)."""
+    chains = [_Chain(f"chain-{i}", state, store) for i, state in enumerate(first_states)]
+    total, done = len(chains) * (warmup + draws), sum(map(len, chains))
+    with progress_display("Sampling", "draws", shown=shown, total=total, done=done) as progress:
+        run_in_threads(
+            [partial(chain.run, transition, warmup + draws) for chain in chains], progress
+        )
+    return {key: np.array([chain.records[key][warmup:] for chain in chains]) for key in _RECORDED}

@@ -1,0 +1,360 @@
+"""`scan`: spectra or χ² for every model of a grid or table, on every device and host."""
+
+import hashlib
+import math
+from collections.abc import Callable, Mapping
+from functools import partial
+from itertools import pairwise, product
+from pathlib import Path
+from typing import Any, NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxprop import __version__
+from jaxprop.analysis.analysis import Analysis
+from jaxprop.analysis.checks import drift_warnings, e_max_warnings, unused_settings, unused_warnings
+from jaxprop.analysis.likelihood import Likelihood
+from jaxprop.analysis.problem import Problem
+from jaxprop.compat import config_of_0_2, resumed_scan_warnings, scan_config_of_0_1
+from jaxprop.config.describe import describe_analysis, versions
+from jaxprop.errors import InputError, checked_count, errors_about, no_effect, warn
+from jaxprop.inference.checkpoints import ScanStore, model_identity
+from jaxprop.inference.grids import Points, Scan, load_scan, refuse_absurd, write_scan
+from jaxprop.model.population import pulsar_count, range_warnings, shared_model
+from jaxprop.numerics.least_squares import TRACED, levenberg_marquardt
+from jaxprop.observables.checks import checked_array
+from jaxprop.observables.particles import positron_flux
+from jaxprop.parameters.declaration import ENERGY, Number
+from jaxprop.parameters.names import group_of, local_name, unit_warnings
+from jaxprop.runtime.blocks import MEMORY_VARIABLE, device_memory, rows_in_memory
+from jaxprop.runtime.parallel import from_first_host, over_devices, require_same_on_all_hosts
+from jaxprop.runtime.progress import progress_display
+from jaxprop.runtime.storage import PathLike
+from jaxprop.solvers.select import select_solver
+
+# How many cells each index's range is divided into, by how many indices are free.
+_CELLS_PER_INDEX = {1: 12, 2: 6}
+_STEPS_PER_CELL, _MOST_STEPS = 4, 100
+
+
+class _Box(NamedTuple):
+    """A start and its bounds. The last axis runs over the parameters."""
+
+    start: Number
+    low: Number
+    high: Number
+
+
+class Profiled(NamedTuple):
+    """The free parameters that need no new solve, over which each model's χ² is minimised.
+
+    A flux is linear in the normalisations, so at fixed background indices there is one minimum.
+    Along an index there can be several, so its range is divided into cells, and all are searched.
+    """
+
+    names: tuple[str, ...]
+    whole: _Box
+    cells: _Box  # along a first axis: the same, with the indices confined to each cell
+
+    @classmethod
+    def of(cls, likelihood: Likelihood, problem: Problem, scanned: list[str]) -> Self:
+        declared = problem.declarations()
+        expensive = problem.flux_model.expensive_part()
+        of_solver = expensive.parameters().keys() - {"efficiency"}
+        # One factor scales all that is solved only if no pulsar has an efficiency of its own.
+        is_proportional = all(dataset.is_proportional for dataset in problem.datasets)
+        if (
+            expensive.backgrounds
+            or "efficiency" in getattr(problem.source, "own", {})
+            or not is_proportional
+        ):
+            of_solver.add("efficiency")
+        names = tuple(
+            n for n in likelihood.free if declared[n].role and n not in (*of_solver, *scanned)
+        )
+        chosen, space = np.isin(likelihood.free, names), likelihood.space
+        start, low, high = likelihood.start[chosen], space.low[chosen], space.high[chosen]
+        indices = [n for n in names if declared[n].role == "index" and not declared[n].optional]
+        count, choices = _CELLS_PER_INDEX.get(len(indices), 3), []
+        for name, *own in zip(names, start, low, high, strict=True):
+            edges = pairwise(np.linspace(own[1], own[2], count + 1))
+            choices.append([((a + b) / 2, a, b) for a, b in edges] if name in indices else [own])
+        cells = np.reshape(list(product(*choices)), (math.prod(map(len, choices)), len(names), 3))
+        return cls(names, _Box(start, low, high), _Box(*np.moveaxis(cells, -1, 0)))
+
+
+def profiled_chi2(problem: Problem, profiled: Profiled) -> Array:
+    """χ², the decrease that a further step promises, then the best values of `profiled.names`."""
+    is_scaled = "efficiency" in profiled.names
+    solved = (problem.at({"efficiency": 1.0}) if is_scaled else problem).solve()
+
+    def residuals(point: Array) -> tuple[Array, Array]:
+        values, terms = dict(zip(profiled.names, point, strict=True)), solved
+        if is_scaled:
+            pairs = zip(problem.datasets, solved, strict=True)
+            terms = [each.at_efficiency(own, values["efficiency"]) for each, own in pairs]
+        return (found := problem.at(values).residuals(terms)), found
+
+    if not profiled.names:
+        return jnp.stack([jnp.sum(residuals(jnp.zeros(0))[0] ** 2), jnp.zeros(())])
+    start, low, high = profiled.whole
+    descend = partial(
+        levenberg_marquardt,
+        lambda point: jax.jacfwd(residuals, has_aux=True)(point)[::-1],
+        scale=np.where(start > 0, start, high),
+        backend=TRACED,
+    )
+    starts = profiled.cells.start
+    if len(starts) > 1:
+        in_cells, _ = jax.vmap(partial(descend, max_steps=_STEPS_PER_CELL))(*profiled.cells)
+        # A few steps rank the cells only roughly, so the second best goes on too.
+        best = jnp.argmin(in_cells.chi2)
+        second = jnp.argmin(in_cells.chi2.at[best].set(jnp.inf))
+        starts = in_cells.point[jnp.stack([best, second])]
+    ends, decrease = jax.vmap(lambda x: descend(x, low, high, max_steps=_MOST_STEPS))(starts)
+    best = jnp.argmin(ends.chi2)
+    return jnp.concatenate([jnp.stack([ends.chi2[best], decrease[best]]), ends.point[best]])
+
+
+_COST_PER_CHUNK = 225_000_000  # in `Solver.cost`: 100,000 energies of the default solver
+_MOST_MODELS_PER_CHUNK = 2048
+
+
+def scan(
+    target: Any,
+    grid: Mapping[str, Any] | None = None,
+    *,
+    table: Mapping[str, Any] | None = None,
+    energy: Any = None,
+    out: PathLike | None = None,
+    chunk_size: int | None = None,
+    overwrite: bool = False,
+    progress: bool = False,
+) -> Scan:
+    """Evaluate many models, on all devices. After `jax.distributed.initialize`, on all hosts.
+
+    Args:
+        target: an `Analysis`, or a model to stand for `Analysis(model)`.
+        grid: {name: values} in the parameters' units, for every combination of them.
+        table: {name: values} of one length, for one model per row, in place of `grid`.
+        energy: GeV, shape (energies,), for each model's `positron_flux` instead of its χ².
+        out: a folder that keeps each finished chunk. The same call resumes from it.
+        chunk_size: models per chunk; by default, a second or two of work.
+        overwrite: whether to replace a finished or different scan in `out`. The same scan, if
+            unfinished, resumes all the same.
+        progress: whether to show the progress.
+
+    Returns:
+        A `Scan`. Its `chi2` has the grid's shape, and is minimised over the free normalisations and
+        background indices. With `energy`, its `flux` has that shape and a last axis of energies.
+
+    Example:
+        >>> grid = {"r_star": [40.0, 60.0, 80.0], "age": [2e5, 3e5]}
+        >>> jp.scan(jp.preset("geminga"), grid, energy=[30.0, 300.0]).flux.shape
+        (3, 2, 2)
+    """
+    return run_scan(target, grid, table, energy, out, chunk_size, overwrite, progress)
+
+
+def run_scan(
+    target: Any,
+    grid: Mapping[str, Any] | None,
+    table: Mapping[str, Any] | None,
+    energy: Any,
+    out: PathLike | None,
+    chunk_size: int | None,
+    overwrite: bool,
+    progress: bool,
+    write_more: Callable[[Scan, Path], None] | None = None,
+) -> Scan:
+    """`scan`. The files that `write_more` puts in the folder it gets become part of the run."""
+    if (grid is None) == (table is None):
+        raise InputError("give either a grid or a table of parameters")
+    analysis = target if isinstance(target, Analysis) else Analysis(target)
+    given: Any = table if grid is None else grid
+    points = Points.of(given, is_grid=table is None, unit_of=analysis.likelihood.problem.unit_of)
+    if energy is not None:
+        energy = np.ravel(checked_array("energy", energy, ENERGY))
+    problem = checked_problem(analysis, points, energy)
+    profiled = Profiled.of(analysis.likelihood, problem, list(points.values))
+    width = 2 + len(profiled.names) if energy is None else len(energy)
+    refuse_absurd(list(points.shape), width)
+    if chunk_size is not None:
+        chunk_size = checked_count("chunk_size", chunk_size, 1, 1_000_000)
+    warnings = input_warnings(analysis, problem, points, energy)
+    for message in warnings:
+        warn(message)
+
+    def one_model(problem: Problem, row: dict[str, Array]) -> Array:
+        moved = problem.at(row)
+        if energy is None:
+            return profiled_chi2(moved, profiled)
+        return positron_flux(moved.source, energy, solver=moved.solver)
+
+    checkpoints = _checkpoints(analysis, points, energy, chunk_size, out, overwrite)
+    values = np.full((math.prod(points.shape), width), np.nan)
+    stored = load_scan(checkpoints.folder) if checkpoints.folder and checkpoints.finished else None
+    done = checkpoints.restore(values)
+    if stored:
+        values, done = _as_rows(stored), np.ones_like(done)
+    values, done = from_first_host(values), from_first_host(done)
+    chunk_size = chunk_size or _chunk_size(problem, energy)
+    _fill(values, done, over_devices(one_model, problem), points, chunk_size, checkpoints, progress)
+    if stored:
+        if write_more:
+            with checkpoints.finishing() as new:
+                write_more(stored, new)
+        return stored
+
+    warnings += nan_warnings(values)
+    shaped = values.reshape(*points.shape, width)
+    if energy is None:
+        warnings = [*analysis.warnings, *warnings, *resumed_scan_warnings(checkpoints.stored)]
+        warnings += minimisation_warnings(analysis, [*points.values, *profiled.names], values)
+        best = {name: shaped[..., 2 + i] for i, name in enumerate(profiled.names)}
+        result = Scan(points.values, points.is_grid, shaped[..., 0], best, warnings=tuple(warnings))
+    else:
+        result = Scan(
+            points.values, points.is_grid, energy=energy, flux=shaped, warnings=tuple(warnings)
+        )
+    if checkpoints.folder:
+        with checkpoints.finishing() as new:
+            write_scan(result, new, checkpoints.header | versions())
+            if write_more:
+                write_more(result, new)
+    return result
+
+
+def _checkpoints(
+    analysis: Analysis,
+    points: Points,
+    energy: Any,
+    chunk_size: int | None,
+    out: PathLike | None,
+    overwrite: bool,
+) -> ScanStore:
+    """Open the scan's folder, once every host is known to be at the same scan."""
+    config = describe_analysis(analysis)
+    columns = np.concatenate(list(points.values.values()))
+    identity = {
+        "config": config,
+        "grid": [list(points.values), points.shape, hashlib.sha256(columns.tobytes()).hexdigest()],
+        "energy": energy,
+        **model_identity(analysis),
+    }
+    first = {"version": __version__, "precision": identity["precision"], "data": config["data"]}
+    sizes = {"chunk size": chunk_size, f"device memory ({MEMORY_VARIABLE})": device_memory()}
+    require_same_on_all_hosts(first | identity | sizes)
+    older = [config_of_0_2(config, analysis.model, points.values)]
+    older += [scan_config_of_0_1(older[0], analysis, list(map(local_name, points.values)))]
+    return ScanStore(out, identity, older, overwrite)
+
+
+def _as_rows(stored: Scan) -> np.ndarray:
+    """A finished scan in the layout of its chunks, to hand to the other processes."""
+    if stored.chi2 is None:
+        return stored.flux.reshape(-1, len(stored.energy))
+    columns = [stored.chi2, np.zeros_like(stored.chi2), *stored.profiled.values()]
+    return np.stack([column.ravel() for column in columns], axis=1)
+
+
+def _chunk_size(problem: Problem, energy: Any) -> int:
+    """As many models as bound the time between checkpoints, and the memory."""
+    if energy is None:
+        cost = problem.cost()
+    else:
+        model = shared_model(problem.source)
+        cost = pulsar_count(problem.source) * problem.solver.cost(model, len(energy))
+    per_device = np.clip(_COST_PER_CHUNK // max(cost, 1), 1, _MOST_MODELS_PER_CHUNK)
+    return min(int(per_device), rows_in_memory(cost)) * jax.device_count()
+
+
+def _fill(
+    values: np.ndarray,
+    done: np.ndarray,
+    run: Callable[..., np.ndarray],
+    points: Points,
+    chunk_size: int,
+    checkpoints: ScanStore,
+    progress: bool,
+) -> None:
+    size = len(values)
+    # Chunks of one size need one compilation, so even them out and pad the last.
+    chunk_size = -(-size // -(-size // chunk_size))
+    starts = [
+        start for start in range(0, size, chunk_size) if not done[start : start + chunk_size].all()
+    ]
+    left = sum(min(chunk_size, size - start) for start in starts)
+    shown = progress and jax.process_index() == 0
+    with progress_display("Scanning", "models", shown=shown, total=size, done=size - left) as bar:
+        for start in starts:
+            rows = np.minimum(np.arange(start, start + chunk_size), size - 1)
+            chunk = run(points.rows(rows))[: size - start]
+            values[start : start + len(chunk)] = chunk
+            checkpoints.store(start, chunk)
+            bar.advance(len(chunk))
+
+
+def checked_problem(analysis: Analysis, points: Points, energy: Any) -> Problem:
+    """The problem at its start, ready for the scanned parameters.
+
+    The extremes of each are tried, so that a bad one is an error now and not a NaN later.
+    """
+    problem = analysis.likelihood.at(analysis.start)
+    for name in points.values:
+        problem = problem.add_parameter(name)
+        if energy is not None and name not in problem.source.parameters():
+            raise InputError(f"{name} has no effect on a pulsar's own spectrum", about=name)
+    first_row = points.rows(np.array(0))
+    for name, column in points.values.items():
+        for value in (column.min(), column.max()):
+            with errors_about(name):
+                source = problem.at(first_row | {name: value}).source
+            solver = select_solver(problem.solver, source, () if energy is None else energy)
+            problem = problem.with_solver(solver)
+    return problem
+
+
+def input_warnings(analysis: Analysis, problem: Problem, points: Points, energy: Any) -> list[str]:
+    unused = unused_settings(problem) if energy is None else problem.source.unused_parameters()
+    messages = unused_warnings(points.values, unused) + unit_warnings(points.values)
+    messages += drift_warnings(problem.source, list(points.values))
+    if energy is None:
+        feels = e_max_warnings(problem, [*points.values, *analysis.free])
+        messages += [message for message in feels if message not in analysis.warnings]
+    for name in points.values.keys() & problem.source.parameters():
+        row = points.rows(np.array(0)) | {name: points.values[name].max()}
+        messages += [m for m in range_warnings(problem.at(row).source) if m not in messages]
+    given = analysis.likelihood.problem.parameters()
+    for name, column in points.values.items():
+        for stated in analysis.stated_values:
+            if group_of(stated) == group_of(name) and not (
+                stated == name and given[name] in column
+            ):
+                messages.append(no_effect(f"The value of {stated}", f"{name} is scanned"))
+        low, high = analysis.bounds.get(name, (-np.inf, np.inf))
+        if name in analysis.stated_bounds and not low <= column.min() <= column.max() <= high:
+            messages.append(no_effect(f"The bound on {name}", "the scan's values go beyond it"))
+    return messages
+
+
+def nan_warnings(values: np.ndarray) -> list[str]:
+    invalid = int(np.isnan(values[:, 0]).sum())
+    if not invalid:
+        return []
+    return [f"{invalid} models are unphysical or off the solver's grid or modes, and hold NaN."]
+
+
+def minimisation_warnings(analysis: Analysis, varied: list[str], values: np.ndarray) -> list[str]:
+    """`varied` are the scanned and the profiled names; `values` hold χ² and its decrease."""
+    messages, (chi2, decrease) = [], values.T[:2]
+    if unconverged := int(np.sum(decrease > 0.01 + 1e-4 * chi2)):
+        messages.append(f"The normalisations of {unconverged} models did not converge.")
+    held = [name for name in analysis.free if group_of(name) not in map(group_of, varied)]
+    if held:
+        values_held = ", ".join(f"{name} = {analysis.start[name]:g}" for name in held)
+        messages.append(f"Held, not minimised over: {values_held}. `profile_map` would free them.")
+    return messages

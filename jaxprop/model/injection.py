@@ -1,0 +1,328 @@
+"""The source term: the injection spectrum, and the history of the energy release."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterator
+from functools import partial
+from typing import TYPE_CHECKING, Self
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxprop.numerics.quadrature import gauss_rule
+from jaxprop.parameters.declaration import (
+    DURATION,
+    ENERGY,
+    Number,
+    Range,
+    Typical,
+    numpy_for,
+    parameter,
+)
+from jaxprop.parameters.part import Condition, Part
+
+if TYPE_CHECKING:
+    from jaxprop.model.model import Model
+
+
+INDEX = Range(-1, 6)
+
+# A unit step at the given energy, evaluated at the energies in question. Solvers pass a smoothed
+# version, with which their quadrature keeps its order across the step.
+StepFunction = Callable[[Number], Array]
+
+
+def power_integral(exponent: Number, log_span: Number) -> Array:
+    """∫ x^(exponent − 1) dx from 1 to exp(log_span), smooth through exponent = 0."""
+    z = exponent * log_span
+    small = jnp.abs(z) < 0.1
+    safe = jnp.where(small, 1.0, z)
+    series = 1.0
+    for k in range(11, 1, -1):
+        series = 1 + jnp.where(small, z, 0.0) / k * series  # type: ignore[assignment]
+    return log_span * jnp.where(small, series, jnp.expm1(safe) / safe)
+
+
+class Spectrum(Part):
+    """The base class of injection spectra. A subclass defines `shape`.
+
+    Returns:
+        A part for `Model.replace(spectrum=...)`.
+    """
+
+    def shape(self, model: Model, energy: Array, above: StepFunction) -> Array:
+        """Q(E) up to a constant.
+
+        Args:
+            model: gives `spectral_index`, `e_min` and `e_max`.
+            energy: GeV, of any shape.
+            above: `above(E₀)` is 1 where `energy` ≥ E₀, and else 0. Write any step or kink with
+                it, and then define `energy_content` too.
+
+        Returns:
+            An array with the shape of `energy`.
+        """
+        raise NotImplementedError
+
+    @property
+    def is_smooth(self) -> bool:
+        """Whether the shape is known to have no step or kink, so that fluxes interpolate well."""
+        return False
+
+    def range_warnings(self, model: Model) -> list[str]:
+        """Features that `e_min` or `e_max` hide. The model is not traced, but may hold arrays."""
+        return []
+
+    def log_taper(self, low: Array, high: Number) -> Number:
+        """ln of the mean, between two energies, of any factor that falls faster than a power."""
+        return 0.0
+
+    def energy_content(self, model: Model) -> Array:
+        """∫ E shape(E) dE over [`e_min`, `e_max`]."""
+        nodes, weights = gauss_rule(8, panels=16)
+        span = jnp.log(model.e_max / model.e_min)
+        energy = model.e_min * jnp.exp(span * nodes)
+        shape = self.shape(model, energy, lambda step: jnp.where(energy >= step, 1.0, 0.0))
+        return span * jnp.sum(weights * energy**2 * shape)
+
+
+class PowerLaw(Spectrum):
+    """The injection spectrum Q ∝ E^−γ, with γ the model's `spectral_index`.
+
+    Returns:
+        A part for `Model.replace(spectrum=...)`; the default.
+    """
+
+    @property
+    def is_smooth(self) -> bool:
+        return True
+
+    def shape(self, model: Model, energy: Array, above: StepFunction) -> Array:
+        return jnp.exp(-model.spectral_index * jnp.log(energy / model.e_min))
+
+    def energy_content(self, model: Model) -> Array:
+        span = jnp.log(model.e_max / model.e_min)
+        return model.e_min**2 * power_integral(2 - model.spectral_index, span)
+
+
+class ExponentialCutoff(Spectrum):
+    """The injection spectrum Q ∝ E^−γ exp(−E / `e_cut`), with γ the model's `spectral_index`.
+
+    Args:
+        e_cut: the cutoff energy, GeV.
+
+    Returns:
+        A part for `Model.replace(spectrum=...)`.
+    """
+
+    e_cut: Number = parameter(
+        within=ENERGY, symbol=r"E_\mathrm{cut}", typical=Typical(201, "in TeV")
+    )
+
+    @property
+    def is_smooth(self) -> bool:
+        return True
+
+    def shape(self, model: Model, energy: Array, above: StepFunction) -> Array:
+        cutoff = jnp.exp((model.e_min - energy) / self.e_cut)
+        return PowerLaw().shape(model, energy, above) * cutoff
+
+    def range_warnings(self, model: Model) -> list[str]:
+        # From here on, the spectrum ends at e_max with over 5% of the power law left.
+        if not np.any(3 * self.e_cut > model.e_max):
+            return []
+        return [
+            f"e_cut ({np.max(self.e_cut):.3g} GeV) is not far below e_max "
+            f"({np.min(model.e_max):.3g} GeV), where the spectrum ends whatever its cutoff; raise "
+            "e_max to ten times e_cut or more."
+        ]
+
+    def log_taper(self, low: Array, high: Number) -> Number:
+        return jnp.log(power_integral((low - high) / self.e_cut, 1.0)) - low / self.e_cut
+
+
+class BrokenPowerLaw(Spectrum):
+    """An injection spectrum with a sharp break. The model's `spectral_index` holds above it.
+
+    Args:
+        e_break: the energy of the break, GeV.
+        index_below: γ₁ in Q ∝ E^−γ₁ below the break.
+
+    Returns:
+        A part for `Model.replace(spectrum=...)`.
+    """
+
+    e_break: Number = parameter(
+        within=ENERGY, symbol=r"E_\mathrm{br}", typical=Typical(1, "in TeV")
+    )
+    index_below: Number = parameter(
+        within=INDEX, bounds=(0.0, 3.5), symbol=r"\gamma_1", role="index"
+    )
+
+    def shape(self, model: Model, energy: Array, above: StepFunction) -> Array:
+        log_ratio, high = jnp.log(energy / self.e_break), above(self.e_break)
+        below = jnp.exp(-self.index_below * log_ratio)
+        return high * jnp.exp(-model.spectral_index * log_ratio) + (1 - high) * below
+
+    def range_warnings(self, model: Model) -> list[str]:
+        if np.all((model.e_min < self.e_break) & (self.e_break < model.e_max)):
+            return []
+        return ["e_break is not between e_min and e_max, so the spectrum has no break."]
+
+    def energy_content(self, model: Model) -> Array:
+        low, high = jnp.log(model.e_min / self.e_break), jnp.log(model.e_max / self.e_break)
+
+        def up_to(log_ratio: Array) -> Array:
+            index = jnp.where(log_ratio < 0, self.index_below, model.spectral_index)
+            return power_integral(2 - index, log_ratio)
+
+        return self.e_break**2 * (up_to(high) - up_to(low))
+
+
+_tau0 = partial(
+    parameter, within=DURATION, symbol=r"\tau_0", typical=Typical(100, "in kyr", 1e9, "in seconds")
+)
+_braking_index = partial(parameter, within=Range(1), bounds=(1.2, 7.0), symbol="n")
+_DIPOLE_BRAKING = 3.0
+
+
+class History(Part):
+    """The base class of continuous injection histories. A subclass defines `rate`.
+
+    Returns:
+        A part for `Model.replace(history=...)`.
+    """
+
+    @property
+    def is_continuous(self) -> bool:
+        """Whether pairs are still injected today. If not, all of them were at birth.
+
+        Continuous injection leaves pairs above the cooling edge, and a cusp at the pulsar.
+        """
+        return True
+
+    def rate(self, time: Array, age: Number) -> Array:
+        """The rate of the energy release, normalised to 1 between birth and today.
+
+        Args:
+            time: since birth in yr, of any shape.
+            age: yr.
+
+        Returns:
+            yr⁻¹, with the shape of `time`.
+        """
+        raise NotImplementedError
+
+    def time_scale(self, age: Number) -> Number:
+        """How soon after birth the rate changes, in yr. Solvers take small steps until then."""
+        return age
+
+    @property
+    def is_smooth(self) -> bool:
+        """Whether the rate is known to have no step or kink, so that fluxes interpolate well."""
+        return False
+
+    @property
+    def defines_edot(self) -> bool:
+        """Whether the history relates today's power to the energy released so far."""
+        return True
+
+    def log10_energy_over_power(self, age: Number) -> Number:
+        """log10 of the energy released so far over today's power, in yr."""
+        return -jnp.log10(self.rate(age, age))
+
+    @property
+    def spin_down(self) -> SpinDown | None:
+        """The spin-down that this history is, or stands for."""
+        return None
+
+    def inherit_spin_down(self, earlier: History) -> Self:
+        """This history, with what it needs of an `earlier` one to convert edot to an energy."""
+        return self
+
+
+class SpinDown(History):
+    """Continuous injection at a rate ∝ (1 + t/τ₀)^−(n+1)/(n−1), from birth to today.
+
+    Args:
+        tau0: the initial spin-down time τ₀, yr.
+        braking_index: n; 3 is a magnetic dipole.
+
+    Returns:
+        A part for `Model.replace(history=...)`.
+    """
+
+    tau0: Number = _tau0(1.2e4)
+    braking_index: Number = _braking_index(_DIPOLE_BRAKING)
+
+    @property
+    def is_smooth(self) -> bool:
+        return True
+
+    @property
+    def _exponent(self) -> Number:
+        return (self.braking_index + 1) / (self.braking_index - 1)
+
+    def rate(self, time: Array, age: Number) -> Array:
+        total = self.tau0 * power_integral(1 - self._exponent, jnp.log1p(age / self.tau0))
+        return jnp.exp(-self._exponent * jnp.log1p(time / self.tau0)) / total
+
+    def time_scale(self, age: Number) -> Number:
+        return self.tau0 * 2 * (self.braking_index - 1) / (self.braking_index + 1)
+
+    def log10_energy_over_power(self, age: Number) -> Number:
+        # τ₀ x^k (1 − x^(1−k)) / (k − 1), with x = 1 + age/τ₀. x^k alone may overflow float32.
+        xp, k = numpy_for(self, age), self._exponent
+        log_x = xp.log1p(age / self.tau0)
+        released = -xp.expm1((1 - k) * log_x)
+        return xp.log10(self.tau0 * released / (k - 1)) + k * log_x / math.log(10)
+
+    @property
+    def spin_down(self) -> Self:
+        return self
+
+
+class Burst(History):
+    """Instantaneous injection at birth, as in Fang et al. (2018).
+
+    Args:
+        tau0, braking_index: yr and a pure number (3 unless given), of the spin-down that the
+            burst stands for. They serve only to convert `edot` to the released energy.
+
+    Returns:
+        A part for `Model.replace(history=...)`; the default.
+    """
+
+    tau0: Number = _tau0(None, optional=True)
+    braking_index: Number = _braking_index(None, optional=True)
+
+    def __post_init__(self) -> None:
+        if self.tau0 is not None and self.braking_index is None:
+            vars(self)["braking_index"] = _DIPOLE_BRAKING
+        super().__post_init__()
+
+    def constraints(self) -> Iterator[Condition]:
+        complete = self.tau0 is not None or self.braking_index is None
+        yield Condition("a burst's braking_index needs a tau0", complete, ("braking_index",))
+
+    @property
+    def is_continuous(self) -> bool:
+        return False
+
+    @property
+    def defines_edot(self) -> bool:
+        return self.tau0 is not None
+
+    @property
+    def spin_down(self) -> SpinDown | None:
+        return SpinDown(self.tau0, self.braking_index) if self.defines_edot else None
+
+    def log10_energy_over_power(self, age: Number) -> Number:
+        return SpinDown(self.tau0, self.braking_index).log10_energy_over_power(age)
+
+    def inherit_spin_down(self, earlier: History) -> Self:
+        if self.defines_edot or earlier.spin_down is None:
+            return self
+        return type(self)(earlier.spin_down.tau0, earlier.spin_down.braking_index)

@@ -1,0 +1,179 @@
+"""Energy losses and emission: inverse-Compton scattering on grey bodies, and synchrotron radiation.
+
+The Klein–Nishina kernel is that of Jones (1968), as in Blumenthal & Gould (1970), eq. 2.48.
+"""
+
+from __future__ import annotations
+
+import math
+from functools import cache
+from typing import TYPE_CHECKING
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxprop import constants
+from jaxprop.constants import BOLTZMANN, ELECTRON_MASS, LIGHT_SPEED, THOMSON_CROSS_SECTION
+from jaxprop.numerics.quadrature import gauss_rule
+from jaxprop.parameters.declaration import Number
+from jaxprop.parameters.part import Part
+
+if TYPE_CHECKING:
+    from jaxprop.model.model import Model
+
+
+# GeV/yr for an energy of 1 GeV in 1 eV/cm³.
+_THOMSON_RATE = (
+    4 / 3 * constants.THOMSON_CROSS_SECTION * constants.LIGHT_SPEED * constants.SECONDS_PER_YEAR
+) * (1e-9 / ELECTRON_MASS**2)
+# eV/cm³ in a field of 1 µG.
+_MAGNETIC_DENSITY = 1e-12 / (8 * math.pi) * constants.GEV_PER_ERG * 1e9
+
+
+class Losses(Part):
+    """The base class of energy-loss laws. A subclass defines `suppression`, or else `rate`.
+
+    Returns:
+        A part for `Model.replace(losses=...)`.
+    """
+
+    def suppression(self, energy: Array, thermal_energy: Number) -> Array:
+        """The inverse-Compton loss rate on one grey body, over that in the Thomson limit.
+
+        Args:
+            energy: of the electron, GeV.
+            thermal_energy: kT of the grey body, GeV. It is broadcast against `energy`.
+
+        Returns:
+            A pure number, in the broadcast shape.
+        """
+        raise NotImplementedError
+
+    def rate(self, model: Model, energy: Array) -> Array:
+        """b = −dE/dt in GeV/yr, at `energy` in GeV."""
+        thermal = BOLTZMANN * jnp.array(model.photon_temperature, float)
+        suppressions = self.suppression(energy, thermal.reshape((-1,) + (1,) * jnp.ndim(energy)))
+        density = _MAGNETIC_DENSITY * model.b_field**2
+        for field, suppression in zip(model.photon_density, suppressions, strict=True):
+            density = density + field * suppression
+        return _THOMSON_RATE * density * energy**2
+
+
+class SchlickeiserRuppel(Losses):
+    """Energy losses in the approximation of Schlickeiser & Ruppel (2010), as in Fang et al. (2018).
+
+    Returns:
+        A part for `Model.replace(losses=...)`; the default.
+    """
+
+    def suppression(self, energy: Array, thermal_energy: Number) -> Array:
+        inverse_knee = thermal_energy * (8 * math.pi / (3 * math.sqrt(5) * ELECTRON_MASS**2))
+        return 1 / (1 + jnp.square(energy * inverse_knee))
+
+
+class KleinNishina(Losses):
+    """Exact mean energy losses: the isotropic Klein–Nishina kernel, integrated over each grey body.
+
+    Returns:
+        A part for `Model.replace(losses=...)`.
+    """
+
+    def suppression(self, energy: Array, thermal_energy: Number) -> Array:
+        return loss_suppression(energy, thermal_energy)
+
+
+_PLANCK_ENERGY = math.pi**4 / 15  # ∫ x³ / (eˣ − 1) dx
+_LOG_RECOIL_RANGE = (-20, 16)
+_DEGREE = 6
+
+
+def _kernel_terms(q: Number, log_q: Number) -> tuple[Number, Number]:
+    """The kernel is the first term, plus the second times z² / (2 (1 − z)), z = E_γ / E."""
+    return 2 * q * log_q + (1 + 2 * q) * (1 - q), 1 - q
+
+
+def loss_ratio(recoil: np.ndarray) -> np.ndarray:
+    """Exact loss rate over Thomson's, by quadrature, for recoil = 4 E kT / (mc²)²."""
+    # The average over the grey body of a function of Γ = recoil x, on one grid in ln Γ.
+    gamma = np.exp(np.arange(-32.0, 22.0, 0.2))[:, None]
+    nodes, weights = gauss_rule(8, panels=40)
+    log_q = -40 * nodes
+    q = np.exp(log_q)
+    plain, recoiling = _kernel_terms(q, log_q)
+    kernel = plain + recoiling * (gamma * q) ** 2 / (2 * (1 + gamma * q))
+    one_photon = 9 * 40 * np.sum(weights * q**2 * kernel / (1 + gamma * q) ** 3, axis=1)
+    x = np.minimum(gamma / recoil, 700.0)
+    return 0.2 * one_photon @ (x**4 / np.expm1(x)) / _PLANCK_ENERGY
+
+
+@cache
+def _loss_table() -> np.ndarray:
+    """ln(loss ratio) as one polynomial per unit of ln recoil, shape (degree + 1, pieces)."""
+    low, high = _LOG_RECOIL_RANGE
+    x = np.polynomial.chebyshev.chebpts2(_DEGREE + 1) / 2
+    recoil = np.exp(x[:, None] + np.arange(low, high) + 0.5)
+    return np.polyfit(x, np.log(loss_ratio(recoil.ravel())).reshape(recoil.shape), _DEGREE)
+
+
+def loss_suppression(energy: Array, thermal_energy: Number) -> Array:
+    """The exact loss rate over that in the Thomson limit, for `energy` and kT in GeV."""
+    low, high = _LOG_RECOIL_RANGE
+    position = jnp.log(energy * (thermal_energy * (4 / ELECTRON_MASS**2))) - low
+    inside = jnp.clip(position, 0, high - low - 1e-3)
+    piece = jnp.floor(inside)
+    log_ratio = jnp.zeros_like(inside)
+    for row in _loss_table():
+        coefficient = jnp.asarray(row).at[piece.astype(jnp.int32)].get(mode="clip")
+        log_ratio = log_ratio * (inside - piece - 0.5) + coefficient
+    # Beyond the table, the ratio is below 1e-13 and falls as the recoil squared.
+    return jnp.exp(log_ratio - 2 * jnp.maximum(position - inside, 0))
+
+
+def photon_yield(
+    photon_energy: Array, remainder: Array, thermal_energy: Number, energy_density: Number
+) -> Array:
+    """Photons per GeV and s from one electron of energy E = `photon_energy` (1 + `remainder`).
+
+    Energies are in GeV and `energy_density` in GeV/cm³. The arguments broadcast.
+    """
+    energy = photon_energy * (1 + remainder)
+    # The softest target photon that can be scattered up to photon_energy, in units of kT.
+    softest = ELECTRON_MASS**2 / (4 * thermal_energy) / (energy * remainder)
+    softest = jnp.minimum(softest, 200.0)[..., None]
+    nodes, weights = gauss_rule(32)
+    span = jnp.log1p(30 / softest)
+    log_q = -span * nodes
+    x = softest * jnp.exp(-log_q)
+    plain, recoiling = _kernel_terms(jnp.exp(log_q), log_q)
+    planck = span * weights * x**2 * jnp.exp(-x) / -jnp.expm1(-x)
+    recoil = 1 / (2 * remainder * (1 + remainder))
+    integral = jnp.sum(planck * plain, -1) + recoil * jnp.sum(planck * recoiling, -1)
+    scale = 0.75 * THOMSON_CROSS_SECTION * LIGHT_SPEED / _PLANCK_ENERGY
+    # Grouped so that no factor leaves float32's range.
+    targets = (ELECTRON_MASS / thermal_energy) ** 2 * energy_density
+    return scale * targets * integral / energy**2
+
+
+_CYCLOTRON_ENERGY = 1.1576764e-23  # GeV in 1 µG: ħeB / mc
+_FINE_STRUCTURE = 1 / 137.035999
+_HBAR = 6.582119569e-25  # GeV s
+SYNCHROTRON_RATE = math.sqrt(3) / (2 * math.pi) * _FINE_STRUCTURE * _CYCLOTRON_ENERGY / _HBAR
+
+
+def critical_energy(energy: Number, b_field: Number) -> Number:
+    """In GeV, for an `energy` in GeV and a field in µG."""
+    return (1.5 * _CYCLOTRON_ENERGY / ELECTRON_MASS**2) * b_field * energy**2
+
+
+def synchrotron_kernel(x: Array) -> Array:
+    """The synchrotron spectrum in a tangled field, averaged over pitch angles.
+
+    An electron emits `SYNCHROTRON_RATE` × B × kernel(x) / E_γ photons per GeV and s, with
+    x = E_γ / `critical_energy`. This is the fit of Aharonian, Kelner & Prosekin (2010), eq. D7,
+    which is good to 0.2%.
+    """
+    x = jnp.minimum(x, 1e3)
+    y = x ** (2 / 3)
+    rational = (1 + 2.210 * y + 0.347 * y**2) / (1 + 1.353 * y + 0.217 * y**2)
+    return 1.808 * jnp.sqrt(y / (1 + 3.4 * y)) * rational * jnp.exp(-x)

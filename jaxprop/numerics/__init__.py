@@ -1,0 +1,1 @@
+"""General numerical methods: quadrature, interpolation, linear algebra and least squares."""

@@ -1,0 +1,35 @@
+"""Gauss–Legendre rules, and Lagrange interpolation."""
+
+import math
+from functools import cache
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+_legendre_rule = cache(np.polynomial.legendre.leggauss)
+
+
+def gauss_rule(points: int, panels: int = 1) -> tuple[np.ndarray, np.ndarray]:
+    """Nodes and weights on [0, 1], with `points` in each of `panels` equal parts."""
+    nodes, weights = _legendre_rule(points)
+    # Always new arrays: JAX remembers an array's type by identity, across a change of precision.
+    nodes = (np.arange(panels)[:, None] + (nodes + 1) / 2) / panels
+    return nodes.ravel(), np.tile(weights / (2 * panels), panels)
+
+
+def stencil_start(position: Array, points: int, size: int | None = None) -> Array:
+    """The first of the `points` nodes around each `position`, on a grid 0, 1, ... `size` − 1."""
+    first = jnp.floor(position) - (points // 2 - 1)
+    return first if size is None else jnp.clip(first, 0, size - points)
+
+
+def lagrange_stencil(
+    position: Array, points: int, size: int | None = None
+) -> tuple[list[Array], list[Any]]:
+    """The indices of those nodes and their Lagrange weights, each with the shape of `position`."""
+    first, nodes = stencil_start(position, points, size), range(points)
+    x = position - first
+    weights = [math.prod((x - j) / (k - j) for j in nodes if j != k) for k in nodes]
+    return [first.astype(int) + k for k in nodes], weights

@@ -1,0 +1,207 @@
+"""Checks of an observable's input, and warnings where the model's own assumptions fail.
+
+Bad input raises an error where it can be seen, and gives NaN where it is traced.
+"""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxprop.constants import LIGHT_SPEED_PC_PER_YEAR
+from jaxprop.errors import InputError, no_effect, warn
+from jaxprop.model.model import MAX_E_MAX, Model
+from jaxprop.model.population import Population, Source, shared_model
+from jaxprop.observables.emission import Process, emission_matrix
+from jaxprop.parameters.declaration import ENERGY, Number, Range, is_traced, numpy_for
+from jaxprop.runtime.compilation import HostFunction
+from jaxprop.solvers.cooling import cooled_energy, diffusion_lengths, find_track, total_pairs
+
+RADIUS = Range(0, unit="pc", closed=True)
+ANGLE = Range(0, 180 + 1e-5, "degrees", closed=True)
+_TOO_FAST = (
+    "Where advection dominates diffusion, mostly at low energies, the density is too steep for the "
+    "solver's modes. Give Characteristics more modes, cells and steps."
+)
+_THIN_HALO = "The halo is too thin on the sky; raise alfven_mach, or lower the inclination."
+
+
+def checked_array(name: str, values: Any, within: Range) -> Number:
+    values = within.checked(name, values)
+    return values.astype(float) if isinstance(values, jax.core.Tracer) else np.asarray(values)
+
+
+def checked_source(source: Any, *, populations: bool = False) -> Any:
+    """`source`, with every traced leaf in the default float type."""
+    if not isinstance(source, Source if populations else Model):
+        hint = "; take one pulsar with .member(name)" if isinstance(source, Population) else ""
+        raise InputError(f"expected a model such as preset('geminga'), not {type(source)}{hint}")
+    model = shared_model(source)
+    for name, value in model.parameters().items():
+        if getattr(value, "ndim", 0):
+            raise InputError(
+                f"{name} must be one number; use jax.vmap for an array of them", about=name
+            )
+    return jax.tree.map(
+        lambda leaf: leaf.astype(float) if isinstance(leaf, jax.Array) else leaf, source
+    )
+
+
+def warn_if_bounded(model: Model) -> None:
+    """For what is computed in an infinite medium."""
+    if model.galaxy.is_bounded:
+        warn(no_effect("The Slab", "it acts on the flux at Earth, and not on densities or photons"))
+
+
+def nan_unless(physical: Array, model: Model) -> Array:
+    """A factor of 1 where `physical` holds and so does the model; else NaN, in all derivatives."""
+    nan_or_zero = jnp.where(physical & model.is_physical(), 0.0, jnp.nan)
+    return 1 + nan_or_zero * sum(jax.tree.leaves(model))
+
+
+def below_e_max(model: Model, energy: Array) -> tuple[Array, Array]:
+    """Energies that a solver accepts, and a factor: 1, 0 from `e_max` up, NaN if unphysical."""
+    physical = ENERGY.contains(energy)
+    exists = physical & (energy < model.e_max)
+    factor = jnp.where(exists, 1.0, 0.0) * nan_unless(physical, model)
+    return jnp.where(exists, energy, model.e_max / 2), factor
+
+
+def unresolved_reason(source: Source) -> str:
+    return _TOO_FAST if shared_model(source).motion.is_moving else _THIN_HALO
+
+
+def has_unresolved(source: Source, result: Array) -> bool:
+    """Whether pairs without spherical symmetry gave NaN. A traced `result` cannot be checked."""
+    is_checkable = not is_traced(result) and not shared_model(source).is_spherical
+    return is_checkable and bool(np.isnan(result).any())
+
+
+def warn_if_unresolved(source: Source, result: Array) -> Array:
+    if has_unresolved(source, result):
+        warn(
+            f"{np.isnan(result).sum()} of {result.size} values are NaN. {unresolved_reason(source)}"
+        )
+    return result
+
+
+def broadcast(**arrays: Number) -> list[Number]:
+    """Two named arrays, in one shape."""
+    try:
+        return list(numpy_for(arrays).broadcast_arrays(*arrays.values()))
+    except ValueError:
+        shapes = " and ".join(f"{name} {np.shape(array)}" for name, array in arrays.items())
+        raise InputError(
+            f"{shapes} do not broadcast; for every pair, give one a further axis with [:, None]",
+            about=list(arrays),
+        ) from None
+
+
+HALO_HALF_HEIGHT = 5e3  # pc
+MAX_LIGHT_TRAVEL_FRACTION = 0.1  # of the age
+
+
+def _measures(model: Model, low: Array, high: Array) -> Array:
+    # Particles just below the cooling edge have travelled farthest.
+    edge = cooled_energy(model, jnp.asarray(model.e_max))
+    energy = below_e_max(model, jnp.clip(0.9 * edge, low, high)[None])[0]
+    length = diffusion_lengths(model, find_track(model, energy, points=12))[-1, 0]
+    if not model.history.is_continuous:
+        length = jnp.where(edge > low, length, 0.0)  # none of a burst arrives above its edge
+    return jnp.stack([length, model.distance / LIGHT_SPEED_PC_PER_YEAR / model.escape_age])
+
+
+def _of_pulsars(source: Source, low: Array, high: Array) -> Array:
+    if isinstance(source, Population):
+        return source.each(lambda model: _measures(model, low, high))
+    return _measures(source, low, high)[None]
+
+
+_compiled = HostFunction(_of_pulsars, "least")
+
+
+def validity_measures(source: Source, low: float, high: float) -> np.ndarray:
+    """Per pulsar, the diffusion length (pc) and the light-travel time over the age."""
+    return np.asarray(_compiled(source, float(low), float(high)))
+
+
+def validity_warnings(source: Source, low: float, high: float) -> list[str]:
+    """Plain warnings for a flux at Earth between two energies in GeV."""
+    lengths, delays = validity_measures(source, low, high).T
+    escape = (
+        f"the diffusion length passes the Galactic halo's half-height ({HALO_HALF_HEIGHT / 1e3:g} "
+        "kpc), so the flux is overestimated; set galaxy=Slab to let the pairs escape"
+    )
+    causality = (
+        f"the light-travel time is over {MAX_LIGHT_TRAVEL_FRACTION:.0%} of the age, "
+        "where diffusion is a poor description"
+    )
+    model, checks = shared_model(source), {}
+    if not model.galaxy.is_bounded:
+        checks[escape] = lengths / HALO_HALF_HEIGHT
+    if not model.diffusion.is_causal:
+        checks[causality] = delays / MAX_LIGHT_TRAVEL_FRACTION
+    messages = []
+    for problem, ratio in checks.items():
+        worst = [row for row in np.argsort(-ratio) if ratio[row] > 1]
+        if worst and isinstance(source, Population):
+            names = ", ".join(source.names[row] for row in worst[:3])
+            if len(worst) > 3:
+                names += ", ..."
+            messages.append(f"For {len(worst)} of {len(ratio)} pulsars ({names}), {problem}.")
+        elif worst:
+            messages.append(f"For this pulsar, {problem}.")
+    return messages
+
+
+def _cooling_edge(model: Model) -> Array:
+    return cooled_energy(model, jnp.asarray(model.e_max))
+
+
+_compiled_edge = HostFunction(_cooling_edge, "least")
+
+
+def burst_photon_warnings(model: Model, photon_energy: Number, process: Process) -> list[str]:
+    """A warning if photons are wanted at energies (GeV) that a burst's pairs no longer have."""
+    if model.history.is_continuous or is_traced((model, photon_energy)):
+        return []
+    with jax.ensure_compile_time_eval():  # the caller may be tracing something else
+        edge = float(_compiled_edge(model))
+    highest = process.max_photon_energy(model, edge)
+    if not np.any(np.asarray(photon_energy) > highest):
+        return []
+    return [
+        f"This model's history is a burst, whose pairs have all cooled below {edge:.3g} GeV, so "
+        f"its {process.name} photons fade out above {highest:.2g} GeV. A halo at higher energies "
+        "needs history=SpinDown."
+    ]
+
+
+_E_MAX_FACTOR = 20.0
+
+
+def _gain_with_higher_e_max(model: Model, photon_energy: Array, *, process: Process) -> Array:
+    """The factor on the whole halo's flux, with the same injection below the present `e_max`."""
+
+    def flux(e_max: Array) -> Array:
+        changed = model.replace_fields({"e_max": e_max})
+        pair_energy, matrix = emission_matrix(changed, photon_energy, process)
+        pairs = total_pairs(changed, pair_energy) * changed.spectrum.energy_content(changed)
+        return jnp.sum(matrix * pairs)
+
+    higher = jnp.minimum(_E_MAX_FACTOR * model.e_max, 0.99 * MAX_E_MAX)
+    present, extended = jax.vmap(flux)(jnp.stack([model.e_max, higher]))
+    return extended / present
+
+
+_compiled_gain = HostFunction(_gain_with_higher_e_max, "least")
+
+
+def flux_lost_to_e_max(model: Model, photon_energy: float, process: Process) -> float:
+    """What pairs above `e_max` would add at this energy (GeV), as a fraction of the flux."""
+    if not model.history.is_continuous or is_traced(model):
+        return 0.0  # those of a burst have long cooled
+    with jax.ensure_compile_time_eval():
+        return float(_compiled_gain(model, np.array([photon_energy], float), process=process)) - 1

@@ -1,0 +1,295 @@
+"""The electrons and positrons themselves: their flux and dipole at Earth, and their density."""
+
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxprop.constants import FLUX_PER_DENSITY, LIGHT_SPEED_PC_PER_YEAR
+from jaxprop.errors import InputError
+from jaxprop.model.model import Model
+from jaxprop.model.population import Population, Source, shared_model, summed
+from jaxprop.numerics.quadrature import gauss_rule
+from jaxprop.observables import checks
+from jaxprop.parameters.declaration import ENERGY, Number, Range
+from jaxprop.runtime.compilation import on_host, transformable
+from jaxprop.solvers.characteristics import Characteristics
+from jaxprop.solvers.select import refusal, select_solver
+from jaxprop.solvers.solver import DIPOLE, Solver
+from jaxprop.units import CHARGED_FLUX_UNIT
+
+_DIRECTIONS = 48  # in the mean over a sphere
+_MAX_ERROR = 1e-2
+
+
+def positron_flux(model: Source, energy: ArrayLike, *, solver: Solver | None = None) -> Array:
+    """The pulsar's positron flux at Earth, without background or solar modulation.
+
+    Its electron flux is the same. Outside a trace, and with no `solver` given, what the default
+    solver cannot resolve of a moving pulsar is solved again by `Characteristics.precise()`.
+
+    Args:
+        model: a `Model`, or a `Population`, whose fluxes are summed.
+        energy: GeV, of any shape and order.
+        solver: such as `Characteristics.precise()`; by default, one that suits the model.
+
+    Returns:
+        GeV⁻¹ m⁻² s⁻¹ sr⁻¹, with the shape of `energy`.
+
+    Example:
+        >>> geminga = jp.preset("geminga")
+        >>> print(f"{jp.positron_flux(geminga, 100.0):.3g}")
+        1.33e-05
+        >>> derivative = jax.grad(lambda r: jp.positron_flux(geminga.replace(r_star=r), 100.0))
+        >>> print(f"{derivative(50.0):.2g} per pc")
+        7.4e-08 per pc
+    """
+    model = checks.checked_source(model, populations=True)
+    energy = checks.checked_array("energy", energy, ENERGY)
+    flux = _total_flux(model, energy, select_solver(solver, model, energy))
+    if (
+        solver is None
+        and shared_model(model).motion.is_moving
+        and checks.has_unresolved(model, flux)
+    ):
+        finer = _total_flux(model, energy, Characteristics.precise())
+        flux = jnp.where(jnp.isnan(flux), finer, flux)
+    return checks.warn_if_unresolved(model, flux)
+
+
+@transformable("solver")
+def _total_flux(source: Source, energy: Array, solver: Solver) -> Array:
+    return summed(source, lambda model: pulsar_flux(model, energy, solver))
+
+
+def pulsar_flux(model: Model, energy: Array, solver: Solver) -> Array:
+    """`positron_flux` of one pulsar, for arguments that are already checked."""
+    safe, factor = checks.below_e_max(model, energy.ravel())
+    at_earth = solver.local_density(model, safe)
+    return (FLUX_PER_DENSITY * factor * at_earth).reshape(energy.shape)
+
+
+def density(
+    model: Model,
+    energy: ArrayLike,
+    radius: ArrayLike,
+    *,
+    angle: ArrayLike | None = None,
+    solver: Solver | None = None,
+) -> Array:
+    """The number density of electrons plus positrons around the pulsar.
+
+    Args:
+        model: a `Model`.
+        energy: GeV, of any shape.
+        radius: from today's pulsar in pc, of any shape.
+        angle: degrees from the direction of motion, so that 180 is straight behind; or from the
+            field, for `Anisotropic`. It is broadcast against `radius`. Without it, the density is
+            the mean over all directions.
+        solver: as for `positron_flux`.
+
+    Returns:
+        GeV⁻¹ cm⁻³, shape (*energy.shape, *radius.shape).
+
+    Example:
+        >>> jp.density(jp.preset("geminga"), [100.0, 1000.0], [10.0, 50.0, 250.0]).shape
+        (2, 3)
+    """
+    energy = checks.checked_array("energy", energy, ENERGY)
+    radius = checks.checked_array("radius", radius, checks.RADIUS)
+    if angle is not None:
+        radius, angle = checks.broadcast(
+            radius=radius, angle=checks.checked_array("angle", angle, checks.ANGLE)
+        )
+    model = checks.checked_source(model)
+    solver = select_solver(solver, model, energy, radius)
+    checks.warn_if_bounded(model)
+    if model.is_spherical:
+        return spherical_density(model, energy, radius, solver)
+    return checks.warn_if_unresolved(model, _axial_density(model, energy, radius, angle, solver))
+
+
+@transformable("solver")
+def _axial_density(
+    model: Model, energy: Array, radius: Array, angle: Array | None, solver: Solver
+) -> Array:
+    theta: Number
+    weights: Number
+    if angle is None:
+        nodes, weights = gauss_rule(_DIRECTIONS)
+        theta, weights = np.pi * nodes, np.pi / 2 * np.sin(np.pi * nodes) * weights
+    else:
+        theta = jnp.radians(angle).reshape(-1, 1)
+        weights = jnp.where(checks.ANGLE.contains(angle), 1.0, jnp.nan).reshape(-1, 1)
+    along, across = (radius.reshape(-1, 1) * side(theta) for side in (jnp.cos, jnp.sin))
+    safe, factor = checks.below_e_max(model, energy.ravel())
+    estimate = solver.axial_density(model, safe, along.ravel(), across.ravel())
+    values, error = (
+        jnp.sum(a.reshape(len(safe), *along.shape) * weights, axis=-1) for a in estimate
+    )
+    values *= jnp.where(error > _MAX_ERROR * values, jnp.nan, 1.0)
+    if model.history.is_continuous:
+        values = jnp.where((radius.ravel() == 0) & (values > 0), jnp.inf, values)
+    return _checked_density(values, factor, radius).reshape(energy.shape + radius.shape)
+
+
+def _checked_density(values: Array, factor: Array, radius: Array) -> Array:
+    values = jnp.where(factor[:, None] == 0, 0.0, values) * factor[:, None]
+    return values * jnp.where(checks.RADIUS.contains(radius.ravel()), 1.0, jnp.nan)
+
+
+@transformable("solver")
+def spherical_density(model: Model, energy: Array, radius: Array, solver: Solver) -> Array:
+    """`density` of spherically symmetric pairs, for arguments that are already checked."""
+    safe, factor = checks.below_e_max(model, energy.ravel())
+    values = solver.density(model, safe, radius.ravel())
+    return _checked_density(values, factor, radius).reshape(energy.shape + radius.shape)
+
+
+_BACKGROUND = Range(0, unit=CHARGED_FLUX_UNIT, closed=True)
+
+
+def dipole_refusal(source: Source) -> InputError | None:
+    """Why `dipole` cannot be computed, if it cannot."""
+    if isinstance(source, Population) and source.directions is None:
+        return InputError("a population's anisotropy needs each pulsar's ra and dec")
+    return refusal(shared_model(source), DIPOLE)
+
+
+def dipole(
+    model: Source, energy: ArrayLike, *, background: ArrayLike = 0.0, solver: Solver | None = None
+) -> Array:
+    """The positrons' dipole at Earth, 3 D ∇N / (c N). It points to where most of them come from.
+
+    Args:
+        model: a `Model`, or a `Population` with positions, whose dipoles add as vectors.
+        energy: GeV, of any shape.
+        background: an isotropic flux that dilutes it, in GeV⁻¹ m⁻² s⁻¹ sr⁻¹; one number, or one
+            for each energy. For electrons and positrons together, pass half of their background.
+        solver: as for `positron_flux`.
+
+    Returns:
+        A pure number, shape (*energy.shape, 3). For one pulsar the axes are east, north, and
+        towards the pulsar. For a population they are the equatorial x, y and z, with x at ra = 0.
+    """
+    model = checks.checked_source(model, populations=True)
+    energy = checks.checked_array("energy", energy, ENERGY)
+    background = checks.checked_array("background", background, _BACKGROUND)
+    if error := dipole_refusal(model):
+        raise error
+    vector = _dipole(
+        model, energy, background, select_solver(solver, model, energy, asked=[DIPOLE])
+    )
+    return checks.warn_if_unresolved(model, vector)
+
+
+def anisotropy(
+    model: Source, energy: ArrayLike, *, background: ArrayLike = 0.0, solver: Solver | None = None
+) -> Array:
+    """The amplitude of the positrons' dipole at Earth, 3 D |∇N| / (c N).
+
+    Args:
+        model, energy, background, solver: as for `dipole`; energies are in GeV.
+
+    Returns:
+        A pure number, with the shape of `energy`. It is 0 where there is no flux at all.
+    """
+    return _length(dipole(model, energy, background=background, solver=solver))
+
+
+@transformable()
+def _length(vector: Array) -> Array:
+    square = jnp.sum(vector**2, axis=-1)
+    return jnp.where(square == 0, 0.0, jnp.sqrt(jnp.where(square == 0, 1.0, square)))
+
+
+def _flux_and_current(model: Model, energy: Array, solver: Solver) -> Array:
+    """Along a last axis: the flux, then 3 D ∇Φ / c towards east, north and the pulsar."""
+
+    def flux_at(step: Array) -> Array:
+        """With Earth moved towards the pulsar, and then along its path on the sky; pc."""
+        motion = model.motion.rotated(step[-1] / model.distance)
+        moved = model.replace_fields({"distance": model.distance - step[0], "motion": motion})
+        return pulsar_flux(moved, energy, solver)
+
+    axes = jnp.array([[0.0, 0.0, 1.0]])
+    if model.motion.is_moving:
+        axes = jnp.concatenate([axes, model.motion.sky_direction()[None]])
+    derivative = partial(jax.jvp, flux_at, (jnp.zeros(len(axes)),))
+    flux, derivatives = jax.vmap(lambda step: derivative((step,)), out_axes=(None, -1))(
+        jnp.eye(len(axes))
+    )
+    gradient = jnp.sum(derivatives[..., None] * axes, axis=-2)
+    coefficient = solver.diffusion_at_earth(model, energy)
+    current = 3 * coefficient[..., None] * gradient / LIGHT_SPEED_PC_PER_YEAR
+    return jnp.concatenate([flux[..., None], current], axis=-1)
+
+
+def _sky_axes(directions: Array) -> Array:
+    """East, north and the direction itself, in equatorial axes; shape (pulsars, 3, 3)."""
+    ra = jnp.arctan2(directions[:, 1], directions[:, 0])
+    east = jnp.stack([-jnp.sin(ra), jnp.cos(ra), jnp.zeros_like(ra)], axis=1)
+    return jnp.stack([east, jnp.cross(directions, east), directions], axis=1)
+
+
+def _dipole(source: Source, energy: Array, background: Array, solver: Solver) -> Array:
+    return _fluxes_and_dipole(source, energy, background, solver)[1]
+
+
+def fluxes_and_anisotropy(
+    source: Source, energy: Array, background: Array, solver: Solver
+) -> tuple[Array, Array]:
+    """Each pulsar's flux, and `anisotropy`, from one solve. The arguments are already checked."""
+    fluxes, vector = _fluxes_and_dipole(source, energy, background, solver)
+    return fluxes, _length(checks.warn_if_unresolved(source, vector))
+
+
+@transformable("solver")
+def _fluxes_and_dipole(
+    source: Source, energy: Array, background: Array, solver: Solver
+) -> tuple[Array, Array]:
+    of_one = partial(_flux_and_current, energy=energy, solver=solver)
+    if isinstance(source, Population):
+        members, axes = source.each(of_one), _sky_axes(source.directions)
+    else:
+        members, axes = of_one(source)[None], jnp.eye(3)[None]
+    total = jnp.sum(members[..., 0], axis=0) + background
+    total *= jnp.where(background >= 0, 1.0, jnp.nan)
+    currents = (
+        jnp.moveaxis(members[..., 1:], 0, -2) / jnp.where(total == 0, 1.0, total)[..., None, None]
+    )
+    return members[..., 0], jnp.sum(currents[..., None] * axes, axis=(-3, -2))
+
+
+class Ranking(NamedTuple):
+    """Each pulsar's part of a population's flux, the largest first."""
+
+    rows: np.ndarray  # (pulsars,): indices in the population
+    fraction: np.ndarray  # (pulsars,): of the summed E³Φ, averaged over the energies
+    flux: np.ndarray  # (pulsars, energies)
+    anisotropy: np.ndarray | None  # (energies,): of them all
+
+
+@transformable("solver")
+def _fluxes(population: Population, energy: Number, solver: Solver) -> Array:
+    return population.each(lambda model: pulsar_flux(model, energy, solver))
+
+
+def rank(
+    population: Population, energy: np.ndarray, background: np.ndarray | None, solver: Solver
+) -> Ranking:
+    """With a `background` flux at these energies, the same solve gives the anisotropy."""
+    solver = select_solver(solver, population, energy, asked=[] if background is None else [DIPOLE])
+    if background is None:
+        flux, anisotropy = _fluxes(population, energy, solver), None
+    else:
+        arrays = jnp.asarray(energy), jnp.asarray(background)
+        flux, anisotropy = fluxes_and_anisotropy(population, *arrays, solver)
+    flux, anisotropy = on_host((flux, anisotropy))
+    weight = np.sum(flux * energy**3, axis=1)
+    rows = np.argsort(-weight, kind="stable")
+    return Ranking(rows, weight[rows] / (weight.sum() or 1.0), flux[rows], anisotropy)

@@ -1,0 +1,1 @@
+"""How a parameter is declared and named, and the base class of everything that has parameters."""

@@ -1,0 +1,212 @@
+"""A table's cells as numbers: the values, the upper limits, and the total errors."""
+
+import re
+from collections.abc import Callable
+from statistics import NormalDist
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxprop.datasets.measurement import RowError, refuse_rows
+from jaxprop.errors import InputError
+from jaxprop.readers.columns import Column
+from jaxprop.readers.table import Row, Table
+from jaxprop.units import to_number
+
+_ABSENT = ("", "-", "--", "nan")
+_FLAGS = dict.fromkeys(["1", "1.0", "1,0", "true", "t", "yes", "y"], True)
+_FLAGS |= dict.fromkeys(["0", "0.0", "0,0", "false", "f", "no", "n", ""], False)
+
+
+class Cells:
+    def __init__(self, columns: list[Column], rows: list[Row]) -> None:
+        self.columns, self.rows = columns, rows
+
+    def index(self, role: str) -> int | None:
+        return next((i for i, column in enumerate(self.columns) if column.role == role), None)
+
+    def texts(self, index: int) -> np.ndarray:
+        return np.array([row.cells[index] for row in self.rows])
+
+    def numbers(self, index: int, optional: Any = False, strip: str = "") -> np.ndarray:
+        """A column; where `optional` is true, an empty cell is NaN, and NaN is allowed."""
+        numbers, optional = [], np.broadcast_to(optional, len(self.rows))
+        for i, row in enumerate(self.rows):
+            cell = row.cells[index].strip(strip)
+            try:
+                numbers.append(
+                    np.nan if optional[i] and cell.lower() in _ABSENT else to_number(cell)
+                )
+            except InputError as error:
+                raise RowError(i, f"{error} (column {index + 1})") from None
+        is_bad = np.isinf(numbers) | (np.isnan(numbers) & ~optional)
+        refuse_rows(is_bad, f"column {index + 1} is NaN or infinite")
+        return np.array(numbers)
+
+    def flags(self, index: int) -> np.ndarray:
+        flags = [_FLAGS.get(row.cells[index].lower()) for row in self.rows]
+        refuse_rows(
+            np.array([flag is None for flag in flags]), "the upper-limit flag is not 0 or 1"
+        )
+        return np.array(flags)
+
+
+_LEAST_TS = 4.0  # of a detection, as in gammapy
+_PERCENT = r"(\d\d(?:[.,]\d+)?)\s*\\?%"
+_LEVEL_IN_WORDS = re.compile(rf"(?i){_PERCENT}\s*(?:c\.?\s?l\b|confidence|upper limits?)")
+
+
+def _given(cells: Cells, role: str) -> np.ndarray:
+    index = cells.index(role)
+    if index is None:
+        return np.zeros(len(cells.rows), bool)
+    return ~np.isnan(cells.numbers(index, optional=True, strip="< %±"))
+
+
+def _of_flux_points(cells: Cells, note: Callable[[str], None]) -> np.ndarray:
+    """With no flag, a row that states a limit is one, unless its test statistic says otherwise."""
+    has_limit, has_value = _given(cells, "limit_value"), _given(cells, "value")
+    for role, least in (("sqrt_ts", np.sqrt(_LEAST_TS)), ("ts", _LEAST_TS)):
+        if (index := cells.index(role)) is not None:
+            detected = cells.numbers(index, optional=True) >= least
+            return has_limit & ~(has_value & detected)
+    has_error = _given(cells, "error") | _given(cells, "error_high")
+    if both := int(np.sum(has_limit & has_value & has_error)):
+        note(
+            f"{both} rows have both a value and a limit, and with no is_ul column they count as "
+            "limits; to fit the values, add that column, or skip the limits with --columns"
+        )
+    return has_limit
+
+
+def limits_of(
+    cells: Cells, is_flux_points: bool, note: Callable[[str], None]
+) -> tuple[np.ndarray, np.ndarray]:
+    """Two masks over the rows: the upper limits, and the empty bins of flux points."""
+    value, flag = cells.index("value"), cells.index("upper_limit")
+    has_limit_column = cells.index("limit_value") is not None
+    if flag is not None:
+        limits = cells.flags(flag)
+    elif is_flux_points:
+        limits = _of_flux_points(cells, note)
+    else:
+        limits = ~_given(cells, "value") if has_limit_column else np.zeros(len(cells.rows), bool)
+    if value is not None:
+        limits = limits | np.char.startswith(cells.texts(value), "<")
+    if not is_flux_points:
+        return limits, np.zeros_like(limits)
+    empty = ~np.where(
+        limits & has_limit_column, _given(cells, "limit_value"), _given(cells, "value")
+    )
+    if empty.all():
+        raise InputError("every bin is empty")
+    return limits, empty
+
+
+def _labelled_number(table: Table, label: str) -> float | None:
+    """The number after a label; one in percent is turned into a fraction."""
+    found = re.match(r"(\d*[.,]?\d+)\s*(%?)", table.labelled(label))
+    if not found:
+        return None
+    number = float(found[1].replace(",", "."))
+    return number / 100 if found[2] or number > 50 else number
+
+
+def _levels_in(table: Table) -> set[float]:
+    if level := _labelled_number(table, r"confidence[ _-]?level|c\.?l\.?"):
+        return {level}
+    # gammapy puts a limit n_sigma_ul above the best value, and stores that as a two-sided level.
+    if sigmas := _labelled_number(table, "n_sigma_ul"):
+        return {NormalDist().cdf(sigmas)}
+    if two_sided := _labelled_number(table, "ul_conf"):
+        return {(1 + two_sided) / 2}
+    in_words = _LEVEL_IN_WORDS.findall("\n".join(n for n in table.notes() if _is_about_limits(n)))
+    return {float(percent.replace(",", ".")) / 100 for percent in in_words}
+
+
+def _is_about_limits(note: str) -> bool:
+    return re.search(r"(?i)limit|\bULs?\b", note) is not None
+
+
+def stated_level(table: Table, note: Callable[[str], None]) -> float | None:
+    """The one-sided confidence level that a file gives its limits, if it gives just one."""
+    levels = _levels_in(table)
+    if len(levels) == 1 and 0.6 <= min(levels) < 1:
+        return levels.pop()
+    if levels:
+        stated = " and ".join(f"{level:g}" for level in sorted(levels))
+        note(f"the limits' confidence level reads as {stated}, and is not used")
+    return None
+
+
+class Error(NamedTuple):
+    column: Column
+    values: np.ndarray  # in jaxprop's unit; NaN where undefined
+
+    @property
+    def side(self) -> str:
+        return str(self.column.role).partition("_")[2]
+
+
+def _squares(errors: list[Error], note: Callable[[str], None]) -> np.ndarray:
+    """The sum of squares below and above, shape (2, rows)."""
+    by_side: dict[str, Any] = {}
+    for error in errors:
+        by_side[error.side] = by_side.get(error.side, 0) + error.values**2
+    unknown = np.full(len(errors[0].values), np.nan)
+    both, low, high = (by_side.get(side, unknown) for side in ("", "low", "high"))
+    if undefined := int(np.sum(np.isnan(low) != np.isnan(high))):
+        note(
+            f"where one side of an error is undefined, the other is used ({undefined} of the rows)"
+        )
+    sides = np.stack([np.where(np.isnan(low), high, low), np.where(np.isnan(high), low, high)])
+    # Beside its two sides, a symmetric column is their summary, not a further error.
+    return np.where(np.isnan(sides), both, sides)
+
+
+def _systematic(errors: list[Error], note: Callable[[str], None]) -> np.ndarray:
+    """Parts add in quadrature, unless their total is there too."""
+    groups: dict[tuple[str, bool], list[Error]] = {}
+    for error in errors:
+        groups.setdefault((error.column.part, error.column.is_total), []).append(error)
+    squares = {key: _squares(group, note) for key, group in groups.items()}
+    for (_, is_total), total in squares.items():
+        if is_total:
+            return total
+    plain, parts = squares.pop(("", False), None), np.sum(list(squares.values()), axis=0)
+    if plain is None or not squares:
+        return parts if plain is None else plain
+    # "syst" beside "unfolding_error" is the total. Beside "syst_scale", the numbers must say so.
+    named_as_others = any("sys" in error.column.key for error in errors if error.column.part)
+    is_their_sum = len(squares) > 1 and np.nanmedian(np.abs(np.sqrt(parts / plain) - 1)) < 0.05
+    return plain + parts if named_as_others and not is_their_sum else plain
+
+
+def total_errors(
+    errors: list[Error], limits: np.ndarray, note: Callable[[str], None]
+) -> tuple[dict[str, Any], str]:
+    """`Measurement`'s error arguments, and what they were made of, in words."""
+    squares = {}
+    for kind, combine in (("error", _squares), ("stat", _squares), ("syst", _systematic)):
+        if own := [error for error in errors if str(error.column.role).startswith(kind)]:
+            combined = combine(own, note)
+            refuse_rows(np.isnan(combined).any(axis=0) & ~limits, "the error is missing or NaN")
+            squares[kind] = np.nan_to_num(combined)
+    if not squares:
+        return {"error": np.zeros(len(limits))}, "no errors"
+    parts = [kind for kind in ("stat", "syst") if kind in squares]
+    total = squares["error"] if "error" in squares else np.sum([squares[k] for k in parts], 0)
+    systematic = squares.get("syst")
+    if "error" in squares and "stat" in squares:
+        refuse_rows(np.any(total < 0.9 * squares["stat"], 0), "the total error is below the stat")
+        systematic = np.maximum(total - squares["stat"], 0)
+    low, high = np.sqrt(total)
+    arguments = {"error": (low + high) / 2}
+    if np.any(low != high):
+        arguments |= {"error_low": low, "error_high": high}
+    if systematic is not None:
+        arguments["error_syst"] = np.sqrt(systematic).mean(0)
+    said = "total errors" if "error" in squares else " and ".join(parts) + " errors"
+    if any(error.column.part for error in errors):
+        said += f" from {', '.join(error.column.key for error in errors)}"
+    return arguments, said

@@ -1,0 +1,273 @@
+"""`read_data`, from a bundled name, a file or a table in memory; and tables of plain numbers."""
+
+import dataclasses
+import os
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from jaxprop.constants import SYNCHROTRON_BELOW
+from jaxprop.datasets.bundled import SUMMARIES, TABLES
+from jaxprop.datasets.dataset import kind_of, quantities
+from jaxprop.datasets.measurement import MOST_POINTS, Measurement, RowError
+from jaxprop.datasets.photons import aperture_warnings
+from jaxprop.errors import InputError, no_effect, unknown_name, warn
+from jaxprop.readers.cells import stated_level
+from jaxprop.readers.columns import quantity_named
+from jaxprop.readers.convert import Converter
+from jaxprop.readers.formats import opened, tables_in
+from jaxprop.readers.layouts import Layout, check_roles, find_layout
+from jaxprop.readers.selection import Candidate, choose
+from jaxprop.readers.table import Table, split_tables
+from jaxprop.readers.text import MOST_ROWS, read_file
+from jaxprop.runtime.storage import PathLike
+from jaxprop.units import from_text, in_unit, parse_unit
+
+# So many rows are read first, to refuse a data set that is too long before reading all of it.
+_FIRST_ROWS = 2 * MOST_POINTS
+_GEV_POINTS = 100.0  # GeV; photons below this, X-rays too, are never measured for a whole halo
+
+
+def read_data(
+    source: Any,
+    *,
+    quantity: str | None = None,
+    experiment: str | None = None,
+    columns: str | Sequence[str] | None = None,
+    energy_unit: str | None = None,
+    flux_unit: str | None = None,
+    band: float | Sequence[float] | None = None,
+    psf: float | None = None,
+    aperture: float | None = None,
+    pulsar: str | None = None,
+    min_energy: float | None = None,
+    max_energy: float | None = None,
+    confidence_level: float | None = None,
+) -> Any:
+    """Read a measurement; `print` it to see what was understood.
+
+    Args:
+        source: a file; an astropy Table, a pandas DataFrame, a dict of arrays, gammapy's
+            FluxPoints or an array from `crdb.query`; or a bundled name, such as "ams02-2021"; see
+            docs/data.md. HAWC's give a `HaloSummary`.
+        quantity: what the file holds, or which of several to take; see `Measurement`.
+        experiment: which of several to take, by name or by a unique part of it.
+        columns: what each column holds, such as "e_low,e_high,value,error"; see docs/data.md.
+        energy_unit, flux_unit: such as "TeV" and "TeV-1 cm-2 s-1 sr-1". They overrule the file.
+            A unit such as "GeV2 m-2 s-1 sr-1" says that the values are weighted by E³.
+        band: a profile's photon energy, or its lowest and highest, in GeV.
+        psf, aperture: in degrees; see `Measurement`. These and `band` may be texts with a unit,
+            such as "10 arcmin".
+        pulsar, min_energy, max_energy, confidence_level: see `Measurement`. The first and the
+            last overrule the file.
+
+    Returns:
+        A `Measurement` in jaxprop's units, sorted by energy or angle; or a `HaloSummary`.
+
+    Example:
+        >>> jp.read_data("ams02-2021")
+        <Measurement AMS-02 (2021): 74 bins of positrons; 0.5 to 1000 GeV>
+    """
+    of_points: dict[str, Any] = {"psf": psf, "aperture": aperture}
+    of_points |= {"min_energy": min_energy, "max_energy": max_energy}
+    of_points |= {"confidence_level": confidence_level}
+    if isinstance(source, str) and source.lower() in SUMMARIES:
+        options = dict[str, Any](quantity=quantity, experiment=experiment, columns=columns)
+        options |= {"energy_unit": energy_unit, "flux_unit": flux_unit, "band": band}
+        for name, value in (options | of_points).items():
+            if value is not None:
+                warn(no_effect(name, f"{source} holds summary values"))
+        summary = SUMMARIES[source.lower()]
+        return summary if pulsar is None else dataclasses.replace(summary, pulsar=pulsar)
+    wanted = None if quantity is None else quantity_named(str(quantity))
+    if quantity is not None and wanted is None:
+        raise unknown_name("quantity", quantity, quantities())
+    chosen = find_data_set(source, columns, wanted, experiment)
+    converter = Converter(chosen, energy_unit, flux_unit, _photon_band(band, chosen.quantity))
+    if not (converter.kind.unit or converter.is_profile) and converter.flux_unit not in (None, "%"):
+        warn(no_effect("flux_unit", f"a {chosen.quantity} has no unit but %"))
+    data = converted(converter, lambda arrays: Measurement(**arrays, quantity=chosen.quantity))
+    data = data.select(np.argsort(data.energy if data.angle is None else data.angle))
+    if overlapping := int(np.sum(data.overlaps() > 0)):
+        converter.warnings.append(f"bins overlap ({overlapping} times); is an edge mistyped?")
+    if data.upper_limit.all():
+        converter.warnings.append("it holds only upper limits")
+    if confidence_level is None and data.upper_limit.any():
+        of_points["confidence_level"] = stated_level(chosen.table, converter.warnings.append)
+    elif confidence_level is not None and not data.upper_limit.any():
+        warn(no_effect("confidence_level", "the data hold no upper limits"))
+    if pulsar is None and not kind_of(data.quantity).species:
+        pulsar = chosen.table.labelled("pulsar") or None
+    if data.quantity == "gamma-flux" and chosen.guessed and data.energy.max() < SYNCHROTRON_BELOW:
+        data = data.replace(quantity="x-ray-flux")
+    takes_aperture = "aperture" in kind_of(data.quantity).options
+    if takes_aperture and aperture is None:
+        of_points["aperture"] = _stated_aperture(chosen.table, converter.warnings.append)
+
+    text, doubt = chosen.table.text, _implausibility(data, bool(chosen.guessed))
+    if doubt:
+        doubt = f"{text.path}: {doubt}"
+        warn(doubt)
+    for caution in converter.warnings:
+        warn(f"{text.path}: {caution}")
+    data = data.replace(pulsar=pulsar, source=text.path.name, **of_points)
+    for message in aperture_warnings(data, _GEV_POINTS) if takes_aperture else ():
+        warn(message)
+        converter.notes.append("it has no aperture, so it is taken as the whole halo's flux")
+    return data.replace(
+        name=chosen.experiment or text.path.stem,
+        sha256=text.sha256,
+        description=_describe(data, chosen, converter.notes + converter.warnings),
+        doubt=doubt if chosen.guessed or converter.assumed_units else None,
+    )
+
+
+def _stated_aperture(table: Table, caution: Callable[[str], None]) -> Any:
+    stated = table.labelled("aperture")
+    try:
+        return from_text("aperture", stated, "deg") if stated else None
+    except InputError:
+        caution(f"its aperture, {stated[:40]!r}, is no angle; give one with --aperture")
+        return None
+
+
+def _photon_band(band: Any, quantity: str) -> tuple[float, ...] | None:
+    if band is None:
+        return None
+    if "angle" not in kind_of(quantity).options:
+        warn(no_effect("band", f"it is for a surface-brightness, not for {quantity}"))
+        return None
+    return tuple(
+        np.ravel(in_unit("band", from_text("band", band, "GeV"), "GeV")).astype(float).tolist()
+    )
+
+
+def _laid_out(
+    tables: list[Table], columns: Any, quantity: str | None
+) -> list[tuple[Table, Layout]]:
+    names = columns.split(",") if isinstance(columns, str) else columns
+    found, faults = [], []
+    for table in tables:
+        try:
+            layout = find_layout(table, names, quantity)
+            # A workbook or FITS file may hold other tables too, such as the observing times.
+            if table.title and len(tables) > 1:
+                check_roles(layout.columns, needs_errors=False)
+        except InputError as error:
+            if not table.title:
+                raise
+            faults.append(f"{table.title}: {error}")
+        else:
+            table.pad_rows(len(layout.columns))
+            found.append((table, layout))
+    if not found:
+        raise tables[0].text.fault(
+            0, f"found no usable table; name the columns with --columns ({faults[0]})"
+        )
+    return found
+
+
+def find_data_set(
+    source: Any, columns: str | Sequence[str] | None, quantity: str | None, experiment: str | None
+) -> Candidate:
+    if isinstance(source, str):
+        source = TABLES.get(source.lower(), source)
+    is_bare_name = isinstance(source, str | os.PathLike) and Path(source).stem == str(source)
+    if is_bare_name and not os.path.lexists(source):
+        raise unknown_name("data set or file", str(source), [*TABLES, *SUMMARIES])
+    source = opened(source)
+    tables = tables_in(source, _FIRST_ROWS)
+    laid_out = _laid_out(tables, columns, quantity)
+    # The count takes in every line that is no comment, so a cut table has somewhat fewer rows.
+    if sum(len(table.rows) + len(table.preamble) for table in tables) > 0.9 * _FIRST_ROWS:
+        first = None
+        with suppress(InputError):  # the data set that is wanted may come later
+            first = choose(laid_out, quantity, experiment)
+        if first and len(first.rows) > MOST_POINTS:
+            problem = f"{len(first.rows)} points or more is over the limit of {MOST_POINTS}"
+            raise first.table.text.fault(0, problem)
+        laid_out = _laid_out(tables_in(source, MOST_ROWS), columns, quantity)
+    return choose(laid_out, quantity, experiment)
+
+
+def converted(converter: Converter, build: Callable[..., Any], needs_errors: bool = True) -> Any:
+    """`build` of the converted arrays, with every fault traced to its file and line."""
+    table, layout, rows = converter.chosen[:3]
+    if len(rows) > MOST_POINTS:
+        raise table.text.fault(0, f"{len(rows)} points is over the limit of {MOST_POINTS}")
+    header = table.preamble[-1].line if table.preamble else rows[0].line
+    are_all_limits = all(any(cell.startswith("<") for cell in row.cells) for row in rows)
+    try:
+        check_roles(layout.columns, needs_errors and not are_all_limits)
+    except InputError as error:
+        raise table.text.fault(header, f"{error}; name the columns with --columns") from None
+    try:
+        with np.errstate(all="ignore"):
+            return build(converter.arrays())
+    except RowError as error:
+        raise table.text.fault(converter.cells.rows[error.row].line, error.problem) from None
+    except InputError as error:
+        raise table.text.fault(header, error) from None
+
+
+def typical_level(energy: np.ndarray, flux: np.ndarray) -> float:
+    """The median of E³Φ from 5 GeV up."""
+    rows = energy >= 5 if energy.max() >= 5 else np.argmax(energy)
+    return float(np.median(energy[rows] ** 3 * flux[rows]))
+
+
+def _implausibility(data: Measurement, guessed_quantity: bool) -> str | None:
+    plausible = kind_of(data.quantity).plausible_level
+    if plausible is None:
+        return None
+    level, (least, most) = typical_level(data.energy, data.value), plausible
+    if not guessed_quantity:
+        least, most = least / 10, most * 10
+    if least < level < most:
+        return None
+    return (
+        f"read as {data.quantity}, its E^3 flux of {level:.3g} GeV2 m-2 s-1 sr-1 is implausible; "
+        "set the true --quantity, --energy-unit and --flux-unit"
+    )
+
+
+def _describe(data: Measurement, chosen: Candidate, notes: list[str]) -> str:
+    parts = [data.outline(chosen.guessed), *notes]
+    if data.upper_limit.any():
+        level = f" at {data.confidence_level:.1%}" if data.confidence_level else ""
+        parts.append(f"{data.upper_limit.sum()} upper limits{level}")
+    if data.aperture is not None:
+        parts.append(f"within {data.aperture:.4g} degrees")
+    ignored = [column.name for column in chosen.layout.columns if column.role is None]
+    if ignored:
+        parts.append(f"ignored columns {', '.join(ignored)}")
+    about = ", ".join(filter(None, [chosen.layout.format, chosen.experiment]))
+    return f"{chosen.table.text.path.name} ({about}): {'; '.join(parts)}"
+
+
+def read_matrix(path: PathLike) -> np.ndarray:
+    """A square table of numbers, such as a covariance."""
+    table = split_tables(read_file(path).text)[0]
+    table.pad_rows(len(table.rows))
+    return np.array(table.numbers())
+
+
+def read_columns(path: PathLike) -> dict[str, np.ndarray]:
+    """A table of numbers, by the names in its header."""
+    table = tables_in(path, least_numbers=1)[0]
+    if table.headings is not None:
+        names = [heading.name for heading in table.headings]
+        units = [1 if unit is None else parse_unit(unit) for _, unit in table.headings]
+        if None in units:
+            raise table.text.fault(0, f"cannot read the unit of {names[units.index(None)]}")
+        return {n: v * u for n, v, u in zip(names, np.array(table.numbers()).T, units, strict=True)}
+    width = table.width()
+    for line, names in table.header_candidates():
+        if len({name.lower() for name in names if name[:1].isalpha()}) == len(names) == width:
+            table.refuse_strays(line)
+            table.pad_rows(width)
+            return dict(zip(names, np.array(table.numbers()).T, strict=True))
+    raise table.text.fault(table.rows[0].line, f"found no header with {width} different names")

@@ -1,0 +1,120 @@
+"""The one place where users' files become text."""
+
+import codecs
+import gzip
+import hashlib
+import io
+import re
+import warnings
+import zlib
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+from typing import NamedTuple
+
+from jaxprop.errors import InputError
+from jaxprop.runtime.storage import PathLike
+
+MOST_BYTES, MOST_ROWS = 200_000_000, 1_000_000
+_MARKS = [
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+    (codecs.BOM_UTF8, "utf-8-sig"),
+]
+_LOOK_ALIKES = str.maketrans(
+    dict.fromkeys("\u2212\u2010\u2011\u2012\u2013", "-")
+    | dict.fromkeys("\u00a0\u2009\u202f", " ")
+    | dict.fromkeys("\ufeff\u200b\x1a")
+)
+
+
+class Text(NamedTuple):
+    """Where a table came from; `lines` is empty unless that is a text file."""
+
+    path: Path
+    lines: list[str]
+    sha256: str
+
+    def where(self, line: int) -> str:
+        return f"{self.path}, {'line' if self.lines else 'row'} {line}"
+
+    def fault(self, line: int, message: object) -> InputError:
+        return InputError(f"{self.where(line) if line else self.path}: {message}")
+
+
+def _decode(raw: bytes, path: Path) -> str:
+    for mark, encoding in _MARKS:
+        if raw.startswith(mark):
+            return raw.decode(encoding)
+    even, odd = raw[:2000:2].count(0), raw[1:2000:2].count(0)
+    if max(even, odd) > len(raw[:2000]) // 4:
+        return raw.decode("utf-16-be" if even > odd else "utf-16-le")
+    try:
+        return raw.decode("utf-8")
+    except UnicodeDecodeError:
+        # Legacy code pages agree on ASCII, so a wrong one can only garble a name or a unit.
+        warnings.warn(f"{path} is not UTF-8; other letters are read as Windows-1252", stacklevel=1)
+        text = raw.decode("utf-8", errors="surrogateescape")
+        return re.sub("[\udc80-\udcff]", _as_windows, text)
+
+
+def _as_windows(stray: re.Match[str]) -> str:
+    return bytes([ord(stray[0]) - 0xDC00]).decode("cp1252", errors="replace")
+
+
+@dataclass
+class File:
+    path: Path
+    raw: bytes
+
+    @property
+    def is_fits(self) -> bool:
+        return self.raw.startswith(b"SIMPLE  =")
+
+    @property
+    def is_zip(self) -> bool:
+        return self.raw.startswith(b"PK\x03\x04")
+
+    @cached_property
+    def origin(self) -> Text:
+        return Text(self.path, [], hashlib.sha256(self.raw).hexdigest())
+
+    @cached_property
+    def text(self) -> Text:
+        try:
+            text = _decode(self.raw, self.path)
+        except UnicodeDecodeError as error:
+            problem = f"is not valid {error.encoding} text; is it cut short?"
+            raise InputError(f"{self.path} {problem}") from error
+        if "\0" in text:
+            raise InputError(f"{self.path} is not a text file; export it as CSV")
+        text = re.sub(r"\x1b\[[\d;]*m", "", text)  # colours, from a copy out of a terminal
+        text = text.translate(_LOOK_ALIKES).replace("\r\n", "\n").replace("\r", "\n")
+        if text.count("\n") >= MOST_ROWS:
+            raise InputError(f"{self.path} is over the limit of {MOST_ROWS:,} lines")
+        return self.origin._replace(lines=text.split("\n"))
+
+
+def read_file(path: PathLike, most_bytes: int = MOST_BYTES) -> File:
+    """A file's bytes, unpacked if it is gzipped."""
+    path = Path(path)
+    try:
+        with path.open("rb") as stream:
+            # Pipes and devices report no size, so the read is limited as well.
+            too_large = path.stat().st_size > most_bytes
+            raw = b"" if too_large else stream.read(most_bytes + 1)
+        if raw.startswith(b"\x1f\x8b"):
+            raw = gzip.GzipFile(fileobj=io.BytesIO(raw)).read(most_bytes + 1)
+    except (OSError, EOFError, zlib.error) as error:
+        reason = getattr(error, "strerror", None) or error
+        raise InputError(f"cannot read {path}: {reason}") from error
+    if too_large or len(raw) > most_bytes:
+        raise InputError(f"{path} is over the size limit of {most_bytes / 1e6:g} MB")
+    return File(path, raw)
+
+
+def refuse_too_many_rows(path: Path, count: int) -> None:
+    if count > MOST_ROWS:
+        raise InputError(f"{path} is over the limit of {MOST_ROWS:,} rows")

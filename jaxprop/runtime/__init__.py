@@ -1,0 +1,1 @@
+"""How work is run: batching, compilation, parallelism, progress and output files. No physics."""

@@ -1,0 +1,155 @@
+"""Runs large batches in blocks that fit a CPU's cache or a GPU's memory.
+
+The size of a piece of work is its `Solver.cost`.
+"""
+
+import os
+from collections.abc import Callable
+from functools import cache, partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxprop.errors import InputError
+
+MEMORY_VARIABLE = "JAXPROP_DEVICE_MEMORY_GIB"
+# What JAX takes of a T4. It stands in where code for a GPU is compiled without one.
+_USUAL_MEMORY = 11 * 2**30
+# The rest is for inputs and results, and for an estimate that is too low.
+_MEMORY_FRACTION = 0.25
+# 100 energies of the default solver. XLA hands larger arrays to its threads, which costs more
+# than it gains.
+_COST_IN_CACHE = 225_000
+
+
+def device_memory() -> float:
+    """The bytes that JAX may use on a GPU."""
+    given = os.environ.get(MEMORY_VARIABLE)
+    if given is None:
+        return float(_reported_memory())
+    try:
+        gibibytes = float(given)
+    except ValueError:
+        gibibytes = 0.0
+    if not 0 < gibibytes < 1e6:
+        raise InputError(f"{MEMORY_VARIABLE} must be a positive number of GiB, not {given!r}")
+    return gibibytes * 2**30
+
+
+@cache
+def _reported_memory() -> int:
+    reports = [device.memory_stats() or {} for device in jax.local_devices()]
+    least = min(report.get("bytes_limit", _USUAL_MEMORY) for report in reports)
+    # In whole GiB, so that hosts with the same kind of GPU compile the same program.
+    return least // 2**30 * 2**30 or least
+
+
+def rows_in_cache(cost: float) -> int:
+    """How many rows of this cost a CPU takes at once."""
+    return max(1, int(_COST_IN_CACHE // max(cost, 1)))
+
+
+def rows_in_memory(cost: float) -> int:
+    """How many a GPU takes. A solve holds fewer values at once than its cost."""
+    row_bytes = max(cost, 1) * jnp.result_type(float).itemsize
+    return max(1, int(_MEMORY_FRACTION * device_memory() // row_bytes))
+
+
+def map_rows(function: Callable[[Array], Any], size: int, block: int) -> Any:
+    """`function` of the indices 0 to `size` − 1, taken at most `block` at a time."""
+    if size <= block:
+        return function(jnp.arange(size))
+    blocks = -(-size // block)
+    block = -(-size // blocks)
+    # Repeating the last index fills the last block, which spares compiling a shorter one.
+    rows = jnp.minimum(jnp.arange(blocks * block), size - 1).reshape(blocks, block)
+
+    def joined(results: Array) -> Array:
+        return results.reshape(rows.size, *results.shape[2:])[:size]
+
+    return jax.tree.map(joined, lax.map(function, rows))
+
+
+@jax.custom_batching.custom_vmap
+def any_in_batch(flag: Array) -> Array:
+    """`flag`; under `vmap`, whether any is set. A `lax.cond` on it can still skip its work."""
+    return flag
+
+
+@any_in_batch.def_vmap
+def _any_rule(size: int, batched: list[bool], flags: Array) -> tuple[Array, bool]:
+    return any_in_batch(jnp.any(flags)), False
+
+
+_FEWEST_COLUMNS = 32  # in a block; shorter inner loops leave the vector units idle
+
+
+def columnwise(function: Callable[..., Any]) -> Callable[..., Any]:
+    """For a function that treats the last axis of all its arrays as independent columns.
+
+    `vmap` then adds columns instead of an axis, so the inner loops stay long and contiguous.
+    """
+    wrapped = jax.custom_batching.custom_vmap(function)
+
+    @wrapped.def_vmap
+    def rule(size: int, batched: list[bool], *arrays: Array) -> tuple[Any, Any]:
+        def merged(array: Array, is_batched: bool) -> Array:
+            array = array if is_batched else jnp.broadcast_to(array, (size, *array.shape))
+            return _joined(array)
+
+        def split(array: Array) -> Array:
+            return _cut(array, size, arrays[0].shape[-1])
+
+        results = jax.tree.map(split, wrapped(*map(merged, arrays, batched)))
+        return results, jax.tree.map(lambda _: True, results)
+
+    # JAX cannot reverse a `custom_vmap`, so derivatives take the plain function.
+    differentiable = jax.custom_jvp(lambda *arrays: wrapped(*arrays))
+    differentiable.defjvp(partial(jax.jvp, function))
+    return differentiable
+
+
+def in_column_blocks(function: Callable[..., Any], cost: int) -> Callable[..., Any]:
+    """On a CPU, take as many columns at a time as fit the cache. `cost` is one column's."""
+
+    def blocked_on_cpu(*arrays: Array) -> Any:
+        size = arrays[0].shape[-1]
+        blocks = -(-size // max(rows_in_cache(cost), _FEWEST_COLUMNS))
+        if blocks <= 1:
+            return function(*arrays)
+        width = -(-size // blocks)
+
+        def padded(array: Array) -> Array:
+            return jnp.pad(array, [(0, 0)] * (array.ndim - 1) + [(0, -size % blocks)], mode="edge")
+
+        def in_blocks(*arrays: Array) -> Any:
+            pieces = [_cut(padded(array), blocks, width) for array in arrays]
+            results = lax.map(lambda piece: function(*piece), pieces)
+            return jax.tree.map(lambda result: _joined(result)[..., :size], results)
+
+        return lax.platform_dependent(*arrays, cpu=in_blocks, default=function)
+
+    return blocked_on_cpu
+
+
+def _cut(array: Array, blocks: int, width: int) -> Array:
+    """From (..., blocks × width) to (blocks, ..., width)."""
+    return jnp.moveaxis(array.reshape(*array.shape[:-1], blocks, width), -2, 0)
+
+
+def _joined(array: Array) -> Array:
+    """Undo `_cut`."""
+    return jnp.moveaxis(array, 0, -2).reshape(*array.shape[1:-1], len(array) * array.shape[-1])
+
+
+class Implementation(NamedTuple):
+    """One way to compute a result, and its cost, which sizes the blocks."""
+
+    function: Callable[..., Array]
+    cost: int
+
+
+def by_platform(on_cpu: Implementation, default: Implementation, *arrays: Array) -> Array:
+    return lax.platform_dependent(*arrays, cpu=on_cpu.function, default=default.function)

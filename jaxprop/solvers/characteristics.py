@@ -1,0 +1,256 @@
+"""The default solver: the method of characteristics in energy, and radial diffusion on each."""
+
+import math
+from dataclasses import dataclass
+from functools import partial
+from typing import Self
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxprop.errors import InputError, checked_count, require_name
+from jaxprop.model.model import Model
+from jaxprop.model.motion import AtRest
+from jaxprop.numerics.tridiagonal import ALGORITHMS
+from jaxprop.runtime.blocks import Implementation
+from jaxprop.runtime.spectra import spectrum_in_blocks
+from jaxprop.solvers import cooling
+from jaxprop.solvers.interpolation import NODES, interpolated_burst_density
+from jaxprop.solvers.moving.density import density_around, density_at_earth
+from jaxprop.solvers.moving.field import Resolution, distance_from_centre
+from jaxprop.solvers.radial import finite_volumes
+from jaxprop.solvers.radial.adjoint import response
+from jaxprop.solvers.radial.time_stepping import integrate_in_time
+from jaxprop.solvers.solver import (
+    BIRTHPLACE_ZONE,
+    DELAYED_BURST,
+    DIFFUSION,
+    DIPOLE,
+    MOTION,
+    SLAB,
+    Estimate,
+    Solver,
+)
+
+# The absorbing boundary lies so far out that its image term at Earth is e⁻²⁰ of the density.
+_IMAGE_EXPONENT = 20.0
+_CLOSED_FORM_COST = 400  # per energy: its quadratures
+_PROFILE_COST = 6  # of a density at any radius, over that at Earth
+
+
+@dataclass(frozen=True)
+class Characteristics(Solver):
+    """The default solver: diffusion along each energy's cooling track, with no energy grid.
+
+    It keeps the cooling edge sharp. The defaults give fluxes to 1e-3, and `precise()` to 1e-5; see
+    docs/numerics.md.
+
+    Args:
+        cells: radial cells; each jump of D adds one.
+        degree: of the polynomial inside a cell.
+        steps: time steps for a burst's flux; continuous injection and profiles take more.
+        tridiagonal: "thomas", "cyclic" (parallel cyclic reduction), or "auto" for Thomas on a
+            CPU and cyclic reduction elsewhere.
+        modes: Legendre modes of a moving pulsar, an even number; 8 + 2 × `cells` unless given.
+
+    Returns:
+        A solver, for the argument `solver` of any observable and of `Analysis`.
+    """
+
+    cells: int = 4
+    degree: int = 8
+    steps: int = 50
+    tridiagonal: str = "auto"
+    modes: int | None = None
+
+    supports = frozenset({DIFFUSION, MOTION, BIRTHPLACE_ZONE, DELAYED_BURST, SLAB, DIPOLE})
+    incompatible = ((SLAB, MOTION), (SLAB, DIPOLE), (DELAYED_BURST, BIRTHPLACE_ZONE))
+
+    def __post_init__(self) -> None:
+        vars(self)["cells"] = checked_count("cells", self.cells, 4, 1024)
+        vars(self)["degree"] = checked_count("degree", self.degree, 2, 12)
+        vars(self)["steps"] = checked_count("steps", self.steps, 16, 100_000)
+        require_name("tridiagonal algorithm", self.tridiagonal, ALGORITHMS)
+        if self.modes is not None:
+            vars(self)["modes"] = checked_count("modes", self.modes, 4, 128)
+            if self.modes % 2:
+                raise InputError(f"modes must be even, not {self.modes}", about="modes")
+
+    @classmethod
+    def precise(cls, tridiagonal: str = "auto") -> Self:
+        """Settings for fluxes to 1e-5. They need float64.
+
+        Args:
+            tridiagonal: as for `Characteristics`.
+
+        Returns:
+            A solver.
+        """
+        return cls(cells=12, steps=200, tridiagonal=tridiagonal)
+
+    @property
+    def refinement(self) -> int:
+        return max(1, self.cells // 4)
+
+    def cost(self, model: Model, energies: int) -> int:
+        if not _is_spherical_about_release(model):
+            # A continuous history also solves each energy above the cooling edge.
+            solved = energies if model.history.is_continuous else min(energies, NODES)
+            return 4 * solved * self._resolution.coarse().size  # sweeps, and some fine solves
+        steps = 2 * self.steps if model.history.is_continuous else self.steps
+        cells = self.cells + max(model.diffusion.interface_count(model, self.refinement), 1)
+        return energies * cells * (self.degree + 1) * steps
+
+    @property
+    def _resolution(self) -> Resolution:
+        settings = (self.cells, self.degree, self.steps, self.refinement, self.tridiagonal)
+        return Resolution.of(self.modes, *settings)
+
+    def unused_settings(self, model: Model) -> dict[str, str]:
+        if self.modes is not None and _is_spherical_about_release(model):
+            return {"modes": "these pairs are spherically symmetric"}
+        return {}
+
+    def axial_density(self, model: Model, energy: Array, along: Array, across: Array) -> Estimate:
+        if _is_spherical_about_release(model):
+            path = model.motion.speed() * model.escape_age
+            radius = distance_from_centre(along + path, across)
+            density = self.density(model.replace_fields({"motion": AtRest()}), energy, radius)
+            return Estimate(density, jnp.zeros_like(density))
+        return density_around(self._resolution, model, self._track(model, energy), along, across)
+
+    def _moving_at_earth(self, model: Model, energy: Array) -> Array:
+        return density_at_earth(self._resolution, model, energy, partial(self._track, model))
+
+    def local_density(self, model: Model, energy: Array) -> Array:
+        density = self._in_infinite_medium(model, energy)
+        if not model.galaxy.is_bounded:
+            return density
+        cost = _PROFILE_COST * self.cost(model, energy.size)
+        density += spectrum_in_blocks(self._of_images, model, energy, cost=cost)
+        # Where all have escaped, rounding leaves either sign.
+        return jnp.maximum(density, 0.0) * model.galaxy.contains(model)
+
+    def _of_images(self, model: Model, energy: Array) -> Array:
+        """What the boundaries of the Galaxy add at Earth, by the method of images."""
+        distances, weights = model.galaxy.images(model)
+        return jnp.sum(weights * self.density(model, energy, distances), axis=1)
+
+    def _in_infinite_medium(self, model: Model, energy: Array) -> Array:
+        if not _is_spherical_about_release(model):
+            cost = self.cost(model, energy.size)
+            return spectrum_in_blocks(self._moving_at_earth, model, energy, cost=cost)
+        model = _for_earth(_at_release_point(model))
+        cost = self.cost(model, energy.size)
+        in_blocks = partial(spectrum_in_blocks, model=model, energy=energy, has_adjoint=True)
+        if _has_closed_form(model):
+            return in_blocks(self._gaussian_at_earth, cost=_CLOSED_FORM_COST * energy.size)
+        if not self._interpolates(model, energy.size):
+            return in_blocks(self._at_earth, cost=cost)
+        # A GPU takes all energies in the same operations, so interpolating would only add some.
+        interpolated = partial(interpolated_burst_density, self._scaled, self._track)
+        on_cpu = Implementation(interpolated, self.cost(model, NODES))
+        return in_blocks(self._at_earth, cost=cost, on_cpu=on_cpu)
+
+    def diffusion_at_earth(self, model: Model, energy: Array) -> Array:
+        solved = _for_earth(model) if _is_spherical_about_release(model) else model
+        return super().diffusion_at_earth(solved, energy)
+
+    def _interpolates(self, model: Model, energies: int) -> bool:
+        # Whoever asks for finer settings wants more digits than an interpolation keeps.
+        is_fine = self.cells > Characteristics.cells or self.steps > Characteristics.steps
+        # Near the edge, a continuous history's derivative in the age would be off by 2%.
+        return energies > 1.5 * NODES and not model.history.is_continuous and not is_fine
+
+    def _gaussian_at_earth(self, model: Model, energy: Array) -> Array:
+        radius = jnp.reshape(model.distance, 1)
+        return cooling.gaussian_density(model, self._track(model, energy), radius)[:, 0]
+
+    def _at_earth(self, model: Model, energy: Array) -> Array:
+        track = self._track(model, energy)
+        return cooling.pair_normalisation(model, track) * self._scaled(model, track)
+
+    def _scaled(self, model: Model, track: cooling.Track) -> Array:
+        """The density at Earth, over `pair_normalisation`."""
+        schedule, similarity, d_dt = self._prepare(model, track, self.steps)
+        xi = similarity.at(model.distance)
+        visible = xi < finite_volumes.MAX_XI
+        xi = jnp.where(visible, xi, finite_volumes.MAX_XI)
+
+        beyond = self.cells // 4
+        before = self.cells - beyond
+        margin = (jnp.sqrt(xi**2 + _IMAGE_EXPONENT) - xi) / 2
+        indices = np.arange(1, self.cells + 1)[:, None]
+        grid = xi * np.minimum(indices / before, 1)
+        grid = similarity.radius(grid + margin * np.maximum((indices - before) / beyond, 0))
+        grid = jnp.where(visible & (indices == before), model.distance, grid)
+        mesh = finite_volumes.make_mesh(similarity.boundaries, grid)
+        observer = np.arange(len(mesh.edges))[:, None] == mesh.grid_index[before - 1]
+
+        weights, in_cells = observer.astype(grid.dtype), finite_volumes.in_cells(mesh, d_dt)
+        scheme = self.degree, self.tridiagonal
+        density = response(*scheme, weights, mesh.edges, in_cells, schedule.injection)
+        return _clipped_tail(density, visible) * (
+            schedule.amount if model.history.is_continuous else 1
+        )
+
+    def density(self, model: Model, energy: Array, radius: Array) -> Array:
+        if _has_closed_form(model):
+            return cooling.gaussian_density(model, self._track(model, energy), radius)
+        # One mesh serves every radius here, so it is finer than the one built around Earth.
+        schedule, similarity, d_dt = self._prepare(
+            model, self._track(model, energy), 2 * self.steps
+        )
+        fractions = np.arange(1, 3 * self.cells + 1)[:, None] / (3 * self.cells)
+        grid = similarity.radius((finite_volumes.MAX_XI + 0.7) * fractions * (1 + fractions) / 2)
+        mesh = finite_volumes.make_mesh(similarity.boundaries, grid)
+        scheme, in_cells = (self.degree, self.tridiagonal), finite_volumes.in_cells(mesh, d_dt)
+        state = integrate_in_time(*scheme, mesh.edges, in_cells, schedule.injection)
+        visible = radius[:, None] < similarity.radius(jnp.full((1, 1), finite_volumes.MAX_XI))
+        density = finite_volumes.density_at(
+            mesh.edges, state, jnp.where(visible, radius[:, None], grid[0])
+        )
+        return (_clipped_tail(density, visible) * schedule.amount).T
+
+    def _track(self, model: Model, energy: Array) -> cooling.Track:
+        return cooling.find_track(model, energy, points=min(max(20, self.steps // 4), 64))
+
+    def _prepare(
+        self, model: Model, track: cooling.Track, steps: int
+    ) -> tuple[cooling.Schedule, finite_volumes.SimilarityVariable, Array]:
+        """The time steps, the map to ξ, and D dt with shape (shells, steps, energies)."""
+        schedule = cooling.make_schedule(model, track, steps)
+        boundaries, coefficients = model.diffusion.shells(model, schedule.energy, self.refinement)
+        d_dt = coefficients * schedule.duration
+        lengths = 2 * jnp.sqrt(jnp.sum(d_dt, axis=1))
+        return schedule, finite_volumes.SimilarityVariable(boundaries, lengths), d_dt
+
+
+def _is_spherical_about_release(model: Model) -> bool:
+    """Whether the pairs are symmetric about where they were released, as in a fixed medium."""
+    fixed_medium = model.diffusion.is_uniform or not model.motion.carries_zone
+    return not model.motion.is_moving or (fixed_medium and not model.history.is_continuous)
+
+
+def _has_closed_form(model: Model) -> bool:
+    return model.diffusion.is_uniform and not model.history.is_continuous
+
+
+def _at_release_point(model: Model) -> Model:
+    """For pairs that are spherical: the pulsar at rest, where it released them."""
+    if not model.motion.is_moving:
+        return model
+    return model.replace_fields(
+        {"motion": AtRest(), "distance": model.distance_before(model.escape_age)}
+    )
+
+
+def _for_earth(model: Model) -> Model:
+    return model.replace_fields({"diffusion": model.diffusion.for_earth()})
+
+
+def _clipped_tail(density: Array, visible: Array) -> Array:
+    """From particles per steradian, with the rounding noise of the far tail set to zero."""
+    keep = (visible & (density > 0)) | jnp.isnan(density)
+    return jnp.where(keep, density, 0.0) / (4 * math.pi)

@@ -1,0 +1,279 @@
+"""Cooling without diffusion: the track E(t) that ends today at each energy, and the pairs on it.
+
+The tracks are the characteristics of the transport equation in energy.
+"""
+
+from collections.abc import Callable
+from functools import cache
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxprop.constants import FLUX_PER_DENSITY
+from jaxprop.model.model import Model
+from jaxprop.numerics.quadrature import gauss_rule
+from jaxprop.parameters.declaration import Number
+
+_NEWTON_LIMIT = 40
+
+
+class Track(NamedTuple):
+    """Tracks for a batch of energies. Each field has the batch's shape."""
+
+    energy: Array  # today, GeV
+    log_ratio: Array  # ln(first energy / today's energy)
+    start: Array  # yr after birth; later than the release if the track comes down from e_max
+    from_birth: Array  # whether one of the first particles can be at this energy today
+
+
+def along_track(energy: Array, log_ratio: Array, points: int) -> tuple[Array, Array]:
+    """A quadrature in ln E from `energy` up by `log_ratio`: energies, and weights of dE."""
+    nodes, weights = gauss_rule(points)
+    shape = (-1,) + (1,) * jnp.ndim(log_ratio)
+    # Quadratic spacing favours the low energies, where a particle spends its time.
+    rise = (nodes * (1 + nodes) / 2).reshape(shape)
+    energies = jnp.exp(jnp.log(energy) + log_ratio * rise)  # a later logarithm cancels against this
+    return energies, energies * log_ratio * (weights * (nodes + 0.5)).reshape(shape)
+
+
+def cooling_time(model: Model, energy: Array, log_ratio: Array, points: int = 48) -> Array:
+    """The yr it takes to cool from `energy` × exp(`log_ratio`) to `energy` (GeV)."""
+    energies, weights = along_track(energy, log_ratio, points)
+    return jnp.sum(weights / model.loss_rate(energies), axis=0)
+
+
+def find_track(model: Model, energy: Array, points: int) -> Track:
+    """Follow each `energy` (GeV, below `e_max`) back to the first release, or up to `e_max`."""
+    max_log_ratio = jnp.log(model.e_max / energy)
+    # The search stops a little past e_max, so that rounding cannot hide which tracks got there.
+    search_limit = lax.stop_gradient(1.01 * max_log_ratio + 1e-3)
+
+    def residual(log_ratio: Array) -> Array:
+        first = energy * jnp.exp(log_ratio)
+        time_error = cooling_time(model, energy, log_ratio, points) - model.escape_age
+        return time_error * model.loss_rate(first) / first
+
+    def newton_step(log_ratio: Array, residual: Array) -> Array:
+        # A Newton step in 1/E, in which the time is linear for Thomson losses.
+        return jnp.clip(
+            log_ratio - jnp.log1p(jnp.maximum(residual, -0.9)), 1e-3 * log_ratio, search_limit
+        )
+
+    def lost_fraction(typical: Array) -> Array:
+        """1 − E / first energy, if b / E² were everywhere as at the `typical` energy."""
+        fraction = model.escape_age * model.loss_rate(typical) / typical * (energy / typical)
+        return jnp.minimum(fraction, 0.99)
+
+    halfway = energy / (1 - lost_fraction(energy) / 2)
+    guess = jnp.minimum(-jnp.log1p(-lost_fraction(halfway)), search_limit)
+    root = _newton_root(residual, newton_step, guess)
+    from_birth = root < max_log_ratio
+    log_ratio = jnp.where(from_birth, root, max_log_ratio)
+    time_left = model.escape_age - cooling_time(model, energy, log_ratio, points)
+    return Track(
+        energy, log_ratio, model.after_release(jnp.where(from_birth, 0.0, time_left)), from_birth
+    )
+
+
+def cooled_energy(model: Model, first: Array) -> Array:
+    """Today's energy, in GeV, of a particle released first, with the energy `first`."""
+
+    def residual(log_ratio: Array) -> Array:
+        energy = first * jnp.exp(-log_ratio)
+        time_error = cooling_time(model, energy, log_ratio) - model.escape_age
+        return time_error * model.loss_rate(energy) / energy
+
+    def newton_step(log_ratio: Array, residual: Array) -> Array:
+        return log_ratio + jnp.log1p(jnp.maximum(-residual, -0.9))
+
+    guess = jnp.log1p(model.escape_age * model.loss_rate(first) / first)
+    return first * jnp.exp(-_newton_root(residual, newton_step, guess))
+
+
+def _newton_root(
+    residual: Callable[[Array], Array], newton_step: Callable[[Array, Array], Array], guess: Array
+) -> Array:
+    """The root of `residual`, whose derivative is 1 there. It is differentiated implicitly."""
+    # Newton's method squares the error, so after a change this small it is negligible.
+    small = 1e-5 if guess.dtype == jnp.float64 else 3e-4
+
+    def unconverged(state: tuple[Array, Array, int]) -> Array:
+        _, is_active, count = state
+        return jnp.any(is_active) & (count < _NEWTON_LIMIT)
+
+    def search(residual: Callable[[Array], Array], guess: Array) -> Array:
+        def iterate(state: tuple[Array, Array, int]) -> tuple[Array, Array, int]:
+            log_ratio, is_active, count = state
+            better = jnp.where(is_active, newton_step(log_ratio, residual(log_ratio)), log_ratio)
+            return better, jnp.abs(better - log_ratio) > small * better, count + 1
+
+        return lax.while_loop(unconverged, iterate, (guess, jnp.ones(guess.shape, bool), 0))[0]
+
+    return lax.custom_root(residual, lax.stop_gradient(guess), search, lambda _, change: change)
+
+
+# Steps are uniform in E to minus this power, and so nearly uniform in ∫ D dt for any usual D(E).
+_GRID_EXPONENT = 0.35
+_START_ORDER = 6
+# A continuous history's steps stop growing after about 1 / _BEND of the track.
+_GROWTH_LIMIT = 5.0
+
+
+class Schedule(NamedTuple):
+    """Arrays of shape (steps + 1, energies), from the start of each track to today."""
+
+    energy: Array  # GeV
+    duration: Array  # dt per step, yr
+    time: Number  # since birth, yr; None for a burst
+    injection: Array  # pairs injected at each step, as a multiple of `amount`
+    amount: Array  # shape (energies,): in today's GeV⁻¹, over the cm³ in a pc³
+
+
+def _position(track: Track, remaining: Number) -> tuple[Array, Array]:
+    """The energy with the fraction `remaining` of the steps still to go, and its derivative."""
+    span = -jnp.expm1(-_GRID_EXPONENT * track.log_ratio)
+    # As one exponential, since XLA then cancels the slow logarithm in a power law of D.
+    energy = jnp.exp(jnp.log(track.energy) - jnp.log1p(-remaining * span) / _GRID_EXPONENT)
+    return energy, energy * span / (_GRID_EXPONENT * (1 - remaining * span))
+
+
+def burst_amount(model: Model, track: Track) -> Array:
+    """A burst's pairs per GeV today, over the cm³ in a pc³."""
+    first = track.energy * jnp.exp(track.log_ratio)
+    # Cooling compresses an interval dE by the ratio of the loss rates.
+    compression = model.loss_rate(first) / model.loss_rate(track.energy)
+    return jnp.where(track.from_birth, model.injected(first) * compression, 0.0)
+
+
+def burst_schedule(model: Model, track: Track, steps: int) -> Schedule:
+    energy, derivative = _position(track, 1 - np.arange(steps + 1)[:, None] / steps)
+    duration = derivative / (steps * model.loss_rate(energy))
+    injection = jnp.broadcast_to(np.eye(steps + 1, 1), energy.shape)
+    return Schedule(energy, duration, None, injection, burst_amount(model, track))
+
+
+@cache
+def _start_weights(steps: int) -> np.ndarray:
+    """Gregory's weights, which keep a sum high-order although the source starts abruptly."""
+    bernoulli = [-1 / 2, 1 / 12, 0.0, -1 / 120, 0.0, 1 / 252]
+    powers = np.vander(np.arange(_START_ORDER), increasing=True).T
+    weights = np.ones(steps + 1)
+    weights[:_START_ORDER] += np.linalg.solve(powers, bernoulli[:_START_ORDER])
+    return weights
+
+
+def _discrete_step(offset: Array) -> Array:
+    """A unit step at `offset` = 0 (in steps), as weights that sum smooth functions to 4th order."""
+    x = jnp.clip(jnp.abs(offset), 0, 2)
+    # The integral of the cardinal function of cubic interpolation.
+    near = x - x**2 / 4 - x**3 / 3 + x**4 / 8
+    far = 1 / 2 + (2 - x) ** 2 / 12 - (2 - x) ** 4 / 24
+    return 0.5 + jnp.where(offset < 0, -1, 1) * jnp.where(x < 1, near, far)
+
+
+def continuous_schedule(
+    model: Model, track: Track, steps: int, final_refinement: float = 0.0
+) -> Schedule:
+    """`final_refinement`, from 0 to below 1, shortens today's steps by that fraction."""
+    # Steps grow geometrically from the history's time scale, and then stay uniform.
+    _, first_derivative = _position(track, 1.0)
+    first_dt = first_derivative / model.loss_rate(track.energy * jnp.exp(track.log_ratio))
+    scale = (model.history.time_scale(model.age) + track.start) / first_dt
+    small = 1 / (2 + 1 / (_GROWTH_LIMIT * scale))
+    growth = _GROWTH_LIMIT - jnp.log(small)
+    total = jnp.log1p(small * jnp.expm1(growth))
+
+    def at(progress: Array) -> tuple[Array, Array]:
+        progress = progress[:, None]
+        grown = small * jnp.expm1(
+            growth * (progress + final_refinement * progress * (1 - progress))
+        )
+        energy, derivative = _position(track, 1 - jnp.log1p(grown) / total)
+        derivative *= 1 + final_refinement * (1 - 2 * progress)
+        return energy, derivative * growth * (grown + small) / ((1 + grown) * total * steps)
+
+    # Simpson's rule on the half steps gives the time since birth.
+    energy, energy_step = at(jnp.arange(2 * steps + 1) / (2 * steps))
+    dt_per_step = energy_step / model.loss_rate(energy)
+    lengths = (dt_per_step[:-2:2] + 4 * dt_per_step[1::2] + dt_per_step[2::2]) / 6
+    time = track.start + jnp.pad(jax.lax.associative_scan(jnp.add, lengths), ((1, 0), (0, 0)))
+    energy, energy_step = energy[::2], energy_step[::2]
+
+    def above(step_energy: Number) -> Array:
+        log_ratio = jnp.log(step_energy / track.energy)
+        inside = (log_ratio > 0) & (log_ratio < track.log_ratio)
+        log_ratio = jnp.where(inside, log_ratio, track.log_ratio / 2)
+        remaining = jnp.expm1(-_GRID_EXPONENT * log_ratio) / jnp.expm1(
+            -_GRID_EXPONENT * track.log_ratio
+        )
+        crossing = steps * jnp.log1p(jnp.expm1((1 - remaining) * total) / small) / growth
+        if final_refinement:
+            discriminant = (1 + final_refinement) ** 2 - 4 * final_refinement * crossing / steps
+            crossing *= 2 / (1 + final_refinement + jnp.sqrt(discriminant))
+        smooth = _discrete_step(crossing - jnp.arange(steps + 1)[:, None])
+        return jnp.where(inside, smooth, jnp.where(step_energy <= track.energy, 1.0, 0.0))
+
+    rate = model.history.rate(time, model.age) * model.injected(energy, above)
+    injection = _start_weights(steps)[:, None] * rate * energy_step / model.loss_rate(track.energy)
+    # Solving for injections of order one keeps float32 clear of underflow.
+    size = jax.lax.stop_gradient(jnp.max(jnp.abs(injection), axis=0))
+    amount = jnp.where(size > 1e-30, size, 1.0)
+    return Schedule(energy, dt_per_step[::2], time, injection / amount, amount)
+
+
+def make_schedule(
+    model: Model, track: Track, times: int, final_refinement: float = 0.0
+) -> Schedule:
+    """`times` times for a burst, and twice as many for a continuous history."""
+    if model.history.is_continuous:
+        return continuous_schedule(model, track, 2 * times - 1, final_refinement)
+    return burst_schedule(model, track, times - 1)
+
+
+def total_pairs(model: Model, energy: Array) -> Array:
+    """∫ N dV with N in GeV⁻¹ cm⁻³ and V in pc³, for 1-D `energy`. Diffusion has no part in it."""
+    track = find_track(model, energy, points=32)
+    if not model.history.is_continuous:
+        return burst_amount(model, track)
+    steps = 127
+    schedule = continuous_schedule(model, track, steps)
+    return schedule.amount * jnp.sum(_start_weights(steps)[::-1, None] * schedule.injection, axis=0)
+
+
+def diffusion_lengths(model: Model, track: Track, refinement: int = 1, points: int = 48) -> Array:
+    """λ = 2 √(∫ D dt) along each track, in pc, shape (shells, energies)."""
+    energies, weights = along_track(track.energy, track.log_ratio, points)
+    _, coefficients = model.diffusion.shells(model, energies, refinement)
+    return 2 * jnp.sqrt(jnp.sum(coefficients * (weights / model.loss_rate(energies)), axis=1))
+
+
+def gaussian_density(model: Model, track: Track, radius: Array) -> Array:
+    """The closed form for a burst in one zone: pairs per GeV and cm³, (energies, radii)."""
+    length = diffusion_lengths(model, track)[0, :, None]
+    profile = jnp.exp(-jnp.square(radius / length)) / (jnp.sqrt(jnp.pi) * length) ** 3
+    return burst_amount(model, track)[:, None] * profile
+
+
+_FLOOR_FLUX = 0.1  # E³Φ in GeV² m⁻² s⁻¹ sr⁻¹, at an efficiency of 1
+
+
+def pair_normalisation(model: Model, track: Track) -> Array:
+    """A burst is solved for one particle; this factor gives all of them. Shape (energies,)."""
+    if model.history.is_continuous:
+        return jnp.ones_like(track.energy)
+    return burst_amount(model, track)
+
+
+def error_floor(model: Model, energy: Array) -> Array:
+    """The density below which errors count as absolute; see docs/numerics.md."""
+    return _FLOOR_FLUX / FLUX_PER_DENSITY * model.efficiency / energy**3
+
+
+def scaled_error_floor(model: Model, track: Track) -> Array:
+    """`error_floor` for one particle. It is 1, far above any density, where there are no pairs."""
+    model, track = lax.stop_gradient((model, track))
+    pairs = pair_normalisation(model, track)
+    return jnp.where(pairs > 0, jnp.clip(error_floor(model, track.energy) / pairs, 1e-35, 1.0), 1.0)

@@ -1,0 +1,63 @@
+"""Names and messages stay text, in LaTeX and on a legacy console."""
+
+import contextlib
+import dataclasses
+import io
+import re
+
+import pytest
+from paths import DATA, ROOT
+
+import jaxprop as jp
+from jaxprop.datasets.bundled import SUMMARIES, TABLES
+from jaxprop.runtime.text import in_latex
+
+HOSTILE = "γ★ fit\n\\input{x}\r^^M\u2028% 天"
+
+
+@pytest.fixture(scope="module")
+def result():
+    stored = jp.load_result(ROOT / "fits" / "geminga-ams02")
+    return dataclasses.replace(stored, warnings=[f"Degenerate: {HOSTILE}"], converged=False)
+
+
+@pytest.mark.parametrize(
+    ("text", "latex"),
+    [
+        ("γ = 2, r★", r"$\gamma$ = 2, r$\star$"),
+        ("λΔΕς", r"$\lambda$$\Delta$E$\sigma$"),
+        ("Ė, Hervé, e\u0301", r"\.{E}, Herv\'{e}, \'{e}"),
+        ("a_b\n50% m⁻²", r"a\_b 50\% m$^-$$^2$"),
+        ("天", "(U+5929)"),
+    ],
+)
+def test_latex_for_a_name(text, latex):
+    assert in_latex(text) == latex
+
+
+def test_nothing_leaves_a_comment_or_a_cell(result):
+    table = jp.compare({HOSTILE: result, HOSTILE.replace("\n", "\t"): result})
+    latex = table.to_latex()
+    comments, tabular = latex.split("\\begin{tabular}")
+    assert all(line.startswith("% Warning") for line in comments.splitlines())
+    assert latex.isascii()
+    assert "^^" not in latex
+    assert not re.search(r"\\input|(?<!\\)%", tabular)
+    rows = [line for line in tabular.splitlines() if "&" in line]
+    assert all(row.count("&") == 2 and row.endswith(r"\\") for row in rows)
+    assert len(str(table).splitlines()) == len(rows) + len(table.warnings)
+
+
+def test_everything_prints_on_a_windows_console(result, geminga):
+    bundled = [jp.read_data(name) for name in TABLES | SUMMARIES]
+    for data in bundled:
+        assert str(data).isascii()
+    named = bundled[0].replace(name="χ² 天", description=None)
+    pulsars = jp.Population.of(geminga, ["γ"]), jp.read_catalogue(DATA / "two_pulsars.csv")
+    console = io.TextIOWrapper(io.BytesIO(), encoding="cp1252")
+    with contextlib.redirect_stdout(console):
+        print(
+            named, [named], *bundled, *pulsars, jp.Analysis(data=named), result, jp.compare(result)
+        )
+    console.seek(0)
+    assert console.read().startswith("chi² ?: 74 points")

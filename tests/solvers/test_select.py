@@ -1,0 +1,87 @@
+"""The choice of a solver, and the table of combinations in docs/physics.md."""
+
+import dataclasses
+import re
+from itertools import product
+
+import jax.numpy as jnp
+import pytest
+from paths import ROOT
+
+import jaxprop as jp
+from jaxprop.solvers.select import select_solver
+from jaxprop.solvers.solver import DIFFUSION, DIPOLE, FEATURES, Solver
+
+CHANGES = {
+    "A moving pulsar": {"motion": jp.Moving(100.0)},
+    "A birthplace zone": {"motion": jp.Moving(100.0, zone="birthplace")},
+    "A burst with a `release_time`": {"release_time": 1e4},
+    "Other transport": {"diffusion": jp.Superdiffusion()},
+    "A `Slab`": {"galaxy": jp.Slab()},
+    "The dipole": {},
+}
+
+
+def is_solved(features, solver=None):
+    """By what a user would call, with nothing compiled."""
+    # The birthplace zone's motion has to win over the plain one.
+    changes = {k: v for name in CHANGES if name in features for k, v in CHANGES[name].items()}
+    observable = jp.dipole if "The dipole" in features else jp.positron_flux
+    try:
+        model = jp.Model(**changes)
+        select_solver(solver, model, asked=[DIPOLE] if observable is jp.dipole else [])
+    except jp.InputError as error:
+        with pytest.raises(jp.InputError, match=re.escape(str(error))):
+            observable(jp.Model(**changes), 10.0, solver=solver)
+        return False
+    return True
+
+
+def test_the_docs_table_of_combinations():
+    section = (ROOT / "docs" / "physics.md").read_text("utf-8").split("## What can be combined")[1]
+    lines = re.findall(r"^\|(.*)\|$", section.split("\n## ")[0], re.MULTILINE)
+    (_, *columns), _, *rows = ([cell.strip() for cell in line.split("|")] for line in lines)
+    table = {name: dict(zip(columns, cells, strict=True)) for name, *cells in rows}
+    assert list(table) == list(CHANGES)
+    assert len(table) == len(FEATURES) - 1  # all but ordinary diffusion
+    for first, second in product(CHANGES, CHANGES):
+        expected = "" if first == second else "yes" if is_solved({first, second}) else "no"
+        assert table[first][second] == expected, (first, second)
+    for name in CHANGES:
+        expected = "yes" if is_solved({name}, jp.OperatorSplitting()) else "no"
+        assert table[name]["`OperatorSplitting`"] == expected, name
+
+
+@dataclasses.dataclass(frozen=True)
+class Silent(Solver):
+    """It declares nothing."""
+
+    def density(self, model, energy, radius):
+        return jnp.ones((len(energy), len(radius)))
+
+    def cost(self, model, energies):
+        return energies
+
+
+class Ordinary(Silent):
+    supports = frozenset({DIFFUSION})
+
+
+@pytest.mark.parametrize("feature", CHANGES)
+def test_a_new_solver_gets_only_what_it_declares(geminga, feature):
+    assert not is_solved({feature}, Ordinary())
+    assert not is_solved(set(), Silent())
+    assert jp.positron_flux(geminga, 10.0, solver=Ordinary()) > 0
+
+
+def test_superdiffusion_is_never_solved_as_ordinary_diffusion(geminga):
+    model = geminga.replace(diffusion=jp.Superdiffusion())
+    for call in (
+        lambda solver: jp.density(model, 10.0, 5.0, solver=solver),
+        lambda solver: jp.surface_brightness(model, 10.0, 1.0, solver=solver),
+        lambda solver: jp.Analysis(model, solver=solver),
+    ):
+        with pytest.raises(jp.InputError, match="only ordinary diffusion, not Superdiffusion"):
+            call(Ordinary())
+    with pytest.warns(UserWarning, match="solver has no effect.*GreensFunctions"):
+        jp.Analysis(model, solver=jp.Characteristics.precise())
