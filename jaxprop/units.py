@@ -125,7 +125,7 @@ def as_table(
     return table
 
 
-_NUMBER = re.compile(r"[+-]?((\d+[.,]?\d*|[.,]\d+)([ed][+-]?\d+)?|nan|inf(inity)?)", re.I | re.A)
+_NUMBER = re.compile(r"[+-]?((\d+([.,]\d*)?|[.,]\d+)([ed][+-]?\d+)?|nan|inf(inity)?)", re.I | re.A)
 
 
 def is_number(cell: str) -> bool:
@@ -149,23 +149,32 @@ _OF_FLUXES |= dict.fromkeys(["degree", "degrees"], "deg")
 _OF_FLUXES |= dict.fromkeys(
     ["n", "nuc", "ph", "photon", "photons", "particles", "ct", "counts", "none"], ""
 )
+_OF_FLUXES |= {word.lower(): word for word in ["Hz", "kHz", "MHz", "GHz", "THz"]}
+_JANSKYS = {"jy", "mjy", "ujy", "njy", "kjy"}  # read as written, since mJy and MJy both occur
 _OF_PULSARS = {
-    word.lower(): word
-    for word in ["pc", "kpc", "yr", "kyr", "Myr", "Gyr", "ms", "Hz", "W", "J", "mas"]
+    word.lower(): word for word in ["pc", "kpc", "yr", "kyr", "Myr", "Gyr", "ms", "W", "J", "mas"]
 }
 _OF_PULSARS |= dict.fromkeys(["yrs", "year", "years"], "yr")
+# What else stands in a row of units.
+_OF_ROWS = {"hms", "dms", "h", "d", "mjd", "g", "gauss", "mag", "nm", "um", "km", "k", "type"}
 _ANGLE_MARKS = {"°": "deg", "'": "arcmin", "′": "arcmin", '"': "arcsec", "″": "arcsec"}
-_SUPERSCRIPTS = str.maketrans("⁰¹²³⁴⁵⁶⁷⁸⁹⁻⁺·⋅×[]", "0123456789-+   ()")
+_SUPERSCRIPTS = str.maketrans("⁰¹²³⁴⁵⁶⁷⁸⁹⁻⁺·⋅×[]µμ", "0123456789-+   ()uu")
 _TOKEN = re.compile(
-    r"(?i)\s*(\d(?:\.\d+)?e[+-]?\d+|10(?=\^|-)|1(?![\d.])|0\.0*1|10+|[a-z]+|[()/])"
-    r"(?:\^?([+-]?\d+(?:\.\d+)?))?"
+    r"(?i)\s*(\d(?:\.\d+)?e[+-]?\d+|10(?=[-+^])|1(?![\d.])|0\.0*1|10+|[a-z]+|[()/])"
+    r"(?:(?<![(/])\^?([+-]?\d+(?:\.\d+)?))?"
 )
 
 
 def _tokens(text: str) -> list[tuple[str, float]]:
     """Each word or sign with its power; none if `text` holds anything else."""
-    text = re.sub(r"\\(mathrm|rm|text|cdot|times|[,; ])", " ", text)
+    if len(text) > 400:
+        return []
+    # LaTeX's commands, and ROOT's.
+    text = re.sub(r"\\(mathrm|rm|text|[,; ])|[\\#](cdot|times|upoint)", " ", text)
+    text = re.sub(r"10(?=[⁰¹²³⁴⁵⁶⁷⁸⁹])", "10^", text)
     text = re.sub(r"[${}]", "", text.translate(_SUPERSCRIPTS).replace("**", "^"))
+    # astropy writes GeV^1.7 as GeV(17/10).
+    text = re.sub(r"(?<=\w)\^?\((-?\d+)/([1-9]\d*)\)", lambda m: f"^{int(m[1]) / int(m[2])}", text)
     text = re.sub(r"\s*\^\s*(?:\(([+-]?[\d.]+)\))?", r"^\1", text)
     text = re.sub(r"[*~#]|\.(?!\d)", " ", text).strip()
     if len(text) > 200 or _TOKEN.sub("", text) or text.count("(") != text.count(")"):
@@ -194,7 +203,7 @@ def _product(tokens: Iterator[tuple[str, float]]) -> Any:
 def parse_unit(text: str) -> Any:
     """An astropy unit, or None if `text` is no unit."""
     tokens = _tokens(text)
-    if not tokens or any(abs(power) > 30 for _, power in tokens):
+    if not tokens or any(abs(power) > (60 if word == "10" else 30) for word, power in tokens):
         return None
     try:
         return _product(iter(tokens))
@@ -202,42 +211,81 @@ def parse_unit(text: str) -> Any:
         return None
 
 
+def _words(text: str) -> set[str]:
+    return {word.lower() for word, _ in _tokens(text) if word.isalpha()}
+
+
 def looks_like_unit(text: str) -> bool:
     """For text that may well be a name: astropy would take "min" and "stat" for units too."""
-    words = [word.lower() for word, _ in _tokens(text) if word.isalpha()]
-    return bool(words) and set(words) <= _OF_FLUXES.keys() and parse_unit(text) is not None
+    words = _words(text)
+    return bool(words) and words <= {*_OF_FLUXES, *_JANSKYS} and parse_unit(text) is not None
+
+
+def is_unit_cell(cell: str) -> bool:
+    """Whether a row of units can hold this: a unit, a power of ten, a dash or nothing."""
+    cell = cell.strip(' "').replace(":", "")
+    if re.fullmatch(r"[-=_|.\[\] ]*|[\[(]?(1|%|1e[-+]?\d+|10[-+^]+\d+)[)\]]?", cell[:200]):
+        return True
+    words = _words(cell)
+    return bool(words) and words <= {*_OF_FLUXES, *_JANSKYS, *_OF_PULSARS, *_OF_ROWS}
+
+
+def without_logarithm(unit: str | None) -> tuple[str | None, bool]:
+    """The unit inside "dex(...)" or "log(...)", and whether it stood in one."""
+    inside = re.fullmatch(r"(?:dex|log(?:10)?)\s*(?:\((.*)\))?", (unit or "").strip())
+    return (inside[1] or None, True) if inside else (unit, False)
 
 
 def factor_to(text: str, unit: str) -> float | None:
     """What turns numbers in the unit `text` into `unit`; None if nothing can."""
     if text == unit:
         return 1.0
+    if {text, unit} <= {"GeV", "deg", "Hz", "m", CHARGED_FLUX_UNIT}:
+        return None
     parsed = parse_unit(text)
     return float(parsed.to(unit)) if parsed is not None and parsed.is_equivalent(unit) else None
 
 
-def axis_scale(text: str, unit: str) -> float:
-    """The factor to "GeV" or to "deg"."""
-    if (factor := factor_to(text, unit)) is None:
-        example = "MeV, GeV, TeV or GV" if unit == "GeV" else "deg or arcmin"
-        raise InputError(f"{text!r} is not a unit such as {example}; set it with --energy-unit")
-    return factor
+def in_gev(values: np.ndarray, text: str, of_photons: bool) -> np.ndarray | None:
+    """Energies in the unit `text`, or photons' frequencies or wavelengths; None for other units."""
+    if (factor := factor_to(text, "GeV")) is not None:
+        return values * factor
+    if not of_photons or not (factor_to(text, "Hz") or factor_to(text, "m")):
+        return None
+    from astropy.units import spectral
+
+    return np.where(values == 0, 0, parse_unit(text).to("GeV", values, spectral()))
 
 
-def flux_scale(text: str, per_steradian: bool) -> tuple[float, float] | None:
-    """The factor to GeV^power m⁻² s⁻¹ (sr⁻¹), and that power; None if `text` is no such unit."""
-    if text == CHARGED_FLUX_UNIT and per_steradian:
-        return 1.0, -1.0
-    unit, rest = parse_unit(text), "m-2 s-1 sr-1" if per_steradian else "m-2 s-1"
+def is_per_frequency(text: str) -> bool:
+    """Whether this is the unit of a flux per Hz, such as Jy."""
+    has_frequency = any(word.endswith(("hz", "jy")) for word in _words(text))
+    return has_frequency and not any(_as_flux(parse_unit(text), sr) for sr in (True, False))
+
+
+def _as_flux(unit: Any, per_steradian: bool) -> tuple[float, float] | None:
     if unit is None:
         return None
-    in_si = unit.decompose()
+    in_si, rest = unit.decompose(), "m-2 s-1 sr-1" if per_steradian else "m-2 s-1"
     power = dict(zip(map(str, in_si.bases), in_si.powers, strict=True)).get("kg", 0)
     wanted = parse_unit(rest) * parse_unit("GeV") ** power
     try:
         return float(unit.to(wanted)), float(power)
     except ValueError:
         return None
+
+
+def flux_scale(text: str, per_steradian: bool) -> tuple[float, float] | None:
+    """The factor to GeV^power m⁻² s⁻¹ (sr⁻¹), and that power; None if `text` is no such unit."""
+    if text == CHARGED_FLUX_UNIT and per_steradian:
+        return 1.0, -1.0
+    unit = parse_unit(text)
+    if unit is not None and is_per_frequency(text):
+        from astropy.constants import h
+        from astropy.units import Unit
+
+        unit = unit / Unit(h)  # since dE = h dν
+    return _as_flux(unit, per_steradian)
 
 
 def from_text(name: str, value: Any, unit: str) -> Any:

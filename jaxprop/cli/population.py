@@ -24,6 +24,11 @@ _SELECTION = ("max_distance", "min_age", "max_age", "recycled")
 @click.option("--max-age", type=options.QUANTITY, metavar="YR", help="1e7 by default.")
 @click.option("--recycled", is_flag=True, default=None, help="Keep recycled pulsars.")
 @options.repeatable("--override", metavar="PULSAR.NAME=VALUE", help="Such as Geminga.distance=250.")
+@click.option(
+    "--catalogue-columns",
+    metavar="NAMES",
+    help="What each column holds, such as name,skip,distance,age,edot; or name=ID,distance=D1.",
+)
 @options.output_options
 @options.analysis_options
 def population(
@@ -81,7 +86,7 @@ def _reuse_population(config: Any, path: Path, flags: dict[str, Any]) -> None:
         _apply_selection(config, config.folder / table["catalogue"], flags)
     else:
         reason = f"{path} lists its pulsars; to select anew, name the catalogue before it"
-        warn_of_flags(flags, (*_SELECTION, "override"), reason)
+        warn_of_flags(flags, (*_SELECTION, "override", "catalogue_columns"), reason)
 
 
 def _apply_selection(config: Any, catalogue: Path, flags: dict[str, Any]) -> None:
@@ -94,6 +99,8 @@ def _apply_selection(config: Any, catalogue: Path, flags: dict[str, Any]) -> Non
         warn(no_effect("The config's list of pulsars", f"they are taken from {catalogue}"))
         table = {}
     table |= {key: flags[key] for key in _SELECTION if flags[key] is not None}
+    if flags["catalogue_columns"] is not None:
+        table["columns"] = flags["catalogue_columns"]
     given = {k: numbers(k, v) for k, v in assignments("--override", flags["override"]).items()}
     overrides = without_parameters(flattened(table.get("overrides", {})), given) | given
     table = table | {"catalogue": str(catalogue.absolute()), "overrides": overrides}

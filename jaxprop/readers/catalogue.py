@@ -1,7 +1,7 @@
 """Selects pulsars from a catalogue, and accounts for every one left out."""
 
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -15,12 +15,13 @@ from jaxprop.model.model import Model
 from jaxprop.model.population import Population
 from jaxprop.parameters.declaration import Range, as_number
 from jaxprop.parameters.names import local_name, range_of, split_name, unit_warnings
-from jaxprop.readers.pulsars import Pulsar, derive, records_of, shklovskii_fraction
+from jaxprop.readers.pulsars import Pulsar, Record, derive, records_of, shklovskii_fraction
 from jaxprop.runtime.text import printable
 from jaxprop.units import as_table
 
 _USUAL_TAU0 = 1e4  # yr; it gives the released energies of Fang et al. (2018) to 2%
 _OVERRIDABLE = {name: range_of(name) for name in ("distance", "age", "edot", "energy")} | ASTROMETRY
+_MOST_LISTED = 40
 
 
 @dataclass(frozen=True, repr=False)
@@ -32,12 +33,14 @@ class Catalogue:
         skipped: the name of each other one, and the reason.
         with_energy: the names of those whose released energy was stated instead of derived.
         tau0: yr, if it was stated.
+        ignored_columns: the table's columns that were left out.
     """
 
     pulsars: tuple[Pulsar, ...]
     skipped: tuple[tuple[str, str], ...]
     with_energy: frozenset[str] = frozenset()
     tau0: float | None = None
+    ignored_columns: tuple[str, ...] = ()
 
     def __len__(self) -> int:
         return len(self.pulsars)
@@ -47,7 +50,13 @@ class Catalogue:
         reasons = Counter(reason for _, reason in self.skipped).most_common()
         total = len(self) + len(self.skipped)
         lines = [f"{len(self)} of {total} pulsars selected; {len(self.skipped)} skipped"]
-        return "\n".join(lines + [f"{count:7d}  {reason}" for reason, count in reasons])
+        lines += [f"{count:7d}  {reason}" for reason, count in reasons]
+        if ignored := self.ignored_columns:
+            more = (
+                f", and {len(ignored) - _MOST_LISTED} more" if len(ignored) > _MOST_LISTED else ""
+            )
+            lines.append(f"ignored columns {', '.join(ignored[:_MOST_LISTED])}{more}")
+        return "\n".join(lines)
 
     @printable
     def __repr__(self) -> str:
@@ -114,6 +123,15 @@ def _ceiling(name: str, value: Any, unit: str) -> float:
     return value if value == np.inf else Range(0, unit=unit).checked(name, value)
 
 
+def _unusable(record: Record, measured: Pulsar, overridden: Pulsar) -> str | None:
+    """The reason to skip a pulsar that has a zero, unless an override replaces it."""
+    for key, value in record.unusable.items():
+        name = {"DIST": "distance", "P0": "age", "F0": "age"}.get(key, key.lower())
+        if getattr(measured, name) == getattr(overridden, name):
+            return f"its {key} is {'negative' if value < 0 else f'{value:g}'}"
+    return None
+
+
 def _warn_of_unused(
     pulsars: list[Pulsar], skipped: Mapping[str, str], overrides: Mapping[str, float]
 ) -> None:
@@ -156,6 +174,7 @@ def read_catalogue(
     recycled: bool = False,
     tau0: float = _USUAL_TAU0,
     overrides: Mapping[str, float] | None = None,
+    columns: str | Sequence[str] | Mapping[str, str] | None = None,
 ) -> Catalogue:
     """Read and select pulsars; `print` the result to see what was skipped.
 
@@ -169,6 +188,8 @@ def read_catalogue(
             A continuous history has its own.
         overrides: such as {"Geminga.distance": 250}, for distance, age, edot, energy, the
             position or the proper motion. They apply before the selection.
+        columns: what each column holds, such as "name,skip,distance [kpc],age,edot"; or which
+            column holds a value, such as "distance=D1" or {"distance": "D1"}.
 
     Returns:
         A `Catalogue`, whose `population(model)` can be solved and fitted.
@@ -184,24 +205,27 @@ def read_catalogue(
     max_distance = _ceiling("max_distance", max_distance, "pc")
     max_age = _ceiling("max_age", max_age, "yr")
     overrides = in_equatorial(overrides or {})
-    records = records_of(source)
+    records, ignored_columns = records_of(source, columns)
     pulsars, seen = [derive(record) for record in records], set()
     damaged = {p.name: r.faults[0] for p, r in zip(pulsars, records, strict=True) if r.faults}
     if records and len(damaged) == len(records):
         raise records[0].faults[0]
     for record, pulsar in zip(records, pulsars, strict=True):
-        if pulsar.name.lower() in seen:
+        name = pulsar.name.lower().removeprefix("psr").strip(" _")
+        if name in seen:
             raise InputError(f"{record.where}: {pulsar.name} is listed twice")
-        seen.add(pulsar.name.lower())
+        seen.add(name)
 
     as_measured = {pulsar.name: pulsar for pulsar in pulsars}
     pulsars = _overridden(pulsars, overrides)
     selected, skipped = [], []
-    for p in pulsars:
+    for record, p in zip(records, pulsars, strict=True):
+        unusable = _unusable(record, as_measured[p.name], p)
         if p.age and p.edot and not p.energy:
             p = p._replace(energy=p.edot * p.age * SECONDS_PER_YEAR * (1 + p.age / tau0))
         reasons = {
             f"damaged: {damaged.get(p.name)}": p.name in damaged,
+            str(unusable): unusable is not None,
             "recycled": p.recycled and not recycled,
             "not spinning down": p.spinning_up and not p.age,
             "no age or period derivative": not p.age,
@@ -225,4 +249,5 @@ def read_catalogue(
         skipped=tuple(sorted(skipped)),
         with_energy=frozenset(pulsar.name for pulsar in pulsars if pulsar.energy),
         tau0=stated_tau0,
+        ignored_columns=tuple(ignored_columns),
     )

@@ -9,18 +9,60 @@ import numpy as np
 
 from jaxprop.datasets.measurement import RowError, refuse_rows
 from jaxprop.errors import InputError
-from jaxprop.readers.columns import Column
-from jaxprop.readers.table import Row, Table
-from jaxprop.units import to_number
+from jaxprop.readers.columns import BOUNDS, ERRORS, FLUXES, Column
+from jaxprop.readers.table import Row, Table, is_placeholder
+from jaxprop.units import is_number, to_number
 
-_ABSENT = ("", "-", "--", "nan")
-_FLAGS = dict.fromkeys(["1", "1.0", "1,0", "true", "t", "yes", "y"], True)
-_FLAGS |= dict.fromkeys(["0", "0.0", "0,0", "false", "f", "no", "n", ""], False)
+_ABSENT = ("", "-", "--", "---", "...", "nan", "null", "none")
+_FLAGS = dict.fromkeys(["1", "1.0", "1,0", "true", "t", "yes", "y", "<", "ul"], 1.0)
+_FLAGS |= dict.fromkeys(["0", "0.0", "0,0", "false", "f", "no", "n"], 0.0)
+_FLAGS |= dict.fromkeys([*_ABSENT, "-1", "-99", "-999"], np.nan)
+_TIMES_TEN = re.compile(
+    r"(?i)^(?:1?\s*[x×*]\s*)?(?:10\^?\{?\(?(?=[-+])|10\^\{?\(?|e)([-+]?\d+)\)?\}?$"
+)
+
+
+def _numbers_in(cells: list[str]) -> np.ndarray:
+    return np.array([to_number(cell) if is_number(cell) else np.nan for cell in cells])
+
+
+def powers_of_ten(cells: list[str]) -> np.ndarray:
+    """Cells as numbers, "×10^-3" among them; NaN for any other text."""
+    return _numbers_in([_TIMES_TEN.sub(r"1e\1", cell) for cell in cells])
+
+
+def _placeholders(column: Column, numbers: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """Which of a column's numbers stand for no value. `values` are those of the value column."""
+    suspect = np.array(list(map(is_placeholder, numbers)))
+    if column.is_log:
+        return suspect & (np.abs(numbers) >= 99)
+    if column.role in ("limit_value", "e_low", "e_high"):
+        return (suspect & (numbers < 0)) | ((numbers == 0) & (column.role == "limit_value"))
+    # A flux may be negative, and an error have a sign, so these must also be out of scale.
+    real = [number for number in (*numbers, *values) if not is_placeholder(number)]
+    largest = np.nanmax(np.abs([0, *real])) or np.inf
+    is_unsigned = column.role in ERRORS and (numbers[~suspect] > 0).any()
+    is_unsigned &= not (numbers[~suspect] < 0).any()
+    return suspect & ((numbers < (0 if is_unsigned else -10 * largest)) | (numbers > 1e4 * largest))
 
 
 class Cells:
+    """The rows of one data set. `placeholders` are the numbers that were taken as empty cells."""
+
     def __init__(self, columns: list[Column], rows: list[Row]) -> None:
-        self.columns, self.rows = columns, rows
+        self.columns, self.rows = columns, [Row(line, list(cells)) for line, cells in rows]
+        self.placeholders: set[float] = set()
+        index = self.index("value")
+        values = np.zeros(0) if index is None else _numbers_in([r.cells[index] for r in rows])
+        for index, column in enumerate(columns):
+            if column.role in (*FLUXES, "e_low", "e_high"):
+                numbers = _numbers_in([row.cells[index] for row in rows])
+                for row in np.flatnonzero(_placeholders(column, numbers, values)):
+                    self.placeholders.add(float(numbers[row]))
+                    self.rows[row].cells[index] = ""
+
+    def keep(self, rows: np.ndarray) -> None:
+        self.rows = [row for row, is_kept in zip(self.rows, rows, strict=True) if is_kept]
 
     def index(self, role: str) -> int | None:
         return next((i for i, column in enumerate(self.columns) if column.role == role), None)
@@ -41,14 +83,25 @@ class Cells:
                 raise RowError(i, f"{error} (column {index + 1})") from None
         is_bad = np.isinf(numbers) | (np.isnan(numbers) & ~optional)
         refuse_rows(is_bad, f"column {index + 1} is NaN or infinite")
-        return np.array(numbers)
+        is_log = self.columns[index].is_log and self.columns[index].role not in ERRORS
+        return 10 ** np.array(numbers) if is_log else np.array(numbers)
 
     def flags(self, index: int) -> np.ndarray:
-        flags = [_FLAGS.get(row.cells[index].lower()) for row in self.rows]
-        refuse_rows(
-            np.array([flag is None for flag in flags]), "the upper-limit flag is not 0 or 1"
-        )
-        return np.array(flags)
+        """1 or 0; NaN where the cell is blank."""
+        flags = np.array([_FLAGS.get(row.cells[index].lower(), -1) for row in self.rows])
+        refuse_rows(flags < 0, "the upper-limit flag is not 0 or 1")
+        return flags
+
+    def row_scale(self) -> Any:
+        """What each row's fluxes are multiplied by."""
+        scale = 1.0
+        if (index := self.index("exponent")) is not None:
+            scale = 10 ** self.numbers(index)
+        if (index := self.index("scale")) is not None:
+            factors = powers_of_ten(self.texts(index).tolist())
+            refuse_rows(~(factors > 0), f"the scale is no number above 0 (column {index + 1})")
+            scale = scale * factors
+        return scale
 
 
 _LEAST_TS = 4.0  # of a detection, as in gammapy
@@ -63,18 +116,25 @@ def _given(cells: Cells, role: str) -> np.ndarray:
     return ~np.isnan(cells.numbers(index, optional=True, strip="< %±"))
 
 
-def _of_flux_points(cells: Cells, note: Callable[[str], None]) -> np.ndarray:
-    """With no flag, a row that states a limit is one, unless its test statistic says otherwise."""
-    has_limit, has_value = _given(cells, "limit_value"), _given(cells, "value")
+def _has_an_error(cells: Cells) -> np.ndarray:
+    found = np.zeros(len(cells.rows), bool)
+    for index, column in enumerate(cells.columns):
+        if column.role in (*ERRORS, *BOUNDS):
+            found |= np.abs(cells.numbers(index, optional=True, strip="< %±")) > 0
+    return found
+
+
+def _limits_with_no_flag(cells: Cells, rows: np.ndarray, note: Callable[[str], None]) -> np.ndarray:
+    """A flux point that states a limit is one, unless its test statistic says otherwise."""
+    has_limit, has_value = rows & _given(cells, "limit_value"), _given(cells, "value")
     for role, least in (("sqrt_ts", np.sqrt(_LEAST_TS)), ("ts", _LEAST_TS)):
         if (index := cells.index(role)) is not None:
             detected = cells.numbers(index, optional=True) >= least
             return has_limit & ~(has_value & detected)
-    has_error = _given(cells, "error") | _given(cells, "error_high")
-    if both := int(np.sum(has_limit & has_value & has_error)):
+    if both := int(np.sum(has_limit & has_value & _has_an_error(cells))):
         note(
-            f"{both} rows have both a value and a limit, and with no is_ul column they count as "
-            "limits; to fit the values, add that column, or skip the limits with --columns"
+            f"{both} rows have both a value and a limit, and with no is_ul they count as limits; "
+            "to fit the values, give that flag, or skip the limits with --columns"
         )
     return has_limit
 
@@ -84,20 +144,21 @@ def limits_of(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Two masks over the rows: the upper limits, and the empty bins of flux points."""
     value, flag = cells.index("value"), cells.index("upper_limit")
-    has_limit_column = cells.index("limit_value") is not None
-    if flag is not None:
-        limits = cells.flags(flag)
-    elif is_flux_points:
-        limits = _of_flux_points(cells, note)
+    flags = np.full(len(cells.rows), np.nan) if flag is None else cells.flags(flag)
+    limits, blank = flags == 1, np.isnan(flags)
+    has_limit, has_value = _given(cells, "limit_value"), _given(cells, "value")
+    if has_limit.any():
+        limits |= has_limit & ~(has_value & (_has_an_error(cells) | ~blank))
+        # A column that only ever marks limits is blank for "no".
+        if is_flux_points and ((flags == 0).any() or not (flags == 1).any()):
+            limits |= _limits_with_no_flag(cells, blank, note)
+    if value is None:
+        limits |= True
     else:
-        limits = ~_given(cells, "value") if has_limit_column else np.zeros(len(cells.rows), bool)
-    if value is not None:
-        limits = limits | np.char.startswith(cells.texts(value), "<")
+        limits |= np.char.startswith(cells.texts(value), "<")
     if not is_flux_points:
         return limits, np.zeros_like(limits)
-    empty = ~np.where(
-        limits & has_limit_column, _given(cells, "limit_value"), _given(cells, "value")
-    )
+    empty = ~np.where(limits & (cells.index("limit_value") is not None), has_limit, has_value)
     if empty.all():
         raise InputError("every bin is empty")
     return limits, empty
@@ -112,14 +173,41 @@ def _labelled_number(table: Table, label: str) -> float | None:
     return number / 100 if found[2] or number > 50 else number
 
 
-def _levels_in(table: Table) -> set[float]:
+def _is_one_sided(cells: Cells, level: float) -> bool:
+    """UL_CONF is one-sided in fermipy's tables, and two-sided in gammapy's.
+
+    fermipy's are known by their columns, or by how many errors their limits lie above the values.
+    """
+    two_sided = NormalDist().inv_cdf((1 + level) / 2)
+    if abs(two_sided - round(two_sided)) < 1e-4:  # gammapy's whole n_sigma_ul
+        return False
+    if {column.key for column in cells.columns} & {"loglike", "ref_dnde_e_min"}:
+        return True
+    found = [cells.index(role) for role in ("limit_value", "value", "error_high", "error")]
+    indices = [index for index in found if index is not None][:3]
+    if (
+        None in found[:2]
+        or len(indices) < 3
+        or len({cells.columns[i].unit for i in indices} - {None}) > 1
+    ):
+        return False
+    limit, value, error = (_numbers_in(cells.texts(index).tolist()) for index in indices)
+    sigmas = ((limit - value) / np.where(error > 0, error, np.nan)).tolist()
+    sigmas = [sigma for sigma in sigmas if sigma > 0]
+    return bool(sigmas) and bool(abs(np.median(sigmas) / NormalDist().inv_cdf(level) - 1) < 0.05)
+
+
+def _levels_in(table: Table, cells: Cells) -> set[float]:
     if level := _labelled_number(table, r"confidence[ _-]?level|c\.?l\.?"):
         return {level}
+    limits = cells.index("limit_value")
+    if limits is not None and (percent := re.search(r"(?<!\d)\d\d\b", cells.columns[limits].key)):
+        return {int(percent[0]) / 100}
     # gammapy puts a limit n_sigma_ul above the best value, and stores that as a two-sided level.
     if sigmas := _labelled_number(table, "n_sigma_ul"):
         return {NormalDist().cdf(sigmas)}
-    if two_sided := _labelled_number(table, "ul_conf"):
-        return {(1 + two_sided) / 2}
+    if level := _labelled_number(table, "ul_conf"):
+        return {level if level >= 1 or _is_one_sided(cells, level) else (1 + level) / 2}
     in_words = _LEVEL_IN_WORDS.findall("\n".join(n for n in table.notes() if _is_about_limits(n)))
     return {float(percent.replace(",", ".")) / 100 for percent in in_words}
 
@@ -128,9 +216,9 @@ def _is_about_limits(note: str) -> bool:
     return re.search(r"(?i)limit|\bULs?\b", note) is not None
 
 
-def stated_level(table: Table, note: Callable[[str], None]) -> float | None:
+def stated_level(table: Table, cells: Cells, note: Callable[[str], None]) -> float | None:
     """The one-sided confidence level that a file gives its limits, if it gives just one."""
-    levels = _levels_in(table)
+    levels = _levels_in(table, cells)
     if len(levels) == 1 and 0.6 <= min(levels) < 1:
         return levels.pop()
     if levels:

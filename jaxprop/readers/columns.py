@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from jaxprop.datasets.dataset import quantities
 from jaxprop.errors import unknown_name
-from jaxprop.units import factor_to, looks_like_unit, parse_unit
+from jaxprop.units import factor_to, looks_like_unit, parse_unit, without_logarithm
 
 _POSITRON, _ELECTRON = r"(?:e\+|positrons?|1e\+)", r"(?:e-|electrons?|1e-)"
 _BOTH = rf"(?:{_POSITRON}(?:\+|and|plus)?{_ELECTRON}|{_ELECTRON}(?:\+|and|plus)?{_POSITRON})"
@@ -18,6 +18,14 @@ _PATTERNS = {
     "surface-brightness": r"(?:surface-?)?brightness",
     "gamma-flux": r"gamma(?:-?rays?)?(?:-?flux)?|photons?",
 }
+# Words in the names of columns and fractions that are something other than the measurement.
+NOT_MEASURED = re.compile(
+    r"model|(?<![a-z])(?:mod|(?:best)?fit(?:ted)?|sim|mc|bkg?|bg)(?![a-z])|predict|expect|theor"
+    r"|simulat|background|contamin|resid|sensitiv"
+)
+_OTHER_FRACTION = re.compile(
+    r"(?:background|bkg|contamination|proton|hadron|signal|containment|confusion|time)[ -]?frac\w*"
+)
 
 
 def _compact(text: str) -> str:
@@ -39,10 +47,12 @@ def quantities_mentioned(text: str) -> set[str]:
     """The quantities that free text speaks of. Another ratio gives "ratio"."""
     text = re.sub(r"[(){}$^]", "", text.lower().replace("⁺", "+").replace("⁻", "-"))
     text = re.sub(r"\s*([+/])\s*(?=e[-+l]|pos)", r"\1", text.replace("_", " "))
+    text = _OTHER_FRACTION.sub(" ", text)
     text = re.sub(
         r"(all|positron|surface|gamma)[ -](?=electron|lepton|frac|bright|ray)", r"\1", text
     )
     text = re.sub(r"(?<=ron)s? (and|plus) (?=electron|positron)", "+", text)
+    text = re.sub(r"(?<=ron)s?[ -](?=(?:electron|positron)s? (?:flux|spectr))", "+", text)
     found: set[str] = set()
     for quantity, pattern in _PATTERNS.items():
         if quantity == "positrons" and re.search(r"(e[-+]|rons?)/[a-z]|\bratio\b", text):
@@ -53,17 +63,21 @@ def quantities_mentioned(text: str) -> set[str]:
     return found
 
 
-AXES = ("energy", "e_low", "e_high", "angle", "angle_low", "angle_high")
+ENERGIES = ("energy", "e_low", "e_high")
+ANGLES = ("angle", "angle_low", "angle_high")
+OFFSETS = ("e_below", "e_above")  # a bin's edges, as distances from its centre
+AXES = (*ENERGIES, *OFFSETS, *ANGLES)
 ERRORS = tuple(
     f"{kind}{side}" for kind in ("error", "stat", "syst") for side in ("", "_low", "_high")
 )
 BOUNDS = ("bound_low", "bound_high")
-_OTHERS = ("upper_limit", "limit_value", "experiment", "quantity", "skip")
-ROLES = (*AXES, "value", *ERRORS, *BOUNDS, *_OTHERS)
+FLUXES = ("value", "limit_value", *ERRORS, *BOUNDS)
+ROLES = (*AXES, *FLUXES, "upper_limit", "scale", "exponent", "experiment", "quantity", "skip")
 
 _LOW = r"lower|low|lo|minus|min|down|dn|neg|left|inf|l|n|m"
 _HIGH = r"upper|up|high|hi|plus|max|pos|right|sup|u|p"
 _ENERGY = r"(?:kinetic|total)?energy|rigidity|ekin|tkin|ekn|etot|ek|e|r|x|t"
+_FREQUENCY = r"frequency|freq|nu|ν|wavelength|lambda|λ"
 _MIDDLE = r"mean|ref|cent(?:re|er|ral)|ctr|mid|avg|aver(?:age)?|median"
 _ERROR = (
     r"statistical|systematic(?:al|s(?!ta))?|stat|sta|syst(?!ot)|sys|error(?:s(?!ta|ys|up))?|err"
@@ -77,18 +91,36 @@ _NAMES_AN_ERROR = re.compile(
 )
 # What else may have an error, besides the flux; and words that only mean the flux.
 _NOT_THE_FLUX = re.compile(
-    rf"(?:on|of|in)?(?:{_MIDDLE})?(?:{_ENERGY}|angle|theta|time|index|excess|acceptance|exposure"
+    rf"(?:on|of|in)?(?:{_MIDDLE})?(?:{_ENERGY}|{_FREQUENCY}|angle|theta|time|index|excess|acceptance|exposure"
     rf"|(?:n|nb|num|number(?:of)?)?(?:events?|evts?|ev|counts?|signal)|n|number)(?:{_MIDDLE})?"
 )
 _THE_FLUX = re.compile(
-    r"positrons?|electrons?|lepton|flux|frac(?:tion)?|ratio|dnde|value|brightness|intensity|norm$"
+    r"positrons?|electrons?|lepton|(?:energy|^e)?flux|frac(?:tion)?|ratio|dnde|value|brightness|intensity|norm$"
     r"|relative|rel|percent|abs(?:olute)?|^(?:data|d(?:elta)?)?(?:y|j|f|phi)?$|^(?:on|of|in)|\d"
 )
 _LABELS = {
     "upper_limit": r"(?:data)?(?:is)?(?:upperlim(?:it)?|uplim|ul)",
-    "limit_value": r"(?:e2?)?(?:dnde|flux|norm)(?:ul|upperlimit)",
+    "limit_value": r"(?:e2?|energy)?(?:dnde|flux|norm)(?:ul|upperlim(?:it)?)(?:\d\d)?",
     "experiment": r"(?:sub)?exp(?:eriment)?(?:name)?|dataset|instrument",
     "quantity": r"(?:data)?(?:quantity|qty)(?:name)?|species|particle",
+}
+# An exact name of the value is made of these words alone.
+_EXACT_WORD = re.compile(
+    r"[xyjfe]|s|phi|nu|[ex]?(?:flux|dnde|dn|de|norm|value|val|data|measured|observed|intensity|energy"
+    r"|surface|brightness|differential|density|frac(?:tion)?|(?:posi|elec)trons?|leptons?|photons?"
+    r"|gamma|rays?|all|and|plus)+[ex]?"
+)
+_LOGARITHM = re.compile(r"(?i)(?:log_?\{?10\}?|log|lg)(?!like)[\s_]*(?:\(([^()]*)\)$|(.+))")
+_POWER_OF_TEN = re.compile(r"(?:10(?:\^|\*\*)\(?|10(?=-)|(?<![a-wyz\d.])1e)([-+]?\d\d?)(?!\d)")
+_SUPERSCRIPTS = str.maketrans("⁰¹²³⁴⁵⁶⁷⁸⁹⁻φ·", "0123456789-j*")
+# How a name says that its values carry a power of E; the power is the first group, or as given.
+_WEIGHTS = {
+    r"(?<![a-z])(?:[er](?:\^|\*\*)?|(?:e_?k(?:in)?|e_?gamma|t)\^)\(?(\d(?:\.\d+)?)(?!\d)": None,
+    r"(?<=flux)x?e\^?(\d(?:\.\d+)?)": None,
+    r"(?<![a-z])(?:nu|ν|v)[\s_*]*(?=f_?(?:nu|ν|v)\b)": 2.0,
+    r"(?<![a-z/])e(?:\s*[*×]\s*|[\s_]x[\s_]|[\s_]*(?=dn/?de))(?=flux|dn|j|phi)": 1.0,
+    r"(?<=flux|dnde|n/de)(?:\s*[*×]\s*|[\s_]x[\s_])e(?![\w^*+-])": 1.0,
+    r"(?<=dn/d)\s*ln\s*(?=e)": 1.0,
 }
 
 
@@ -98,6 +130,9 @@ class Column(NamedTuple):
     unit: str | None = None
     weight: float | None = None  # the power of E that the name says the values carry
     part: str = ""  # of an error: which contribution it is, such as "unfolding"
+    is_summed: bool = False  # the name says that the values are sums over a band
+    is_log: bool = False  # the numbers are decimal logarithms; of an error, in dex
+    factor: int = 0  # n, for a 10^n in the name, which may multiply or divide the numbers
 
     @property
     def key(self) -> str:
@@ -108,11 +143,26 @@ class Column(NamedTuple):
     def is_total(self) -> bool:
         return re.search(_TOTAL, self.key) is not None
 
+    @property
+    def words(self) -> set[str]:
+        return set(re.findall(r"[a-z]+", self.key))
+
+    @property
+    def is_exact(self) -> bool:
+        """Whether the name says only that this is the value, unlike "flux_model"."""
+        return all(map(_EXACT_WORD.fullmatch, self.words))
+
+    @property
+    def is_frequency(self) -> bool:
+        """Or a wavelength."""
+        return any(re.fullmatch(_FREQUENCY, word) for word in re.split(r"[\W_]+", self.key))
+
 
 def _is_more_than_a_suffix(unit: str) -> bool:
     """A lone "m" or "s" after a name is more likely a suffix than a unit."""
     parsed = parse_unit(unit)
-    return len(parsed.bases) > 1 or any(b.is_equivalent(("GeV", "deg")) for b in parsed.bases)
+    kinds = ("GeV", "deg", "Hz", "Jy")
+    return len(parsed.bases) > 1 or any(base.is_equivalent(kinds) for base in parsed.bases)
 
 
 def split_unit(name: str) -> tuple[str, str | None]:
@@ -136,12 +186,16 @@ def _side(text: str) -> str | None:
     return "_high" if re.fullmatch(_HIGH, text) else None if text else ""
 
 
-def _axis_role(compact: str) -> str | None:
-    for axis, stem in (("e", _ENERGY), ("angle", r"angle|theta|offset|θ")):
+def _axis_role(compact: str, unit: str | None) -> str | None:
+    angle = "angle|theta|offset|θ"
+    if unit and factor_to(unit, "deg"):
+        # Then x and r are no energy or rigidity.
+        angle += "|x|r|radius|sep(?:aration)?|distance|psi"
+        compact = re.sub(r"(?:inner|(?<!m)in)$", "low", re.sub(r"out(?:er)?$", "high", compact))
+    for axis, stem in (("angle", angle), ("e", f"{_ENERGY}|{_FREQUENCY}")):
+        stem += "|bin|edge" if axis == "e" or "psi" in stem else ""
         words = rf"({_LOW}|{_HIGH}|{_MIDDLE})?"
-        match = re.fullmatch(
-            rf"(?:data)?{words}(?:{stem}|bin|edge)(?:bin|edge)?{words}(?:edge)?", compact
-        )
+        match = re.fullmatch(rf"(?:data)?{words}(?:{stem})(?:bin|edge)?{words}(?:edge)?", compact)
         if match and not (match[1] and (match[2] or len(match[1]) < 2)):
             side = _side(match[1] or match[2] or "") or ""
             if side or "bin" not in compact or match[1] or match[2]:
@@ -169,21 +223,32 @@ def compact_name(name: str) -> str:
     return re.sub(r"[\W_]", "", name)
 
 
+def _described(header: str, unit: str | None) -> tuple[Column, str, str]:
+    """What a name says of its numbers; the name without its unit; and what is left of that."""
+    logarithm = _LOGARITHM.match(header.strip())
+    name, written_unit = split_unit(logarithm[1] or logarithm[2] if logarithm else header.strip())
+    unit, in_dex = without_logarithm(unit or written_unit)
+    rest = re.sub(r"[\\#]times", "*", re.sub(r"10(?=[⁰¹²³⁴⁵⁶⁷⁸⁹])", "10^", name.lower()))
+    rest = re.sub(r"[\\${}<>]", "", rest.translate(_SUPERSCRIPTS)).strip()
+    factor, weight = _POWER_OF_TEN.search(rest), None
+    rest = _POWER_OF_TEN.sub("", rest)
+    for pattern, power in _WEIGHTS.items():
+        if weight is None and (found := re.search(pattern, rest)):
+            weight, rest = power or float(found[1]), rest.replace(found[0], "", 1)
+    is_summed = re.search(r"^eflux|energy[\s_-]*flux|integra|band", rest) is not None
+    column = Column(None, header, unit, weight, "", is_summed, bool(logarithm or in_dex))
+    return column._replace(factor=int(factor[1]) if factor else 0), name, rest
+
+
 def recognise(header: str, unit: str | None = None) -> Column:
     """`unit` is one that the format states apart from the name."""
-    name, written_unit = split_unit(header.strip())
-    lowered = re.sub(r"[\\${}<>]", "", name.lower().translate(str.maketrans("²³φ", "23j"))).strip()
-    weighted = re.search(r"(?<![a-z])[er](?:\^|\*\*)?(\d(?:\.\d+)?)(?!\d)", lowered)
-    weighted = weighted or re.search(r"(?<=flux)[x]?e(\d)", lowered)
-    if weighted:
-        lowered = lowered.replace(weighted[0], "")
-    column = Column(None, header, unit or written_unit, float(weighted[1]) if weighted else None)
+    column, name, lowered = _described(header, unit)
     signed = re.sub(r"(?<!\be)([+-])$", lambda m: "plus" if m[1] == "+" else "minus", lowered)
     compact = compact_name(signed)
     role = next((r for r, pattern in _LABELS.items() if re.fullmatch(pattern, compact)), None)
-    if role == "upper_limit" and column.unit and "cm" in column.unit.lower():
+    if role == "upper_limit" and column.unit and re.search("(?i)cm|m.?-?2|jy", column.unit):
         role = "limit_value"  # a flag has no unit
-    if role := role or _axis_role(compact):
+    if role := role or _axis_role(compact, column.unit):
         return column._replace(role=role)
     role, rest = _as_error(signed)
     if role:
@@ -193,9 +258,11 @@ def recognise(header: str, unit: str | None = None) -> Column:
         return column._replace(
             role=f"bound{_side(bound[1])}" if bound[1][0] == "m" else "ambiguous"
         )
+    if _OTHER_FRACTION.search(lowered.replace("_", " ")):
+        return column
     is_value = (
         re.search(r"flux|frac|ratio|dnde|brightness|intensity", compact)
-        or re.fullmatch(r"x?(?:y|(?:data|quantity)?val(?:ue)?|j|f|phi)e?", compact)
+        or re.fullmatch(r"x?(?:y|(?:data|quantity)?val(?:ue)?|j|f|phi|[fs](?:nu|ν|v))e?", compact)
         or quantities_mentioned(name)
     )
     return column._replace(role="value" if is_value else None)
@@ -204,8 +271,7 @@ def recognise(header: str, unit: str | None = None) -> Column:
 def _error_column(column: Column, rest: str, compact: str) -> Column:
     # "syst_acceptance" is a part of the flux's error, but "acceptance_syst" is not the flux's.
     is_part = re.match("sys", compact) and not re.fullmatch(_ENERGY, rest)
-    is_in_energy = column.unit and factor_to(column.unit, "GeV")
-    if is_in_energy:
+    if column.unit and any(factor_to(column.unit, unit) for unit in ("GeV", "Hz", "deg")):
         return column._replace(role="skip")
     starts_as_anothers = re.match(r"energy|rigidity|event|count|number", compact)
     if (_NOT_THE_FLUX.fullmatch(rest) and not is_part) or (

@@ -10,17 +10,30 @@ from jaxprop.constants import SYNCHROTRON_BELOW
 from jaxprop.datasets.dataset import kind_of
 from jaxprop.datasets.measurement import refuse_rows
 from jaxprop.errors import InputError
+from jaxprop.readers import axes
 from jaxprop.readers.cells import Cells, Error, limits_of, total_errors
-from jaxprop.readers.columns import AXES, BOUNDS, ERRORS, Column
+from jaxprop.readers.columns import ANGLES, BOUNDS, ENERGIES, ERRORS, Column
 from jaxprop.readers.selection import Candidate
-from jaxprop.units import CHARGED_FLUX_UNIT, PHOTON_FLUX_UNIT, axis_scale, factor_to, flux_scale
+from jaxprop.units import (
+    CHARGED_FLUX_UNIT,
+    PHOTON_FLUX_UNIT,
+    factor_to,
+    flux_scale,
+    is_per_frequency,
+)
 
 # Signs, in the text above the rows, that a column with no unit is not in the default one.
 _OTHER_UNITS = {
     "--energy-unit": re.compile(r"(?i)(\bin\s+|[\[(:=/]\s*)[kmt]e?v\b|\b[kmt]ev\W{0,3}-1"),
     "--flux-unit": re.compile(r"(?i)\bcm\W{0,3}[2²]|(multiplied|weighted|scaled) by E"),
 }
-_PER_BIN = re.compile(r"(ref_)?(e?flux)(_|$)")
+# The names that, with no energy in their unit, mean the number of particles in a bin.
+_NUMBER_FLUX = re.compile(r"(ref_|photon[ _]?)?flux(_|$)")
+
+
+def fraction_scale(unit: str | None) -> float | None:
+    """The factor for a ratio in "%" or "1e-2"; None for a unit that is no pure number."""
+    return 0.01 if unit in ("%", "percent") else factor_to(unit or "", "1")
 
 
 @dataclass
@@ -48,20 +61,32 @@ class Converter:
         self.kind = kind_of(self.quantity)
         self.is_profile = "angle" in self.kind.options
         self.per_steradian = self.kind.unit != PHOTON_FLUX_UNIT
-        self.cells = Cells(self.columns, self.chosen.rows)
+        self.is_of_photons = self.is_profile or self.kind.unit == PHOTON_FLUX_UNIT
+        self._sums: dict[float, bool] = {}  # for each power of E, whether the bins are summed over
 
     def arrays(self) -> dict[str, Any]:
         """`Measurement`'s arguments. `cells.rows` are then the rows that they hold."""
-        limits, empty = limits_of(
-            self.cells, bool(self.chosen.layout.sed_type), self.warnings.append
-        )
+        self.cells = Cells(self.columns, self.chosen.rows)
+        roles = {column.role for column in self.columns}
+        if roles.isdisjoint(ANGLES) == self.is_profile:
+            raise InputError("a surface brightness needs angle columns, and all else energy ones")
+        band = self._band(has_energies=not roles.isdisjoint(ENERGIES)) if self.is_profile else None
+        limits, empty = limits_of(self.cells, bool(self.chosen.layout.sed_type), self._warn)
         if empty.any():
-            self.warnings.append(f"empty bins are left out ({empty.sum()} of them)")
-            self.cells.rows = [
-                row for row, gone in zip(self.cells.rows, empty, strict=True) if not gone
-            ]
-        self.axes = self._axes()
-        return self.axes | self._values(limits[~empty])
+            self._warn(f"empty bins are left out ({empty.sum()} of them)")
+            self.cells.keep(~empty)
+        self.axes = self._energies() if band is None else self._rings(band)
+        # The energy at which a differential flux holds.
+        self._centre = self.axes["energy"] if band is None else band.centre
+        values = self._values(limits[~empty])
+        if self.cells.placeholders:
+            numbers = ", ".join(f"{number:.7g}" for number in sorted(self.cells.placeholders))
+            self.notes.append(f"{numbers} taken as missing")
+        return self.axes | values
+
+    def _warn(self, message: str) -> None:
+        if message not in self.warnings:
+            self.warnings.append(message)
 
     def _assume(self, unit: str, option: str) -> str:
         if mention := _OTHER_UNITS[option].search(self.chosen.notes):
@@ -71,47 +96,52 @@ class Converter:
         self.assumed_units = True
         return unit
 
-    def _axes(self) -> dict[str, np.ndarray]:
-        found, profile = {}, self.is_profile
-        columns = [(i, c) for i, c in enumerate(self.columns) if c.role in AXES]
-        if any(str(c.role).startswith("angle") != profile for _, c in columns):
-            raise InputError("a surface brightness needs angle columns, and all else energy ones")
-        stated = self.energy_unit or next((c.unit for _, c in columns if c.unit), None)
-        default = stated or ("deg" if profile else self._assume("GeV", "--energy-unit"))
-        self.notes.append(f"{'angles' if profile else 'energies'} in {default.strip('()')}")
-        self.notes[-1] += "" if stated else " (assumed)"
-        # With a centre and edges, a row may lack either.
-        optional = len(columns) == 3 and not profile
-        for index, column in columns:
-            unit = self.energy_unit or column.unit or default
-            self._axis_scale = axis_scale(unit, "deg" if profile else "GeV")
-            found[str(column.role)] = self.cells.numbers(index, optional) * self._axis_scale
-        if profile:
-            return self._profile_axes(found)
-        if "e_low" in found:
-            centre = np.nan_to_num(found.get("energy", 0.0))
-            low, high = np.nan_to_num([found["e_low"], found["e_high"]])
-            no_edges = (low == 0) & (high == 0)
-            low, high = np.where(no_edges, centre, [low, high])
-            refuse_rows(np.minimum(low, high) <= 0, "a bin edge is not above 0")
-            centre = np.where(centre == 0, np.sqrt(low * high), centre)
-            found = {"energy": centre, "e_low": low, "e_high": high}
-        refuse_rows(found["energy"] <= 0, "an energy is zero or negative")
-        return found
+    def _energies(self) -> axes.Axes:
+        # For a profile, the user's unit is that of the angles, unless it is an energy's.
+        is_of_angles = self.is_profile and factor_to(self.energy_unit or "deg", "deg")
+        own_unit = None if is_of_angles else self.energy_unit
+        stated = own_unit or axes.stated_unit(self.cells, ENERGIES)
+        if not stated and any(c.role in ENERGIES and c.is_frequency for c in self.columns):
+            raise InputError("the frequency or wavelength has no unit; set it with --energy-unit")
+        self._energy_unit = unit = stated or self._assume("GeV", "--energy-unit")
+        self.notes.append(f"energies in {unit.strip('()')}{'' if stated else ' (assumed)'}")
+        return axes.energies(self.cells, own_unit, unit, self.is_of_photons, self.notes)
 
-    def _profile_axes(self, found: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
-        if self.band is None or len(self.band) > 2 or min(self.band) <= 0:
+    def _band(self, has_energies: bool) -> axes.Band:
+        """A profile's band, from the user and the file. Rows of other bands are dropped."""
+        wanted = self.band
+        if (wanted is None and not has_energies) or (
+            wanted and (len(wanted) > 2 or min(wanted) <= 0)
+        ):
             raise InputError("a profile needs its photon energy or band in GeV: set --band")
-        if "angle" not in found:
-            found["angle"] = (found["angle_low"] + found["angle_high"]) / 2
-        ones = np.ones(len(self.cells.rows))
-        if len(self.band) == 2:
-            found |= {"e_low": self.band[0] * ones, "e_high": self.band[1] * ones}
-        return found | {"energy": np.sqrt(self.band[0] * self.band[-1]) * ones}
+        if not has_energies and wanted:
+            return axes.Band(wanted[0], np.sqrt(wanted[0] * wanted[-1]), wanted[-1])
+        band, rows = axes.chosen_band(self._energies(), wanted)
+        self.cells.keep(rows)
+        if wanted and len(wanted) == 2 and band.low == band.high:
+            band = band._replace(low=wanted[0], high=wanted[1])
+        elif wanted and len(wanted) == 1:
+            band = axes.Band(*[band.centre] * 3)
+        self.notes.append(f"its band {str(band).replace(',', ' to ')} GeV")
+        return band
+
+    def _rings(self, band: axes.Band) -> axes.Axes:
+        has_energies = any(column.role in ENERGIES for column in self.columns)
+        is_of_energies = has_energies and not factor_to(self.energy_unit or "deg", "deg")
+        own_unit = None if is_of_energies else self.energy_unit
+        stated = own_unit or axes.stated_unit(self.cells, ANGLES)
+        self.notes.append(f"angles in {stated.strip('()') if stated else 'deg (assumed)'}")
+        found, ones = (
+            axes.angles(self.cells, own_unit, stated or "deg"),
+            np.ones(len(self.cells.rows)),
+        )
+        if band.high != band.low:
+            found |= {"e_low": band.low * ones, "e_high": band.high * ones}
+        return found | {"energy": np.sqrt(band.low * band.high) * ones}
 
     def _wrong_unit(self, unit: str) -> InputError:
         per_sr = self.per_steradian
-        example = "m-2 s-1" if self.band and len(self.band) == 2 else "GeV-1 m-2 s-1"
+        example = "m-2 s-1" if self.is_profile and "e_low" in self.axes else "GeV-1 m-2 s-1"
         problem = (
             f"the flux unit {unit!r} is not of the form '{example}{' sr-1' if per_sr else ''}'"
         )
@@ -120,52 +150,145 @@ class Converter:
             problem += f" (it is {'not ' if per_sr else ''}per steradian)"
             particles = "particles, give --quantity all-electrons (or positrons, or electrons)"
             other = "photons, give --quantity gamma-flux" if per_sr else particles
-            if self.chosen.guessed and self.band is None:
+            if self.chosen.guessed:
                 remedy = f"if these are {other}; if the unit is wrong, {remedy}"
         return InputError(f"{problem}; {remedy}")
 
+    def _per_ring(self, column: Column, unit: str) -> np.ndarray:
+        """What turns the flux of each whole ring into a surface brightness."""
+        if "angle_low" not in self.axes:
+            raise InputError(
+                f"{unit!r} is not per steradian, so {column.name!r} is taken as the flux of each "
+                "ring, which needs the rings' edges as angle_low and angle_high"
+            )
+        if re.search("bright|intens", column.key) and not self.flux_unit:
+            raise InputError(
+                f"{column.name!r} is named as a surface brightness, but has the unit of a flux; "
+                f"if it is each ring's flux, give --flux-unit '{unit}', and if not, the unit with "
+                "its solid angle"
+            )
+        if any(c.key == "x_min" for c in self.columns):
+            widths = self.axes["angle_high"] - self.axes["angle_low"]
+            if np.ptp(widths) > 0.02 * widths.max():
+                self._warn(
+                    "gammapy puts x_min and x_max midway between the rings' centres; check them, "
+                    "since these rings differ in width"
+                )
+        return 1 / axes.solid_angles(self.axes)
+
     def _factor(self, column: Column, unit: str | None) -> tuple[Any, str]:
         """What turns a column of values in `unit` into jaxprop's; and that in words."""
-        if not self.is_profile and self.kind.unit not in (CHARGED_FLUX_UNIT, PHOTON_FLUX_UNIT):
-            return self._plain_factor(unit)
-        charged, notes = bool(self.kind.species), f"values in {unit}"
+        if column.factor and not self.flux_unit:
+            weighted = f"GeV{(column.weight or 0) - 1:g} m-2 s-1 sr-1"
+            plain = unit or (weighted if self.kind.unit == CHARGED_FLUX_UNIT else self.kind.unit)
+            raise InputError(
+                f"{column.name!r} may be in units of 1e{column.factor}, or multiplied by that; in "
+                f"the first case give --flux-unit '1e{column.factor} {plain}', and in the second "
+                f"--flux-unit '1e{-column.factor} {plain}'"
+            )
+        is_flux = self.is_profile or self.kind.unit in (CHARGED_FLUX_UNIT, PHOTON_FLUX_UNIT)
+        factor, notes = self._flux_factor(column, unit) if is_flux else self._plain_factor(unit)
+        scale = self.cells.row_scale()
+        if np.ndim(scale):
+            notes = ", ".join(filter(None, [notes, "times each row's scale"]))
+        return factor * scale, notes
+
+    def _flux_factor(self, column: Column, unit: str | None) -> tuple[Any, str]:
+        notes = f"values in {unit}"
         if unit is None:
-            if not charged or self._axis_scale != 1:
+            if self.is_of_photons or factor_to(self._energy_unit, "GeV") != 1:
                 raise InputError("the flux column has no unit; set it with --flux-unit")
             unit = self._assume(f"GeV{(column.weight or 0) - 1:g} m-2 s-1 sr-1", "--flux-unit")
             notes = f"values in {unit} (assumed)"
-        if (parsed := flux_scale(unit, self.per_steradian)) is None:
+        is_per_ring = self.is_profile and flux_scale(unit, per_steradian=False) is not None
+        if (parsed := flux_scale(unit, self.per_steradian and not is_per_ring)) is None:
             raise self._wrong_unit(unit)
-        scale = parsed[0] if charged else parsed[0] * 1e-4
-        weight = parsed[1] if self.band and len(self.band) == 2 else parsed[1] + 1
-        per_bin = _PER_BIN.match(column.key)
-        if per_bin and self.band is None and weight == {"flux": 1, "eflux": 2}[per_bin[2]]:
-            return scale / self._bin_integral(column, weight), f"{notes}, summed over each bin"
-        # An X-ray flux in erg is that of a whole band, whatever the column is called.
-        is_x_ray = self.axes["energy"].max() < SYNCHROTRON_BELOW and not charged
-        if is_x_ray and parsed[1] == 1 and "e_low" in self.axes and column.weight is None:
-            per_photon = self._bin_integral(column, 2)
-            if self.band:
-                per_photon = per_photon / self._bin_integral(column, 1)
-            return scale / per_photon, f"{notes}, summed over each band"
-        # A unit with no energy in it is that of a flux summed over a bin, not of E × flux.
-        if weight == 1:
-            raise self._wrong_unit(unit)
-        if column.weight not in (None, round(weight, 6)) and not self.flux_unit:
+        factor: Any = parsed[0] * (1e-4 if self.is_of_photons else 1)
+        weight = round(parsed[1] + 1, 6)
+        if is_per_ring:
+            factor, notes = factor * self._per_ring(column, unit), f"{notes} for each ring"
+        elif self.is_profile and column.unit and flux_scale(column.unit, per_steradian=False):
+            self._warn(
+                f"it gives each ring's flux in {column.unit}, which is read as {unit}, as asked"
+            )
+        if column.weight not in (None, weight) and not self.flux_unit:
             raise InputError(
                 f"the column {column.name!r} and its unit disagree on the power of E; "
                 "give the unit of the numbers with --flux-unit"
             )
-        if weight:
-            has_centres = self.cells.index("energy") is not None
-            notes += f", divided by E^{weight:g}{'' if has_centres else ' of the geometric means'}"
-        return scale / self.axes["energy"] ** weight, notes
+        if self._is_summed(column, unit, weight):
+            factor = factor / self._bin_integral(weight)
+            if not self.is_profile:
+                notes += f", summed over each {'bin' if weight == 1 else 'band'}"
+            elif weight == 2:
+                notes += ", summed over the band"
+        else:
+            factor = factor / self._centre**weight
+            if weight:
+                has_centres = self.cells.index("energy") is not None
+                notes += (
+                    f", divided by E^{weight:g}{'' if has_centres else ' of the geometric means'}"
+                )
+            if self.is_profile and "e_low" in self.axes:
+                notes += ", and integrated over the band as E^-2"
+        # A profile with a band holds the number of photons in it.
+        return factor * (
+            self._bin_integral(1) if self.is_profile and "e_low" in self.axes else 1
+        ), notes
+
+    def _is_summed(self, column: Column, unit: str, weight: float) -> bool:
+        """Whether values in a unit of E^weight Φ are sums over bins, ∫ E^(weight − 1) Φ dE."""
+        if weight not in (1, 2) or column.weight == weight or is_per_frequency(unit):
+            return False
+        # An error follows its value.
+        if weight not in self._sums or column.is_summed:
+            self._sums[weight] = self._is_named_as_sum(column, unit, weight)
+        return self._sums[weight]
+
+    def _is_named_as_sum(self, column: Column, unit: str, weight: float) -> bool:
+        if ">" in column.key:
+            raise InputError(
+                f"{column.name!r} is the flux above a threshold, which cannot be fitted"
+            )
+        low, high = self.axes.get("e_low"), self.axes.get("e_high")
+        has_bins = low is not None and high is not None and bool(np.all(high > low))
+        if has_bins and (self.is_profile or column.is_summed):
+            return True
+        if weight == 2:
+            if not has_bins and re.match(r"(ref_)?eflux|integra", column.key):
+                raise InputError(
+                    f"{column.name!r} is summed over bins, so it needs e_min and e_max; if it is "
+                    "E^2 times the flux, name it e2dnde with --columns"
+                )
+            if not has_bins or not self.is_of_photons:
+                return False
+            # X-ray astronomers quote a band's energy flux, and gamma-ray astronomers E² dN/dE.
+            is_x_ray = bool(self.axes["energy"].max() < SYNCHROTRON_BELOW)
+            readings = ["E^2 dN/dE (e2dnde)", "the energy flux of each band (eflux)"]
+            self._warn(
+                f"{column.name!r} is read as {readings[is_x_ray]}, but may be "
+                f"{readings[not is_x_ray]}; to choose, give it one of these names, in the header "
+                "or with --columns"
+            )
+            return is_x_ray
+        if has_bins and _NUMBER_FLUX.match(column.key):
+            return True
+        if self.flux_unit and not has_bins and not self.is_profile and not column.is_summed:
+            self._warn(f"with no energy in their unit, {unit}, the values are read as E dN/dE")
+            return False
+        bins = "both ends of its --band" if self.is_profile else "the bins' edges"
+        summed = "name it integral_flux with --columns" if has_bins else f"give {bins}"
+        raise InputError(
+            f"the flux unit {unit!r} has no energy in it; if {column.name!r} is summed over a "
+            f"band, {summed}; if it is E times the flux, name it E*flux with --columns; if the "
+            "unit is wrong, give the true one with --flux-unit"
+        )
 
     def _plain_factor(self, unit: str | None) -> tuple[float, str]:
         """`_factor` for a quantity that is no flux, and so carries no weight."""
         if not self.kind.unit:
             # Databases give a ratio the unit of their fluxes.
-            return 0.01 if unit == "%" else 1.0, ""
+            return fraction_scale(unit) or 1.0, ""
         factor = factor_to(unit or self.kind.unit, self.kind.unit)
         if factor is None:
             raise InputError(
@@ -173,18 +296,13 @@ class Converter:
             )
         return factor, f"values in {unit or f'{self.kind.unit} (assumed)'}"
 
-    def _bin_integral(self, column: Column, weight: float) -> np.ndarray:
+    def _bin_integral(self, weight: float) -> np.ndarray:
         """∫ E^(weight − 1) Φ dE over each bin, for a flux of 1 as the fit compares it."""
-        low, high, centre = self.axes.get("e_low"), self.axes.get("e_high"), self.axes["energy"]
-        if low is None or high is None or np.any(high <= low):
-            raise InputError(
-                f"{column.name!r} is summed over bins, so it needs e_min and e_max; if it is E² "
-                "times the flux, name it e2dnde"
-            )
+        low, high = self.axes["e_low"], self.axes["e_high"]
         if self.kind.species and weight == 1:
             return high - low
         # Within a bin the spectrum is taken as E⁻², as gammapy takes it.
-        return centre**2 * (1 / low - 1 / high if weight == 1 else np.log(high / low))
+        return self._centre**2 * (1 / low - 1 / high if weight == 1 else np.log(high / low))
 
     def _column_factor(self, column: Column, main: Column) -> tuple[Any, str]:
         """A column is in its own unit; with none, it is in that of the `main` one."""
@@ -222,10 +340,26 @@ class Converter:
             value = np.where(limits, self.cells.numbers(limit_index, ~limits) * own_factor, value)
 
         wanted = [i for i, column in enumerate(self.columns) if column.role in (*ERRORS, *BOUNDS)]
-        errors = [self._error(index, main, value, limits) for index in wanted]
-        arguments, notes = total_errors(errors, limits, self.warnings.append)
+        errors = [each for index in wanted for each in self._errors(index, main, value, limits)]
+        arguments, notes = total_errors(errors, limits, self._warn)
         self.notes.append(notes)
         return {"value": value, "upper_limit": limits} | arguments
+
+    def _errors(
+        self, index: int, main: Column, value: np.ndarray, limits: np.ndarray
+    ) -> list[Error]:
+        """A column of errors; one in dex has two sides."""
+        column = self.columns[index]
+        if not column.is_log or column.role in BOUNDS:
+            return [self._error(index, main, value, limits)]
+        ratio = 10 ** np.abs(self.cells.numbers(index, optional=True, strip="±"))
+        sizes = {"low": value * (1 - 1 / ratio), "high": value * (ratio - 1)}
+        kind, _, own_side = str(column.role).partition("_")
+        return [
+            Error(column._replace(role=f"{kind}_{side}"), size)
+            for side, size in sizes.items()
+            if own_side in ("", side)
+        ]
 
     def _error(self, index: int, main: Column, value: np.ndarray, limits: np.ndarray) -> Error:
         column = self.columns[index]

@@ -17,12 +17,15 @@ from jaxprop.datasets.photons import aperture_warnings
 from jaxprop.errors import InputError, no_effect, unknown_name, warn
 from jaxprop.readers.cells import stated_level
 from jaxprop.readers.columns import quantity_named
-from jaxprop.readers.convert import Converter
+from jaxprop.readers.convert import Converter, fraction_scale
 from jaxprop.readers.formats import opened, tables_in
-from jaxprop.readers.layouts import Layout, check_roles, find_layout
+from jaxprop.readers.layouts import Layout, find_layout
+from jaxprop.readers.plausibility import Shape, measured, remedy, shape_of
+from jaxprop.readers.roles import check_roles
 from jaxprop.readers.selection import Candidate, choose
+from jaxprop.readers.size_limits import RowLimit
 from jaxprop.readers.table import Table, split_tables
-from jaxprop.readers.text import MOST_ROWS, read_file
+from jaxprop.readers.text import read_file
 from jaxprop.runtime.storage import PathLike
 from jaxprop.units import from_text, in_unit, parse_unit
 
@@ -87,8 +90,9 @@ def read_data(
         raise unknown_name("quantity", quantity, quantities())
     chosen = find_data_set(source, columns, wanted, experiment)
     converter = Converter(chosen, energy_unit, flux_unit, _photon_band(band, chosen.quantity))
-    if not (converter.kind.unit or converter.is_profile) and converter.flux_unit not in (None, "%"):
-        warn(no_effect("flux_unit", f"a {chosen.quantity} has no unit but %"))
+    is_ratio = not (converter.kind.unit or converter.is_profile)
+    if is_ratio and converter.flux_unit and not fraction_scale(converter.flux_unit):
+        warn(no_effect("flux_unit", f"a {chosen.quantity} has no unit but % or a power of ten"))
     data = converted(converter, lambda arrays: Measurement(**arrays, quantity=chosen.quantity))
     data = data.select(np.argsort(data.energy if data.angle is None else data.angle))
     if overlapping := int(np.sum(data.overlaps() > 0)):
@@ -96,7 +100,9 @@ def read_data(
     if data.upper_limit.all():
         converter.warnings.append("it holds only upper limits")
     if confidence_level is None and data.upper_limit.any():
-        of_points["confidence_level"] = stated_level(chosen.table, converter.warnings.append)
+        of_points["confidence_level"] = stated_level(
+            chosen.table, converter.cells, converter.warnings.append
+        )
     elif confidence_level is not None and not data.upper_limit.any():
         warn(no_effect("confidence_level", "the data hold no upper limits"))
     if pulsar is None and not kind_of(data.quantity).species:
@@ -107,7 +113,7 @@ def read_data(
     if takes_aperture and aperture is None:
         of_points["aperture"] = _stated_aperture(chosen.table, converter.warnings.append)
 
-    text, doubt = chosen.table.text, _implausibility(data, bool(chosen.guessed))
+    text, doubt = chosen.table.text, _implausibility(data, converter)
     if doubt:
         doubt = f"{text.path}: {doubt}"
         warn(doubt)
@@ -146,50 +152,51 @@ def _photon_band(band: Any, quantity: str) -> tuple[float, ...] | None:
 
 
 def _laid_out(
-    tables: list[Table], columns: Any, quantity: str | None
+    tables: list[Table], columns: Any, quantity: str | None, is_background: bool
 ) -> list[tuple[Table, Layout]]:
     names = columns.split(",") if isinstance(columns, str) else columns
-    found, faults = [], []
+    found, faults = [], {}
     for table in tables:
         try:
-            layout = find_layout(table, names, quantity)
+            layout = find_layout(table, names, quantity, is_background)
             # A workbook or FITS file may hold other tables too, such as the observing times.
             if table.title and len(tables) > 1:
                 check_roles(layout.columns, needs_errors=False)
         except InputError as error:
             if not table.title:
                 raise
-            faults.append(f"{table.title}: {error}")
+            faults[table.title] = f"{table.title}: {error}"
         else:
             table.pad_rows(len(layout.columns))
             found.append((table, layout))
     if not found:
-        raise tables[0].text.fault(
-            0, f"found no usable table; name the columns with --columns ({faults[0]})"
-        )
-    return found
+        problem = "found no usable table; name the columns with --columns"
+        raise tables[0].text.fault(0, f"{problem} ({next(iter(faults.values()))})")
+    return [(table, layout._replace(ignored_tables=tuple(faults))) for table, layout in found]
 
 
 def find_data_set(
-    source: Any, columns: str | Sequence[str] | None, quantity: str | None, experiment: str | None
+    source: Any,
+    columns: str | Sequence[str] | None,
+    quantity: str | None,
+    experiment: str | None,
+    is_background: bool = False,
 ) -> Candidate:
     if isinstance(source, str):
         source = TABLES.get(source.lower(), source)
     is_bare_name = isinstance(source, str | os.PathLike) and Path(source).stem == str(source)
     if is_bare_name and not os.path.lexists(source):
         raise unknown_name("data set or file", str(source), [*TABLES, *SUMMARIES])
-    source = opened(source)
-    tables = tables_in(source, _FIRST_ROWS)
-    laid_out = _laid_out(tables, columns, quantity)
-    # The count takes in every line that is no comment, so a cut table has somewhat fewer rows.
-    if sum(len(table.rows) + len(table.preamble) for table in tables) > 0.9 * _FIRST_ROWS:
+    source, limit = opened(source), RowLimit(_FIRST_ROWS)
+    laid_out = _laid_out(tables_in(source, limit), columns, quantity, is_background)
+    if limit.is_exceeded:
         first = None
         with suppress(InputError):  # the data set that is wanted may come later
             first = choose(laid_out, quantity, experiment)
         if first and len(first.rows) > MOST_POINTS:
             problem = f"{len(first.rows)} points or more is over the limit of {MOST_POINTS}"
             raise first.table.text.fault(0, problem)
-        laid_out = _laid_out(tables_in(source, MOST_ROWS), columns, quantity)
+        laid_out = _laid_out(tables_in(source), columns, quantity, is_background)
     return choose(laid_out, quantity, experiment)
 
 
@@ -208,30 +215,36 @@ def converted(converter: Converter, build: Callable[..., Any], needs_errors: boo
         with np.errstate(all="ignore"):
             return build(converter.arrays())
     except RowError as error:
-        raise table.text.fault(converter.cells.rows[error.row].line, error.problem) from None
+        problem, cells = error.problem, converter.cells
+        if "missing" in problem and cells.placeholders:
+            problem += f"; {min(cells.placeholders):.7g} stands for no value"
+        raise table.text.fault(cells.rows[error.row].line, problem) from None
     except InputError as error:
         raise table.text.fault(header, error) from None
 
 
-def typical_level(energy: np.ndarray, flux: np.ndarray) -> float:
-    """The median of E³Φ from 5 GeV up."""
-    rows = energy >= 5 if energy.max() >= 5 else np.argmax(energy)
-    return float(np.median(energy[rows] ** 3 * flux[rows]))
+def _shape(data: Measurement) -> Shape:
+    return shape_of(data.energy, data.value, np.where(data.upper_limit, 0, data.error))
 
 
-def _implausibility(data: Measurement, guessed_quantity: bool) -> str | None:
-    plausible = kind_of(data.quantity).plausible_level
-    if plausible is None:
+def _implausibility(data: Measurement, converter: Converter) -> str | None:
+    if (level := converter.kind.plausible_level) is None:
         return None
-    level, (least, most) = typical_level(data.energy, data.value), plausible
-    if not guessed_quantity:
-        least, most = least / 10, most * 10
-    if least < level < most:
+    usual, shape, chosen = measured(level), _shape(data), converter.chosen
+    if not usual.rules_out(shape) and (usual.has_level(shape) or not chosen.guessed):
         return None
-    return (
-        f"read as {data.quantity}, its E^3 flux of {level:.3g} GeV2 m-2 s-1 sr-1 is implausible; "
-        "set the true --quantity, --energy-unit and --flux-unit"
-    )
+
+    def read(energy_unit: str, flux_unit: str) -> tuple[Shape, np.ndarray]:
+        trial = Converter(chosen, energy_unit, flux_unit)
+        other = converted(trial, lambda arrays: Measurement(**arrays, quantity=data.quantity))
+        return _shape(other), other.energy
+
+    problem = f"read as {data.quantity}, its {shape} is implausible; "
+    problem += "set the true --quantity, --energy-unit and --flux-unit"
+    # A spectrum that is too hard for any charged particle carries a power of E.
+    is_weighted = converter.assumed_units and shape.spectral_index < usual.spectral_index[0]
+    advice = remedy(usual, read, ("GeV",)) if is_weighted else None
+    return f"{problem}; {advice}" if advice else problem
 
 
 def _describe(data: Measurement, chosen: Candidate, notes: list[str]) -> str:
@@ -244,13 +257,15 @@ def _describe(data: Measurement, chosen: Candidate, notes: list[str]) -> str:
     ignored = [column.name for column in chosen.layout.columns if column.role is None]
     if ignored:
         parts.append(f"ignored columns {', '.join(ignored)}")
+    if chosen.layout.ignored_tables:
+        parts.append(f"ignored tables {', '.join(chosen.layout.ignored_tables)}")
     about = ", ".join(filter(None, [chosen.layout.format, chosen.experiment]))
     return f"{chosen.table.text.path.name} ({about}): {'; '.join(parts)}"
 
 
 def read_matrix(path: PathLike) -> np.ndarray:
     """A square table of numbers, such as a covariance."""
-    table = split_tables(read_file(path).text)[0]
+    table = split_tables(read_file(path).rows_of_text, RowLimit())[0]
     table.pad_rows(len(table.rows))
     return np.array(table.numbers())
 
@@ -265,7 +280,7 @@ def read_columns(path: PathLike) -> dict[str, np.ndarray]:
             raise table.text.fault(0, f"cannot read the unit of {names[units.index(None)]}")
         return {n: v * u for n, v, u in zip(names, np.array(table.numbers()).T, units, strict=True)}
     width = table.width()
-    for line, names in table.header_candidates():
+    for line, names in table.header_candidates:
         if len({name.lower() for name in names if name[:1].isalpha()}) == len(names) == width:
             table.refuse_strays(line)
             table.pad_rows(width)

@@ -1,20 +1,24 @@
-"""Finds a table's columns, from a known export format or its header, and settles their roles."""
+"""Finds a table's columns, from a known export format, its header and the notes above it."""
 
 import re
 from collections.abc import Sequence
-from itertools import pairwise
 from typing import NamedTuple
 
-from jaxprop.errors import InputError, errors_about
-from jaxprop.readers.columns import (
-    AXES,
-    BOUNDS,
-    ERRORS,
-    Column,
-    compact_name,
-    declared,
-    quantities_mentioned,
-    recognise,
+import numpy as np
+
+from jaxprop.errors import InputError, errors_about, warn
+from jaxprop.readers.cells import powers_of_ten
+from jaxprop.readers.columns import AXES, ENERGIES, ERRORS, Column, declared, recognise
+from jaxprop.readers.roles import (
+    as_flux_points,
+    sed_type_of,
+    with_cds_prefixes,
+    with_errors_in_dex,
+    with_one_axis,
+    with_one_value,
+    with_systematic_parts,
+    without_neighbours_errors,
+    without_others_errors,
 )
 from jaxprop.readers.table import Row, Table
 from jaxprop.units import CHARGED_FLUX_UNIT, factor_to, is_number, looks_like_unit
@@ -37,10 +41,11 @@ class Layout(NamedTuple):
     columns: list[Column]
     header_line: int = 0
     sed_type: str | None = None  # for flux points of gamma-astro-data-formats
+    ignored_tables: tuple[str, ...] = ()  # the file's sheets or extensions that hold no data set
 
 
 def with_crdb_units(roles: Sequence[str]) -> list[Column]:
-    units = dict.fromkeys(AXES, "GeV") | {"value": CHARGED_FLUX_UNIT}
+    units = dict.fromkeys(ENERGIES, "GeV") | {"value": CHARGED_FLUX_UNIT}
     return [Column(role, unit=units.get(role)) for role in roles]
 
 
@@ -61,12 +66,23 @@ def _usable(columns: list[Column]) -> bool:
     return bool(roles & set(AXES)) and bool(roles & {"value", "limit_value", *ERRORS})
 
 
+def _named(table: Table, header: Row) -> list[Column]:
+    """A unit in a name comes before one in the row below it."""
+    columns = [recognise(name[:200]) for name in header.cells[:200]]
+    if not any(column.role for column in columns):
+        return columns
+    return [
+        recognise(column.name, unit) if unit and not column.unit else column
+        for column, unit in zip(columns, table.units_under(header), strict=False)
+    ]
+
+
 def _header(table: Table) -> tuple[Row, list[Column]] | None:
     """The line above the rows that names the most columns; one that fits their number wins."""
     widths = {table.width(), max(len(row.cells) for row in table.rows)}
     best, best_score = None, (False, 0)
-    for row in table.header_candidates()[:300]:
-        columns = [recognise(name[:200]) for name in row.cells[:200]]
+    for row in table.header_candidates[:300]:
+        columns = _named(table, row)
         known = sum(column.role is not None for column in columns)
         fits = len(columns) in widths or (
             table.delimiter is not None and len(columns) > max(widths)
@@ -76,19 +92,73 @@ def _header(table: Table) -> tuple[Row, list[Column]] | None:
     return best
 
 
-def _with_unit_row(table: Table, header: Row, columns: list[Column]) -> list[Column]:
-    for row in table.header_candidates():
-        units = [cell.strip("[] ") for cell in row.cells]
-        if (
-            row.line > header.line
-            and len(units) > 1
-            and all(looks_like_unit(u) for u in units if u not in ("", "1"))
+def _with_label(column: Column, label: Column) -> Column:
+    """What `label` says of the numbers, and for the rest what the column's own name says."""
+    said = {"unit", "weight", "is_summed", "is_log", "factor"}
+    return column._replace(**{key: value for key in said if (value := getattr(label, key))})
+
+
+def _with_axis_labels(table: Table, columns: list[Column]) -> list[Column]:
+    """A plot's export gives units and weights in notes such as "YLabel: E^3 flux (...)"."""
+
+    def labelled(column: Column) -> Column:
+        is_axis = column.role in AXES
+        if not is_axis and column.role != "value":
+            return column
+        letter, word = ("x", "energy|rigidity") if is_axis else ("y", "flux|value")
+        pattern = (
+            rf"{letter}[ _-]?(?:axis[ _-]?)?(?:label|title|units?|axis)|(?:{word})[ _-]?units?"
+        )
+        if not (text := table.labelled(pattern)[:200]):
+            return column
+        label = Column(None, unit=text) if looks_like_unit(text) else recognise(text)
+        if is_axis and label.unit and column.role == "energy" and factor_to(label.unit, "deg"):
+            column = column._replace(role="angle")
+        # The column's own unit holds, and with it its own form.
+        return column if column.unit else _with_label(column, label)
+
+    return list(map(labelled, columns))
+
+
+def _with_row_scale(table: Table, columns: list[Column]) -> list[Column]:
+    """A column of powers of ten multiplies each row's fluxes, if its name says so too."""
+
+    def settled(index: int, column: Column) -> Column:
+        name = re.sub(r"flux|[\W_]", "", column.key)
+        is_exponent = re.fullmatch(
+            r"exp(onent|o)?(10)?|pow(er)?(of)?(10|ten)?|order|x?10[nx]?", name
+        )
+        if not is_exponent and not re.fullmatch(
+            r"scal(e|ing)?(factor)?|factor|mult(iplier)?", name
         ):
-            units += [""] * len(columns)
-            return [
-                c._replace(unit=c.unit or u or None) for c, u in zip(columns, units, strict=False)
-            ]
-    return columns
+            return column
+        cells = [row.cells[index] for row in table.rows if index < len(row.cells)]
+        numbers = powers_of_ten(cells)
+        if np.isnan(numbers).all():
+            return column
+        numbers = numbers[~np.isnan(numbers)]
+        are_whole = np.all((numbers == np.round(numbers)) & (np.abs(numbers) < 40))
+        if are_whole and (numbers.min() < 0 or (is_exponent and column.role != "experiment")):
+            return column._replace(role="exponent")
+        return column._replace(role="scale") if _are_powers_of_ten(numbers) else column
+
+    return [settled(index, column) for index, column in enumerate(columns)]
+
+
+def _are_powers_of_ten(numbers: np.ndarray) -> bool:
+    exponents = np.log10(np.where(numbers > 0, numbers, np.nan))
+    return bool(np.all(np.abs(exponents - np.round(exponents)) < 1e-6))
+
+
+def _warn_of_row_scale(table: Table, columns: list[Column]) -> None:
+    for index, column in enumerate(columns):
+        if column.role is None and len(table.rows) > 1:
+            numbers = powers_of_ten([(row.cells[index:] or [""])[0] for row in table.rows[:100]])
+            if _are_powers_of_ten(numbers) and numbers.max() < 1 and np.ptp(numbers):
+                warn(
+                    f"{table.text.path}: {column.name!r} holds powers of ten, and is ignored; if "
+                    "they multiply the fluxes, name it scale with --columns."
+                )
 
 
 def _as_hepdata(columns: list[Column]) -> list[Column]:
@@ -112,7 +182,12 @@ def _from_user(table: Table, names: Sequence[str], found: list[Column]) -> list[
         )
     if len(found) == len(columns):
         pairs = zip(columns, found, strict=True)
-        merged = [f._replace(role=c.role, unit=c.unit or f.unit) for c, f in pairs]
+        merged = [_with_label(f, c)._replace(role=c.role) for c, f in pairs]
+        # Of a weight and a sum over the band, the user's word replaces the file's.
+        merged = [
+            m._replace(weight=c.weight, is_summed=c.is_summed) if c.weight or c.is_summed else m
+            for c, m in zip(columns, merged, strict=True)
+        ]
         # A norm means nothing without its reference flux, for which the user has no name.
         return [f if f.role == "reference" else m for f, m in zip(found, merged, strict=True)]
     # The header does not match the rows, but its units hold if it is clear which flux is meant.
@@ -124,14 +199,14 @@ def _from_user(table: Table, names: Sequence[str], found: list[Column]) -> list[
         if column.role in AXES:
             columns[i] = column._replace(unit=column.unit or axis)
         elif column.role == "value":
-            columns[i] = value._replace(role="value", unit=column.unit or value.unit)
+            columns[i] = _with_label(value, column)._replace(role="value")
     return columns
 
 
 def _loose_header(table: Table) -> tuple[Row, list[Column]] | None:
     """A line with a flux column in it, although it may not name the other columns well."""
-    for row in table.header_candidates()[:50]:
-        columns = [recognise(name[:200]) for name in row.cells[:200]]
+    for row in table.header_candidates[:50]:
+        columns = _named(table, row)
         if len(columns) > 1 and any(column.role == "value" for column in columns):
             return row, columns
     return None
@@ -140,6 +215,10 @@ def _loose_header(table: Table) -> tuple[Row, list[Column]] | None:
 def _from_text(table: Table, names: Sequence[str] | None) -> Layout:
     """The columns as the lines above the rows name them. Without `names`, they must fit."""
     header = _header(table)
+    # A first row that is damaged must not pass for a title.
+    for line, cells in table.strays(header[0].line if header else 0) if names else ():
+        if len(cells) == table.width() and is_number(cells[0]) and not is_number(cells[-1]):
+            warn(f"{table.text.where(line)} is no row of numbers, and is left out.")
     advice = "name them with --columns, such as e_low,e_high,value,error"
     if header is None:
         if names is None:
@@ -148,7 +227,7 @@ def _from_text(table: Table, names: Sequence[str] | None) -> Layout:
                 raise table.text.fault(table.rows[0].line, f"{problem}; {advice}")
         row, columns = _loose_header(table) or (Row(0, []), [])
         return Layout(table.format, columns, header_line=row.line)
-    row, columns = header[0], _with_unit_row(table, *header)
+    row, columns = header
     if names is None:
         table.refuse_strays(row.line)
         fewest = min(len(row.cells) for row in table.rows)
@@ -160,146 +239,29 @@ def _from_text(table: Table, names: Sequence[str] | None) -> Layout:
     return Layout(table.format, columns, header_line=row.line)
 
 
-def find_layout(table: Table, names: Sequence[str] | None, quantity: str | None) -> Layout:
+def find_layout(
+    table: Table, names: Sequence[str] | None, quantity: str | None, is_background: bool = False
+) -> Layout:
     """The table's columns; `names` are the user's, which overrule the file's."""
     if table.headings is not None:
-        layout = Layout(table.format, [recognise(*heading) for heading in table.headings])
+        layout = Layout(table.format, [recognise(n[:200], unit) for n, unit in table.headings])
     elif names is None and (known := _known_export(table)):
         return known
     else:
         layout = _from_text(table, names)
-    columns = layout.columns
+    columns = with_cds_prefixes(layout.columns)
     sed_type = sed_type_of(columns, table.labelled("sed_type"))
     if sed_type:
         columns = as_flux_points(columns, sed_type)
     if names is not None:
-        return layout._replace(columns=_from_user(table, names, columns), sed_type=sed_type)
-    columns = without_others_errors(with_one_value(columns, quantity))
-    columns = without_neighbours_errors(columns)
-    return layout._replace(columns=with_systematic_parts(columns), sed_type=sed_type)
-
-
-# The SED types of gamma-astro-data-formats, in order of preference where a table has several.
-SED_TYPES = ("dnde", "e2dnde", "norm", "flux", "eflux")
-_REFERENCES = ("ref_dnde", "ref_e2dnde", "ref_flux", "ref_eflux")
-_ERROR_OF = r"^{0}[\W_]*(err|sta|sys|unc|sig|tot)|(err|error|sigma|unc)[\W_]*{0}$"
-_OF_THE_FIT = re.compile(
-    r"ref_.*|.*_(scan|scan_values|sensitivity)|stat_(null|max)|(npred|counts).*"
-)
-
-
-def sed_type_of(columns: list[Column], stated: str) -> str | None:
-    """Which kind of flux points these are, if they follow gamma-astro-data-formats."""
-    keys = {column.key for column in columns}
-    if not stated and not keys & {"e_ref", "e_min"}:
-        return None
-    present = [kind for kind in SED_TYPES if kind in keys]
-    present = present or [kind for kind in SED_TYPES if f"{kind}_ul" in keys]
-    if "norm" in present and keys.isdisjoint(_REFERENCES):
-        present.remove("norm")
-    wanted = "norm" if stated.lower() == "likelihood" else stated.lower()
-    return wanted if wanted in present else next(iter(present), None)
-
-
-def as_flux_points(columns: list[Column], kind: str) -> list[Column]:
-    keys = [column.key for column in columns]
-    reference = next((key for key in _REFERENCES if key in keys and kind == "norm"), None)
-    has_own_error = any(re.fullmatch(f"{kind}_err[np]?", key) for key in keys)
-
-    def role_of(column: Column) -> str | None:
-        key, stem = column.key, column.key.partition("_")[0]
-        if key == reference:
-            return "reference"
-        if key in (kind, "ts", "sqrt_ts"):
-            return "value" if key == kind else key
-        # `stat` is gammapy's fit statistic, unless it is the only error that there is.
-        is_statistic = key == "stat" and (has_own_error or "stat_null" in keys or "ts" in keys)
-        # A column of another type stands in only where this type has none like it.
-        is_spare = stem in SED_TYPES and stem != kind
-        if is_spare and column.role != "value" and stem not in keys and stem != "norm":
-            is_spare = key.replace(stem, kind) in keys or (has_own_error and column.role in ERRORS)
-        return "skip" if is_statistic or is_spare or _OF_THE_FIT.fullmatch(key) else column.role
-
-    return [column._replace(role=role_of(column)) for column in columns]
-
-
-def with_one_value(columns: list[Column], quantity: str | None) -> list[Column]:
-    """Of several value columns, the one for the `quantity`; of positrons, the secondary ones."""
-    values = [column for column in columns if column.role == "value"]
-    preferences = [
-        lambda c: not c.key.startswith("phi"),  # beside a flux, that is the modulation potential
-        lambda c: not re.search(r"^nb?[\W_]|num|event|count", c.key),
-        lambda c: quantities_mentioned(c.key) == {quantity},
-        lambda c: quantity == "positrons" and re.search(r"(?<![a-z])sec", c.key),
-    ]
-    for prefers in preferences:
-        values = [column for column in values if prefers(column)] or values
-    return [
-        c._replace(role="skip") if c.role == "value" and c not in values else c for c in columns
-    ]
-
-
-def without_others_errors(columns: list[Column]) -> list[Column]:
-    """An error belongs to the column whose whole name its own begins or ends with."""
-    owners = [
-        c for c in columns if c.role not in (*ERRORS, *BOUNDS) and len(compact_name(c.key)) > 1
-    ]
-    owners = [c for c in owners if not re.search("err|sys|stat|unc|sigma", c.key)]
-
-    def is_anothers(error: Column) -> bool:
-        named = [c for c in owners if re.search(_ERROR_OF.format(re.escape(c.key)), error.key)]
-        return bool(named) and max(named, key=lambda c: len(c.key)).role != "value"
-
-    return [c._replace(role="skip") if c.role in ERRORS and is_anothers(c) else c for c in columns]
-
-
-def without_neighbours_errors(columns: list[Column]) -> list[Column]:
-    """A bare "error" after another column is that one's, if the value is followed by its own."""
-    roles = [column.role for column in columns]
-    if not any(before == "value" and role in ERRORS for before, role in pairwise(roles)):
-        return columns
-    settled = columns[:1]
-    for before, column in pairwise(columns):
-        is_bare = re.fullmatch(r"err(or)?|sigma|unc(ertainty)?", column.key)
-        is_anothers = is_bare and before.role not in ("value", *ERRORS)
-        settled.append(column._replace(role=None) if is_anothers else column)
-    return settled
-
-
-def with_systematic_parts(columns: list[Column]) -> list[Column]:
-    """Beside a statistical error, one that is named for its cause is a systematic one."""
-    if not any(str(column.role).startswith("stat") for column in columns):
-        return columns
-    return [
-        c._replace(role=c.role.replace("error", "syst"))
-        if c.role in ERRORS and c.part and not c.is_total
-        else c
-        for c in columns
-    ]
-
-
-def check_roles(columns: list[Column], needs_errors: bool) -> None:
-    """Refuse a set of columns that could be read in more than one way."""
-    roles = [column.role for column in columns]
-    for column in columns:
-        if column.role == "ambiguous":
-            raise InputError(
-                f"cannot tell whether the column {column.name!r} is an error (error_low), the "
-                "end of an interval (bound_low) or a limit (limit_value)"
-            )
-        may_repeat = column.role in (None, "skip") or str(column.role).startswith("sys")
-        if not may_repeat and roles.count(column.role) > 1:
-            raise InputError(
-                f"cannot tell whether the column {column.name!r} is the one {column.role}"
-            )
-    for stem in ("e", "angle", "error", "stat", "syst", "bound"):
-        if roles.count(f"{stem}_low") != roles.count(f"{stem}_high"):
-            raise InputError(f"{stem}_low and {stem}_high must come together")
-    kinds = {role.split("_")[0] for role in roles if role in (*ERRORS, *BOUNDS)}
-    is_total = any(c.is_total for c in columns if str(c.role).startswith("error"))
-    if kinds == {"error", "syst"} and not is_total:
-        raise InputError("cannot tell whether the error beside the systematic one is stat or total")
-    if not {"value", "limit_value"} & set(roles) or not set(roles) & set(AXES):
-        raise InputError("found no energy or no flux column")
-    if needs_errors and not kinds and not {"limit_value", "upper_limit"} & set(roles):
-        raise InputError("found no error column")
+        columns = _from_user(table, names, columns)
+    else:
+        columns = with_one_axis(_with_row_scale(table, columns))
+        columns = without_others_errors(with_one_value(columns, quantity, is_background))
+        columns = with_systematic_parts(without_neighbours_errors(columns))
+        _warn_of_row_scale(table, columns)
+    try:
+        columns = with_errors_in_dex(_with_axis_labels(table, columns), names is not None)
+    except InputError as error:
+        raise table.text.fault(layout.header_line, error) from None
+    return layout._replace(columns=columns, sed_type=sed_type)

@@ -10,51 +10,95 @@ from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 from jaxprop import constants
-from jaxprop.errors import InputError
+from jaxprop.errors import InputError, listed, no_effect, warn
 from jaxprop.model.astrometry import RADIANS_PER_MAS, from_galactic
 from jaxprop.readers.formats import opened, tables_in
-from jaxprop.readers.table import Heading, Table
+from jaxprop.readers.pulsar_columns import (
+    ANGLES,
+    FIELDS,
+    NAME_FIELDS,
+    POSITION_PARTS,
+    PROPER_MOTIONS,
+    UNITS,
+    Names,
+    PulsarColumn,
+    pulsar_columns,
+)
+from jaxprop.readers.table import Row, Table, is_placeholder
 from jaxprop.readers.text import File, Text
-from jaxprop.units import factor_to, is_number, to_number
+from jaxprop.units import is_number, to_number
 
-_PROPER_MOTIONS = ("PMRA", "PMDEC", "PMELONG", "PMELAT")
-_UNITS = {"P0": "s", "P1": "", "F0": "Hz", "F1": "s-2", "PX": "mas", "PX_ERR": "mas", "AGE": "yr"}
-_UNITS |= {"EDOT": "erg/s", "ENERGY": "erg", "LOG10_ENERGY": ""}
-_UNITS |= dict.fromkeys(["DIST", "DIST_A", "DIST_DM", "DIST_AMN", "DIST_AMX"], "kpc")
-_UNITS |= dict.fromkeys(["RAJD", "DECJD", "ELONG", "ELAT", "GL", "GB"], "deg")
-_UNITS |= dict.fromkeys(_PROPER_MOTIONS, "mas/yr")
-NAME_FIELDS = ("PSRJ", "JNAME", "NAME", "PSRB", "BNAME")
-_FIELDS = {*_UNITS, *NAME_FIELDS, "RAJ", "DECJ"}
-_ALIASES = {"PULSAR": "NAME", "PSR": "NAME", "RA": "RAJD", "DEC": "DECJD", "PERIOD": "P0"}
-_ALIASES |= {"P": "P0", "PDOT": "P1", "DISTANCE": "DIST", "E_DOT": "EDOT", "POWER": "EDOT"}
-_ALIASES |= {"PM_RA": "PMRA", "PM_DEC": "PMDEC", "PERIOD_DERIVATIVE": "P1"}
-_ALIASES |= {"GLON": "GL", "GLAT": "GB"}
-_MISSING = ("", "*", "-", "--", "nan", "none", "n/a", "na")
+_MISSING = ("", "*", "-", "--", "---", "...", "?", "nan", "none", "null", "n/a", "na")
+_MUST_BE_POSITIVE = ("P0", "F0", "AGE", "EDOT", "ENERGY", "DIST")
+# An error after its value: in units of the last digit, as in 0.237(3), or as in 0.25 ± 0.03.
+_ERROR = re.compile(r"(?<=\d)\((\d+)\)|(?:±|\+/?-) ?([\d.]+)$")
 
 
 @dataclass
 class Record:
-    """`faults` say what is damaged, and where; a user's own table raises instead."""
+    """`faults` say what is damaged, and where; a user's own table raises instead.
+
+    `placeholders` holds the cells that stood for no value, and `unusable` the fields that no pulsar
+    can have, such as a power of 0.
+    """
 
     where: str
     is_atnf: bool
     fields: dict[str, Any] = field(default_factory=dict)
     faults: list[InputError] = field(default_factory=list)
+    placeholders: dict[str, str] = field(default_factory=dict)
+    unusable: dict[str, float] = field(default_factory=dict)
 
     def refuse(self, problem: object, where: str | None = None) -> None:
         self.faults.append(InputError(f"{where or self.where}: {problem}"))
         if not self.is_atnf:
             raise self.faults[0]
 
-    def take(self, key: str, cell: str, factor: float = 1.0, where: str | None = None) -> None:
-        if key in ("RAJD", "DECJD") and ":" in cell:
+    def take(self, column: PulsarColumn, cell: str, where: str | None = None) -> None:
+        key, error, cell = str(column.field), _ERROR.search(cell), cell.strip()
+        if key not in NAME_FIELDS:
+            cell = _ERROR.sub("", cell).strip()
+        if key in ("RAJD", "DECJD") and re.search(r"\d[:hd° ]+\d+[:m′' ]|\d[: ]\d", cell):
             key = key[:-1]
-        try:
-            self.fields[key] = to_number(cell) * factor if key in _UNITS else cell
-        except InputError as error:
-            # A pulsar is of use without its proper motion.
-            if not (self.is_atnf and key in _PROPER_MOTIONS):
-                self.refuse(f"{key}: {error}", where)
+        if is_number(cell) and _stands_for_no_value(key, to_number(cell), column.is_log):
+            self.placeholders[key] = cell
+        elif key not in UNITS:
+            self.fields[key] = cell
+        elif is_number(cell):
+            number = to_number(cell)
+            self.fields[key] = (10 ** min(number, 300) if column.is_log else number) * column.factor
+            if key == "PX" and error:
+                size = error[2] or _parallax_error(cell, error[1])
+                self.take(column._replace(field="PX_ERR"), size)
+        # A pulsar is of use without its proper motion.
+        elif not (self.is_atnf and key in PROPER_MOTIONS):
+            problem = f"{cell[:40]!r} is not a number" if cell else "a value is missing"
+            self.refuse(f"{key}: {problem}", where)
+
+    def set_aside(self) -> None:
+        """Move what cannot be used out of `fields`."""
+        fields = self.fields
+        for pair in (PROPER_MOTIONS[:2], PROPER_MOTIONS[2:]):
+            # One component of −99 mas/yr may be real, but hardly two.
+            first, second = map(fields.get, pair)
+            if first == second and abs(first or 0) >= 99 and is_placeholder(first or 0):
+                self.placeholders |= {key: f"{fields.pop(key):g}" for key in pair}
+        is_spinning_up = fields.get("P1", 0) < 0 or fields.get("F1", 0) > 0
+        for key in _MUST_BE_POSITIVE:
+            value = fields.get(key, 1)
+            if value in (0, math.inf) or (value < 0 and is_spinning_up and key in ("AGE", "EDOT")):
+                self.unusable[key] = fields.pop(key)
+
+
+def _stands_for_no_value(key: str, number: float, is_log: bool) -> bool:
+    if key in NAME_FIELDS:
+        return number < 0 and is_placeholder(number)
+    if key in (*PROPER_MOTIONS, *ANGLES, *POSITION_PARTS):
+        least = 999 if key in PROPER_MOTIONS or number > 0 else 99
+        return abs(number) > 1e9 or (abs(number) >= least and is_placeholder(number))
+    if is_log or key in ("PX", "P1", "F1"):  # these may be negative, in units that make them −1
+        return abs(number) >= 99 and is_placeholder(number) and (is_log or number < 0)
+    return number < 0 and is_placeholder(number)
 
 
 def _parallax_error(value: str, error: str) -> str:
@@ -73,89 +117,113 @@ def _database_records(text: Text) -> list[Record]:
         key = key.upper()
         if key.startswith("@"):
             record = None
-        elif key in _FIELDS:
+        elif key in FIELDS:
             if record is None:
                 record = Record(text.where(number), is_atnf=True)
                 records.append(record)
             if key in ("PSRJ", "PSRB") and key in record.fields:
                 raise text.fault(number, f"{key}: a new pulsar starts with no @ line before it")
-            record.take(key, value, where=text.where(number))
+            record.take(PulsarColumn(key, key), value, where=text.where(number))
             if key == "PX":
-                record.take("PX_ERR", _parallax_error(value, error))
+                record.take(PulsarColumn("PX_ERR", key), _parallax_error(value, error))
     return records
 
 
-def _column(heading: Heading) -> tuple[str | None, float]:
-    """The field that a column holds, and the factor to the catalogue's unit."""
-    name, *bracketed = (part.strip(" _") for part in re.split(r"[\[(\])]", heading.name))
-    name, unit = re.sub(r"\s", "_", name.upper()), heading.unit or "".join(bracketed[:1])
-    if not unit and name not in _FIELDS | _ALIASES.keys():
-        # As in age_kyr. Any other ending makes it another column, as in P0_ERR.
-        name, _, unit = name.lower().replace("erg_s", "erg/s").partition("_")
-        name = name.upper()
-        if not factor_to(unit, _UNITS.get(_ALIASES.get(name, name)) or "kg"):
-            return None, 1.0
-    key = _ALIASES.get(name, name)
-    # "distance" is jaxprop's parameter, in pc; "DIST" is the catalogue's, in kpc.
-    unit = unit or ("pc" if name == "DISTANCE" else "")
-    if not unit or not _UNITS.get(key) or unit.lower() in ("hms", "dms"):
-        return key if key in _FIELDS else None, 1.0
-    if (factor := factor_to(unit, _UNITS[key])) is None:
-        raise InputError(f"the unit of {heading.name!r} must be one such as {_UNITS[key]}")
-    return key, factor
+def _rows(table: Table, header_line: int, width: int) -> list[Row]:
+    """A text table's rows, with the first ones too if they hold no number."""
+    if table.headings:
+        return table.rows
+    strays = table.strays(header_line) if header_line else []
+    for line, cells in strays:
+        if len(cells) < width or is_number(cells[0]) or not set(cells) & set(_MISSING):
+            raise table.text.fault(line, "this line is neither a comment nor a whole row")
+    for _, cells in table.rows:
+        # White space splits a name such as "PSR J0633+1746".
+        if table.delimiter is None and "PSR" in cells[:-1] and len(cells) == width + 1:
+            start = cells.index("PSR")
+            cells[start : start + 2] = [" ".join(cells[start : start + 2])]
+    table.pad_rows(width)
+    return [Row(line, cells[:width]) for line, cells in strays] + table.rows
 
 
-def _columns(table: Table) -> list[tuple[str | None, float]] | None:
-    """None if the table is not one of pulsars."""
-    candidates = [(line, [Heading(n) for n in names]) for line, names in table.header_candidates()]
-    for line, headings in [(0, table.headings)] if table.headings else candidates:
-        try:
-            columns = [_column(heading) for heading in headings]
-        except InputError as error:
-            raise table.text.fault(line, error) from None
-        keys = [key for key, _ in columns if key]
-        if len(keys) > 2 and set(keys) & set(NAME_FIELDS):
-            if len(set(keys)) < len(keys):
-                raise table.text.fault(line, f"two columns give {max(keys, key=keys.count)}")
-            if not table.headings:
-                table.refuse_strays(line)
-                table.pad_rows(len(columns))
-            return columns
-    return None
-
-
-def _table_records(tables: list[Table]) -> list[Record]:
-    found = [(table, columns) for table in tables if (columns := _columns(table))]
-    if not found:
-        raise tables[0].text.fault(0, "found no header such as name,distance,age,edot")
-    table, columns = found[0]
+def _table_records(table: Table, header_line: int, columns: list[PulsarColumn]) -> list[Record]:
     is_printed = table.format == "ATNF table"
-    is_atnf = is_printed or {"PSRJ", "JNAME", "DIST_DM"} <= {key for key, _ in columns}
-    records = []
-    for line, cells in table.rows:
+    is_atnf = is_printed or {"PSRJ", "JNAME", "DIST_DM"} <= {column.field for column in columns}
+    names, records = [column.name for column in columns], []
+    for line, cells in _rows(table, header_line, len(columns)):
         records.append(record := Record(table.text.where(line), is_atnf))
         if len(cells) != len(columns):
             record.refuse("its values do not match the header")
-        for index, ((key, factor), cell) in enumerate(zip(columns, cells, strict=False)):
-            if key == "PX_ERR" and is_printed:
+        for index, (column, cell) in enumerate(zip(columns, cells, strict=False)):
+            if column.field == "PX_ERR" and is_printed and cell:
                 cell = _parallax_error(cells[index - 1], cell)
-            if key and cell.lower() not in _MISSING:
-                record.take(key, cell, factor)
+            if column.field == "DE-":
+                record.fields["DE-"] = cell
+            elif column.field and cell.lower() not in _MISSING:
+                # The CDS marks a limit in a column of its own.
+                flags = (
+                    cells[names.index(f"l_{column.name}") :] if f"l_{column.name}" in names else []
+                )
+                if flags and flags[0].startswith(("<", ">")):
+                    record.placeholders[column.field] = f"a limit ({flags[0]})"
+                else:
+                    record.take(column, cell)
+        for key, (sign, *parts) in POSITION_PARTS.items():
+            if given := [record.fields[part] for part in parts if part in record.fields]:
+                record.fields.setdefault(key, record.fields.get(sign, "") + ":".join(given))
     return records
 
 
-def records_of(source: Any) -> list[Record]:
-    source = opened(source)
-    if isinstance(source, File) and not (source.is_fits or source.is_zip):
-        starts_a_record = re.compile(r"(?i)\s*PSR[JB]\s+[JB]\d{4}[-+]")
-        if any(map(starts_a_record.match, source.text.lines[:500])):
-            return _database_records(source.text)
-    return _table_records(tables_in(source, least_numbers=1))
+def _of_tables(tables: list[Table], names: Names | None) -> tuple[list[Record], list[str]]:
+    found, faults = [], []
+    for table in tables:
+        try:
+            found.append((table, *pulsar_columns(table, names)))
+        except InputError as error:
+            faults.append(error)
+    if not found:
+        # The table that came nearest to being one of pulsars has the most useful fault.
+        raise min(faults, key=lambda error: "found no header" in str(error))
+    table, header_line, columns = found[0]
+    if others := [other.title or "a further table" for other, *_ in found[1:]]:
+        warn(
+            f"{table.text.path}: only the first table of pulsars is read, and not {listed(others)}."
+        )
+    ignored = [column.name for column in columns if column.field is None and column.name]
+    if table.format == "ATNF table":  # where the reader itself named the errors and references
+        ignored = [name for name in ignored if name != "#" and not name.endswith(("_ERR", "_REF"))]
+    return _table_records(table, header_line, columns), ignored
+
+
+def _warn_of_placeholders(records: list[Record]) -> None:
+    affected = [record for record in records if record.placeholders]
+    if affected:
+        found = {f"{cell} in {key}" for each in affected for key, cell in each.placeholders.items()}
+        others = f" and {len(affected) - 1} more pulsars" if len(affected) > 1 else ""
+        warn(f"{affected[0].where}{others}: taken as missing are {listed(sorted(found)[:8])}.")
+
+
+def records_of(source: Any, names: Names | None = None) -> tuple[list[Record], list[str]]:
+    """The pulsars of a source, and the names of its columns that were left out."""
+    source, ignored = opened(source), list[str]()
+    starts_a_record = re.compile(r"(?i)\s*PSR[JB]\s+[JB]\d{4}[-+]")
+    is_text = isinstance(source, File) and not (source.is_fits or source.is_zip or source.is_xml)
+    if is_text and any(map(starts_a_record.match, source.rows_of_text.lines[:500])):
+        if names is not None:
+            warn(no_effect("catalogue-columns", "the ATNF's database file names each value"))
+        records = _database_records(source.text)
+    else:
+        records, ignored = _of_tables(tables_in(source, least_numbers=1), names)
+    for record in records:
+        record.set_aside()
+    _warn_of_placeholders(records)
+    return records, ignored
 
 
 _OBLIQUITY = math.radians(23.4392911)
 COMMON_NAMES = {"J0633+1746": "Geminga", "J0659+1414": "Monogem", "J0835-4510": "Vela"}
 COMMON_NAMES |= {"J0534+2200": "Crab"}
+_B_NAMES = {"B0656+14": "J0659+1414", "B0833-45": "J0835-4510", "B0531+21": "J0534+2200"}
 
 
 class Pulsar(NamedTuple):
@@ -201,7 +269,7 @@ def _distance(fields: dict[str, Any]) -> float | None:
 
 
 def _sexagesimal(text: str) -> float:
-    parts = [to_number(part) for part in re.split("[: ]", text.strip())]
+    parts = [to_number(part) for part in re.split(r"[:hmsd°′″'\" ]+", text.strip("hms°′″'\" "))]
     if any(abs(part) > 60 for part in parts[1:]):
         raise InputError(f"{text!r} is no position")
     size = sum(abs(part) / 60**index for index, part in enumerate(parts))
@@ -259,7 +327,7 @@ def shklovskii_fraction(pulsar: Pulsar, distance: float) -> float:
 
 def _values(fields: dict[str, Any]) -> list[Any]:
     """`Pulsar`'s fields after its names."""
-    for key in ("P0", "F0", "AGE", "EDOT", "ENERGY", "DIST"):
+    for key in _MUST_BE_POSITIVE:
         if not 0 < fields.get(key, 1) < 1e70:
             raise InputError(f"{key} must be above 0 and finite, not {fields[key]}")
     period, period_derivative = _spin(fields)
@@ -270,7 +338,7 @@ def _values(fields: dict[str, Any]) -> list[Any]:
         recycled = period_derivative < 1e-17 and period < 0.2
     elif period:
         recycled = period < 0.015
-    energy = 10 ** fields["LOG10_ENERGY"] if "LOG10_ENERGY" in fields else fields.get("ENERGY")
+    energy = fields.get("ENERGY")
     distance, (ra, dec) = _distance(fields), _position(fields)
     if distance and not 0 < distance < math.inf:
         raise InputError(f"the distance must be above 0 and finite, not {distance}")
@@ -288,8 +356,12 @@ def derive(record: Record) -> Pulsar:
     if not names:
         record.refuse("this pulsar has no name")
         names = [record.where]
-    if names[0] in COMMON_NAMES:
-        names.insert(0, COMMON_NAMES[names[0]])
+    bare = [re.sub(r"(?i)^PSR[\s_]*", "", name).replace("−", "-") for name in names]
+    bare = [f"J{name}" if re.fullmatch(r"\d{4}[-+]\d{4}", name) else name for name in bare]
+    if bare[0] in COMMON_NAMES:
+        names.insert(0, COMMON_NAMES[bare[0]])
+    bare += [_B_NAMES[name] for name in bare if name in _B_NAMES]
+    names += [*bare, *(COMMON_NAMES[name] for name in bare if name in COMMON_NAMES)]
     values: list[Any] = [None, None, None, None, None, None, False, False]
     try:
         values = values if record.faults else _values(record.fields)

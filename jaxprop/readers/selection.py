@@ -1,11 +1,12 @@
 """Which data set of a file is meant, and which quantity it is."""
 
 import html
+import re
 from typing import NamedTuple
 
 from jaxprop.datasets.dataset import quantities
 from jaxprop.errors import InputError, warn
-from jaxprop.readers.columns import Column, quantities_mentioned, quantity_named
+from jaxprop.readers.columns import ENERGIES, Column, quantities_mentioned, quantity_named
 from jaxprop.readers.layouts import Layout
 from jaxprop.readers.table import Row, Table
 from jaxprop.units import flux_scale
@@ -71,9 +72,14 @@ def _inferred(candidate: Candidate, wanted: str | None) -> Candidate:
             return candidate._replace(quantity=mentioned.pop(), guessed=f" (from {where})")
     # These names and formats are those of gamma-ray tables.
     per_steradian = bool(value.unit and flux_scale(value.unit, per_steradian=True))
-    is_like_an_sed = layout.sed_type or layout.format == "IPAC" or "erg" in str(value.unit).lower()
-    is_of_photons = is_like_an_sed and value.unit and not per_steradian
-    photons = is_of_photons or "dnde" in value.key or layout.sed_type == "norm"
+    is_like_an_sed = layout.sed_type or layout.format in ("IPAC", "MRT", "VOTable")
+    has_photons_unit = re.search(r"erg|jy|hz|\bw\b", str(value.unit).lower())
+    is_of_photons = (is_like_an_sed or has_photons_unit) and value.unit and not per_steradian
+    has_frequencies = any(
+        c.role in ENERGIES and (c.is_frequency or "hz" in str(c.unit).lower())
+        for c in layout.columns
+    )
+    photons = is_of_photons or has_frequencies or "dnde" in value.key or layout.sed_type == "norm"
     return candidate._replace(
         quantity="gamma-flux" if photons else "positrons", guessed=" (assumed)"
     )
@@ -82,6 +88,14 @@ def _inferred(candidate: Candidate, wanted: str | None) -> Candidate:
 def _listing(names: list[str]) -> str:
     unique = list(dict.fromkeys(names))
     return ", ".join(map(repr, unique[:12])) + (", ..." if len(unique) > 12 else "")
+
+
+def _warn_of_unlabelled(chosen: Candidate) -> None:
+    """A spreadsheet's merged cells leave a label on the first of its rows alone."""
+    for index, column in enumerate(chosen.layout.columns):
+        is_label = column.role in ("experiment", "quantity") and chosen.rows[0].cells[index]
+        if is_label and (blank := sum(not row.cells[index] for row in chosen.table.rows)):
+            warn(f"{chosen.table.text.path}: {blank} rows name no {column.role}, and are left out.")
 
 
 def choose(
@@ -111,4 +125,5 @@ def choose(
     if len(found) > 1:
         names = _listing([c.experiment for c in found])
         raise InputError(f"{path} holds {len(found)} data sets ({names}); choose with --experiment")
+    _warn_of_unlabelled(found[0])
     return found[0]

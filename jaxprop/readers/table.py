@@ -5,11 +5,13 @@ import re
 from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import NamedTuple
 
 from jaxprop.errors import InputError
-from jaxprop.readers.text import MOST_ROWS, Text
-from jaxprop.units import is_number, looks_like_unit, to_number
+from jaxprop.readers.size_limits import RowLimit, check_size
+from jaxprop.readers.text import Text
+from jaxprop.units import is_number, is_unit_cell, to_number
 
 _COMMENT_MARKS = ("#", "%", "!", "//")
 _WORD = re.compile(r'"[^"]*"|\S+')
@@ -18,6 +20,10 @@ _HEADER_WORD = re.compile(r'"[^"]*"|[^\s\[(]+(?:\s*\[[^]]*\]|\s*\((?:[^()]|\([^(
 _SPREADSHEET_ERROR = re.compile(
     r"(?i)#(DIV/0!|VALUE!|REF!|NUM!|NULL!|NAME\?|N/A\b)|#{3,}[,;\t]\s*[-\d]"
 )
+_RULE = re.compile(r"-+([;\t|])-+(?:\1-+)*")  # under VizieR's header
+_PLACEHOLDER = re.compile(r"-1|-?9+(\.9+)?")
+# Column names and notes are sought in so many characters above the rows.
+_HEADER_SIZE, _NOTES_SIZE = 30_000, 200_000
 _THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}")
 
 
@@ -44,7 +50,7 @@ class Table:
     title: str = ""  # of its sheet or extension
 
     def notes(self) -> list[str]:
-        return [row.cells[0] for row in self.preamble]
+        return [row.cells[0][:2000] for row in _within(self.preamble, _NOTES_SIZE)]
 
     def labelled(self, label: str) -> str:
         """The value of a note such as "# Experiment: AMS-02"; `label` is a pattern."""
@@ -53,15 +59,16 @@ class Table:
                 return match[1].strip(" \t,;\"}'")
         return ""
 
+    @cached_property
     def header_candidates(self) -> list[Row]:
         """Each line above the rows as column names, nearest line first."""
         found, width = [], self.width()
-        for line, (text,) in reversed(self.preamble):
+        for line, (text,) in _within(self.preamble[::-1], _HEADER_SIZE):
             text = re.sub(r"(?i)^columns?\s*[:=]\s*", "", text.lstrip("#%!/ "))
             splits = [_split(text, self.delimiter)] if self.delimiter else []
             # A line that the table's own delimiter fills is split by nothing else.
             if not splits or len(splits[0]) < max(2, width):
-                splits += [re.split(pattern, text) for pattern in (r"\s+[-|]\s+", r"\s*[,;\t]\s*")]
+                splits += [re.split(r"(?<!\s)\s+[-|]\s+", text), re.split(r"[,;\t]\s*", text)]
                 if " - " not in text:
                     splits += [_HEADER_WORD.findall(text), re.split(r"\s{2,}", text)]
             for names in splits:
@@ -71,19 +78,39 @@ class Table:
     def width(self) -> int:
         return Counter(len(row.cells) for row in self.rows).most_common(1)[0][0]
 
+    def _cells_of(self, line: str) -> list[str]:
+        return _split(line, self.delimiter) if self.delimiter else _HEADER_WORD.findall(line)
+
+    @cached_property
+    def unit_rows(self) -> list[Row]:
+        rows = [row for row in self.header_candidates if all(map(is_unit_cell, row.cells))]
+        rows = [row for row in rows if any(map(bare_unit, row.cells))]
+        # Of the ways to split a line, none that leaves two units in one cell.
+        two_units = re.compile(r"\s\s|[)\]] [(\[]" if self.delimiter is None else r"[,;\t|]")
+        return [row for row in rows if not any(map(two_units.search, row.cells))]
+
+    def units_under(self, header: Row) -> list[str | None]:
+        """Each column's unit, from a row of units between the header and the rows."""
+        width, lines = len(header.cells), self.text.lines
+        for line, cells in (row for row in self.unit_rows if row.line > header.line):
+            units = list(map(bare_unit, cells))
+            # With white space, only its position tells which column a unit is under.
+            if self.delimiter is None and len(units) < width:
+                above = lines[header.line - 1]
+                units = aligned(above, header.cells, lines[line - 1], cells) or units
+            if len(units) > 1:
+                return (units + [None] * width)[:width]
+        return [None] * width
+
+    def strays(self, header_line: int) -> list[Row]:
+        """The lines between the header and the rows that are no comments, rules or units."""
+        below = [row for row in self.preamble if row.line > header_line]
+        rows = [Row(n, self._cells_of(text)) for n, (text,) in below if not is_comment(text)]
+        return [row for row in rows if not all(map(is_unit_cell, row.cells))]
+
     def refuse_strays(self, header_line: int) -> None:
-        """A line between the header and the rows is a damaged row, unless it gives units."""
-        for line, (text,) in self.preamble:
-            if line <= header_line or is_comment(text):
-                continue
-            if self.delimiter is None:
-                cells = [cell.strip("[] ") for cell in _HEADER_WORD.findall(text)]
-            else:
-                cells = _split(text, self.delimiter)
-            if not all(
-                looks_like_unit(cell) or cell.strip("-=_|[]") in ("", "1") for cell in cells
-            ):
-                raise self.text.fault(line, "this line is neither a comment nor a whole row")
+        for line, _ in self.strays(header_line):
+            raise self.text.fault(line, "this line is neither a comment nor a whole row")
 
     def numbers(self) -> list[list[float]]:
         """Every cell as a number."""
@@ -104,6 +131,43 @@ class Table:
             if not len(row.cells) <= width <= len(row.cells) + spare:
                 raise self.text.fault(row.line, f"{len(row.cells)} values, but {width} columns")
             row.cells.extend([""] * (width - len(row.cells)))
+
+
+def _within(rows: list[Row], size: int) -> Iterator[Row]:
+    for row in rows:
+        if (size := size - len(row.cells[0]) - 1) < 0:
+            return
+        yield row
+
+
+def bare_unit(cell: str) -> str | None:
+    """A cell of a row of units, without its brackets; None if it states no unit."""
+    unit = re.sub(r"^\(([^()]*)\)$", r"\1", cell.strip('[] "'))
+    return None if unit.strip("-=_|. ") in ("", "1") else unit
+
+
+def aligned(header: str, names: list[str], line: str, units: list[str]) -> list[str | None] | None:
+    """The unit that stands under each name; None unless each has a name of its own above it."""
+
+    def spans(text: str, words: list[str]) -> list[range]:
+        found = [range(0)]
+        for word in words:
+            start = text.expandtabs().find(word, found[-1].stop)
+            found.append(range(start, start + len(word)))
+        return found[1:]
+
+    above, placed = spans(header, names), dict[int, str | None]()
+    for unit, span in zip(units, spans(line, units), strict=True):
+        overlaps = [min(span.stop, name.stop) - max(span.start, name.start) for name in above]
+        if max(overlaps) <= 0 or (column := overlaps.index(max(overlaps))) in placed:
+            return None
+        placed[column] = bare_unit(unit)
+    return [placed.get(column) for column in range(len(names))]
+
+
+def is_placeholder(number: float) -> bool:
+    """Whether it is one of the numbers that programs write for no value: −1, −99, 999.9, ..."""
+    return _PLACEHOLDER.fullmatch(f"{number:.7g}") is not None and not 0 < number < 99
 
 
 def _split(line: str, delimiter: str | None) -> list[str]:
@@ -158,7 +222,11 @@ def _tabs_only_align(lines: list[str]) -> bool:
 
 def _delimiter(lines: list[str]) -> str | None:
     """The delimiter that yields the most numbers. A comma wins only where it is no decimal mark."""
-    sample = lines[:: max(1, len(lines) // 200)]
+    sample = [line[:2000] for line in lines[:: max(1, len(lines) // 200)]]
+    for line in lines[:5]:
+        rule = _RULE.fullmatch(line[:2000].strip())
+        if rule and lines[-1].count(rule[1]) == line.count(rule[1]):
+            return rule[1]
     counts = {mark: sum(_numbers(_split(line, mark)) for line in sample) for mark in ";\t|,"}
     counts[""] = sum(_numbers(_split(line, None)) for line in sample)
     for mark in ";\t|":
@@ -175,6 +243,8 @@ def _delimiter(lines: list[str]) -> str | None:
 
 
 def _check_decimal_marks(table: Table) -> None:
+    if not any("," in "".join(row.cells) for row in table.rows):
+        return
     marked: dict[str, list[tuple[int, str]]] = {",": [], ".": []}
     for line, cells in table.rows:
         for cell in cells:
@@ -189,28 +259,32 @@ def _check_decimal_marks(table: Table) -> None:
         )
 
 
-def first_lines(text: Text, most_rows: int) -> Iterator[tuple[int, str]]:
-    """The numbered lines that hold anything, until `most_rows` of them are no comments."""
+def first_lines(text: Text, limit: RowLimit) -> Iterator[tuple[int, str]]:
+    """The numbered lines that hold anything; comments do not count against the `limit`."""
+    rows = cells = 0
     for number, line in enumerate(text.lines, 1):
-        if line.strip(' \t,;"'):
-            yield number, line
-            if not is_comment(line):
-                most_rows -= 1
-            if most_rows == 0:
+        if not line.strip(' \t,;"'):
+            continue
+        if not is_comment(line):
+            if not limit.allows(rows := rows + 1):
                 return
+            width = max(len(line.split()), *(line.count(mark) + 1 for mark in ",;|"))
+            check_size(text.path, width, "columns")
+            check_size(text.path, cells := cells + max(width, line.count("\t")), "cells")
+        yield number, line
 
 
 def split_tables(
-    text: Text, least_numbers: int = 2, most_rows: int = MOST_ROWS, delimiter: str | None = None
+    text: Text, limit: RowLimit, least_numbers: int = 2, delimiter: str | None = None
 ) -> list[Table]:
     """The tables in a file. HEPData starts each further one with a "#:" line."""
-    content = list(first_lines(text, most_rows))
+    content = list(first_lines(text, limit))
     if content and (declared := re.fullmatch(r"(?i)sep=(.)\s*", content[0][1])):
         delimiter, content = declared[1].strip(" ") or None, content[1:]
     delimiter = delimiter or _delimiter([line for _, line in content if not is_comment(line)])
 
     def cells_of(line: str) -> list[str]:
-        return _trimmed(_split(re.sub(r"\s+#\s.*", "", line), delimiter))
+        return _trimmed(_split(re.sub(r"\s#\s.*", "", line), delimiter))
 
     last = next((cells_of(line) for _, line in reversed(content) if not is_comment(line)), [])
     tables = [Table(text, delimiter)]
@@ -218,6 +292,7 @@ def split_tables(
         if is_comment(line):
             if line.startswith("#:") and tables[-1].rows:
                 tables.append(Table(text, delimiter))
+                check_size(text.path, len(tables), "tables")
             if not tables[-1].rows:
                 tables[-1].preamble.append(Row(number, [line.strip().lstrip('"')]))
             continue

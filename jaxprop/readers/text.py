@@ -7,15 +7,17 @@ import io
 import re
 import warnings
 import zlib
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
 from typing import NamedTuple
 
 from jaxprop.errors import InputError
+from jaxprop.readers.size_limits import MOST_BYTES, check_line_lengths, check_size
 from jaxprop.runtime.storage import PathLike
 
-MOST_BYTES, MOST_ROWS = 200_000_000, 1_000_000
 _MARKS = [
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -28,6 +30,10 @@ _LOOK_ALIKES = str.maketrans(
     | dict.fromkeys("\u00a0\u2009\u202f", " ")
     | dict.fromkeys("\ufeff\u200b\x1a")
 )
+_AS_WINDOWS = {
+    0xDC00 + byte: bytes([byte]).decode("cp1252", errors="replace") for byte in range(128, 256)
+}
+_XML_STARTS = (b"<?XML", b"<XML", b"<VOTABLE", b"<!DOCTYPE VOTABLE")
 
 
 class Text(NamedTuple):
@@ -56,12 +62,7 @@ def _decode(raw: bytes, path: Path) -> str:
     except UnicodeDecodeError:
         # Legacy code pages agree on ASCII, so a wrong one can only garble a name or a unit.
         warnings.warn(f"{path} is not UTF-8; other letters are read as Windows-1252", stacklevel=1)
-        text = raw.decode("utf-8", errors="surrogateescape")
-        return re.sub("[\udc80-\udcff]", _as_windows, text)
-
-
-def _as_windows(stray: re.Match[str]) -> str:
-    return bytes([ord(stray[0]) - 0xDC00]).decode("cp1252", errors="replace")
+        return raw.decode("utf-8", errors="surrogateescape").translate(_AS_WINDOWS)
 
 
 @dataclass
@@ -76,6 +77,11 @@ class File:
     @property
     def is_zip(self) -> bool:
         return self.raw.startswith(b"PK\x03\x04")
+
+    @property
+    def is_xml(self) -> bool:
+        start = self.raw[:2000].replace(b"\0", b"").lstrip(b"\xef\xbb\xbf\xfe\xff \t\r\n")
+        return start.upper().startswith(_XML_STARTS)
 
     @cached_property
     def origin(self) -> Text:
@@ -92,9 +98,16 @@ class File:
             raise InputError(f"{self.path} is not a text file; export it as CSV")
         text = re.sub(r"\x1b\[[\d;]*m", "", text)  # colours, from a copy out of a terminal
         text = text.translate(_LOOK_ALIKES).replace("\r\n", "\n").replace("\r", "\n")
-        if text.count("\n") >= MOST_ROWS:
-            raise InputError(f"{self.path} is over the limit of {MOST_ROWS:,} lines")
+        check_size(self.path, text.count("\n") + 1, "lines")
         return self.origin._replace(lines=text.split("\n"))
+
+    @cached_property
+    def rows_of_text(self) -> Text:
+        """`text`, for a format with one row to a line."""
+        if b"\0" not in self.raw[:2000]:  # a binary file has a message of its own
+            check_line_lengths(self.path, self.raw)
+        check_size(self.path, max(map(len, self.text.lines)), "characters in a line")
+        return self.text
 
 
 def read_file(path: PathLike, most_bytes: int = MOST_BYTES) -> File:
@@ -115,6 +128,14 @@ def read_file(path: PathLike, most_bytes: int = MOST_BYTES) -> File:
     return File(path, raw)
 
 
-def refuse_too_many_rows(path: Path, count: int) -> None:
-    if count > MOST_ROWS:
-        raise InputError(f"{path} is over the limit of {MOST_ROWS:,} rows")
+@contextmanager
+def read_by_library(file: File, format: str) -> Iterator[None]:
+    """Another library's parser raises errors of any class for a damaged file."""
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            yield
+    except InputError:
+        raise
+    except Exception as error:
+        reason = " ".join(str(error).split())[:300]
+        raise InputError(f"{file.path} is not valid {format}: {reason}") from error

@@ -99,6 +99,7 @@ FLAGS = {
     "--min-age": ("", "--min-age=2e5"),
     "--max-age": ("", "--max-age=2e5"),
     "--recycled": ("--max-age=1e10", "--recycled"),
+    "--catalogue-columns": ("", "--catalogue-columns=name,distance[0.1pc],P0,P1"),
     "--override": ("", "--override=Geminga.edot=1e34"),
 }
 # These choose files or processes. test_folders.py and test_scan.py show their effects.

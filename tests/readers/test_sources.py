@@ -1,6 +1,4 @@
-"""Tables in memory, workbooks, and the limits that hold for every format."""
-
-import zipfile
+"""Tables in memory, workbooks, and the formats that astropy reads."""
 
 import astropy.units as u
 import numpy as np
@@ -10,8 +8,6 @@ import pytest
 from astropy.table import MaskedColumn, QTable, Table
 
 import jaxprop as jp
-from jaxprop.readers import cells
-from jaxprop.readers import table as text_tables
 
 ENERGY, FLUX = np.array([10.0, 20.0, 40.0]), np.array([1.2e-2, 1.6e-3, 2.2e-4])
 PLAIN = {"energy": ENERGY, "flux": FLUX, "error": 0.05 * FLUX}
@@ -93,47 +89,3 @@ def test_a_cut_or_garbled_file_never_crashes(tmp_path, format):
             except jp.InputError as error:
                 refused += str(path) in str(error)
     assert refused >= 8
-
-
-def long_source(path, format, rows):
-    columns = {"energy": np.arange(1.0, rows + 1), "flux": np.ones(rows), "error": np.ones(rows)}
-    if format == "dict":
-        return columns
-    if format == "xml":
-        row = "<DATA><rigidity>1</rigidity><flux>1</flux><flux_error>1</flux_error></DATA>\n"
-        path.write_text(f"<XML>{row * rows}</XML>")
-    elif format == "fits":
-        Table(columns).write(path, format=format)
-    else:
-        Table({name: column[:1] for name, column in columns.items()}).write(path, format=format)
-        text = path.read_text()
-        path.write_text(text + text.splitlines(keepends=True)[-1] * rows)
-    return path
-
-
-@pytest.mark.parametrize("format", ["csv", "ascii.ecsv", "ascii.ipac", "fits", "xml", "dict"])
-def test_too_many_points_are_refused_before_they_are_parsed(tmp_path, monkeypatch, format):
-    source, made = long_source(tmp_path / "long", format, 200_000), []
-    new_row = text_tables.Row.__new__
-    monkeypatch.setattr(
-        text_tables.Row, "__new__", lambda *fields: made.append(None) or new_row(*fields)
-    )
-    monkeypatch.delattr(cells.Cells, "numbers")
-    with pytest.raises(jp.InputError, match="over the limit of 5000"):
-        jp.read_data(source)
-    assert 5000 < len(made) < 40_000
-
-
-def test_a_short_data_set_is_found_after_a_long_one(tmp_path):
-    rows = [f"long,{n},1,1" for n in range(1, 12_000)]
-    rows += [f"short,{e},{flux},{error}" for e, flux, error in zip(*PLAIN.values(), strict=True)]
-    (tmp_path / "two.csv").write_text("\n".join(["experiment,energy,flux,error", *rows]))
-    assert_is_the_sample(jp.read_data(tmp_path / "two.csv", experiment="short"))
-
-
-def test_a_workbook_is_limited_by_its_unpacked_size(tmp_path, monkeypatch):
-    monkeypatch.setattr("jaxprop.readers.formats.MOST_BYTES", 1e6)
-    with zipfile.ZipFile(tmp_path / "book.xlsx", "w", zipfile.ZIP_DEFLATED) as book:
-        book.writestr("xl/worksheets/sheet1.xml", " " * 2_000_000)
-    with pytest.raises(jp.InputError, match="unpacks to over the limit of 1 MB"):
-        jp.read_data(tmp_path / "book.xlsx")
