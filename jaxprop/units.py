@@ -129,7 +129,7 @@ _NUMBER = re.compile(r"[+-]?((\d+([.,]\d*)?|[.,]\d+)([ed][+-]?\d+)?|nan|inf(init
 
 
 def is_number(cell: str) -> bool:
-    return _NUMBER.fullmatch(cell) is not None
+    return len(cell) < 400 and _NUMBER.fullmatch(cell) is not None
 
 
 def to_number(cell: str) -> float:

@@ -23,6 +23,7 @@ from jaxprop.readers.cosmic_rays import galprop_tables, spectra_in_images, ssdc_
 from jaxprop.readers.size_limits import (
     MOST,
     MOST_BYTES,
+    SHEET_HEIGHT,
     RowLimit,
     check_markup,
     check_shape,
@@ -216,8 +217,9 @@ def ecsv_tables(file: File, limit: RowLimit) -> list[Table] | None:
     if not starts:
         return None
     lines = [entry for entry in first_lines(text, limit) if entry[0] >= starts[0]]
-    header = sum(len(line) for _, line in lines if line.startswith("#"))
-    check_size(file.path, header, "characters in a header")
+    header = [line for _, line in lines if line.startswith("#")]
+    check_size(file.path, sum(map(len, header)), "characters in a header")
+    check_shape(file.path, len(lines) - len(header), "".join(header).count("name:"))
     return _text_table(file, "ECSV", lines)
 
 
@@ -251,7 +253,9 @@ def _sheet_lines(path: Path, sheet: Any, limit: RowLimit) -> list[str]:
     sheet.reset_dimensions()  # some programs write wrong ones
     rows, filled, cells, characters = list[dict[int, str]](), 0, 0, 0
     for row in sheet.iter_rows(values_only=True):
-        check_size(path, cells := cells + max(len(row), 1), "cells")
+        check_size(path, cells := cells + len(row), "cells")
+        if len(rows) > SHEET_HEIGHT:
+            check_size(path, len(rows), "rows")
         texts = {index: str(cell) for index, cell in enumerate(row) if cell is not None}
         check_size(path, len(texts), "columns")
         check_size(path, length := sum(map(len, texts.values())), "characters in a line")

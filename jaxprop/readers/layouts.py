@@ -128,9 +128,8 @@ def _with_row_scale(table: Table, columns: list[Column]) -> list[Column]:
         is_exponent = re.fullmatch(
             r"exp(onent|o)?(10)?|pow(er)?(of)?(10|ten)?|order|x?10[nx]?", name
         )
-        if not is_exponent and not re.fullmatch(
-            r"scal(e|ing)?(factor)?|factor|mult(iplier)?", name
-        ):
+        is_scale = re.fullmatch(r"scal(e|ing)?(factor)?|factor|mult(iplier)?|units?|norm", name)
+        if not (is_exponent or is_scale) or (name == "norm" and column.role):
             return column
         cells = [row.cells[index] for row in table.rows if index < len(row.cells)]
         numbers = powers_of_ten(cells)
@@ -154,7 +153,7 @@ def _warn_of_row_scale(table: Table, columns: list[Column]) -> None:
     for index, column in enumerate(columns):
         if column.role is None and len(table.rows) > 1:
             numbers = powers_of_ten([(row.cells[index:] or [""])[0] for row in table.rows[:100]])
-            if _are_powers_of_ten(numbers) and numbers.max() < 1 and np.ptp(numbers):
+            if _are_powers_of_ten(numbers) and numbers.max() < (1 if np.ptp(numbers) else 0.01):
                 warn(
                     f"{table.text.path}: {column.name!r} holds powers of ten, and is ignored; if "
                     "they multiply the fluxes, name it scale with --columns."

@@ -197,10 +197,16 @@ def _header(table: Table, names: Names | None) -> tuple[int, list[Heading]]:
     best = max(candidates, key=score, default=None)
     if best is None or not (score(best)[0] > 1 or requests):
         return 0, [Heading("")] * width if requests else []
+    below = table.units_under(best)
+    rows_of_units = [line for line, _ in table.unit_rows if line > best.line]
+    # Units that are fewer than the columns, and under none of them, begin at the first: the name.
+    is_misplaced = table.delimiter is None and below[0] and below[-1] is None
+    begins_with_name = _KNOWN.get(_compact(best.cells[0])) in NAME_FIELDS
+    if rows_of_units and (not any(below) or is_misplaced) and begins_with_name:
+        problem = "cannot tell which column each unit is under; write - where there is none"
+        raise table.text.fault(rows_of_units[0], problem)
     has_own = [bool(re.search(r"[\[(]", name)) for name in best.cells]
-    units = [
-        None if own else unit for own, unit in zip(has_own, table.units_under(best), strict=True)
-    ]
+    units = [None if own else unit for own, unit in zip(has_own, below, strict=True)]
     return best.line, list(map(Heading, best.cells, units))
 
 

@@ -107,10 +107,12 @@ def _likeliest_values(
     secondary = (
         r"(?<![a-z])(sec|background|bkg|lis|interstellar)" if is_background else r"(?<![a-z])sec"
     )
+    followed = [before for before, column in pairwise(columns) if column.role in ERRORS]
     preferences = [
         lambda c: not re.search(_COUNTS, c.key),
-        lambda c: not _NO_FLUX.search(c.key),
         lambda c: is_background or not NOT_MEASURED.search(c.key),
+        lambda c: c in followed or "frac" not in c.key or c.is_exact,
+        lambda c: not _NO_FLUX.search(c.key),
         lambda c: quantities_mentioned(c.key) == {quantity},
         lambda c: quantity and not quantities_mentioned(c.key),
         lambda c: quantity == "positrons" and re.search(secondary, c.key),
@@ -123,9 +125,19 @@ def _likeliest_values(
     weights = [columns[index].weight or 0 for index in values]
     mentions = {frozenset(quantities_mentioned(columns[index].key)) for index in values}
     if len(set(weights)) == len(values) and len(mentions) == 1:
-        followed = [i for i in values if any(c.role in ERRORS for c in columns[i + 1 : i + 2])]
-        return (followed or values)[:1]
+        return ([index for index in values if columns[index] in followed] or values)[:1]
     return values
+
+
+def _names(error: Column, value: Column, besides: Column) -> bool:
+    """Whether an error's name has what sets `value` apart from the column `besides`."""
+    species = quantities_mentioned(value.key) - quantities_mentioned(besides.key)
+    if species and species == quantities_mentioned(error.key):
+        return True
+    if error.weight != value.weight:
+        return False
+    has_weight = value.weight not in (None, besides.weight)
+    return has_weight or (value.words <= error.words and not value.words <= besides.words)
 
 
 def with_one_value(
@@ -141,25 +153,19 @@ def with_one_value(
         return [c._replace(role=None) if c in others else c for c in columns]
     value = columns[chosen[0]]
     has_own = any(c.role in ERRORS for c in columns[chosen[0] + 1 : chosen[0] + 2])
-    settled, before = [], None  # the value column that a run of errors follows
+    settled, before = [], None  # the other value column that a run of errors follows
     for index, column in enumerate(columns):
         if column.role == "value" or column.role not in (*FLUXES, "ambiguous"):
             before = column if column in others else None
             settled.append(column._replace(role=None) if before else column)
             continue
-        names_another = any(
-            value.words.union(other.words) != value.words and other.words <= column.words
-            for other in others
-        ) or any(column.weight == other.weight != value.weight for other in others if other.weight)
-        is_models = column.role not in ERRORS and NOT_MEASURED.search(column.key)
-        names_the_value = value.words <= column.words and column.weight == value.weight
-        if before and not names_another and not names_the_value:
-            names_another = has_own or index < chosen[0]
-            is_another_flux = quantities_mentioned(before.key) <= quantities_mentioned(value.key)
-            is_no_flux = NOT_MEASURED.search(before.key) or _NO_FLUX.search(before.key)
-            if is_another_flux and not (names_another or is_no_flux):
+        is_anothers = any(_names(column, other, besides=value) for other in others)
+        is_anothers |= column.role not in ERRORS and bool(NOT_MEASURED.search(column.key))
+        if before and not is_anothers and not _names(column, value, besides=Column(None)):
+            is_anothers = has_own or index < chosen[0]
+            if not (is_anothers or NOT_MEASURED.search(before.key) or _NO_FLUX.search(before.key)):
                 return columns
-        settled.append(column._replace(role=None) if names_another or is_models else column)
+        settled.append(column._replace(role=None) if is_anothers else column)
     return settled
 
 

@@ -83,11 +83,15 @@ class Table:
 
     @cached_property
     def unit_rows(self) -> list[Row]:
-        rows = [row for row in self.header_candidates if all(map(is_unit_cell, row.cells))]
-        rows = [row for row in rows if any(map(bare_unit, row.cells))]
-        # Of the ways to split a line, none that leaves two units in one cell.
-        two_units = re.compile(r"\s\s|[)\]] [(\[]" if self.delimiter is None else r"[,;\t|]")
-        return [row for row in rows if not any(map(two_units.search, row.cells))]
+        """The lines above the rows that hold units, each in every way that it can be split."""
+        # Between tabs, an empty cell counts even where the rows are split at white space.
+        lines = self.preamble[-20:]
+        by_tabs = [Row(n, text.lstrip("#").split("\t")) for n, (text,) in lines if "\t" in text]
+        width = self.width()
+        rows = [row for row in by_tabs if len(row.cells) == width] + self.header_candidates
+        two_units = re.compile(r"\s\s|\t|[)\]] [(\[]" if self.delimiter is None else r"[,;\t|]")
+        rows = [row for row in rows if not any(map(two_units.search, row.cells))]
+        return [row for row in rows if _are_units(row.cells, len(row.cells) == width)]
 
     def units_under(self, header: Row) -> list[str | None]:
         """Each column's unit, from a row of units between the header and the rows."""
@@ -104,7 +108,8 @@ class Table:
 
     def strays(self, header_line: int) -> list[Row]:
         """The lines between the header and the rows that are no comments, rules or units."""
-        below = [row for row in self.preamble if row.line > header_line]
+        of_units = {row.line for row in self.unit_rows}
+        below = [row for row in self.preamble if header_line < row.line not in of_units]
         rows = [Row(n, self._cells_of(text)) for n, (text,) in below if not is_comment(text)]
         return [row for row in rows if not all(map(is_unit_cell, row.cells))]
 
@@ -144,6 +149,14 @@ def bare_unit(cell: str) -> str | None:
     """A cell of a row of units, without its brackets; None if it states no unit."""
     unit = re.sub(r"^\(([^()]*)\)$", r"\1", cell.strip('[] "'))
     return None if unit.strip("-=_|. ") in ("", "1") else unit
+
+
+def _are_units(cells: list[str], fits_the_table: bool) -> bool:
+    """A row with a cell for each column may hold a few units that mean nothing here."""
+    stated = [cell for cell in cells if bare_unit(cell)]
+    known = sum(map(is_unit_cell, stated))
+    is_mostly = fits_the_table and known > max(1, len(stated) / 2) and _numbers(stated) < 2
+    return known == len(stated) > 0 or is_mostly
 
 
 def aligned(header: str, names: list[str], line: str, units: list[str]) -> list[str | None] | None:

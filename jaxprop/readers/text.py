@@ -25,11 +25,8 @@ _MARKS = [
     (codecs.BOM_UTF16_BE, "utf-16"),
     (codecs.BOM_UTF8, "utf-8-sig"),
 ]
-_LOOK_ALIKES = str.maketrans(
-    dict.fromkeys("\u2212\u2010\u2011\u2012\u2013", "-")
-    | dict.fromkeys("\u00a0\u2009\u202f", " ")
-    | dict.fromkeys("\ufeff\u200b\x1a")
-)
+_LOOK_ALIKES = {"\u2212\u2010\u2011\u2012\u2013": "-", "\u00a0\u2009\u202f": " "}
+_LOOK_ALIKES["\ufeff\u200b\x1a"] = ""
 _AS_WINDOWS = {
     0xDC00 + byte: bytes([byte]).decode("cp1252", errors="replace") for byte in range(128, 256)
 }
@@ -62,6 +59,8 @@ def _decode(raw: bytes, path: Path) -> str:
     except UnicodeDecodeError:
         # Legacy code pages agree on ASCII, so a wrong one can only garble a name or a unit.
         warnings.warn(f"{path} is not UTF-8; other letters are read as Windows-1252", stacklevel=1)
+        if len(raw) > 1e7:  # too long to pick out the letters that are UTF-8
+            return raw.decode("cp1252", errors="replace")
         return raw.decode("utf-8", errors="surrogateescape").translate(_AS_WINDOWS)
 
 
@@ -97,7 +96,10 @@ class File:
         if "\0" in text:
             raise InputError(f"{self.path} is not a text file; export it as CSV")
         text = re.sub(r"\x1b\[[\d;]*m", "", text)  # colours, from a copy out of a terminal
-        text = text.translate(_LOOK_ALIKES).replace("\r\n", "\n").replace("\r", "\n")
+        for characters, plain in _LOOK_ALIKES.items():
+            for character in characters:
+                text = text.replace(character, plain)
+        text = text.replace("\r\n", "\n").replace("\r", "\n")
         check_size(self.path, text.count("\n") + 1, "lines")
         return self.origin._replace(lines=text.split("\n"))
 

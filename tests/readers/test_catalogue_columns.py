@@ -60,6 +60,8 @@ def test_files_that_need_no_option(name, first):
         f"a,0.4,{np.log10(3e5)},{np.log10(2e34)}\nb,0.9,{np.log10(8e5)},{np.log10(5e33)}",
         "name,dist,age,edot\na,0.40(3),3.0(1)e5,2e34\nb,0.9 ± 0.1,8e5,5e33",
         "name dist age edot\nPSR J0101+0101 0.4 3e5 2e34\nPSR J0202-0202 0.9 8e5 5e33",
+        "name\tdist\tage\tedot\n\t\tkyr\terg/s\na\t0.4\t300\t2e34\nb\t0.9\t800\t5e33",
+        "name,dist,age,edot,mass\n,pc,kyr,erg/s,Msun\na,400,300,2e34,1\nb,900,800,5e33,1",
         "name,dist,age,edot\nc,,*,\na,0.4,3e5,2e34\nb,0.9,8e5,5e33",
         "----------\n#  NAME  DIST  AGE    EDOT\n         (pc)  (kyr)  (ergs/s)\n----------\n"
         "1  a     400   300    2e34\n2  b     900   800    5e33",
@@ -68,6 +70,12 @@ def test_files_that_need_no_option(name, first):
 )
 def test_units_and_names(read, text):
     assert_holds(read(text))
+
+
+@pytest.mark.parametrize("units", ["pc", "pc kyr"])
+def test_units_that_stand_under_no_column_are_refused(read, units):
+    with pytest.raises(jp.InputError, match="line 2: cannot tell which column each unit"):
+        read(f"name          dist age edot\n     {units}\na 400 300 2e34")
 
 
 def test_a_period_derivative_in_a_power_of_ten(read):

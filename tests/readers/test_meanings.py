@@ -77,6 +77,7 @@ def test_files_that_need_no_option(name, quantity, first_row):
         ("flux_2019,err,flux_predicted", (1, 0.05, 3)),
         ("flux,err,E^3 flux,err", (1, 0.05, E**3, E**3 / 20)),
         ("E^3 flux,err,flux", (E**3, E**3 / 20, 1)),
+        ("Phi,err,efficiency_fraction,flux_model", (1, 0.05, 3, 2)),
         ("flux,e_flux,t", (1, 0.05, 7)),
     ],
 )
@@ -90,6 +91,15 @@ def test_an_exact_name_beats_a_near_one(read, names, multiples):
 def test_two_fair_choices_of_the_value_or_its_error_are_refused(read, names):
     with pytest.raises(jp.InputError, match=r"cannot tell.*--columns"):
         read(f"energy,{names}", E, F, 2 * F, F / 20)
+
+
+def test_each_species_keeps_its_own_error(read):
+    columns = E, F, 15 * F, F / 20, F
+    header = "energy,e+ flux,e- flux,positron err,electron err"
+    assert_is_the_sample(read(header, *columns, quantity="positrons"))
+    np.testing.assert_allclose(read(header, *columns, quantity="electrons").error, F)
+    with pytest.raises(jp.InputError, match="cannot tell"):
+        read("energy,e+ flux,e- flux,err", *columns[:4], quantity="positrons")
 
 
 @pytest.mark.parametrize("quantity", [None, "all-electrons"])
@@ -143,6 +153,7 @@ def test_the_true_unit_of_e_times_the_flux_is_accepted(read):
     [
         ("scale", [1e-2, 1e-3, 1e-4]),
         ("Multiplier", ["x10^-2", "×10-3", "E-04"]),
+        ("unit", [1e-2, 1e-3, 1e-4]),
         ("power", [1e-2, 1e-3, 1e-4]),
         ("exponent", [-2, -3, -4]),
         ("exp", [-2, -3, -4]),
