@@ -1,4 +1,6 @@
 from jaxprop.analysis.analysis import Analysis as Analysis
+from jaxprop.components.galactic import ComputedSecondaries as ComputedSecondaries
+from jaxprop.components.galactic import Disc as Disc
 from jaxprop.config.config import read_config as read_config
 from jaxprop.datasets.measurement import HaloSummary as HaloSummary
 from jaxprop.datasets.measurement import Measurement as Measurement
@@ -36,6 +38,8 @@ from jaxprop.model.radiation import SchlickeiserRuppel as SchlickeiserRuppel
 from jaxprop.model.transport import Anisotropic as Anisotropic
 from jaxprop.model.transport import QuasiBallistic as QuasiBallistic
 from jaxprop.model.transport import Superdiffusion as Superdiffusion
+from jaxprop.observables.galactic import disc_flux as disc_flux
+from jaxprop.observables.galactic import secondary_flux as secondary_flux
 from jaxprop.observables.particles import anisotropy as anisotropy
 from jaxprop.observables.particles import density as density
 from jaxprop.observables.particles import dipole as dipole

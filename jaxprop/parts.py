@@ -1,6 +1,6 @@
 """The base classes for parts, components and kinds of data of your own; see docs/extending.md."""
 
-from jaxprop.components import Component
+from jaxprop.components.flux import Component
 from jaxprop.datasets.dataset import Dataset, PlotAxes
 from jaxprop.model.diffusion import ContinuousDiffusion, Diffusion
 from jaxprop.model.injection import History, Spectrum

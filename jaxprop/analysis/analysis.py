@@ -9,7 +9,7 @@ from jax import Array
 from jaxprop.analysis import checks, free_parameters
 from jaxprop.analysis.likelihood import Likelihood
 from jaxprop.analysis.problem import Prior, Problem
-from jaxprop.components import Component, FluxModel, Pulsars, backgrounds_from
+from jaxprop.components.flux import Component, FluxModel, Pulsars, backgrounds_from
 from jaxprop.datasets.dataset import Dataset, as_dataset, kind_of
 from jaxprop.datasets.identity import known_pulsar, pulsar_of, rows_named
 from jaxprop.datasets.measurement import Data, Measurement, checked_level
@@ -52,7 +52,8 @@ class Analysis:
         solver: as for `positron_flux`.
         upper_limits: whether limits enter χ²: True for the confidence level that each data set
             states, or a level such as 0.95.
-        components: further contributions to the flux, as instances of `parts.Component`.
+        components: further contributions to the flux, such as `ComputedSecondaries()` and `Disc()`,
+            or a `parts.Component` of your own.
 
     Returns:
         An analysis, with the attributes `data`, `free`, `bounds` and `warnings`.
@@ -89,6 +90,11 @@ class Analysis:
             tuple(components) if isinstance(components, list | tuple) else (components,)
         )
         backgrounds = backgrounds_from(self.background, self.components)
+        backgrounds = tuple(each.beside(source) for each in backgrounds)
+        for dataset in datasets:
+            dataset.require_source(source)
+        asked = {feature for each in backgrounds for feature in each.features}
+        asked |= {feature for each in datasets for feature in each.features}
 
         free = [free] if isinstance(free, str) else list(free)
         fix = [fix] if isinstance(fix, str) else fix
@@ -96,7 +102,9 @@ class Analysis:
         fixed_values = dict(fix) if isinstance(fix, Mapping) else {}
         overruled = start.keys() - without_parameters(start, fixed_values).keys()
         values = without_parameters(start, fixed_values) | fixed_values
-        flux_model = FluxModel(Pulsars(source), backgrounds, select_solver(solver, source))
+        flux_model = FluxModel(
+            Pulsars(source), backgrounds, select_solver(solver, source, asked=asked)
+        )
         problem = Problem(flux_model, tuple(_for_its_pulsar(d, source) for d in datasets))
         problem = problem.with_given(values)
         checked_source(problem.source, populations=True)
@@ -164,6 +172,8 @@ class Analysis:
         )
         for dataset in problem.datasets:
             messages += dataset.input_warnings(problem.source)
+        for background in problem.flux_model.backgrounds:
+            messages += background.input_warnings(problem.source)
         return list(dict.fromkeys(messages))
 
     def _require_enough_points(self, problem: Problem) -> None:

@@ -86,6 +86,7 @@ def _require_covered(dataset: Dataset, detector: Detector, first: float, last: f
 def unused_warnings(names: Iterable[str], unused: dict[str, str]) -> list[str]:
     """A warning for each of `names`, under any alias or owner, that is `unused`."""
     bases = {name: local_name(canonical(name)) for name in names if not is_of_a_data_set(name)}
+    bases |= {name: canonical(name) for name in bases if canonical(name) in unused}
     return [no_effect(name, unused[base]) for name, base in bases.items() if base in unused]
 
 

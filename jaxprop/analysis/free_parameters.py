@@ -34,7 +34,7 @@ def _free_by_default(problem: Problem) -> list[str]:
     names = [n for n in usually_free(medium) if n != "r_star" or not medium.diffusion.is_uniform]
     measured = {species for dataset in datasets for species in dataset.measured_species(datasets)}
     for background in problem.flux_model.backgrounds:
-        if not measured.isdisjoint(background.species):
+        if not measured.isdisjoint(background.measured_by):
             names += usually_free(background)
     return names
 

@@ -15,7 +15,7 @@ from jax import Array
 
 from jaxprop.analysis.free_parameters import ParameterSpace, usually_free
 from jaxprop.analysis.problem import Problem, Solved, prediction_of
-from jaxprop.components import FluxModel
+from jaxprop.components.flux import FluxModel
 from jaxprop.datasets.dataset import Dataset, Detector, ModelTerm
 from jaxprop.model.model import Model
 from jaxprop.numerics.linalg import value_and_derivatives
@@ -150,8 +150,8 @@ class Likelihood:
         self._is_small = problem.cost() < _SMALL_PROBLEM
         # Always taking the usual derivatives lets fits that fix some of them share a compilation.
         usual = usually_free(problem.flux_model.medium) if self._is_small else ()
-        expensive = problem.flux_model.expensive_part().parameters()
-        self._of_solver = sorted({*usual, *free} & expensive.keys())
+        expensive = problem.flux_model.expensive_parameters()
+        self._of_solver = sorted({*usual, *free} & expensive)
         self._on_device: dict[Any, Problem] = {}
 
     def values_at(self, point: Number) -> dict[str, Number]:

@@ -10,7 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxprop.components import Component, FluxModel, backgrounds_from
+from jaxprop.components.flux import Component, FluxModel, backgrounds_from
+from jaxprop.components.galactic import ComputedSecondaries, Disc
 from jaxprop.datasets.dataset import Dataset, Detector, ModelTerm
 from jaxprop.datasets.identity import rows_named
 from jaxprop.datasets.statistic import ChiSquare
@@ -57,12 +58,27 @@ def nuisance_names(backgrounds: Iterable[Component] = ()) -> list[str]:
     declared = [
         d for each in (*backgrounds_from(None), *backgrounds) for d in each.declarations().items()
     ]
-    return [*SHARED_NUISANCES, *(n for name, own in declared for n in (name, *other_names(own)))]
+    aliases = [
+        join_name(split_name(n)[0], other) for n, own in declared for other in other_names(own)
+    ]
+    return [*SHARED_NUISANCES, *(name for name, _ in declared), *aliases]
 
 
 def is_nuisance(name: str, backgrounds: Iterable[Component] = ()) -> bool:
     """Whether a parameter belongs to a background or a detector, and not to a pulsar."""
     return name in nuisance_names(backgrounds) or is_of_a_data_set(name)
+
+
+def require_component(name: str, source: Source, backgrounds: Iterable[Component]) -> None:
+    """Refuse a parameter of the disc or of computed secondaries, if the analysis has none such."""
+    present = {type(each) for each in backgrounds}
+    is_pulsar = Disc.owner in getattr(source, "names", ())
+    if split_name(name)[0] == Disc.owner and not is_pulsar:
+        if Disc not in present:
+            raise InputError(f"{name} needs the disc; add it, as with --disc 1000", about=name)
+        require_name("parameter of the disc", canonical(name), Disc().declarations())
+    if name == "gas_column" and ComputedSecondaries not in present:
+        raise InputError(f"{name} needs --secondaries computed", about=name)
 
 
 class Prior(Part):
@@ -165,7 +181,7 @@ class Problem(Part):
     def unit_of(self, name: str) -> str:
         """The unit in which a user gives a value under this name."""
         declared = self.flux_model.medium.declarations() | self.flux_model.background_declarations()
-        own = declared.get(local_name(name))
+        own = declared.get(name) or declared.get(local_name(name))
         return own.unit if own else declared_unit(name)
 
     @property
@@ -241,6 +257,7 @@ class Problem(Part):
                     f"the {used.name} here are {type(used).__name__}, with no {name}", about=name
                 )
         owner, local = split_name(name)
+        require_component(name, self.source, self.flux_model.backgrounds)
         of_model = names_to_replace(self.flux_model.medium, {"edot": None})
         of_pulsar = [name for name in of_model if name not in PART_KINDS]
         if not (isinstance(self.source, Population) and owner and local in of_pulsar):

@@ -10,6 +10,7 @@ import numpy as np
 
 from jaxprop.analysis.analysis import Analysis
 from jaxprop.analysis.problem import is_nuisance
+from jaxprop.components.galactic import ComputedSecondaries
 from jaxprop.config.config import Config, load_config
 from jaxprop.config.entries import normal_key
 from jaxprop.datasets.bundled import SUMMARIES, TABLES
@@ -32,7 +33,13 @@ READER_FLAGS: tuple[str, ...] = (
     "pulsar",
 )
 READER_FLAGS += ("aperture", "psf")
-_WORDS = (*PART_KINDS, "zone", "law", "function")  # names whose values are no numbers
+_WORDS = (
+    *PART_KINDS,
+    "zone",
+    "law",
+    "function",
+    "photon_fields",
+)  # names whose values are no numbers
 _ENERGY_FLAGS = ("--energy", "--range")
 COVARIANCE_FLAGS = ("covariance", "correlation_length")
 
@@ -191,6 +198,33 @@ def _apply_background(entries: dict[str, Any], flags: dict[str, Any]) -> None:
         entries["background"] = (entry if isinstance(entry, dict) else {"source": entry}) | options
 
 
+def _apply_galaxy(config: Config, flags: dict[str, Any]) -> None:
+    if all(flags.get(key) is None for key in ("secondaries", "source_term", "disc", "background")):
+        return
+    entries, before = config.entries, config.components()
+    if kind := flags.get("secondaries"):
+        entries["secondaries"] = kind
+        if not flags["background"] and entries.pop("background", None) is not None:
+            warn(no_effect("The config's background", f"--secondaries {kind} takes its place"))
+    elif flags.get("background") and any(each.name == "secondaries" for each in before):
+        entries["secondaries"] = "power-law"  # which the table then replaces
+    if flags.get("source_term"):
+        if not any(isinstance(each, ComputedSecondaries) for each in config.components()):
+            raise InputError("--source-term needs --secondaries computed")
+        stated = entries.get("secondaries")
+        path = {"source_term": str(Path(flags["source_term"]).absolute())}
+        entries["secondaries"] = (stated if isinstance(stated, dict) else {}) | path
+    if (start := flags.get("disc")) is not None:
+        word = {"auto": True, "none": False}.get(start.lower())
+        if word is None:
+            config.set_values({"disc.min_distance": read_number("--disc", start)})
+        if word is False or not any(each.name == "disc" for each in before):
+            entries["disc"] = word is not False
+        elif word:
+            warn(no_effect("--disc auto", "the config has a disc; give its distance to change it"))
+    config.forget_components(before)
+
+
 def config_from(path: Path | None, flags: dict[str, Any], at_best_fit: bool = False) -> Config:
     config = load_config(path, at_best_fit) if path else Config({})
     entries = config.entries
@@ -204,6 +238,7 @@ def config_from(path: Path | None, flags: dict[str, Any], at_best_fit: bool = Fa
         entries["data"] = _data_entries(entries, flags)
         settings = {key: flags[key] for key in ("starts", "max_steps") if flags[key] is not None}
         entries["fit"] = entries.get("fit", {}) | settings
+    _apply_galaxy(config, flags)
     _apply_background(entries, flags)
     return config
 
@@ -230,6 +265,7 @@ _FLAGS: dict[str, tuple[str, ...]] = {
     "fit": ("starts", "max_steps"),
     "data": ("data", "ranges", *READER_FLAGS, *COVARIANCE_FLAGS),
 }
+_FLAGS["secondaries"] = ("secondaries", "source_term")
 _FLAGS["background"] = ("background", *(f"background_{key}" for key in BACKGROUND_OPTIONS))
 
 
@@ -260,8 +296,10 @@ def warn_that_nothing_is_fitted(config: Config, flags: dict[str, Any], reason: s
 def warn_that_no_data_are_used(config: Config, flags: dict[str, Any]) -> None:
     reason = "a pulsar's own spectrum is compared with no data"
     warn_that_nothing_is_fitted(config, flags, reason)
-    of_data = ("data", "min_energy", "max_energy", "background", "components", "upper_limits")
-    warn_of_keys(config, flags, of_data, reason)
+    of_data = ("data", "min_energy", "max_energy", "upper_limits")
+    warn_of_keys(
+        config, flags, (*of_data, "background", "components", "secondaries", "disc"), reason
+    )
     for name in sorted(config.stated_values):
         if is_nuisance(name, config.components()):
             warn(no_effect(name, reason))

@@ -73,7 +73,8 @@ analysis_options = _together(
         "--data",
         metavar="NAME_OR_FILE",
         help="A file, or ams02-2021 (default), ams02-2014, ams02-electrons-2021, dampe-2017, "
-        "hawc-geminga, hawc-geminga-theta or hawc-monogem.",
+        "calet-2023, ams02-dipole, ams02-electrons-dipole, hawc-geminga, "
+        "hawc-geminga-theta or hawc-monogem.",
     ),
     model_options,
     repeatable("--free", metavar="NAME", help="Free a further parameter."),
@@ -88,6 +89,15 @@ analysis_options = _together(
         "--upper-limits",
         metavar="LEVEL",
         help="Fit upper limits, at a level such as 0.95; or 'file' for the one that each states.",
+    ),
+    click.option(
+        "--secondaries", metavar="KIND", help="power-law (default), or computed from the gas disc."
+    ),
+    click.option("--source-term", metavar="FILE", help="The production of computed secondaries."),
+    click.option(
+        "--disc",
+        metavar="PC",
+        help="Add the pulsars beyond this distance; 'auto' for where a catalogue ends, or 'none'.",
     ),
     click.option("--background", metavar="FILE", help="A table of secondary positrons."),
     click.option("--background-columns", metavar="A,B,...", help="Such as energy,skip,value."),

@@ -10,8 +10,14 @@ from typing import Any
 
 from jaxprop.analysis.analysis import Analysis, background_table, with_ranges
 from jaxprop.analysis.checks import unused_warnings
-from jaxprop.analysis.problem import SHARED_NUISANCES, is_nuisance, nuisance_names
-from jaxprop.components import Component, backgrounds_from
+from jaxprop.analysis.problem import (
+    SHARED_NUISANCES,
+    is_nuisance,
+    nuisance_names,
+    require_component,
+)
+from jaxprop.components.flux import Component, backgrounds_from
+from jaxprop.components.galactic import ComputedSecondaries, Disc
 from jaxprop.config.entries import (
     arguments_of,
     build_data,
@@ -28,6 +34,7 @@ from jaxprop.errors import InputError, errors_about, no_effect, require_name, wa
 from jaxprop.model.astrometry import PROPER_MOTION, in_equatorial
 from jaxprop.model.model import PART_KINDS, Model, names_to_replace, preset, require_parameter
 from jaxprop.model.population import Population, Source, derived_of, overruled_warning
+from jaxprop.model.radiation import with_named_fields
 from jaxprop.parameters.names import (
     declaration_of,
     is_formula_input,
@@ -38,7 +45,8 @@ from jaxprop.parameters.names import (
 )
 from jaxprop.parameters.part import subclasses_of
 from jaxprop.readers.backgrounds import BACKGROUND_OPTIONS, read_background
-from jaxprop.readers.catalogue import Catalogue, read_catalogue
+from jaxprop.readers.catalogue import MAX_DISTANCE, Catalogue, read_catalogue
+from jaxprop.readers.data import read_columns
 from jaxprop.readers.text import Text, read_file
 from jaxprop.runtime.storage import PathLike, read_json, require_version
 from jaxprop.solvers.characteristics import Characteristics
@@ -51,6 +59,7 @@ KEY_TYPES |= {"data": str | dict | list, "background": str | dict | list, "solve
 KEY_TYPES |= dict.fromkeys(["min_energy", "max_energy"], int | float | str)
 KEY_TYPES |= dict.fromkeys(["model", "bounds", "priors", "population", "fit"], dict)
 KEY_TYPES |= {"upper_limits": bool | float | str, "fix": dict | list}
+KEY_TYPES |= {"secondaries": str | dict, "disc": bool | int | float | str | dict}
 _SOLVERS = {
     "characteristics": Characteristics,
     "precise": Characteristics.precise,
@@ -100,7 +109,7 @@ class Config:
                     f"{key} belongs under [model], or under [fix] to hold it", about=key
                 )
             require_name("config key", key, KEY_TYPES)
-            is_stray_bool = isinstance(value, bool) and key != "upper_limits"
+            is_stray_bool = isinstance(value, bool) and key not in ("upper_limits", "disc")
             if not isinstance(value, KEY_TYPES[key]) or is_stray_bool:
                 raise InputError(
                     f"{key} cannot be a {type(value).__name__}; see docs/fitting.md", about=key
@@ -109,7 +118,7 @@ class Config:
             self.entries[key] = flattened(value) if flatten else keys_lowered(value)
         for key in ("model", "fix"):
             if isinstance(self.entries.get(key), dict):
-                self.entries[key] = in_equatorial(self.entries[key])
+                self.entries[key] = in_equatorial(with_named_fields(self.entries[key]))
         for key in ("free", "fix"):
             if isinstance(self.entries.get(key), list):
                 self.entries[key] = [normal_key(str(name)) for name in self.entries[key]]
@@ -118,7 +127,7 @@ class Config:
 
     def set_values(self, values: Mapping[str, Any]) -> None:
         """Lay a user's `values` over [model], in place of any other name for them."""
-        values = in_equatorial(values)
+        values = in_equatorial(with_named_fields(values))
         for kind in values.keys() & PART_KINDS.keys() if self.is_stored else ():
             self._forget_part(kind, values[kind])
         self.entries["model"] = without_parameters(self.entries.get("model", {}), values) | values
@@ -141,6 +150,18 @@ class Config:
             self.entries[key] = without_old(self.entries[key])
         if "own" in self.entries.get("population", {}):
             self.entries["population"]["own"] = without_old(self.entries["population"]["own"])
+
+    def forget_components(self, before: list[Component]) -> None:
+        """Drop what a stored result says of backgrounds that are now gone, or of another kind."""
+        if not self.is_stored:
+            return
+        now = {type(each) for each in backgrounds_from(None, self.components())}
+        gone = [each for each in backgrounds_from(None, before) if type(each) not in now]
+        names = [n for each in gone for n in each.declarations() if n not in self.stated_values]
+        self._stored_fix, fixed = self._stored_fix - set(names), self._stored_fix & set(names)
+        self.entries["fix"] = [n for n in self.entries["fix"] if n not in fixed]
+        for key in self.entries.keys() & {"model", "free", "bounds", "priors"}:
+            self.entries[key] = without_parameters(self.entries[key], names)
 
     def stated_fix(self) -> list[str]:
         return [name for name in self.entries.get("fix", []) if name not in self._stored_fix]
@@ -169,8 +190,12 @@ class Config:
         # The nearest name may be a nuisance parameter's, which the model does not know.
         valid = [*names_to_replace(model, values), *nuisance_names(components), "preset"]
         for name in values:
+            require_component(name, model, components)
             require_parameter(name, valid)
-        source = self._population(model.with_values(values)).with_values(own)
+        source = self._population(model.with_values(values))
+        for name in own:
+            require_component(name, source, components)
+        source = source.with_values(own)
         for message in [*source.warnings(), *self._unused_values(source)]:
             warn(message)
         return source
@@ -183,6 +208,10 @@ class Config:
             return preset_population(model, table)
         if "names" in table:
             return listed_population(model, table)
+        # Unless it is told otherwise, a catalogue ends where the disc begins.
+        for disc in (each for each in self.components() if isinstance(each, Disc)):
+            start = self.entries.get("model", {}).get("disc.min_distance", disc.min_distance)
+            table = table if start is None else {"max_distance": start} | table
         self.catalogue = catalogue_of(table, self.folder)
         return self.catalogue.population(model)
 
@@ -219,7 +248,36 @@ class Config:
     def components(self) -> list[Component]:
         kinds = subclasses_of(Component)
         entries = self.entries.get("components", [])
-        return [build_kind("component", entry, kinds, self.folder) for entry in entries]
+        listed = [build_kind("component", entry, kinds, self.folder) for entry in entries]
+        # These two keys are short for a component, and take the place of a listed one.
+        keys = {"secondaries": self._secondaries, "disc": self._disc}
+        given = {name: build for name, build in keys.items() if name in self.entries}
+        made = [build(self.entries[name]) for name, build in given.items()]
+        return [each for each in listed if each.name not in given] + list(filter(None, made))
+
+    def _secondaries(self, entry: Any) -> Component | None:
+        options = dict(entry) if isinstance(entry, dict) else {"kind": entry}
+        kinds = {"computed": ComputedSecondaries, "powerlaw": None}
+        if kind_named("secondaries", options.pop("kind", "computed"), kinds) is None:
+            return None
+        if "background" in self.entries:
+            raise InputError(
+                "give computed secondaries or a background, not both", about="background"
+            )
+        if isinstance(options.get("source_term"), str):
+            options["source_term"] = read_columns(self.folder / options["source_term"])
+        return call_with(ComputedSecondaries, "secondaries", options)
+
+    def _disc(self, entry: Any) -> Component | None:
+        if entry is False:
+            return None
+        options = dict(entry) if isinstance(entry, dict) else {}
+        if not isinstance(entry, bool | dict):
+            options["min_distance"] = entry
+        table = self.entries.get("population", {})
+        if "catalogue" in table:
+            options.setdefault("min_distance", table.get("max_distance", MAX_DISTANCE))
+        return call_with(Disc, "disc", options)
 
     def _background(self) -> Any:
         entry = self.entries.get("background")

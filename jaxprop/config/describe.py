@@ -96,11 +96,12 @@ def describe_analysis(analysis: Analysis) -> dict[str, Any]:
     values = describe_model(source) | nuisances
     not_held = {*analysis.free, *derived_of(source)}
     held = [name for name in source.parameters() | nuisances if name not in not_held]
+    of_backgrounds = problem.flux_model.background_parameters()
     config = {
         "format_version": FORMAT_VERSION,
         "model": values,
         "free": analysis.free,
-        "fix": [name for name in held if name == local_name(name)],
+        "fix": [name for name in held if name == local_name(name) or name in of_backgrounds],
         "bounds": analysis.bounds,
         "priors": analysis.priors,
         "min_energy": analysis.min_energy,

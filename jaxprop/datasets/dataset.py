@@ -11,14 +11,14 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxprop.components import SPECIES, FluxModel
+from jaxprop.components.flux import SPECIES, FluxModel
 from jaxprop.datasets.statistic import ChiSquare
 from jaxprop.errors import InputError, unknown_name, warn
 from jaxprop.model.model import Model
 from jaxprop.model.population import Population, Source, pulsar_count
 from jaxprop.parameters.declaration import Number, Range, Typical, parameter
 from jaxprop.parameters.part import Part, host_field
-from jaxprop.solvers.solver import Solver
+from jaxprop.solvers.solver import Feature, Solver
 
 if TYPE_CHECKING:
     from jaxprop.datasets.measurement import Measurement
@@ -178,6 +178,7 @@ class Dataset(ModelTerm):
     # Whether its numbers are a `Measurement`; and the median E³Φ that real data have, if known.
     is_tabular: ClassVar[bool] = True
     plausible_level: ClassVar[tuple[float, float] | None] = None
+    features: ClassVar[tuple[Feature, ...]] = ()  # what it asks of the solver
 
     energy: Any = dataclasses.field(default=None, kw_only=True)
     e_low: Any = dataclasses.field(default=None, kw_only=True)
@@ -271,6 +272,9 @@ class Dataset(ModelTerm):
     def unused_settings(self, medium: Model) -> dict[str, str]:
         """The parameters and options that do not change its prediction, each with the reason."""
         return {}
+
+    def require_source(self, source: Source) -> None:
+        """Refuse pulsars for which it cannot be predicted."""
 
     def input_warnings(self, source: Source) -> list[str]:
         """Why this model may not suit the data."""

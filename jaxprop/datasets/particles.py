@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxprop.components import SPECIES, Component, FluxModel
+from jaxprop.components.flux import SPECIES, Component, FluxModel, Pulsars
 from jaxprop.datasets.dataset import Dataset, Detector, ModelTerm, PlotAxes
 from jaxprop.model.model import Model
 from jaxprop.model.population import pulsar_count
@@ -95,7 +95,8 @@ class EnergyBins(ModelTerm):
             rule = self._around_edge(low, high, detector.to_measured(edge), continues)
         rows, energy, weights = rule
         interstellar, factor = detector.to_interstellar(energy)
-        return jax.ops.segment_sum(weights * factor * spectrum(interstellar), rows, len(self.low))
+        terms = (weights * factor * spectrum(interstellar).T).T  # it may have a further axis
+        return jax.ops.segment_sum(terms, rows, len(self.low))
 
     def _rule(
         self, rows: Any, low: Array, high: Array, nodes: Any, weights: Any
@@ -161,15 +162,23 @@ class ParticleFlux(Dataset):
         found = {}
         for component in flux_model.components:
             if seen := [each for each in component.species if each in self.species]:
-                averages = solved.get(component.name) or self.bins.averages_of(
-                    component, flux_model, detector, seen
-                )
-                found[component.name] = {each: averages[each][: len(self.energy)] for each in seen}
+                averages, factor = solved.get(component.name), 1.0
+                if averages is None:
+                    averages = self.bins.averages_of(component, flux_model, detector, seen)
+                elif component.factor:
+                    factor = component.parameters()[component.factor]
+                found[component.name] = {
+                    each: factor * averages[each][: len(self.energy)] for each in seen
+                }
         return found
 
     def predict(self, flux_model: FluxModel, detector: Detector, *solved: Any) -> dict[str, Array]:
         fluxes = self.fluxes(flux_model, detector, *solved)
         return _with_total({name: sum(flux.values()) for name, flux in fluxes.items()})
+
+    def at_efficiency(self, solved: Sequence[Any], efficiency: Number) -> list[Any]:
+        (scaled,) = super().at_efficiency([solved[0][Pulsars.name]], efficiency)
+        return [solved[0] | {Pulsars.name: scaled}]
 
     def measured_species(self, others: Sequence[Dataset]) -> set[str]:
         # Of a sum of both species, the electrons are by far the larger part.

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxprop.components import FluxModel
+from jaxprop.components.flux import FluxModel
 from jaxprop.constants import GEV_PER_ERG
 from jaxprop.datasets.dataset import Dataset, Detector, ModelTerm, PlotAxes, PlotPoints
 from jaxprop.datasets.particles import NO_SKY_DIRECTION

@@ -83,7 +83,8 @@ def _about_errors(analysis: Analysis, best: Minimum, covariance: np.ndarray) -> 
 def _about_data(analysis: Analysis, best: Minimum) -> list[str]:
     problem, messages = analysis.likelihood.problem, []
     fitted = [b for b in problem.flux_model.backgrounds if b.parameters().keys() & analysis.free]
-    measured = {species for background in fitted for species in background.species}
+    # One that both species share, such as the disc, says nothing of the primary electrons.
+    measured = {each.species[0] for each in fitted if len(each.species) == 1}
     for dataset, prediction in zip(problem.datasets, best.evaluation.predictions, strict=True):
         messages += dataset.fit_warnings(prediction["total"], measured)
     return messages

@@ -62,15 +62,14 @@ class Profiled(NamedTuple):
     @classmethod
     def of(cls, likelihood: Likelihood, problem: Problem, scanned: list[str]) -> Self:
         declared = problem.declarations()
-        expensive = problem.flux_model.expensive_part()
-        of_solver = expensive.parameters().keys() - {"efficiency"}
-        # One factor scales all that is solved only if no pulsar has an efficiency of its own.
+        of_solver = problem.flux_model.expensive_parameters() - {"efficiency"}
+        # One factor scales the pulsars only if none has an efficiency of its own, and only them if
+        # each expensive background has its own factor.
         is_proportional = all(dataset.is_proportional for dataset in problem.datasets)
-        if (
-            expensive.backgrounds
-            or "efficiency" in getattr(problem.source, "own", {})
-            or not is_proportional
-        ):
+        is_proportional &= all(
+            b.factor or not b.needs_solver for b in problem.flux_model.backgrounds
+        )
+        if "efficiency" in getattr(problem.source, "own", {}) or not is_proportional:
             of_solver.add("efficiency")
         names = tuple(
             n for n in likelihood.free if declared[n].role and n not in (*of_solver, *scanned)

@@ -74,6 +74,16 @@ def _latitude(ra: Number, dec: Number) -> Number:
     return _rotated(ra, dec, _GALACTIC_AXES)[1]
 
 
+def galactic_north_angle(ra: Number, dec: Number) -> Number:
+    """The position angle of the north Galactic pole at this position; all in degrees."""
+    xp = numpy_for(ra, dec)
+    x, y, z = _GALACTIC_AXES[2].tolist()
+    ra, dec = xp.radians(ra), xp.radians(dec)
+    east = y * xp.cos(ra) - x * xp.sin(ra)
+    north = z * xp.cos(dec) - xp.sin(dec) * (x * xp.cos(ra) + y * xp.sin(ra))
+    return xp.degrees(xp.arctan2(east, north))
+
+
 def _transverse_velocity(pm_ra: Number, pm_dec: Number, distance: Number) -> Number:
     angular_speed = numpy_for(pm_ra, pm_dec).hypot(pm_ra, pm_dec) * RADIANS_PER_MAS
     return angular_speed * distance * PC_PER_YEAR_IN_KM_S

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxprop.model.astrometry import NOT_GIVEN, Astrometric
+from jaxprop.model.astrometry import NOT_GIVEN, Astrometric, galactic_north_angle
 from jaxprop.parameters.declaration import LENGTH, Number, Range, Typical, numpy_for, parameter
 from jaxprop.parameters.part import Condition, Part
 
@@ -20,6 +20,13 @@ if TYPE_CHECKING:
 _IMAGES = 20  # on each side
 # The series alternates, so a smooth window sums it even where its terms hardly fall.
 _WINDOW_CENTRE, _WINDOW_WIDTH = 12.0, 2.3
+# Above this ∫ D dt over H², the slab's eigenfunctions converge faster than its images.
+_EIGENFUNCTIONS_FROM = 0.6
+
+
+def _image_weights(order: np.ndarray) -> np.ndarray:
+    window = [math.erfc((abs(n) - _WINDOW_CENTRE) / _WINDOW_WIDTH) / 2 for n in order]
+    return (-1.0) ** order * window
 
 
 class Galaxy(Part):
@@ -30,12 +37,28 @@ class Galaxy(Part):
         return False
 
     def contains(self, model: Model) -> Number:
-        """Whether the pulsar lies inside."""
+        """Whether the pulsar was inside when it released its first pairs."""
         return True
 
     def images(self, model: Model) -> tuple[Array, Array]:
         """The distance from Earth (pc) and the weight of each mirror image of the pulsar."""
         raise NotImplementedError
+
+    def images_of_earth(self, model: Model, shift: Number) -> tuple[Array, Array]:
+        """Where the infinite medium's density is to be added to Earth's, and with what weights.
+
+        The positions, shape (images, 3), are in pc from today's pulsar in the frame of `Motion`.
+        Earth is displaced by the vector `shift`.
+        """
+        raise NotImplementedError
+
+    def images_of_plane(self) -> tuple[Array, np.ndarray]:
+        """The heights (pc) and weights of the Galactic plane and of its mirror images."""
+        return jnp.zeros(1), np.ones(1)
+
+    def plane_kernel(self, d_integral: Array) -> Array:
+        """The density in the plane (pc⁻³) of one particle per pc² released in it, after ∫ D dt."""
+        return 1 / jnp.sqrt(4 * jnp.pi * d_integral)
 
     def model_constraints(self, model: Model) -> Iterator[Condition]:
         """As `Diffusion.model_constraints`."""
@@ -77,15 +100,39 @@ class Slab(Galaxy, Astrometric):
         return True
 
     def contains(self, model: Model) -> Number:
-        xp = numpy_for(self, model.distance)
-        return model.distance * xp.abs(xp.sin(xp.radians(self.latitude))) < self.half_height
+        xp = numpy_for(model)
+        height = model.distance * xp.sin(xp.radians(self.latitude))
+        if model.motion.is_moving:
+            north_angle = galactic_north_angle(model.ra, model.dec)
+            height -= model.escape_age * model.motion.vertical_velocity(self.latitude, north_angle)
+        return xp.abs(height) < self.half_height
 
     def images(self, model: Model) -> tuple[Array, Array]:
+        positions, weights = self.images_of_earth(model, jnp.zeros(3))
+        return jnp.linalg.norm(positions, axis=1), weights
+
+    def images_of_earth(self, model: Model, shift: Number) -> tuple[Array, Array]:
         order = np.setdiff1d(np.arange(-_IMAGES, _IMAGES + 1), 0)
-        sign, latitude = (-1.0) ** order, jnp.radians(self.latitude)
-        height = 2 * order * self.half_height + sign * model.distance * jnp.sin(latitude)
-        window = [math.erfc((abs(n) - _WINDOW_CENTRE) / _WINDOW_WIDTH) / 2 for n in order]
-        return jnp.hypot(model.distance * jnp.cos(latitude), height), jnp.asarray(sign * window)
+        latitude = jnp.radians(self.latitude)
+        angle = jnp.radians(galactic_north_angle(model.ra, model.dec))
+        on_the_sky = jnp.cos(latitude) * jnp.stack([jnp.sin(angle), jnp.cos(angle)])
+        pole = jnp.append(on_the_sky, jnp.sin(latitude))
+        # An odd number of reflections reverses the shift's vertical part.
+        height = 2 * order * self.half_height - 2 * (order % 2) * jnp.sum(shift * pole)
+        earth = shift - jnp.array([0.0, 0.0, model.distance])
+        return earth[None] + height[:, None] * pole[None], jnp.asarray(_image_weights(order))
+
+    def images_of_plane(self) -> tuple[Array, np.ndarray]:
+        order = np.arange(_IMAGES + 1)
+        weights = np.where(order, 2 * _image_weights(order), 1.0)  # those below equal those above
+        return 2 * self.half_height * jnp.asarray(order, float), weights
+
+    def plane_kernel(self, d_integral: Array) -> Array:
+        ratio = d_integral / self.half_height**2
+        images = 1 + sum(2 * (-1) ** k * jnp.exp(-(k**2) / ratio) for k in (1, 2, 3))
+        modes = sum(jnp.exp(-((n * math.pi / 2) ** 2) * ratio) for n in (1, 3)) / self.half_height
+        early = images * super().plane_kernel(d_integral)
+        return jnp.where(ratio < _EIGENFUNCTIONS_FROM, early, modes)
 
     def model_constraints(self, model: Model) -> Iterator[Condition]:
         zone = 0.0 if "r_star" in model.diffusion.unused_parameters else model.r_star

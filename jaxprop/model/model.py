@@ -24,7 +24,7 @@ from jaxprop.model.diffusion import DELTA, LOG10_D, Diffusion, TwoZone
 from jaxprop.model.galaxy import Galaxy, Slab, Unbounded
 from jaxprop.model.injection import INDEX, Burst, History, PowerLaw, Spectrum, StepFunction
 from jaxprop.model.motion import AtRest, Motion, Moving
-from jaxprop.model.radiation import Losses, SchlickeiserRuppel
+from jaxprop.model.radiation import PHOTON_FIELDS, Losses, SchlickeiserRuppel, with_named_fields
 from jaxprop.parameters.declaration import (
     DURATION,
     ENERGY,
@@ -196,7 +196,7 @@ class Model(Part):
         typical=Typical(1001, "in TeV or PeV"),
     )
     photon_temperature: tuple[Number, ...] = parameter(
-        (2.7, 20.0, 5000.0, 20000.0),
+        PHOTON_FIELDS["fang"][0],
         within=Range(0, unit="K"),
         many=True,
         bounds=10,
@@ -204,7 +204,7 @@ class Model(Part):
         typical=Typical(1, "in eV"),
     )
     photon_density: tuple[Number, ...] = parameter(
-        (0.25, 0.4, 0.3, 0.09),
+        PHOTON_FIELDS["fang"][1],
         within=Range(0, unit="eV/cm³", closed=True),
         many=True,
         bounds=10,
@@ -407,7 +407,8 @@ class Model(Part):
                 traced. A logarithm may be given as its plain value: `energy`, `edot`, `d_inner` and
                 `d_outer`; and `edot` as `period` (s) with `period_derivative`. Of the energy and
                 edot, the one given last is held, and the other follows from it. A position may be
-                given as Galactic `glon` and `glat`, or `l` and `b`.
+                given as Galactic `glon` and `glat`, or `l` and `b`. `photon_fields` names a set
+                of grey bodies: "fang", the default, or "evoli".
 
         Returns:
             A new model; this one stays as it is.
@@ -420,7 +421,7 @@ class Model(Part):
 
     def with_values(self, changes: dict[str, Any]) -> Self:
         """`replace` without its warnings, for values that did not come straight from a user."""
-        changes = resolve_aliases(in_equatorial(changes))
+        changes = resolve_aliases(in_equatorial(with_named_fields(changes)))
         valid = names_to_replace(self, changes)
         for name in changes:
             require_parameter(name, valid)
@@ -509,7 +510,7 @@ def _in_gev(energy: Any) -> Any:
 
 def names_to_replace(model: Model, changes: dict[str, Any]) -> list[str]:
     """The names that `replace` takes, once the parts among `changes` are in place."""
-    names = [*model.settable_names(), *GALACTIC_NAMES]
+    names = [*model.settable_names(), *GALACTIC_NAMES, "photon_fields"]
     gives_edot = bool(changes.keys() & {"edot", "log10_edot", "period"})
     for name, kind in PART_KINDS.items():
         part = changes.get(name, getattr(model, name))

@@ -12,7 +12,7 @@ from jax import Array
 from jaxprop.constants import PC_PER_YEAR_IN_KM_S
 from jaxprop.errors import require_name
 from jaxprop.model.astrometry import NOT_GIVEN, Astrometric
-from jaxprop.parameters.declaration import Number, Range, Typical, parameter
+from jaxprop.parameters.declaration import Number, Range, Typical, numpy_for, parameter
 from jaxprop.parameters.part import Part, setting
 
 ZONES = ("comoving", "birthplace")
@@ -57,6 +57,10 @@ class Motion(Part):
     def rotated(self, angle: Number) -> Self:
         """As seen by an observer who is displaced along `sky_direction` by `angle` radians."""
         return self
+
+    def vertical_velocity(self, latitude: Number, north_angle: Number) -> Number:
+        """Towards the Galactic pole at this position angle, in pc/yr. Angles are in degrees."""
+        return 0.0
 
 
 class AtRest(Motion):
@@ -131,6 +135,13 @@ class Moving(Motion, Astrometric):
             "radial_velocity": away - angle * across,
         }
         return self.replace_fields(components)
+
+    def vertical_velocity(self, latitude: Number, north_angle: Number) -> Number:
+        xp = numpy_for(self, latitude, north_angle)
+        across = self.transverse_velocity * xp.cos(xp.radians(self.position_angle - north_angle))
+        latitude = xp.radians(latitude)
+        in_km_s = across * xp.cos(latitude) + self.radial_velocity * xp.sin(latitude)
+        return in_km_s / PC_PER_YEAR_IN_KM_S
 
     def sky_direction(self) -> Array:
         angle = jnp.radians(self.position_angle)

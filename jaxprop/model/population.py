@@ -238,7 +238,11 @@ class Population:
 
     def at_row(self, row: Number) -> Model:
         """The model that gives one pulsar's fluxes. Its index in `names` may be traced."""
-        return self.shared.with_values({k: jnp.asarray(v)[row] for k, v in self.columns().items()})
+        model = self.shared.with_values({k: jnp.asarray(v)[row] for k, v in self.columns().items()})
+        # A slab's orientation on the sky depends on the position.
+        positions = self.positions() if model.galaxy.is_bounded else {}
+        own = {name: jnp.asarray(values)[row] for name, values in positions.items()}
+        return model.replace_fields(own) if own else model
 
     def positions(self, rows: int | slice = slice(None)) -> dict[str, Number]:
         """The pulsars' "ra" and "dec" in degrees; nothing if they were not given."""

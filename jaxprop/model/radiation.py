@@ -6,8 +6,9 @@ The Klein–Nishina kernel is that of Jones (1968), as in Blumenthal & Gould (19
 from __future__ import annotations
 
 import math
+from collections.abc import Mapping
 from functools import cache
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -15,6 +16,7 @@ from jax import Array
 
 from jaxprop import constants
 from jaxprop.constants import BOLTZMANN, ELECTRON_MASS, LIGHT_SPEED, THOMSON_CROSS_SECTION
+from jaxprop.errors import InputError, require_name
 from jaxprop.numerics.quadrature import gauss_rule
 from jaxprop.parameters.declaration import Number
 from jaxprop.parameters.part import Part
@@ -29,6 +31,27 @@ _THOMSON_RATE = (
 ) * (1e-9 / ELECTRON_MASS**2)
 # eV/cm³ in a field of 1 µG.
 _MAGNETIC_DENSITY = 1e-12 / (8 * math.pi) * constants.GEV_PER_ERG * 1e9
+
+# Temperatures (K) and energy densities (eV/cm³) of Fang et al. (2018) and Evoli et al. (2020).
+PHOTON_FIELDS = {
+    "fang": ((2.7, 20.0, 5000.0, 20000.0), (0.25, 0.4, 0.3, 0.09)),
+    "evoli": (
+        (2.7, 33.07, 313.32, 3249.3, 6150.4, 23209.0),
+        (0.25, 0.254, 0.0547, 0.37, 0.229, 0.119),
+    ),
+}
+
+
+def with_named_fields(values: Mapping[str, Any]) -> dict[str, Any]:
+    """`values`, with the temperatures and densities in place of a name for `photon_fields`."""
+    named = dict(values)
+    if "photon_fields" not in named:
+        return named
+    name, keys = str(named.pop("photon_fields")).lower(), ("photon_temperature", "photon_density")
+    require_name("set of photon fields", name, PHOTON_FIELDS)
+    for key in named.keys() & keys:
+        raise InputError(f"give photon_fields or {key}, not both", about=key)
+    return named | dict(zip(keys, map(list, PHOTON_FIELDS[name]), strict=True))
 
 
 class Losses(Part):

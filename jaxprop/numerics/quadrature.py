@@ -1,4 +1,4 @@
-"""Gauss–Legendre rules, and Lagrange interpolation."""
+"""Gauss–Legendre rules, and polynomial interpolation."""
 
 import math
 from functools import cache
@@ -17,6 +17,30 @@ def gauss_rule(points: int, panels: int = 1) -> tuple[np.ndarray, np.ndarray]:
     # Always new arrays: JAX remembers an array's type by identity, across a change of precision.
     nodes = (np.arange(panels)[:, None] + (nodes + 1) / 2) / panels
     return nodes.ravel(), np.tile(weights / (2 * panels), panels)
+
+
+def running_integral(points: int, power: int) -> np.ndarray:
+    """The matrix from f at the nodes of `gauss_rule` to ∫ x^power f dx from 0 to each node."""
+    nodes, weights = gauss_rule(points)
+    legendre = np.polynomial.legendre.legvander
+    to_series = np.linalg.inv(legendre(2 * nodes - 1, points - 1))
+    inside = nodes[:, None] * nodes
+    rule = nodes[:, None] * weights * inside**power
+    return np.einsum("ij,ijk->ik", rule, legendre(2 * inside - 1, points - 1)) @ to_series
+
+
+def cubic_interpolation(x: Array, nodes: Any, values: Any) -> Array:
+    """Hermite's cubic through rising `nodes`, with the derivatives of parabolas through three."""
+    nodes, values = jnp.asarray(nodes), jnp.asarray(values)
+    widths = jnp.diff(nodes)
+    secants = jnp.diff(values) / widths
+    curvature = jnp.diff(secants) / (widths[:-1] + widths[1:])
+    left = jnp.concatenate([curvature[:1], curvature])
+    right = jnp.concatenate([curvature, curvature[-1:]])
+    cell = jnp.clip(jnp.searchsorted(nodes, x, method="scan_unrolled") - 1, 0, len(widths) - 1)
+    offset, width = x - nodes[cell], widths[cell]
+    bend = left[cell] + (right - left)[cell] * offset / width
+    return values[cell] + offset * (secants[cell] + bend * (offset - width))
 
 
 def stencil_start(position: Array, points: int, size: int | None = None) -> Array:

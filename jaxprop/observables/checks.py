@@ -33,6 +33,15 @@ def checked_array(name: str, values: Any, within: Range) -> Number:
     return values.astype(float) if isinstance(values, jax.core.Tracer) else np.asarray(values)
 
 
+def checked_scalar(name: str, value: Any, within: Range) -> Number:
+    value = checked_array(name, value, within)
+    if np.ndim(value):
+        raise InputError(
+            f"{name} must be one number; use jax.vmap for an array of them", about=name
+        )
+    return value
+
+
 def checked_source(source: Any, *, populations: bool = False) -> Any:
     """`source`, with every traced leaf in the default float type."""
     if not isinstance(source, Source if populations else Model):

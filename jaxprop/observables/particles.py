@@ -1,5 +1,6 @@
 """The electrons and positrons themselves: their flux and dipole at Earth, and their density."""
 
+from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
@@ -11,6 +12,7 @@ from jax.typing import ArrayLike
 
 from jaxprop.constants import FLUX_PER_DENSITY, LIGHT_SPEED_PC_PER_YEAR
 from jaxprop.errors import InputError
+from jaxprop.model.galaxy import Unbounded
 from jaxprop.model.model import Model
 from jaxprop.model.population import Population, Source, shared_model, summed
 from jaxprop.numerics.quadrature import gauss_rule
@@ -198,17 +200,38 @@ def anisotropy(
     Returns:
         A pure number, with the shape of `energy`. It is 0 where there is no flux at all.
     """
-    return _length(dipole(model, energy, background=background, solver=solver))
+    return vector_length(dipole(model, energy, background=background, solver=solver))
 
 
 @transformable()
-def _length(vector: Array) -> Array:
+def vector_length(vector: Array) -> Array:
     square = jnp.sum(vector**2, axis=-1)
     return jnp.where(square == 0, 0.0, jnp.sqrt(jnp.where(square == 0, 1.0, square)))
 
 
-def _flux_and_current(model: Model, energy: Array, solver: Solver) -> Array:
+def flux_and_current(model: Model, energy: Array, solver: Solver) -> Array:
     """Along a last axis: the flux, then 3 D ∇Φ / c towards east, north and the pulsar."""
+    flux, gradient = _flux_and_gradient(
+        model.replace_fields({"galaxy": Unbounded()}), energy, solver
+    )
+    if model.galaxy.is_bounded:
+        safe, factor = checks.below_e_max(model, energy.ravel())
+
+        def of_images(shift: Array) -> tuple[Array, Array]:
+            added = FLUX_PER_DENSITY * factor * solver.image_density(model, safe, shift)
+            return added.reshape(energy.shape), added.reshape(energy.shape)
+
+        added_gradient, added = jax.jacfwd(of_images, has_aux=True)(jnp.zeros(3))
+        # Where all have escaped, rounding leaves either sign.
+        is_left = jnp.where(flux + added <= 0, 0.0, 1.0) * model.galaxy.contains(model)
+        flux, gradient = is_left * (flux + added), is_left[..., None] * (gradient + added_gradient)
+    coefficient = solver.diffusion_at_earth(model, energy)
+    current = 3 * coefficient[..., None] * gradient / LIGHT_SPEED_PC_PER_YEAR
+    return jnp.concatenate([flux[..., None], current], axis=-1)
+
+
+def _flux_and_gradient(model: Model, energy: Array, solver: Solver) -> tuple[Array, Array]:
+    """In an infinite medium, where the pairs are symmetric about the pulsar's path."""
 
     def flux_at(step: Array) -> Array:
         """With Earth moved towards the pulsar, and then along its path on the sky; pc."""
@@ -223,10 +246,7 @@ def _flux_and_current(model: Model, energy: Array, solver: Solver) -> Array:
     flux, derivatives = jax.vmap(lambda step: derivative((step,)), out_axes=(None, -1))(
         jnp.eye(len(axes))
     )
-    gradient = jnp.sum(derivatives[..., None] * axes, axis=-2)
-    coefficient = solver.diffusion_at_earth(model, energy)
-    current = 3 * coefficient[..., None] * gradient / LIGHT_SPEED_PC_PER_YEAR
-    return jnp.concatenate([flux[..., None], current], axis=-1)
+    return flux, jnp.sum(derivatives[..., None] * axes, axis=-2)
 
 
 def _sky_axes(directions: Array) -> Array:
@@ -234,6 +254,13 @@ def _sky_axes(directions: Array) -> Array:
     ra = jnp.arctan2(directions[:, 1], directions[:, 0])
     east = jnp.stack([-jnp.sin(ra), jnp.cos(ra), jnp.zeros_like(ra)], axis=1)
     return jnp.stack([east, jnp.cross(directions, east), directions], axis=1)
+
+
+def of_each_pulsar(source: Source, function: Callable[[Model], Array]) -> tuple[Array, Array]:
+    """`function` along a first axis of pulsars; and their axes on the sky in those of `dipole`."""
+    if isinstance(source, Population):
+        return source.each(function), _sky_axes(source.directions)
+    return function(source)[None], jnp.eye(3)[None]
 
 
 def _dipole(source: Source, energy: Array, background: Array, solver: Solver) -> Array:
@@ -245,18 +272,14 @@ def fluxes_and_anisotropy(
 ) -> tuple[Array, Array]:
     """Each pulsar's flux, and `anisotropy`, from one solve. The arguments are already checked."""
     fluxes, vector = _fluxes_and_dipole(source, energy, background, solver)
-    return fluxes, _length(checks.warn_if_unresolved(source, vector))
+    return fluxes, vector_length(checks.warn_if_unresolved(source, vector))
 
 
 @transformable("solver")
 def _fluxes_and_dipole(
     source: Source, energy: Array, background: Array, solver: Solver
 ) -> tuple[Array, Array]:
-    of_one = partial(_flux_and_current, energy=energy, solver=solver)
-    if isinstance(source, Population):
-        members, axes = source.each(of_one), _sky_axes(source.directions)
-    else:
-        members, axes = of_one(source)[None], jnp.eye(3)[None]
+    members, axes = of_each_pulsar(source, partial(flux_and_current, energy=energy, solver=solver))
     total = jnp.sum(members[..., 0], axis=0) + background
     total *= jnp.where(background >= 0, 1.0, jnp.nan)
     currents = (

@@ -10,7 +10,7 @@ import numpy as np
 from jaxprop.compat import keep_old_names
 from jaxprop.errors import InputError
 from jaxprop.parameters.declaration import Number, Parameter, as_number, is_traced
-from jaxprop.parameters.names import other_names, register
+from jaxprop.parameters.names import join_name, other_names, register
 
 
 class Condition(NamedTuple):
@@ -49,6 +49,7 @@ class Part:
     """Subclasses become frozen dataclasses and pytrees. Declare their fields with `parameter`."""
 
     _declared: ClassVar[dict[str, Parameter]] = {}
+    owner: ClassVar[str] = ""  # what stands before a dot in its parameters' names, if anything
 
     def __init_subclass__(cls) -> None:
         fields = dataclasses.fields(_as_dataclass(cls))  # type: ignore[arg-type]
@@ -176,7 +177,7 @@ def name_clashes(parts: Iterable[Part]) -> list[str]:
     for part in parts:
         kind = type(part).__name__
         aliases = [name for declared in part._declared.values() for name in other_names(declared)]
-        for name in (*_field_names(part), *aliases):
+        for name in (join_name(part.owner, n) for n in (*_field_names(part), *aliases)):
             if name in holders:
                 messages.append(
                     f"{name} of {kind} hides {name} of {holders[name]}, so the two cannot be set "

@@ -18,14 +18,15 @@ from jaxprop.plots import style
 from jaxprop.plots.style import COLOURS
 from jaxprop.runtime.storage import PathLike, read_json
 
-_LINES = {
+_LINES: dict[str, tuple[str, Any]] = {
     "total": (COLOURS[0], "-"),
     "pulsar": (COLOURS[1], "--"),
     "secondaries": (COLOURS[2], ":"),
     "primaries": (COLOURS[3], "-."),
+    "disc": (COLOURS[4], (0, (5, 1))),
 }
 
-_FURTHER_LINES = [(COLOURS[4], (0, (5, 1))), (COLOURS[5], (0, (3, 1, 1, 1))), ("0.4", "--")]
+_FURTHER_LINES = [(COLOURS[5], (0, (3, 1, 1, 1))), ("0.4", "--"), ("0.4", ":")]
 
 
 def _draw_panel(top: Axes, bottom: Axes, result: FitResult, index: int, band: Any) -> None:

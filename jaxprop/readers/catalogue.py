@@ -22,6 +22,7 @@ from jaxprop.units import as_table
 _USUAL_TAU0 = 1e4  # yr; it gives the released energies of Fang et al. (2018) to 2%
 _OVERRIDABLE = {name: range_of(name) for name in ("distance", "age", "edot", "energy")} | ASTROMETRY
 _MOST_LISTED = 40
+MAX_DISTANCE = 3e3  # pc
 
 
 @dataclass(frozen=True, repr=False)
@@ -168,7 +169,7 @@ def _warn_of_shklovskii(fractions: Mapping[str, float]) -> None:
 def read_catalogue(
     source: Any,
     *,
-    max_distance: float = 3e3,
+    max_distance: float = MAX_DISTANCE,
     min_age: float = 5e4,
     max_age: float = 1e7,
     recycled: bool = False,

@@ -261,7 +261,7 @@ def recognise(header: str, unit: str | None = None) -> Column:
     if _OTHER_FRACTION.search(lowered.replace("_", " ")):
         return column
     is_value = (
-        re.search(r"flux|frac|ratio|dnde|brightness|intensity", compact)
+        re.search(r"flux|frac|ratio|dnde|brightness|intensity|dipole|anisotropy", compact)
         or re.fullmatch(r"x?(?:y|(?:data|quantity)?val(?:ue)?|j|f|phi|[fs](?:nu|ν|v))e?", compact)
         or quantities_mentioned(name)
     )

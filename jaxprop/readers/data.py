@@ -97,7 +97,7 @@ def read_data(
     data = data.select(np.argsort(data.energy if data.angle is None else data.angle))
     if overlapping := int(np.sum(data.overlaps() > 0)):
         converter.warnings.append(f"bins overlap ({overlapping} times); is an edge mistyped?")
-    if data.upper_limit.all():
+    if data.upper_limit.all() and chosen.table.text.path not in TABLES.values():
         converter.warnings.append("it holds only upper limits")
     if confidence_level is None and data.upper_limit.any():
         of_points["confidence_level"] = stated_level(

@@ -51,6 +51,13 @@ def _inferred(candidate: Candidate, wanted: str | None) -> Candidate:
     value = next((c for c in layout.columns if c.role in ("value", "limit_value")), Column(None))
     in_header = quantities_mentioned(value.key)
     named = next(iter(in_header)) if len(in_header) == 1 and in_header != {"ratio"} else None
+    if re.search("dipole|anisotropy", value.key):
+        named = named and f"{named.removesuffix('s')}-dipole"
+        if not (named or wanted):
+            raise InputError(
+                f"{table.text.path}: say whose dipole this is with --quantity (positron-dipole, "
+                "electron-dipole or all-electron-dipole)"
+            )
     if wanted and named and named != wanted:
         warn(f"{table.text.path}: the column {value.name!r} is read as {wanted}, as asked.")
     if wanted or named:

@@ -7,13 +7,14 @@ from typing import Self
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaxprop.errors import InputError, checked_count, require_name
 from jaxprop.model.model import Model
 from jaxprop.model.motion import AtRest
 from jaxprop.numerics.tridiagonal import ALGORITHMS
-from jaxprop.runtime.blocks import Implementation
+from jaxprop.parameters.declaration import Number
+from jaxprop.runtime.blocks import Implementation, any_in_batch
 from jaxprop.runtime.spectra import spectrum_in_blocks
 from jaxprop.solvers import cooling
 from jaxprop.solvers.interpolation import NODES, interpolated_burst_density
@@ -27,9 +28,11 @@ from jaxprop.solvers.solver import (
     DELAYED_BURST,
     DIFFUSION,
     DIPOLE,
+    GALAXY,
     MOTION,
     SLAB,
     Estimate,
+    RadialProfile,
     Solver,
 )
 
@@ -64,8 +67,8 @@ class Characteristics(Solver):
     tridiagonal: str = "auto"
     modes: int | None = None
 
-    supports = frozenset({DIFFUSION, MOTION, BIRTHPLACE_ZONE, DELAYED_BURST, SLAB, DIPOLE})
-    incompatible = ((SLAB, MOTION), (SLAB, DIPOLE), (DELAYED_BURST, BIRTHPLACE_ZONE))
+    supports = frozenset({DIFFUSION, MOTION, BIRTHPLACE_ZONE, DELAYED_BURST, SLAB, DIPOLE, GALAXY})
+    incompatible = ((DELAYED_BURST, BIRTHPLACE_ZONE),)
 
     def __post_init__(self) -> None:
         vars(self)["cells"] = checked_count("cells", self.cells, 4, 1024)
@@ -128,14 +131,31 @@ class Characteristics(Solver):
         if not model.galaxy.is_bounded:
             return density
         cost = _PROFILE_COST * self.cost(model, energy.size)
-        density += spectrum_in_blocks(self._of_images, model, energy, cost=cost)
+        of_images = partial(self.image_density, shift=np.zeros(3))
+        density += spectrum_in_blocks(of_images, model, energy, cost=cost)
         # Where all have escaped, rounding leaves either sign.
         return jnp.maximum(density, 0.0) * model.galaxy.contains(model)
 
-    def _of_images(self, model: Model, energy: Array) -> Array:
-        """What the boundaries of the Galaxy add at Earth, by the method of images."""
-        distances, weights = model.galaxy.images(model)
-        return jnp.sum(weights * self.density(model, energy, distances), axis=1)
+    def image_density(self, model: Model, energy: Array, shift: Number) -> Array:
+        positions, weights = model.galaxy.images_of_earth(model, shift)
+        if not model.motion.is_moving:
+            distances = jnp.linalg.norm(positions, axis=1)
+            return jnp.sum(weights[None] * self.density(model, energy, distances), axis=1)
+        direction = model.motion.direction()[None]
+        along = jnp.sum(positions * direction, axis=1)
+        x, y, z = (positions - along[:, None] * direction).T
+        across = distance_from_centre(distance_from_centre(x, y), z)
+
+        def summed() -> Array:
+            return jnp.sum(
+                weights[None] * self.axial_density(model, energy, along, across).value, 1
+            )
+
+        # The multipoles are expensive, and a young pulsar's pairs have not reached the boundary.
+        length = jnp.max(cooling.diffusion_lengths(model, self._track(model, energy)), initial=0)
+        farthest = finite_volumes.MAX_XI * length + model.motion.speed() * model.age
+        is_reached = farthest > jnp.min(jnp.linalg.norm(positions, axis=1))
+        return lax.cond(any_in_batch(is_reached), summed, lambda: jnp.zeros_like(energy))
 
     def _in_infinite_medium(self, model: Model, energy: Array) -> Array:
         if not _is_spherical_about_release(model):
@@ -173,7 +193,8 @@ class Characteristics(Solver):
 
     def _scaled(self, model: Model, track: cooling.Track) -> Array:
         """The density at Earth, over `pair_normalisation`."""
-        schedule, similarity, d_dt = self._prepare(model, track, self.steps)
+        schedule = cooling.make_schedule(model, track, self.steps)
+        similarity, d_dt = self._diffusion_along(model, schedule)
         xi = similarity.at(model.distance)
         visible = xi < finite_volumes.MAX_XI
         xi = jnp.where(visible, xi, finite_volumes.MAX_XI)
@@ -199,32 +220,40 @@ class Characteristics(Solver):
         if _has_closed_form(model):
             return cooling.gaussian_density(model, self._track(model, energy), radius)
         # One mesh serves every radius here, so it is finer than the one built around Earth.
-        schedule, similarity, d_dt = self._prepare(
-            model, self._track(model, energy), 2 * self.steps
-        )
-        fractions = np.arange(1, 3 * self.cells + 1)[:, None] / (3 * self.cells)
+        schedule = cooling.make_schedule(model, self._track(model, energy), 2 * self.steps)
+        return self._profile(model, schedule, 3 * self.cells).at(radius[:, None]).T
+
+    def steady_profile(self, model: Model, energy: Array) -> RadialProfile:
+        schedule = cooling.steady_schedule(model, energy, 2 * self.steps)
+        return self._profile(model, schedule, 2 * self.cells)
+
+    def _profile(self, model: Model, schedule: cooling.Schedule, cells: int) -> RadialProfile:
+        similarity, d_dt = self._diffusion_along(model, schedule)
+        fractions = np.arange(1, cells + 1)[:, None] / cells
         grid = similarity.radius((finite_volumes.MAX_XI + 0.7) * fractions * (1 + fractions) / 2)
         mesh = finite_volumes.make_mesh(similarity.boundaries, grid)
         scheme, in_cells = (self.degree, self.tridiagonal), finite_volumes.in_cells(mesh, d_dt)
         state = integrate_in_time(*scheme, mesh.edges, in_cells, schedule.injection)
-        visible = radius[:, None] < similarity.radius(jnp.full((1, 1), finite_volumes.MAX_XI))
-        density = finite_volumes.density_at(
-            mesh.edges, state, jnp.where(visible, radius[:, None], grid[0])
-        )
-        return (_clipped_tail(density, visible) * schedule.amount).T
+
+        def at(radius: Array) -> Array:
+            visible = radius < similarity.radius(jnp.full((1, 1), finite_volumes.MAX_XI))
+            radius = jnp.where(visible, radius, grid[0])
+            density = finite_volumes.density_at(mesh.edges, state, radius)
+            return _clipped_tail(density, visible) * schedule.amount
+
+        return RadialProfile(mesh.edges, at)
 
     def _track(self, model: Model, energy: Array) -> cooling.Track:
         return cooling.find_track(model, energy, points=min(max(20, self.steps // 4), 64))
 
-    def _prepare(
-        self, model: Model, track: cooling.Track, steps: int
-    ) -> tuple[cooling.Schedule, finite_volumes.SimilarityVariable, Array]:
-        """The time steps, the map to ξ, and D dt with shape (shells, steps, energies)."""
-        schedule = cooling.make_schedule(model, track, steps)
+    def _diffusion_along(
+        self, model: Model, schedule: cooling.Schedule
+    ) -> tuple[finite_volumes.SimilarityVariable, Array]:
+        """The map to ξ, and D dt with shape (shells, steps, energies)."""
         boundaries, coefficients = model.diffusion.shells(model, schedule.energy, self.refinement)
         d_dt = coefficients * schedule.duration
         lengths = 2 * jnp.sqrt(jnp.sum(d_dt, axis=1))
-        return schedule, finite_volumes.SimilarityVariable(boundaries, lengths), d_dt
+        return finite_volumes.SimilarityVariable(boundaries, lengths), d_dt
 
 
 def _is_spherical_about_release(model: Model) -> bool:

@@ -127,7 +127,7 @@ class Schedule(NamedTuple):
 
     energy: Array  # GeV
     duration: Array  # dt per step, yr
-    time: Number  # since birth, yr; None for a burst
+    time: Number  # since birth, yr; None for a burst or a steady source
     injection: Array  # pairs injected at each step, as a multiple of `amount`
     amount: Array  # shape (energies,): in today's GeV⁻¹, over the cm³ in a pc³
 
@@ -165,7 +165,7 @@ def _start_weights(steps: int) -> np.ndarray:
     return weights
 
 
-def _discrete_step(offset: Array) -> Array:
+def _discrete_step(offset: Number) -> Array:
     """A unit step at `offset` = 0 (in steps), as weights that sum smooth functions to 4th order."""
     x = jnp.clip(jnp.abs(offset), 0, 2)
     # The integral of the cardinal function of cubic interpolation.
@@ -218,10 +218,14 @@ def continuous_schedule(
 
     rate = model.history.rate(time, model.age) * model.injected(energy, above)
     injection = _start_weights(steps)[:, None] * rate * energy_step / model.loss_rate(track.energy)
-    # Solving for injections of order one keeps float32 clear of underflow.
+    return _normalised(energy, dt_per_step[::2], time, injection)
+
+
+def _normalised(energy: Array, duration: Array, time: Number, injection: Array) -> Schedule:
+    """Solving for injections of order one keeps float32 clear of underflow."""
     size = jax.lax.stop_gradient(jnp.max(jnp.abs(injection), axis=0))
     amount = jnp.where(size > 1e-30, size, 1.0)
-    return Schedule(energy, dt_per_step[::2], time, injection / amount, amount)
+    return Schedule(energy, duration, time, injection / amount, amount)
 
 
 def make_schedule(
@@ -231,6 +235,36 @@ def make_schedule(
     if model.history.is_continuous:
         return continuous_schedule(model, track, 2 * times - 1, final_refinement)
     return burst_schedule(model, track, times - 1)
+
+
+# Back from today, a steady source's steps in ln E grow geometrically at this rate, from this
+# fraction of the size at which they then stay.
+_STEADY_GROWTH, _STEADY_LAST_STEP = 10.0, 0.03
+
+
+def steady_schedule(model: Model, energy: Array, steps: int) -> Schedule:
+    """For a source that releases the model's energy in every year, on tracks from `e_max` down.
+
+    It is the sum over pulsars of all ages, whatever the history of each. The steps shorten towards
+    today, since near a source, or in a thin slab, the latest pairs are the ones that count.
+    """
+    growth, last = _STEADY_GROWTH, _STEADY_LAST_STEP
+    remaining = growth * (1 - np.arange(steps + 1)[:, None] / steps)
+    grown = last * np.expm1(remaining)
+    scale = jnp.log(model.e_max / energy) / np.log1p(grown[0])
+    energies = jnp.exp(jnp.log(energy) + scale * np.log1p(grown))
+    energy_step = energies * scale * ((grown + last) / (1 + grown) * growth / steps)
+
+    def above(step_energy: Number) -> Array:
+        inside = (step_energy > energy) & (step_energy < model.e_max)
+        log_ratio = jnp.where(inside, jnp.log(step_energy / energy) / scale, 1.0)
+        crossing = jnp.log1p(jnp.expm1(log_ratio) / last)
+        smooth = _discrete_step((remaining - crossing) * (steps / growth))
+        return jnp.where(inside, smooth, jnp.where(step_energy <= energy, 1.0, 0.0))
+
+    rate = model.replace_fields({"release_time": None}).injected(energies, above)
+    injection = _start_weights(steps)[:, None] * rate * energy_step / model.loss_rate(energy)
+    return _normalised(energies, energy_step / model.loss_rate(energies), None, injection)
 
 
 def total_pairs(model: Model, energy: Array) -> Array:

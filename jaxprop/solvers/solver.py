@@ -45,9 +45,26 @@ OTHER_TRANSPORT = Feature(
     "{diffusion}", "ordinary diffusion", ("diffusion",), lambda m: m.diffusion.has_own_kernel
 )
 SLAB = Feature("a Slab", "an infinite medium", ("galaxy",), lambda m: m.galaxy.is_bounded)
-# No model has this one; the observable asks for it.
+# No model has these; an observable asks for them.
 DIPOLE = Feature("the dipole", "fluxes and densities", (), lambda model: False)
-FEATURES = (DIFFUSION, MOTION, BIRTHPLACE_ZONE, DELAYED_BURST, OTHER_TRANSPORT, SLAB, DIPOLE)
+GALAXY = Feature("the rest of the Galaxy", "single pulsars", (), lambda model: False)
+FEATURES = (
+    DIFFUSION,
+    MOTION,
+    BIRTHPLACE_ZONE,
+    DELAYED_BURST,
+    OTHER_TRANSPORT,
+    SLAB,
+    DIPOLE,
+    GALAXY,
+)
+
+
+class RadialProfile(NamedTuple):
+    """A density at every radius, for several energies."""
+
+    edges: Array  # (cells, energies), pc: it is smooth between them, and 0 beyond the last
+    at: Callable[[Array], Array]  # from radii of shape (points, energies) to the density there
 
 
 class Estimate(NamedTuple):
@@ -99,6 +116,14 @@ class Solver(ABC):
 
     def _density_at_distance(self, model: Model, energy: Array) -> Array:
         return self.density(model, energy, jnp.reshape(model.distance, 1))[:, 0]
+
+    def image_density(self, model: Model, energy: Array, shift: Number) -> Array:
+        """What a `SLAB` adds to `local_density`, with Earth moved by the vector `shift` (pc)."""
+        raise NotImplementedError
+
+    def steady_profile(self, model: Model, energy: Array) -> RadialProfile:
+        """For `GALAXY`: the `density` if the model's energy were released in every year."""
+        raise NotImplementedError
 
     def diffusion_at_earth(self, model: Model, energy: Array) -> Array:
         """The D, in pc²/yr, that turns the gradient of `local_density` into a current."""

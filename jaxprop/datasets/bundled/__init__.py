@@ -5,9 +5,10 @@ from pathlib import Path
 
 from jaxprop.datasets.measurement import HaloSummary
 
+_SPECTRA = ("ams02-2021", "ams02-2014", "ams02-electrons-2021", "dampe-2017", "calet-2023")
 TABLES = {
     name: Path(__file__).with_name(f"{name}.csv")
-    for name in ("ams02-2021", "ams02-2014", "ams02-electrons-2021", "dampe-2017")
+    for name in (*_SPECTRA, "ams02-dipole", "ams02-electrons-dipole")
 }
 
 

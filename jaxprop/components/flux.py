@@ -1,4 +1,4 @@
-"""The components of the electron and positron flux at Earth: the pulsars and the backgrounds."""
+"""`Component`, the pulsars and the simple backgrounds, and `FluxModel`, which holds them all."""
 
 import math
 from collections.abc import Callable, Mapping, Sequence
@@ -13,15 +13,15 @@ from jax import Array
 from jaxprop.errors import InputError, require_name
 from jaxprop.model.model import Model
 from jaxprop.model.population import Source, shared_model, summed
+from jaxprop.observables.galactic import SPECIES
 from jaxprop.observables.particles import pulsar_flux
 from jaxprop.parameters.declaration import ENERGY, Number, Parameter, Range, parameter
 from jaxprop.parameters.names import canonical, resolve_aliases
 from jaxprop.parameters.part import Part, setting
 from jaxprop.solvers.cooling import cooled_energy
-from jaxprop.solvers.solver import Solver
+from jaxprop.solvers.solver import Feature, Solver
 from jaxprop.units import CHARGED_FLUX_UNIT
 
-SPECIES = ("positrons", "electrons")
 # Results use these names beside the components' own.
 _RESERVED = ("pulsar", "total", "pull", "x", "energy", "value", "error", "model", "quantity")
 _PIVOT = 10.0  # GeV
@@ -41,7 +41,8 @@ class Component(Part):
             "secondaries" or "primaries" takes the place of that default background.
         species: what it contributes: ("positrons",), ("electrons",) or both.
         needs_solver: whether `flux` is expensive. It is then compiled together with the pulsars'
-            flux, and a scan does not minimise over its parameters.
+            flux, and a scan does not minimise over its parameters, except for its `factor`.
+        factor: the name of a parameter that only multiplies an expensive `flux`, if there is one.
         uses_medium: whether `flux` may depend on the parameters of the model.
 
     Returns:
@@ -61,7 +62,9 @@ class Component(Part):
     name: ClassVar[str]
     species: ClassVar[tuple[str, ...]] = ("positrons",)
     needs_solver: ClassVar[bool] = False
+    factor: ClassVar[str | None] = None
     uses_medium: ClassVar[bool] = True
+    features: ClassVar[tuple[Feature, ...]] = ()  # what it asks of the solver
 
     def __init_subclass__(cls) -> None:
         if not hasattr(cls, "name") or cls.name == cls.__base__.__name__:  # type: ignore[union-attr]
@@ -99,6 +102,19 @@ class Component(Part):
         """Those of its parameters that change no flux, each with the reason."""
         return {}
 
+    @property
+    def measured_by(self) -> tuple[str, ...]:
+        """The species whose data determine its parameters, so that a fit frees them."""
+        return self.species
+
+    def beside(self, source: Source) -> Self:
+        """Itself, with any value that it leaves to the pulsars of an analysis."""
+        return self
+
+    def input_warnings(self, source: Source) -> list[str]:
+        """Why it may not go with these pulsars."""
+        return []
+
 
 class Pulsars(Component):
     """One pulsar or a population. Their electron and positron fluxes are equal."""
@@ -114,15 +130,21 @@ class Pulsars(Component):
     def bin_averages(
         self, average: Average, medium: Model, species: Sequence[str], solver: Solver
     ) -> dict[str, Array]:
-        # Each pulsar has its own cooling edge, at which the quadrature has to stop.
         def of_one(model: Model) -> Array:
-            spectrum = partial(pulsar_flux, model, solver=solver)
-            if not solver.has_sharp_edge:
-                return average(spectrum)
-            edge = cooled_energy(model, jnp.asarray(model.e_max))
-            return average(spectrum, edge, model.history.is_continuous)
+            return pulsar_average(average, pulsar_flux, model, solver)
 
         return dict.fromkeys(species, summed(self.source, of_one))
+
+
+def pulsar_average(
+    average: Average, observable: Callable[..., Array], model: Model, solver: Solver
+) -> Array:
+    """`observable(model, energy, solver)` in each bin, by a rule that stops at its edge."""
+    spectrum = partial(observable, model, solver=solver)
+    if not solver.has_sharp_edge:
+        return average(spectrum)
+    edge = cooled_energy(model, jnp.asarray(model.e_max))
+    return average(spectrum, edge, model.history.is_continuous)
 
 
 _FLUX = Range(0, unit=CHARGED_FLUX_UNIT, closed=True)
@@ -260,9 +282,21 @@ class FluxModel(Part):
         return {each.name: each.flux(self.medium, species, energy, self.solver) for each in present}
 
     def expensive_part(self) -> Self:
-        """Without the cheap backgrounds, so that analyses which differ in those share a solve."""
-        kept = tuple(component for component in self.backgrounds if component.needs_solver)
-        return type(self)(self.pulsars, kept, self.solver)
+        """Without the cheap backgrounds, and with each `factor` at 1.
+
+        Analyses that differ only in those then share a solve.
+        """
+        kept = [each for each in self.backgrounds if each.needs_solver]
+        unscaled = (
+            each.replace_fields({each.factor: 1.0}) if each.factor else each for each in kept
+        )
+        return type(self)(self.pulsars, tuple(unscaled), self.solver)
+
+    def expensive_parameters(self) -> set[str]:
+        """Those whose change needs a new solve."""
+        return self.expensive_part().parameters().keys() - {
+            each.factor for each in self.backgrounds
+        }
 
     def background_parameters(self) -> dict[str, Number]:
         return {n: v for each in self.backgrounds for n, v in each.parameters().items()}
@@ -292,4 +326,8 @@ class FluxModel(Part):
         values, declared = self.background_parameters(), self.background_declarations()
         added = filter(None, (name, declared[name].companion))
         initial: dict[str, Any] = {n: declared[n].initial for n in added if n not in values}
-        return self.with_values({n: values.get(start, start) for n, start in initial.items()})
+        known = self.medium.parameters() | {"log10_energy": self.medium.log10_energy} | values
+        for own, start in initial.items():
+            if isinstance(start, str) and start not in known:
+                raise InputError(f"{own} needs a model that has {start}", about=name)
+        return self.with_values({n: known.get(start, start) for n, start in initial.items()})

@@ -1,0 +1,1 @@
+"""The components of the flux at Earth: pulsars, backgrounds and the rest of the Galaxy."""

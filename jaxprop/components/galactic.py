@@ -1,0 +1,252 @@
+"""The rest of the Galaxy as components of a fit: computed secondaries, and distant pulsars."""
+
+import copy
+import dataclasses
+import math
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any, Self
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxprop.components.flux import Average, Component
+from jaxprop.errors import InputError, listed, require_name
+from jaxprop.model.model import Model
+from jaxprop.model.population import Population, Source, shared_model
+from jaxprop.numerics.quadrature import lagrange_stencil
+from jaxprop.observables import galactic
+from jaxprop.observables.galactic import SPECIES
+from jaxprop.parameters.declaration import Number, Parameter, Range, Typical, parameter
+from jaxprop.parameters.names import declaration_of, join_name, local_name, resolve_aliases
+from jaxprop.parameters.part import setting
+from jaxprop.solvers.select import require_solvable
+from jaxprop.solvers.solver import GALAXY, Solver
+
+_NODES, _STENCIL = 16, 6
+_FLOOR = 1e-4  # of the largest E³Φ, so that a flux of 0 has a logarithm
+
+
+def _interpolated(spectrum: Callable[[Array], Array], energy: Array) -> Array:
+    """A smooth `spectrum` at many energies, from a few that span them."""
+    log_energy = jnp.log(energy)
+    # With fixed nodes, a derivative is the interpolated derivative at the nodes.
+    first, last = lax.stop_gradient((jnp.min(log_energy), jnp.max(log_energy)))
+    step = jnp.maximum(last - first, 0.01) / (_NODES - 1)
+    nodes = jnp.exp(first + step * np.arange(_NODES))
+    weighted = spectrum(nodes) * nodes**3
+    floor = lax.stop_gradient(_FLOOR * jnp.max(weighted)) + 1e-30
+    logarithm = jnp.log(weighted + floor)
+    rows, weights = lagrange_stencil((log_energy - first) / step, _STENCIL, _NODES)
+    found = jnp.exp(sum(weight * logarithm[row] for row, weight in zip(rows, weights, strict=True)))
+    return jnp.maximum(found - floor, 0.0) / energy**3
+
+
+class ComputedSecondaries(Component):
+    """Secondary positrons and electrons by `secondary_flux`, in place of the power law.
+
+    They change with the model's D₂, losses and `Slab` in a fit.
+
+    Args:
+        background_norm: a factor on the flux, which is free unless it is fixed.
+        gas_column, source_term: as for `secondary_flux`; mg/cm², and a table.
+
+    Returns:
+        A component for `Analysis(components=[...])`.
+    """
+
+    name, species, needs_solver, factor = "secondaries", SPECIES, True, "background_norm"
+
+    background_norm: Number = parameter(
+        1.0, within=Range(0, closed=True), symbol="C_s", free=True, role="normalisation"
+    )
+    gas_column: Number = parameter(
+        2.3,
+        within=galactic.GAS_COLUMN,
+        bounds=10,
+        symbol=r"\Sigma_\mathrm{gas}",
+        typical=Typical(0.05, "in g/cm²", 1e3, "in atoms per cm²"),
+    )
+    source_term: Any = None
+    # Its logarithm, since float32 cannot hold the rates themselves.
+    _log_table: Any = dataclasses.field(default=None, init=False, compare=False)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        table = galactic.source_table(self.source_term)
+        vars(self).update(source_term=None if self.source_term is None else table)
+        vars(self).update(_log_table=np.log(table))
+
+    def replace_fields(self, changes: dict[str, Any]) -> Self:
+        # Not through the constructor, which cannot read a traced table.
+        found = {k: v for k, v in changes.items() if k in self.declarations()}
+        changed = copy.copy(self)
+        vars(changed).update(found)
+        Component.__post_init__(changed)
+        return changed
+
+    @property
+    def measured_by(self) -> tuple[str, ...]:
+        return ("positrons",)  # among electrons, they are lost beside the primaries
+
+    def energy_range(self) -> tuple[float, float]:
+        return float(galactic.source_table(self.source_term)[0, 0]), math.inf
+
+    def beside(self, source: Source) -> Self:
+        require_solvable(shared_model(source), GALAXY)
+        return self
+
+    def flux(self, medium: Model, species: str, energy: Array, solver: Solver) -> Array:
+        table = jnp.asarray(self._log_table)[np.array([0, 1 + SPECIES.index(species)])]
+        energy = jnp.asarray(energy)
+        return self.background_norm * galactic.flux_from_gas(medium, energy, self.gas_column, table)
+
+    def bin_averages(
+        self, average: Average, medium: Model, species: Sequence[str], solver: Solver
+    ) -> dict[str, Array]:
+        spectra = {each: partial(self.flux, medium, each, solver=solver) for each in species}
+        if self.source_term is None:  # a user's may have any feature
+            spectra = {each: partial(_interpolated, spectra[each]) for each in species}
+        return {each: average(spectrum) for each, spectrum in spectra.items()}
+
+
+_USUAL_MIN_DISTANCE = 1000.0  # pc
+# The parameters of a model that the disc's pulsars can have their own of.
+_OF_A_PULSAR = ["r_star", "spectral_index", "log10_energy", "log10_d_inner", "delta_inner"]
+_OF_A_PULSAR += ["e_min", "e_max", "e_cut", "e_break", "index_below", "width"]
+
+
+class Disc(Component):
+    """The mean flux of distant pulsars, by `disc_flux`.
+
+    Its parameters are named as a pulsar's are, such as "disc.efficiency", which is free unless it
+    is fixed. Others, such as r_star and spectral_index, are the model's until you set or free
+    "disc.r_star" or "disc.spectral_index".
+
+    Args:
+        min_distance: pc from Earth. Unless it is given, the disc begins at the farthest pulsar of a
+            catalogue, and otherwise at 1 kpc.
+        efficiency: of each pulsar.
+        birth_rate, distribution: as for `disc_flux`; per kpc² and Myr, and a name.
+        own: other values that are not the model's, such as {"spectral_index": 1.9}.
+
+    Returns:
+        A component for `Analysis(components=[...])`.
+
+    Example:
+        >>> galaxy = [jp.ComputedSecondaries(), jp.Disc(min_distance=1000)]
+        >>> jp.Analysis(jp.Model(galaxy=jp.Slab()), components=galaxy).free[-2:]
+        ('background_norm', 'disc.efficiency')
+    """
+
+    name = owner = "disc"
+    species, needs_solver, factor, features = SPECIES, True, "disc.efficiency", (GALAXY,)
+
+    min_distance: Number = parameter(
+        None,
+        within=galactic.MIN_DISTANCE,
+        bounds=(10.0, 5e3),
+        symbol=r"d_\mathrm{min}",
+        optional=True,
+        initial=_USUAL_MIN_DISTANCE,
+        typical=Typical(20, "in kpc"),
+    )
+    efficiency: Number = parameter(
+        0.02, within=Range(0, closed=True), bounds=(1e-6, 100.0), free=True, role="normalisation"
+    )
+    birth_rate: Number = parameter(
+        20.0,
+        within=galactic.BIRTH_RATE,
+        bounds=10,
+        symbol=r"\dot{n}",
+        typical=Typical(0.2, "per year"),
+    )
+    distribution: str = setting("lorimer")
+    own: dict[str, Number] = dataclasses.field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        require_name("distribution", self.distribution, galactic.DISTRIBUTIONS)
+        super().__post_init__()
+        if not isinstance(self.own, dict):
+            raise InputError(f"own must be a dict of values, not {self.own!r}", about="own")
+        own, declared = resolve_aliases(self.own), self.declarations()
+        for name, value in own.items():
+            require_name("parameter of the disc", name, _OF_A_PULSAR)
+            own[name] = declared[self._named(name)].within.checked(self._named(name), value)
+        vars(self)["own"] = own
+
+    def _named(self, name: str) -> str:
+        return join_name(self.owner, name)
+
+    def parameters(self) -> dict[str, Number]:
+        return {self._named(n): value for n, value in (super().parameters() | self.own).items()}
+
+    def declarations(self) -> dict[str, Parameter]:
+        inherited: Any = {name: declaration_of(name) for name in _OF_A_PULSAR}
+        optional = {
+            name: dataclasses.replace(declared, free=False, optional=True, initial=name)
+            for name, declared in inherited.items()
+        }
+        return {self._named(n): own for n, own in (super().declarations() | optional).items()}
+
+    def settable_names(self) -> list[str]:
+        return list(self.declarations())
+
+    def field_changes(self, changes: dict[str, Any]) -> dict[str, Any]:
+        ours = {local_name(n): value for n, value in changes.items() if n in self.declarations()}
+        own = {name: ours.pop(name) for name in _OF_A_PULSAR if name in ours}
+        return ours | ({"own": self.own | own} if own else {})
+
+    def beside(self, source: Source) -> Self:
+        shared_model(source).with_values(dict(self.own))  # refuses what the model does not have
+        if self.min_distance is not None:
+            return self
+        distance = (
+            max(_distances(source).values()) if _is_catalogue(source) else _USUAL_MIN_DISTANCE
+        )
+        return dataclasses.replace(self, min_distance=distance)  # type: ignore[type-var]
+
+    def input_warnings(self, source: Source) -> list[str]:
+        distances, start = _distances(source), f"the disc, which begins at {self.min_distance:g} pc"
+        if twice := [name for name, d in distances.items() if d > self.min_distance * (1 + 1e-6)]:
+            names = listed(twice) if len(twice) < 4 else f"{len(twice)} pulsars"
+            return [
+                f"The flux of {names} is counted twice: once alone, and once in {start}. Raise "
+                f"disc.min_distance to {max(distances.values()):.0f} pc, or leave out such pulsars."
+            ]
+        if _is_catalogue(source) and self.min_distance > 1.5 * max(distances.values()):
+            return [
+                f"No pulsars are counted between the catalogue's last, at "
+                f"{max(distances.values()):.0f} pc, and {start}."
+            ]
+        return []
+
+    def flux(self, medium: Model, species: str, energy: Array, solver: Solver) -> Array:
+        model = medium.with_values(self.own | {"efficiency": 1.0})
+        min_distance = _USUAL_MIN_DISTANCE if self.min_distance is None else self.min_distance
+        place = self.birth_rate, min_distance, self.distribution
+        return self.efficiency * galactic.flux_from_disc(model, jnp.asarray(energy), *place, solver)
+
+    def bin_averages(
+        self, average: Average, medium: Model, species: Sequence[str], solver: Solver
+    ) -> dict[str, Array]:
+        spectrum: Any = partial(self.flux, medium, species[0], solver=solver)
+        # Whoever asks for a finer solver wants more digits than an interpolation keeps.
+        if medium.spectrum.is_smooth and solver.refinement == 1:
+            spectrum = partial(_interpolated, spectrum)
+        return dict.fromkeys(species, average(spectrum))
+
+
+def _is_catalogue(source: Source) -> bool:
+    return isinstance(source, Population) and source.from_catalogue
+
+
+def _distances(source: Source) -> dict[str, float]:
+    """Of each pulsar, in pc; 0 for one that gives no flux."""
+    names = source.names if isinstance(source, Population) else ("the pulsar",)
+    model = source.stacked() if isinstance(source, Population) else source
+    distances, efficiencies = (
+        np.broadcast_to(v, len(names)) for v in (model.distance, model.efficiency)
+    )
+    return {n: float(d) * bool(e) for n, d, e in zip(names, distances, efficiencies, strict=True)}
