@@ -29,18 +29,17 @@ _FLOOR = 1e-4  # of the largest E³Φ, so that a flux of 0 has a logarithm
 
 
 def _interpolated(spectrum: Callable[[Array], Array], energy: Array) -> Array:
-    """A smooth `spectrum` at many energies, from a few that span them."""
+    """A smooth `spectrum` at many energies, from a few that span them; it may have further axes."""
     log_energy = jnp.log(energy)
     # With fixed nodes, a derivative is the interpolated derivative at the nodes.
     first, last = lax.stop_gradient((jnp.min(log_energy), jnp.max(log_energy)))
     step = jnp.maximum(last - first, 0.01) / (_NODES - 1)
     nodes = jnp.exp(first + step * np.arange(_NODES))
-    weighted = spectrum(nodes) * nodes**3
+    weighted = spectrum(nodes).T * nodes**3
     floor = lax.stop_gradient(_FLOOR * jnp.max(weighted)) + 1e-30
-    logarithm = jnp.log(weighted + floor)
-    rows, weights = lagrange_stencil((log_energy - first) / step, _STENCIL, _NODES)
-    found = jnp.exp(sum(weight * logarithm[row] for row, weight in zip(rows, weights, strict=True)))
-    return jnp.maximum(found - floor, 0.0) / energy**3
+    rows, weights = map(jnp.stack, lagrange_stencil((log_energy - first) / step, _STENCIL, _NODES))
+    found = jnp.exp(jnp.sum(weights * jnp.log(weighted + floor)[..., rows], axis=-2))
+    return (jnp.maximum(found - floor, 0.0) / energy**3).T
 
 
 class ComputedSecondaries(Component):
@@ -97,18 +96,20 @@ class ComputedSecondaries(Component):
         require_solvable(shared_model(source), GALAXY)
         return self
 
+    def _both_species(self, medium: Model, energy: Array) -> Array:
+        flux = galactic.flux_from_gas(medium, jnp.asarray(energy), self.gas_column, self._log_table)
+        return self.background_norm * flux
+
     def flux(self, medium: Model, species: str, energy: Array, solver: Solver) -> Array:
-        table = jnp.asarray(self._log_table)[np.array([0, 1 + SPECIES.index(species)])]
-        energy = jnp.asarray(energy)
-        return self.background_norm * galactic.flux_from_gas(medium, energy, self.gas_column, table)
+        return self._both_species(medium, energy)[..., SPECIES.index(species)]
 
     def bin_averages(
         self, average: Average, medium: Model, species: Sequence[str], solver: Solver
     ) -> dict[str, Array]:
-        spectra = {each: partial(self.flux, medium, each, solver=solver) for each in species}
+        spectrum: Any = partial(self._both_species, medium)
         if self.source_term is None:  # a user's may have any feature
-            spectra = {each: partial(_interpolated, spectra[each]) for each in species}
-        return {each: average(spectrum) for each, spectrum in spectra.items()}
+            spectrum = partial(_interpolated, spectrum)
+        return dict(zip(SPECIES, average(spectrum).T, strict=True))
 
 
 _USUAL_MIN_DISTANCE = 1000.0  # pc
@@ -234,7 +235,7 @@ class Disc(Component):
         spectrum: Any = partial(self.flux, medium, species[0], solver=solver)
         # Whoever asks for a finer solver wants more digits than an interpolation keeps.
         if medium.spectrum.is_smooth and solver.refinement == 1:
-            spectrum = partial(_interpolated, spectrum)
+            spectrum = partial(_interpolated, partial(spectrum, solver=solver.coarsened()))
         return dict.fromkeys(species, average(spectrum))
 
 

@@ -37,7 +37,7 @@ def cubic_interpolation(x: Array, nodes: Any, values: Any) -> Array:
     curvature = jnp.diff(secants) / (widths[:-1] + widths[1:])
     left = jnp.concatenate([curvature[:1], curvature])
     right = jnp.concatenate([curvature, curvature[-1:]])
-    cell = jnp.clip(jnp.searchsorted(nodes, x, method="scan_unrolled") - 1, 0, len(widths) - 1)
+    cell = jnp.clip(jnp.searchsorted(nodes, x) - 1, 0, len(widths) - 1)
     offset, width = x - nodes[cell], widths[cell]
     bend = left[cell] + (right - left)[cell] * offset / width
     return values[cell] + offset * (secants[cell] + bend * (offset - width))

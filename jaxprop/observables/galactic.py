@@ -8,9 +8,10 @@ from functools import cache, partial
 from pathlib import Path
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxprop.constants import CM_PER_PC, FLUX_PER_DENSITY, PROTON_MASS_IN_MG, SECONDS_PER_YEAR
@@ -21,6 +22,7 @@ from jaxprop.numerics.linalg import product
 from jaxprop.numerics.quadrature import cubic_interpolation, gauss_rule, running_integral
 from jaxprop.observables import checks
 from jaxprop.parameters.declaration import ENERGY, Number, Range, as_number, is_traced
+from jaxprop.runtime.blocks import any_in_batch
 from jaxprop.runtime.compilation import transformable
 from jaxprop.runtime.spectra import spectrum_in_blocks
 from jaxprop.solvers.select import require_solvable, select_solver
@@ -104,37 +106,36 @@ def secondary_flux(
             about="energy",
         )
     gas_column = checks.checked_scalar("gas_column", gas_column, GAS_COLUMN)
-    return _secondary_flux(
-        model, energy, gas_column, np.log(table[[0, 1 + SPECIES.index(species)]])
-    )
+    both = _secondary_flux(model, energy, gas_column, np.log(table))
+    return both[..., SPECIES.index(species)]
 
 
 def flux_from_gas(model: Model, energy: Array, gas_column: Number, log_table: Number) -> Array:
-    """`secondary_flux` for checked arguments. `log_table` holds ln E and ln q, for float32."""
-    log_energies, log_source = jnp.asarray(log_table)
+    """`secondary_flux` for checked arguments, with both species along a last axis.
+
+    `log_table` is the logarithm of `source_table`, whose rates float32 cannot hold.
+    """
+    log_energies, log_sources = jnp.asarray(log_table)[0], jnp.asarray(log_table)[1:]
     flat = energy.ravel()
     # Rounding must not exclude the table's own first energy.
     is_covered = ENERGY.contains(flat) & (jnp.log(flat) >= log_energies[0] - 1e-6)
     exists = is_covered & (jnp.log(flat) < log_energies[-1] - 1e-5)
-    flat = jnp.where(exists, flat, jnp.exp(log_energies[0]))[None]
+    log_energy = jnp.log(jnp.where(exists, flat, jnp.exp(log_energies[0])))[None]
     # The fourth power removes the kernel's singularity, and resolves a thin slab's quick escape.
     nodes, weights = (values[:, None] for values in gauss_rule(_SOURCE_NODES))
-    span = log_energies[-1] - jnp.log(flat)
-    log_first = jnp.log(flat) + span * nodes**4
+    span = log_energies[-1] - log_energy
+    log_first = log_energy + span * np.append(nodes**4, [[0.0]], axis=0)  # today's is the last
     first = jnp.exp(log_first)
-    derivative = 4 * nodes**3 * span * first  # of the first energy, with respect to the node
-    coefficient = model.diffusion.shells(model, first)[1][-1]
+    loss, coefficient = model.loss_rate(first), model.diffusion.shells(model, first)[1][-1]
     # ∫ D dt, with the factor of nodes³ in the rule, so that it keeps its digits near 0.
-    d_integral = product(
-        running_integral(_SOURCE_NODES, 3), coefficient * 4 * span * first / model.loss_rate(first)
-    )
-    per_pc = math.log(SECONDS_PER_YEAR / (_MASS_PER_HYDROGEN * CM_PER_PC))
-    log_rate = cubic_interpolation(log_first, log_energies, log_source) + per_pc
-    # The flux's unit goes into the exponent too, or a rate would leave the range of float32.
-    rate = jnp.exp(log_rate + math.log(2 * FLUX_PER_DENSITY)) * derivative / model.loss_rate(flat)
-    flux = gas_column * jnp.sum(weights * rate * model.galaxy.plane_kernel(d_integral), axis=0)
-    physical = is_covered & GAS_COLUMN.contains(gas_column)
-    return (jnp.where(exists, flux, 0.0) * checks.nan_unless(physical, model)).reshape(energy.shape)
+    integrand = (4 * span * coefficient * first / loss)[:-1]
+    kernel = model.galaxy.plane_kernel(product(running_integral(_SOURCE_NODES, 3), integrand))
+    kernel *= 4 * nodes**3 * weights * span * first[:-1] / loss[-1:]
+    unit = math.log(2 * FLUX_PER_DENSITY * SECONDS_PER_YEAR / (_MASS_PER_HYDROGEN * CM_PER_PC))
+    log_rates = jax.vmap(partial(cubic_interpolation, log_first[:-1], log_energies))(log_sources)
+    flux = gas_column * jnp.sum(jnp.exp(log_rates + unit) * kernel[None], axis=1)
+    factor = checks.nan_unless(is_covered & GAS_COLUMN.contains(gas_column), model)
+    return (jnp.where(exists[None], flux, 0.0) * factor[None]).T.reshape(*energy.shape, 2)
 
 
 _secondary_flux = transformable()(flux_from_gas)
@@ -181,16 +182,25 @@ def disc_flux(
 
 
 _SUN = 8.5e3  # pc from the Galactic centre
+_TABLE_STEP = 25.0  # pc
 _NODES_PER_CELL = 5
+_IMAGES_AT_ONCE = 3  # most are too far for any pairs, and are skipped
 DISC_COST = 6  # of one energy, over that of a burst's flux
 
 
 @cache
 def _lorimer_table() -> np.ndarray:
-    """Radii of circles around the Sun in pc, and the mean of Lorimer's distribution on each."""
-    radius, (nodes, weights) = np.linspace(0, 6, 241)[:, None], gauss_rule(8, panels=16)
+    """The mean of Lorimer's distribution on circles around the Sun, `_TABLE_STEP` apart."""
+    radius, (nodes, weights) = np.arange(0, 6, _TABLE_STEP / _SUN)[:, None], gauss_rule(8, 16)
     x = np.hypot(1 - radius * np.cos(np.pi * nodes), radius * np.sin(np.pi * nodes))
-    return np.stack([_SUN * radius[:, 0], x**1.9 * np.exp(-5 * (x - 1)) @ weights])
+    return x**1.9 * np.exp(-5 * (x - 1)) @ weights
+
+
+def _lorimer(radius: Array) -> Array:
+    table = jnp.array(_lorimer_table(), radius.dtype)
+    position = jnp.minimum(radius / _TABLE_STEP, len(table) - 1.5)
+    row = position.astype(jnp.int32)
+    return table[row] + (position - row) * (table[row + 1] - table[row])
 
 
 def _column(distribution: str, solver: Solver, inputs: tuple[Model, Array], energy: Array) -> Array:
@@ -203,13 +213,23 @@ def _column(distribution: str, solver: Solver, inputs: tuple[Model, Array], ener
     radius = (edges[:-1] + width * nodes).reshape(-1, len(energy))
     areas = 2 * jnp.pi * radius * (width * weights).reshape(radius.shape)
     if distribution == "lorimer":
-        radii, density = _lorimer_table().copy()
-        areas *= cubic_interpolation(jnp.minimum(radius, radii[-1]), radii, density)
+        areas *= _lorimer(radius)
     # The images share one rule, so that its error cancels between them as their terms do.
     heights, signs = model.galaxy.images_of_plane()
-    distances = jnp.sqrt(radius[None] ** 2 + heights[:, None, None] ** 2)
-    density = profile.at(distances.reshape(-1, len(energy))).reshape(distances.shape)
-    return jnp.maximum(jnp.sum(signs[:, None, None] * areas[None] * density, axis=(0, 1)), 0.0)
+
+    def of_images(heights: Array, signs: Array) -> Array:
+        distances = jnp.sqrt(radius[None] ** 2 + heights[:, None, None] ** 2)
+        density = profile.at(distances.reshape(-1, len(energy))).reshape(distances.shape)
+        return jnp.sum(signs[:, None, None] * areas[None] * density, axis=(0, 1))
+
+    def if_reached(block: tuple[Array, Array]) -> Array:
+        is_reached = any_in_batch(lax.stop_gradient(block[0][0] < jnp.max(profile.edges)))
+        return lax.cond(is_reached, lambda: of_images(*block), lambda: jnp.zeros_like(energy))
+
+    if len(heights) == 1:
+        return of_images(heights, jnp.asarray(signs))
+    blocks = heights.reshape(-1, _IMAGES_AT_ONCE), signs.reshape(-1, _IMAGES_AT_ONCE)
+    return jnp.maximum(jnp.sum(lax.map(if_reached, blocks), axis=0), 0.0)
 
 
 def flux_from_disc(

@@ -1,7 +1,7 @@
 """The default solver: the method of characteristics in energy, and radial diffusion on each."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Self
 
@@ -38,6 +38,7 @@ from jaxprop.solvers.solver import (
 
 # The absorbing boundary lies so far out that its image term at Earth is e⁻²⁰ of the density.
 _IMAGE_EXPONENT = 20.0
+_NEGLIGIBLE_EXPONENT = 16.0  # a slab's images that are this much fainter are skipped
 _CLOSED_FORM_COST = 400  # per energy: its quadratures
 _PROFILE_COST = 6  # of a density at any radius, over that at Earth
 
@@ -127,35 +128,62 @@ class Characteristics(Solver):
         return density_at_earth(self._resolution, model, energy, partial(self._track, model))
 
     def local_density(self, model: Model, energy: Array) -> Array:
-        density = self._in_infinite_medium(model, energy)
         if not model.galaxy.is_bounded:
-            return density
-        cost = _PROFILE_COST * self.cost(model, energy.size)
-        of_images = partial(self.image_density, shift=np.zeros(3))
-        density += spectrum_in_blocks(of_images, model, energy, cost=cost)
+            return self._in_infinite_medium(model, energy)
+        if _is_spherical_about_release(model):
+            density = self._with_images(model, energy)
+        else:
+            cost = _PROFILE_COST * self.cost(model, energy.size)
+            of_images = partial(self.image_density, shift=np.zeros(3))
+            density = self._in_infinite_medium(model, energy)
+            density += spectrum_in_blocks(of_images, model, energy, cost=cost)
         # Where all have escaped, rounding leaves either sign.
         return jnp.maximum(density, 0.0) * model.galaxy.contains(model)
 
+    def _with_images(self, model: Model, energy: Array) -> Array:
+        """For spherical pairs: one compiled solve serves Earth and each of its images in turn."""
+        positions, weights = model.galaxy.images_of_earth(model, np.zeros(3))
+        from_release = positions + (model.motion.velocity() * model.escape_age)[None]
+        at_rest = _at_release_point(model)
+        distances = jnp.append(at_rest.distance, jnp.linalg.norm(from_release, axis=1))
+
+        def add(total: Array, image: tuple[Array, Array, Array]) -> tuple[Array, None]:
+            distance, weight, is_felt = image
+            seen_from = at_rest.replace_fields({"distance": distance})
+            return lax.cond(
+                any_in_batch(is_felt),
+                lambda: total + weight * self._in_infinite_medium(seen_from, energy),
+                lambda: total,
+            ), None
+
+        images = distances, jnp.append(1.0, weights), self._is_felt(at_rest, energy, distances)
+        return lax.scan(add, jnp.zeros_like(energy), images)[0]
+
+    def _is_felt(self, model: Model, energy: Array, distance: Array) -> Array:
+        """Whether the density at each `distance` (pc) can matter beside that at Earth."""
+        model, energy, distance = lax.stop_gradient((model, energy, distance))
+        lengths = cooling.diffusion_lengths(model, self._track(model, energy), points=12)
+        path = model.motion.speed() * model.age
+        exponent = jnp.maximum(distance - path, 0) ** 2 - (model.distance + path) ** 2
+        # It falls at least as fast as a Gaussian with the largest diffusion length.
+        return ~(exponent > _NEGLIGIBLE_EXPONENT * jnp.max(lengths, initial=0) ** 2)
+
     def image_density(self, model: Model, energy: Array, shift: Number) -> Array:
         positions, weights = model.galaxy.images_of_earth(model, shift)
-        if not model.motion.is_moving:
-            distances = jnp.linalg.norm(positions, axis=1)
-            return jnp.sum(weights[None] * self.density(model, energy, distances), axis=1)
-        direction = model.motion.direction()[None]
-        along = jnp.sum(positions * direction, axis=1)
-        x, y, z = (positions - along[:, None] * direction).T
-        across = distance_from_centre(distance_from_centre(x, y), z)
+        distances = jnp.linalg.norm(positions, axis=1)
 
         def summed() -> Array:
-            return jnp.sum(
-                weights[None] * self.axial_density(model, energy, along, across).value, 1
-            )
+            if not model.motion.is_moving:
+                return jnp.sum(weights[None] * self.density(model, energy, distances), axis=1)
+            direction = model.motion.direction()[None]
+            along = jnp.sum(positions * direction, axis=1)
+            x, y, z = (positions - along[:, None] * direction).T
+            across = distance_from_centre(distance_from_centre(x, y), z)
+            density = self.axial_density(model, energy, along, across).value
+            return jnp.sum(weights[None] * density, axis=1)
 
-        # The multipoles are expensive, and a young pulsar's pairs have not reached the boundary.
-        length = jnp.max(cooling.diffusion_lengths(model, self._track(model, energy)), initial=0)
-        farthest = finite_volumes.MAX_XI * length + model.motion.speed() * model.age
-        is_reached = farthest > jnp.min(jnp.linalg.norm(positions, axis=1))
-        return lax.cond(any_in_batch(is_reached), summed, lambda: jnp.zeros_like(energy))
+        is_felt = self._is_felt(model, energy, jnp.min(distances))
+        return lax.cond(any_in_batch(is_felt), summed, lambda: jnp.zeros_like(energy))
 
     def _in_infinite_medium(self, model: Model, energy: Array) -> Array:
         if not _is_spherical_about_release(model):
@@ -226,6 +254,9 @@ class Characteristics(Solver):
     def steady_profile(self, model: Model, energy: Array) -> RadialProfile:
         schedule = cooling.steady_schedule(model, energy, 2 * self.steps)
         return self._profile(model, schedule, 2 * self.cells)
+
+    def coarsened(self) -> Self:
+        return replace(self, steps=max(16, 2 * self.steps // 3))
 
     def _profile(self, model: Model, schedule: cooling.Schedule, cells: int) -> RadialProfile:
         similarity, d_dt = self._diffusion_along(model, schedule)

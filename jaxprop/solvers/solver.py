@@ -141,6 +141,10 @@ class Solver(ABC):
         """This solver, with a grid that covers these arguments. Traced ones are not looked at."""
         return self
 
+    def coarsened(self) -> "Solver":
+        """With fewer steps, for a `steady_profile` that a fit repeats many times."""
+        return self
+
     @property
     def has_sharp_edge(self) -> bool:
         """Whether a burst's flux ends exactly at the cooling edge."""
