@@ -30,6 +30,7 @@ FILES = {
     "two.csv": TABLE,
     "one.csv": TABLE[: TABLE.index("B,")],
     "secondaries.csv": "energy,flux\n1.0,30\n5000.0,1e-11\n",
+    "source.csv": "energy,positrons,electrons\n1,1e-27,1e-27\n100,1e-32,1e-32\n1e4,1e-37,1e-37\n",
     "models.txt": "index energy flux other\n1 1.0 30 60\n1 5000.0 1e-11 2e-11\n",
     "covariance.csv": "\n".join(",".join(map(str, row)) for row in np.eye(6)),
     "limits.csv": "energy,flux,error\n15,3e-3,1e-4\n20,2e-3,1e-4\n30,5e-4,1e-5\n50,1e-4,1e-5\n"
@@ -57,6 +58,9 @@ FLAGS = {
     "--aperture": ("--data=ams02-2021 --data=photons.csv --pulsar=b", "--aperture=10arcmin"),
     "--psf": ("--data=ams02-2021 --data=rings.csv --band=10 --pulsar=b", "--psf=0.3"),
     "--pulsar": ("--data=ams02-2021 --data=photons.csv --pulsar=b", "--pulsar=Geminga"),
+    "--secondaries": ("", "--secondaries=computed"),
+    "--source-term": ("--secondaries=computed", "--source-term=source.csv"),
+    "--disc": ("", "--disc=950"),
     "--background": ("", "--background=secondaries.csv"),
     "--background-columns": (
         "--background=models.txt",
@@ -110,6 +114,8 @@ KEYS = {
     "fix": 'fix = ["spectral_index"]',
     "background": 'background = "secondaries.csv"',
     "components": 'components = [{kind = "PowerLawSecondaries", background_norm = 0.01}]',
+    "secondaries": 'secondaries = "computed"',
+    "disc": "disc = 950",
     "solver": 'solver = "precise"',
     "min_energy": "min_energy = 20",
     "max_energy": "max_energy = 500",

@@ -1,10 +1,12 @@
 """When pairs leave the nebula, and where they leave the Galaxy."""
 
+import astropy.units as u
 import jax
 import numpy as np
 import oracles
 import pytest
 from approx import approx
+from astropy.coordinates import SkyCoord
 from scipy import integrate
 
 import jaxprop as jp
@@ -95,6 +97,59 @@ def test_a_slab_takes_the_warnings_place(cli, two_pulsars, geminga):
     assert not np.any(jp.positron_flux(outside, ENERGY))
     with pytest.warns(UserWarning, match="Slab has no effect"):
         jp.gamma_flux(geminga.replace(galaxy=jp.Slab()), 10.0)
+
+
+def in_galactic_axes(model):
+    """The matrix from the pulsar's east, north and line of sight to Galactic x, y and z."""
+    here = SkyCoord(model.ra * u.deg, model.dec * u.deg)
+    points = [here.directional_offset_by(angle * u.deg, 90 * u.deg) for angle in (90, 0)]
+    return np.transpose([point.galactic.cartesian.xyz.value for point in (*points, here)])
+
+
+def density_and_dipole(m, energy):
+    """Of a burst in one zone, from where it was released; by the slab's eigenfunctions."""
+    axes, first = in_galactic_axes(m), oracles.birth_energy(m, energy)
+    x, y, z = axes @ (np.array([0, 0, m.distance]) - np.asarray(m.motion.velocity()) * m.age)
+    spread = oracles.over_track(m, lambda e: oracles.d_outer(m, e), energy, first) / oracles.PC**2
+    half = m.galaxy.half_height
+    k = np.arange(1, 400) * np.pi / (2 * half)
+    modes = np.sin(k * (z + half)) * np.exp(-(k**2) * spread) / half
+    vertical = modes @ np.sin(k * half)
+    gradient = np.array(
+        [x / (2 * spread), y / (2 * spread), modes @ (k * np.cos(k * half)) / vertical]
+    )
+    kernel = vertical * np.exp(-(x**2 + y**2) / (4 * spread)) / (4 * np.pi * spread)
+    density = oracles.burst_density(m, energy, 0, lambda *_: kernel / oracles.PC**3)
+    return density, 3 * oracles.d_outer(m, energy) / oracles.LIGHT / oracles.PC * gradient @ axes
+
+
+OLD = {"age": 4e6, "distance": 700.0, "glon": 70.0, "glat": 35.0, "galaxy": jp.Slab(1200.0)}
+MOVING = jp.Moving(120.0, 60.0, position_angle=200.0)
+
+
+@pytest.mark.parametrize("motion", [pytest.param(jp.AtRest(), marks=pytest.mark.slow), MOVING])
+def test_motion_and_the_dipole_in_a_slab(geminga, motion):
+    model = geminga.replace(diffusion=jp.OneZone(), motion=motion, **OLD)
+    density, dipole = zip(*(density_and_dipole(model, e) for e in ENERGY), strict=True)
+    np.testing.assert_allclose(jp.positron_flux(model, ENERGY), TO_FLUX * np.array(density), 1e-4)
+    np.testing.assert_allclose(jp.dipole(model, ENERGY), dipole, atol=1e-4 * np.abs(dipole).max())
+
+
+@pytest.mark.slow(optimise=False)
+def test_a_comoving_zone_in_a_slab(geminga):
+    """With equal coefficients the multipoles must give the one zone's solution."""
+    equal = {"delta_inner": 0.5, "log10_d_inner": geminga.log10_d_outer + 2.5}
+    model = geminga.replace(motion=MOVING, **equal, **OLD)
+    expected = np.array([TO_FLUX * density_and_dipole(model, e)[0] for e in ENERGY])
+    np.testing.assert_allclose(jp.positron_flux(model, ENERGY), expected, 3e-3)
+
+
+@pytest.mark.slow(optimise=False)
+def test_each_pulsar_of_a_population_has_its_own_orientation_in_a_slab(geminga):
+    shared = geminga.replace(diffusion=jp.OneZone(), motion=MOVING, **OLD)
+    pair = jp.Population.of(shared, ["a", "b"], glon=[10.0, 250.0], glat=[-20.0, 40.0])
+    expected = sum(TO_FLUX * density_and_dipole(pair.member(name), 10.0)[0] for name in "ab")
+    assert jp.positron_flux(pair, 10.0) == approx(expected, rel=1e-4)
 
 
 def test_a_late_burst_is_a_younger_one(geminga):

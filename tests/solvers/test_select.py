@@ -10,7 +10,7 @@ from paths import ROOT
 
 import jaxprop as jp
 from jaxprop.solvers.select import select_solver
-from jaxprop.solvers.solver import DIFFUSION, DIPOLE, FEATURES, Solver
+from jaxprop.solvers.solver import DIFFUSION, DIPOLE, FEATURES, GALAXY, Solver
 
 CHANGES = {
     "A moving pulsar": {"motion": jp.Moving(100.0)},
@@ -19,20 +19,22 @@ CHANGES = {
     "Other transport": {"diffusion": jp.Superdiffusion()},
     "A `Slab`": {"galaxy": jp.Slab()},
     "The dipole": {},
+    "The disc": {},
 }
+ASKED = {"The dipole": (DIPOLE, jp.dipole), "The disc": (GALAXY, jp.disc_flux)}
 
 
 def is_solved(features, solver=None):
     """By what a user would call, with nothing compiled."""
     # The birthplace zone's motion has to win over the plain one.
     changes = {k: v for name in CHANGES if name in features for k, v in CHANGES[name].items()}
-    observable = jp.dipole if "The dipole" in features else jp.positron_flux
+    asked = [feature for name, (feature, _) in ASKED.items() if name in features]
     try:
-        model = jp.Model(**changes)
-        select_solver(solver, model, asked=[DIPOLE] if observable is jp.dipole else [])
+        select_solver(solver, jp.Model(**changes), asked=asked)
     except jp.InputError as error:
+        observables = [function for name, (_, function) in ASKED.items() if name in features]
         with pytest.raises(jp.InputError, match=re.escape(str(error))):
-            observable(jp.Model(**changes), 10.0, solver=solver)
+            (*observables, jp.positron_flux)[0](jp.Model(**changes), 10.0, solver=solver)
         return False
     return True
 
