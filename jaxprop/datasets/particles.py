@@ -185,7 +185,8 @@ class ParticleFlux(Dataset):
         return {self.species[-1]}
 
     def unused_settings(self, medium: Model) -> dict[str, str]:
-        return NO_SKY_DIRECTION
+        # The direction of motion decides how near a slab's boundary the pulsar was.
+        return {} if medium.galaxy.is_bounded else NO_SKY_DIRECTION
 
     def curve_grid(self) -> np.ndarray:
         return np.geomspace(self.e_low.min(), 1.5 * self.e_high.max(), 240)

@@ -36,7 +36,7 @@ def _draw_panel(top: Axes, bottom: Axes, result: FitResult, index: int, band: An
     # A component keeps its line in every panel.
     further = sorted({name for each in result.curves for name in each} - {"x", *_LINES})
     for name, (colour, dashes) in (_LINES | dict(zip(further, cycle(_FURTHER_LINES)))).items():
-        if name in curves:
+        if name in curves and (name == "total" or np.any(curves[name])):
             label = "best fit" if name == "total" else style.literal(name)
             top.plot(x, curves[name] * weight, color=colour, linestyle=dashes, label=label)
     if band is not None:

@@ -114,6 +114,11 @@ def test_the_disc_begins_where_a_catalogue_ends(tmp_path, two_pulsars):
         jp.Analysis(population, components=[jp.Disc(1000)])
 
 
+def test_the_direction_of_motion_counts_in_a_slab():
+    moving = IN_SLAB.replace(motion=jp.Moving(200.0))
+    assert not jp.Analysis(moving, start={"position_angle": 55}).warnings
+
+
 def test_calets_spectrum_and_the_dipole_limits_are_bundled(tmp_path):
     with warnings.catch_warnings(action="error"):
         calet, *limits = map(jp.read_data, ["calet-2023", "ams02-dipole", "ams02-electrons-dipole"])
