@@ -7,10 +7,10 @@ import jaxprop as jp
 from jaxprop.parts import Dataset, PlotAxes
 
 
-class PositronDipole(Dataset):
+class DipoleSpectrum(Dataset):
     """The amplitude of the positrons' dipole at each energy, with isotropic backgrounds."""
 
-    quantity = "positron-dipole"
+    quantity = "dipole-spectrum"
     species = ("positrons",)
 
     def solve(self, source: jp.Model, detector: object, solver: object) -> tuple[jax.Array, ...]:
@@ -30,7 +30,7 @@ class PositronDipole(Dataset):
 if __name__ == "__main__":
     # No experiment has measured this dipole, so the points are drawn around the best fit.
     energy, error = np.geomspace(20, 600, 6), np.full(6, 3e-4)
-    planned = jp.Measurement(energy, 0 * energy, error, quantity="positron-dipole", name="Forecast")
+    planned = jp.Measurement(energy, 0 * energy, error, quantity="dipole-spectrum", name="Forecast")
     truth = {"r_star": 64.4, "efficiency": 0.68}
     (mock,) = jp.simulate(jp.Analysis(data=planned), truth, seed=1)
 

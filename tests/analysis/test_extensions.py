@@ -198,7 +198,7 @@ def test_a_prediction_of_the_wrong_shape_is_not_broadcast():
 @pytest.mark.slow(optimise=False)
 def test_the_examples_dipole(geminga):
     analysis = jp.Analysis(
-        data=points("positron-dipole"), components=[ThinDisc()], fix=INDEX, free=["source_norm"]
+        data=points("dipole-spectrum"), components=[ThinDisc()], fix=INDEX, free=["source_norm"]
     )
     background = ThinDisc().flux(geminga, "positrons", ENERGY + 0.6, None)
     expected = jp.anisotropy(geminga, ENERGY + 0.6, background=background)

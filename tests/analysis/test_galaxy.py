@@ -63,6 +63,7 @@ def test_flags_change_the_components_of_a_stored_result(tmp_path):
     }
 
 
+@pytest.mark.slow(optimise=False)
 def test_a_source_term_from_a_file_is_stored(tmp_path):
     table = source_table(None) * [[1], [2], [3]]
     np.savetxt(tmp_path / "q.csv", table.T, delimiter=",", header="energy,positrons,electrons")

@@ -127,7 +127,8 @@ OLD = {"age": 4e6, "distance": 700.0, "glon": 70.0, "glat": 35.0, "galaxy": jp.S
 MOVING = jp.Moving(120.0, 60.0, position_angle=200.0)
 
 
-@pytest.mark.parametrize("motion", [pytest.param(jp.AtRest(), marks=pytest.mark.slow), MOVING])
+@pytest.mark.slow(optimise=False)
+@pytest.mark.parametrize("motion", [jp.AtRest(), MOVING])
 def test_motion_and_the_dipole_in_a_slab(geminga, motion):
     model = geminga.replace(diffusion=jp.OneZone(), motion=motion, **OLD)
     density, dipole = zip(*(density_and_dipole(model, e) for e in ENERGY), strict=True)
