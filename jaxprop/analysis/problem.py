@@ -77,7 +77,12 @@ def require_component(name: str, source: Source, backgrounds: Iterable[Component
         if Disc not in present:
             raise InputError(f"{name} needs the disc; add it, as with --disc 1000", about=name)
         require_name("parameter of the disc", canonical(name), Disc().declarations())
-    if name == "gas_column" and ComputedSecondaries not in present:
+    # A part of the user's may have a parameter of this name.
+    if (
+        name == "gas_column"
+        and ComputedSecondaries not in present
+        and name not in source.parameters()
+    ):
         raise InputError(f"{name} needs --secondaries computed", about=name)
 
 

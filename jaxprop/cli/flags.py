@@ -33,13 +33,8 @@ READER_FLAGS: tuple[str, ...] = (
     "pulsar",
 )
 READER_FLAGS += ("aperture", "psf")
-_WORDS = (
-    *PART_KINDS,
-    "zone",
-    "law",
-    "function",
-    "photon_fields",
-)  # names whose values are no numbers
+# The names whose values are no numbers.
+_WORDS = (*PART_KINDS, "zone", "law", "function", "photon_fields")
 _ENERGY_FLAGS = ("--energy", "--range")
 COVARIANCE_FLAGS = ("covariance", "correlation_length")
 
@@ -203,7 +198,11 @@ def _apply_galaxy(config: Config, flags: dict[str, Any]) -> None:
         return
     entries, before = config.entries, config.components()
     if kind := flags.get("secondaries"):
-        entries["secondaries"] = kind
+        # Those that are computed already keep their source term.
+        if kind.lower() != "computed" or not any(
+            isinstance(c, ComputedSecondaries) for c in before
+        ):
+            entries["secondaries"] = kind
         if not flags["background"] and entries.pop("background", None) is not None:
             warn(no_effect("The config's background", f"--secondaries {kind} takes its place"))
     elif flags.get("background") and any(each.name == "secondaries" for each in before):

@@ -189,7 +189,7 @@ class Config:
         model = preset(values.pop("preset", "geminga"))
         # The nearest name may be a nuisance parameter's, which the model does not know.
         valid = [*names_to_replace(model, values), *nuisance_names(components), "preset"]
-        for name in values:
+        for name in (name for name in values if name not in valid):
             require_component(name, model, components)
             require_parameter(name, valid)
         source = self._population(model.with_values(values))

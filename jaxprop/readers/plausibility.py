@@ -38,7 +38,7 @@ def shape_of(energy: np.ndarray, flux: np.ndarray, error: np.ndarray | None = No
     if not rows.any() or np.ptp(x) < np.log(_LEAST_SPAN):
         return Shape(level, np.nan, 0.0)
     # A floor on the errors keeps the most precise points from deciding alone.
-    weights = np.ones(len(x)) if error is None else 1 / (0.05**2 + (error / flux)[rows] ** 2)
+    weights = np.ones(len(x)) if error is None else 1 / (0.05**2 + (error[rows] / flux[rows]) ** 2)
     x = x - np.average(x, weights=weights)
     spread = np.sum(weights * x**2)
     return Shape(level, -np.sum(weights * x * y) / spread, 0.0 if error is None else spread**-0.5)

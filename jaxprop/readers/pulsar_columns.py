@@ -123,6 +123,13 @@ def _declared(name: str, stated: Heading) -> PulsarColumn:
     column = _column(Heading(name.strip(), None if has_own_unit else unit))
     if column.field is None:
         raise unknown_name("catalogue column", name, _USERS_NAMES)
+    as_named = _column(stated, is_printed=True)
+    are_distances = {as_named.field, column.field} <= set(DISTANCES)
+    if are_distances and not (unit or has_own_unit) and as_named.factor != column.factor:
+        raise InputError(
+            f"{name.strip()!r} and {stated.name!r} differ in their usual unit; give the true one, "
+            "as in 'distance [pc]' or 'distance [kpc]'"
+        )
     return column._replace(name=stated.name or name, is_log=column.is_log or is_log, rank=-1)
 
 
@@ -170,7 +177,7 @@ def _with_one_each(columns: list[PulsarColumn]) -> list[PulsarColumn]:
         if len(ranks) > 1 and ranks[0] == ranks[1]:
             raise InputError(
                 f"two columns give {column.field}; choose one with --catalogue-columns, as in "
-                f"'{column.field}={column.name}'"
+                f"'{column.name}={column.name}'"
             )
         settled.append(column._replace(field=None) if ranks and column.rank > ranks[0] else column)
     return settled

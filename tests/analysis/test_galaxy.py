@@ -68,7 +68,8 @@ def test_a_source_term_from_a_file_is_stored(tmp_path):
     table = source_table(None) * [[1], [2], [3]]
     np.savetxt(tmp_path / "q.csv", table.T, delimiter=",", header="energy,positrons,electrons")
     analysis = by_flags("--secondaries", "computed", "--source-term", tmp_path / "q.csv")
-    flux_model = jp.read_config(stored(analysis, tmp_path)).likelihood.problem.flux_model
+    again = by_flags(stored(analysis, tmp_path), "--secondaries", "computed")
+    flux_model = again.likelihood.problem.flux_model
     found = flux_model.background_fluxes("electrons", np.array([50.0]))["secondaries"]
     assert found[0] == approx(3 * jp.secondary_flux(jp.Model(), 50.0, "electrons"))
 

@@ -80,6 +80,7 @@ def test_the_background_is_at_its_lowest_minimum_far_from_the_best_model(geminga
         assert chi2 == approx(lowest, rel=1e-4)
 
 
+@pytest.mark.slow(optimise=False)
 def test_chi2_in_float32(geminga, chi2_map, float32):
     np.testing.assert_allclose(jp.scan(geminga, MAP).chi2, chi2_map.chi2, atol=0.3)
 

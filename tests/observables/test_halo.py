@@ -164,6 +164,7 @@ def test_halo_derivatives_under_vmap(geminga):
     np.testing.assert_allclose(derivatives[0], (high - low) / 2e-6, rtol=1e-3)
 
 
+@pytest.mark.slow(optimise=False)
 def test_template_loads_in_gammapy(halo, tmp_path):
     from gammapy.modeling.models import PowerLawNormSpectralModel, SkyModel, TemplateSpatialModel
 

@@ -212,6 +212,7 @@ def test_columns_by_flag_and_config(cli, tmp_path, monkeypatch):
     [
         ("Ident,distance,age,edot,x", "only the column of the pulsars' names is missing"),
         ("name,distance [pc],age,edot,dist [pc]", "two columns give DIST"),
+        ("name,distance,age,edot,dist", "two columns give DIST"),
     ],
 )
 def test_the_advised_columns_work(read, header, message):
@@ -228,6 +229,7 @@ def test_the_advised_columns_work(read, header, message):
         ("name,distance,agee,edot", "unknown catalogue column 'agee'"),
         ("distance=dis", "unknown column 'dis'"),
         ("name,distance=age", "not both"),
+        ("DIST=distance", "differ in their usual unit"),
         ("distance=age,age=age", "'age' is named twice"),
     ],
 )

@@ -115,6 +115,7 @@ def test_second_derivatives_match_finite_differences(geminga):
     np.testing.assert_allclose(jax.jit(jax.jacrev(derivative))(point), expected, rtol=1e-2)
 
 
+@pytest.mark.slow(optimise=False)
 def test_the_likelihoods_gradient_is_smooth_and_is_its_derivative():
     analysis = jp.Analysis()
     radii = np.linspace(30, 130, 401)
