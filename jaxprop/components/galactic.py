@@ -14,7 +14,7 @@ from jax import Array, lax
 from jaxprop.components.flux import Average, Component
 from jaxprop.errors import InputError, listed, require_name
 from jaxprop.model.model import Model
-from jaxprop.model.population import Population, Source, shared_model
+from jaxprop.model.population import Population, Source, shared_model, stacked_model
 from jaxprop.numerics.quadrature import lagrange_stencil
 from jaxprop.observables import galactic
 from jaxprop.observables.galactic import SPECIES
@@ -246,7 +246,7 @@ def _is_catalogue(source: Source) -> bool:
 def _distances(source: Source) -> dict[str, float]:
     """Of each pulsar, in pc; 0 for one that gives no flux."""
     names = source.names if isinstance(source, Population) else ("the pulsar",)
-    model = source.stacked() if isinstance(source, Population) else source
+    model = stacked_model(source)
     distances, efficiencies = (
         np.broadcast_to(v, len(names)) for v in (model.distance, model.efficiency)
     )

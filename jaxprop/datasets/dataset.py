@@ -15,7 +15,7 @@ from jaxprop.components.flux import SPECIES, FluxModel
 from jaxprop.datasets.statistic import ChiSquare
 from jaxprop.errors import InputError, unknown_name, warn
 from jaxprop.model.model import Model
-from jaxprop.model.population import Population, Source, pulsar_count
+from jaxprop.model.population import Source, pulsar_count, stacked_model
 from jaxprop.parameters.declaration import Number, Range, Typical, parameter
 from jaxprop.parameters.part import Part, host_field
 from jaxprop.solvers.solver import Feature, Solver
@@ -284,7 +284,7 @@ class Dataset(ModelTerm):
         """Roughly the fraction by which a far higher `e_max` would change its last point."""
         if not self.species:
             return 0.0
-        e_max = np.min(source.stacked().e_max if isinstance(source, Population) else source.e_max)
+        e_max = np.min(stacked_model(source).e_max)
         # For charged particles, the cooling edge and a steady spectrum both move by E / e_max.
         return self.energy_span[1] / e_max
 

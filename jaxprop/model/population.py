@@ -470,11 +470,16 @@ def range_warnings(source: "Source") -> list[str]:
     """`Spectrum.range_warnings`, for all pulsars."""
     if is_traced(source):
         return []
-    model = source.stacked() if isinstance(source, Population) else source
+    model = stacked_model(source)
     return model.spectrum.range_warnings(model)
 
 
 Source = Model | Population
+
+
+def stacked_model(source: Source) -> Model:
+    """One model, or a population's with an array for each value that its pulsars do not share."""
+    return source.stacked() if isinstance(source, Population) else source
 
 
 def shared_model(source: Source) -> Model:

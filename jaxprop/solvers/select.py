@@ -6,7 +6,7 @@ from typing import Any
 
 from jaxprop.errors import InputError, listed, no_effect, warn
 from jaxprop.model.model import Model
-from jaxprop.model.population import Population, Source, shared_model
+from jaxprop.model.population import Source, shared_model, stacked_model
 from jaxprop.parameters.declaration import Number
 from jaxprop.solvers.characteristics import Characteristics
 from jaxprop.solvers.greens import GreensFunctions
@@ -82,7 +82,7 @@ def select_solver(
         return automatic()
     for name, reason in solver.unused_settings(model).items():
         warn(no_effect(name, reason))
-    model = source.stacked() if isinstance(source, Population) else source
+    model = stacked_model(source)
     return solver.extended_to(model, energy, model.distance if radius is None else radius)
 
 
