@@ -16,6 +16,8 @@ from jaxprop.inference.result import load_result as load_result
 from jaxprop.inference.sample import sample as sample
 from jaxprop.inference.scan import scan as scan
 from jaxprop.inference.simulate import simulate as simulate
+from jaxprop.model.absorption import PairProduction as PairProduction
+from jaxprop.model.absorption import Transparent as Transparent
 from jaxprop.model.diffusion import CustomDiffusion as CustomDiffusion
 from jaxprop.model.diffusion import MultiZone as MultiZone
 from jaxprop.model.diffusion import OneZone as OneZone
@@ -33,6 +35,7 @@ from jaxprop.model.model import preset as preset
 from jaxprop.model.motion import AtRest as AtRest
 from jaxprop.model.motion import Moving as Moving
 from jaxprop.model.population import Population as Population
+from jaxprop.model.radiation import DiscreteCompton as DiscreteCompton
 from jaxprop.model.radiation import KleinNishina as KleinNishina
 from jaxprop.model.radiation import SchlickeiserRuppel as SchlickeiserRuppel
 from jaxprop.model.transport import Anisotropic as Anisotropic
@@ -55,6 +58,7 @@ from jaxprop.plots.spectra import plot_fit as plot_fit
 from jaxprop.readers.catalogue import read_catalogue as read_catalogue
 from jaxprop.readers.data import read_data as read_data
 from jaxprop.solvers.characteristics import Characteristics as Characteristics
+from jaxprop.solvers.energy_grid.solver import EnergyGrid as EnergyGrid
 from jaxprop.solvers.splitting import OperatorSplitting as OperatorSplitting
 
 __version__: str

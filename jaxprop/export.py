@@ -148,6 +148,8 @@ def write_template(
     image.header.update(header | _energy_axis(energy), RADESYS="ICRS", BANDSHDU="BANDS")
     image.header.update(WCSSHAPE=f"({side},{side},{len(energy)})", CREATOR="jaxprop")
     image.header.add_history(f"diffusion: {type(model.diffusion).__name__}")
+    for part in (model.losses, model.absorption):
+        image.header.add_history(f"with {type(part).__name__}")
     for name, value in model.parameters().items():
         image.header.add_history(f"{name} = {value:.10g}")
     if model.motion.is_moving:

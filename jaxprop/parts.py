@@ -2,12 +2,14 @@
 
 from jaxprop.components.flux import Component
 from jaxprop.datasets.dataset import Dataset, PlotAxes
+from jaxprop.model.absorption import Absorption
 from jaxprop.model.diffusion import ContinuousDiffusion, Diffusion
 from jaxprop.model.injection import History, Spectrum
 from jaxprop.model.radiation import Losses
 from jaxprop.parameters.declaration import Range, parameter
 
 __all__ = [
+    "Absorption",
     "Component",
     "ContinuousDiffusion",
     "Dataset",

@@ -11,7 +11,8 @@ from jaxprop.datasets.identity import experiment_of, pulsar_of
 from jaxprop.errors import InputError, listed, no_effect
 from jaxprop.model.injection import PowerLaw
 from jaxprop.model.model import PRESETS, Model, parts_of, resembles_preset
-from jaxprop.model.population import Population, Source, pulsar_model, shared_model
+from jaxprop.model.population import Population, Source, pulsar_model, shared_model, stacked_model
+from jaxprop.observables.particles import flux_edge_warnings
 from jaxprop.parameters.names import canonical, local_name, split_name
 from jaxprop.parameters.part import name_clashes
 
@@ -20,7 +21,8 @@ def unused_settings(problem: Problem) -> dict[str, str]:
     """The parameters, options and components that change no prediction, each with the reason."""
     datasets, backgrounds = problem.datasets, problem.flux_model.backgrounds
     seen = {species for dataset in datasets for species in dataset.species}
-    first, *others = (dataset.unused_settings(problem.flux_model.medium) for dataset in datasets)
+    medium = stacked_model(problem.source)
+    first, *others = (dataset.unused_settings(medium) for dataset in datasets)
     unused = {name: reason for name, reason in first.items() if all(name in o for o in others)}
     # A background may use what the pulsars do not.
     if not any(each.uses_medium and seen & set(each.species) for each in backgrounds):
@@ -109,6 +111,16 @@ def e_max_warnings(problem: Problem, varied: Collection[str], is_fitted: bool = 
         f"The model of {listed(near)} depends on e_max, at which the injection spectrum ends as at "
         "a cutoff. Unless you mean that, raise e_max, as with --set e_max=1e7 (GeV)."
     ]
+
+
+def edge_warnings(problem: Problem) -> list[str]:
+    """Sharp edges that the solver cannot resolve, at the energies of charged-particle data."""
+    edges = problem.charged_edges()
+    if not edges.size:
+        return []
+    return flux_edge_warnings(
+        problem.source, np.geomspace(edges.min(), edges.max(), 100), problem.solver
+    )
 
 
 def _pulsars_with(source: Source, name: str) -> dict[str, Model]:

@@ -251,7 +251,10 @@ class Problem(Part):
         }
         values = initial | shared.parameters()
         require_name("parameter", local, values)
-        return values[local]
+        if isinstance(start := values[local], str):  # another parameter, of the same pulsar
+            known = self.source.parameters()
+            return known.get(join_name(split_name(name)[0], start), values[start])
+        return start
 
     def _require_name(self, name: str) -> None:
         if name == "normalisation":

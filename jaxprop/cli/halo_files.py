@@ -44,7 +44,8 @@ def _use_halo_parts(config: Config) -> None:
                 "The stored model is a burst, which has no TeV halo, so spin-down takes its place. "
                 "Its values were not fitted with that; --set history=Burst keeps the burst."
             )
-    if "losses" not in config.stated_values:
+    is_exact = config.is_stored and model.get("losses") == {"kind": "DiscreteCompton"}
+    if "losses" not in config.stated_values and not is_exact:
         model["losses"] = "KleinNishina"
 
 
@@ -125,7 +126,8 @@ class View(NamedTuple):
 
 
 def _spectrum(model: Model, solver: Solver, view: View, folder: Path) -> list[str]:
-    options: Any = {} if view.aperture is None else {"aperture": view.aperture, "solver": solver}
+    uses_solver = view.aperture is not None or solver.counts_pairs
+    options: Any = {"aperture": view.aperture, "solver": solver if uses_solver else None}
     fluxes = {
         process.name: np.asarray(photon_flux(process, model, _SPECTRUM, **options), float)
         for process in (SYNCHROTRON, INVERSE_COMPTON)

@@ -42,7 +42,7 @@ overwrite_option = click.option("--overwrite", is_flag=True, help="Replace earli
 solver_option = click.option(
     "--solver",
     metavar="NAME",
-    help="characteristics (default), precise, or splitting (the paper's).",
+    help="characteristics (default), precise, energygrid, or splitting (the paper's).",
 )
 output_options = _together(
     click.option(

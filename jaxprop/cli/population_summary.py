@@ -12,7 +12,7 @@ from jaxprop.analysis.problem import SHARED_NUISANCES
 from jaxprop.config.describe import describe_analysis, describe_data, versions
 from jaxprop.datasets.dataset import Detector
 from jaxprop.observables.checks import validity_measures, validity_warnings
-from jaxprop.observables.particles import dipole_refusal, rank
+from jaxprop.observables.particles import dipole_refusal, flux_edge_warnings, rank
 from jaxprop.plots.spectra import plot_population
 from jaxprop.plots.style import save
 from jaxprop.readers.data import read_data
@@ -43,6 +43,7 @@ class Summary:
         interstellar, factor = map(np.asarray, detector.to_interstellar(_ENERGY))
         factor = detector.normalisation * factor
         self.warnings = validity_warnings(source, interstellar[0], interstellar[-1])
+        self.warnings += flux_edge_warnings(source, interstellar, problem.solver)
 
         backgrounds = on_host(problem.flux_model.background_fluxes("positrons", interstellar))
         isotropic = sum(backgrounds.values(), np.zeros_like(interstellar))

@@ -49,8 +49,9 @@ def spectrum(
         warn_that_no_data_are_used,
     )
     from jaxprop.config.entries import normal_key
-    from jaxprop.datasets.photons import WHOLE_HALO, diffusion_parameters
-    from jaxprop.model.population import shared_model
+    from jaxprop.datasets.particles import NO_PHOTONS
+    from jaxprop.datasets.photons import WHOLE_HALO, unused_by_whole_halo
+    from jaxprop.model.population import stacked_model
     from jaxprop.observables.checks import validity_warnings
     from jaxprop.observables.particles import positron_flux
     from jaxprop.observables.photons import gamma_flux
@@ -67,12 +68,14 @@ def spectrum(
         solver = loaded.solver()
     warn_that_no_data_are_used(loaded, flags)
     announce_power(source)
+    unused = unused_by_whole_halo(stacked_model(source)) if gamma else NO_PHOTONS
+    for message in unused_warnings(sorted(loaded.stated_values), unused):
+        warn(message)
     if gamma:
-        warn_of_keys(loaded, flags, ["solver"], WHOLE_HALO)
-        of_diffusion = dict.fromkeys(diffusion_parameters(shared_model(source)), WHOLE_HALO)
-        for message in unused_warnings(sorted(loaded.stated_values), of_diffusion):
-            warn(message)
-        label, flux = "gamma-ray flux [GeV-1 cm-2 s-1]", gamma_flux(source, energies)
+        if "solver" in unused:
+            warn_of_keys(loaded, flags, ["solver"], WHOLE_HALO)
+        label = "gamma-ray flux [GeV-1 cm-2 s-1]"
+        flux = gamma_flux(source, energies, solver=None if "solver" in unused else solver)
     else:
         for message in validity_warnings(source, energies.min(), energies.max()):
             warn(message)

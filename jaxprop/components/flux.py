@@ -19,6 +19,7 @@ from jaxprop.parameters.declaration import ENERGY, Number, Parameter, Range, par
 from jaxprop.parameters.names import canonical, resolve_aliases
 from jaxprop.parameters.part import Part, setting
 from jaxprop.solvers.cooling import cooled_energy
+from jaxprop.solvers.select import select_solver
 from jaxprop.solvers.solver import Feature, Solver
 from jaxprop.units import CHARGED_FLUX_UNIT
 
@@ -317,9 +318,11 @@ class FluxModel(Part):
         clashing = self.medium.parameters() if ours else {}
         rest = {n: v for n, v in values.items() if canonical(n) not in ours or n in clashing}
         pulsars = Pulsars(self.source.with_values(rest)) if rest else self.pulsars
-        return type(self)(
-            pulsars, tuple(b.replace_fields(ours) for b in self.backgrounds), self.solver
-        )
+        backgrounds = tuple(each.replace_fields(ours) for each in self.backgrounds)
+        # A parameter that the model did not have, such as b_inner, may need another solver.
+        is_extended = len(jax.tree.leaves(pulsars)) > len(jax.tree.leaves(self.pulsars))
+        solver = select_solver(self.solver, pulsars.source) if is_extended else self.solver
+        return type(self)(pulsars, backgrounds, solver)
 
     def add_parameter(self, name: str) -> Self:
         """With a background's optional parameter, and its companion, at their initial values."""

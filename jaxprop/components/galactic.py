@@ -96,6 +96,9 @@ class ComputedSecondaries(Component):
         require_solvable(shared_model(source), GALAXY)
         return self
 
+    def input_warnings(self, source: Source) -> list[str]:
+        return galactic.mean_loss_warnings(shared_model(source))
+
     def _both_species(self, medium: Model, energy: Array) -> Array:
         flux = galactic.flux_from_gas(medium, jnp.asarray(energy), self.gas_column, self._log_table)
         return self.background_norm * flux

@@ -50,6 +50,7 @@ from jaxprop.readers.data import read_columns
 from jaxprop.readers.text import Text, read_file
 from jaxprop.runtime.storage import PathLike, read_json, require_version
 from jaxprop.solvers.characteristics import Characteristics
+from jaxprop.solvers.energy_grid.solver import EnergyGrid
 from jaxprop.solvers.solver import Solver
 from jaxprop.solvers.splitting import OperatorSplitting
 
@@ -63,6 +64,7 @@ KEY_TYPES |= {"secondaries": str | dict, "disc": bool | int | float | str | dict
 _SOLVERS = {
     "characteristics": Characteristics,
     "precise": Characteristics.precise,
+    "energygrid": EnergyGrid,
     "operatorsplitting": OperatorSplitting,
     "splitting": OperatorSplitting,
 }

@@ -12,6 +12,7 @@ import numpy as np
 from jaxprop import __version__
 from jaxprop.analysis.analysis import Analysis
 from jaxprop.datasets.measurement import Data
+from jaxprop.model.absorption import Transparent
 from jaxprop.model.astrometry import DERIVATIONS
 from jaxprop.model.model import PART_KINDS, Model
 from jaxprop.model.own_values import Owners
@@ -66,7 +67,7 @@ def describe_population(population: Population, with_derived: bool = False) -> d
 
 
 def describe_model(source: Source) -> dict[str, Any]:
-    """A config's [model]. What is derived is left out, and so is a default motion or position."""
+    """A config's [model]. What is derived is left out, and so are parts that do nothing."""
     model = shared_model(source)
     values = _fields(model) | {name: _with_kind(getattr(model, name)) for name in PART_KINDS}
     for name in DERIVATIONS.keys() & derived_of(source):
@@ -77,14 +78,17 @@ def describe_model(source: Source) -> dict[str, Any]:
         del values["motion"]
     if not model.galaxy.is_bounded:
         del values["galaxy"]
+    if model.absorption == Transparent():
+        del values["absorption"]
     if (model.ra, model.dec) == (Model.ra, Model.dec):
         del values["ra"], values["dec"]
     return values
 
 
 def describe_solver(solver: Solver) -> dict[str, Any]:
-    """A solver that took the default's place is the model's choice, and not the user's."""
-    return _with_kind(AUTOMATIC[0]() if isinstance(solver, AUTOMATIC[1:]) else solver)
+    """One that has no settings, and took the default's place, is the model's choice."""
+    is_automatic = isinstance(solver, AUTOMATIC) and not _fields(solver)
+    return _with_kind(AUTOMATIC[0]() if is_automatic else solver)
 
 
 def describe_analysis(analysis: Analysis) -> dict[str, Any]:

@@ -14,7 +14,7 @@ from jax import Array
 
 from jaxprop.components.flux import SPECIES, FluxModel, Pulsars, pulsar_average
 from jaxprop.datasets.dataset import Dataset, Detector, PlotAxes
-from jaxprop.datasets.particles import EnergyBins, ParticleFlux
+from jaxprop.datasets.particles import NO_PHOTONS, EnergyBins, ParticleFlux
 from jaxprop.model.model import Model
 from jaxprop.model.population import Source
 from jaxprop.observables.particles import (
@@ -71,7 +71,7 @@ class Dipole(ParticleFlux):
         return set()
 
     def unused_settings(self, medium: Model) -> dict[str, str]:
-        return {}
+        return NO_PHOTONS
 
     def curve_grid(self) -> np.ndarray:
         return np.ravel([self.e_low, self.e_high * (1 - 1e-9)], order="F")

@@ -20,6 +20,7 @@ from jaxprop.units import CHARGED_FLUX_UNIT
 
 FLUX_LABEL = r"$E^3\,\Phi$ [GeV$^2$ m$^{-2}$ s$^{-1}$ sr$^{-1}$]"
 NO_SKY_DIRECTION = {"position_angle": "no data set depends on the direction on the sky"}
+NO_PHOTONS = {"absorption": "it is for photons, and no data set holds them"}
 _NODE_BLOCK = 32  # a rule is padded to a multiple of this, so that like data share a compilation
 _WIDTH_PER_NODE = 0.08  # of a bin, in ln E
 _MOST_NODES_PER_BIN = 24
@@ -186,7 +187,7 @@ class ParticleFlux(Dataset):
 
     def unused_settings(self, medium: Model) -> dict[str, str]:
         # The direction of motion decides how near a slab's boundary the pulsar was.
-        return {} if medium.galaxy.is_bounded else NO_SKY_DIRECTION
+        return NO_PHOTONS | ({} if medium.galaxy.is_bounded else NO_SKY_DIRECTION)
 
     def curve_grid(self) -> np.ndarray:
         return np.geomspace(self.e_low.min(), 1.5 * self.e_high.max(), 240)

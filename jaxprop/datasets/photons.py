@@ -16,7 +16,11 @@ from jaxprop.model.diffusion import DIFFUSION_PARAMETERS
 from jaxprop.model.model import Model
 from jaxprop.model.population import Source, pulsar_model
 from jaxprop.numerics.quadrature import gauss_rule
-from jaxprop.observables.checks import burst_photon_warnings, flux_lost_to_e_max
+from jaxprop.observables.checks import (
+    absorption_warnings,
+    burst_photon_warnings,
+    flux_lost_to_e_max,
+)
 from jaxprop.observables.emission import Process, process_for
 from jaxprop.observables.halo import make_halo
 from jaxprop.observables.photons import aperture_flux, fitted_angle, whole_halo_flux
@@ -30,10 +34,14 @@ _COMPACT_ABOVE = 1e3  # GeV; the pairs behind lower gamma rays spread over the p
 WHOLE_HALO = "the whole halo's flux does not depend on diffusion"
 
 
-def diffusion_parameters(model: Model) -> list[str]:
-    """All that decides where the pairs go, but not how many there are."""
+def unused_by_whole_halo(model: Model) -> dict[str, str]:
+    """All that decides where the pairs go, but not how many there are or how they shine."""
+    if model.b_inner is not None:
+        return {}
     of_parts = [*model.diffusion.settable_names(), *model.motion.settable_names()]
-    return ["diffusion", "motion", *DIFFUSION_PARAMETERS, *of_parts]
+    solver = [] if model.losses.is_discrete else ["solver"]
+    names = ["diffusion", "motion", *DIFFUSION_PARAMETERS, *of_parts, *solver]
+    return dict.fromkeys(names, WHOLE_HALO)
 
 
 def aperture_warnings(data: Any, below: float) -> list[str]:
@@ -69,11 +77,12 @@ class Photons(Dataset):
         )
         if self.uses_diffusion:
             return unused
-        return unused | dict.fromkeys([*diffusion_parameters(medium), "solver"], WHOLE_HALO)
+        return unused | unused_by_whole_halo(medium)
 
     def input_warnings(self, source: Source) -> list[str]:
         model = pulsar_model(source, self.pulsar_index)
         messages = burst_photon_warnings(model, self.energy, self.process)
+        messages += absorption_warnings(model, np.append(self.energy, self.highest_energy))
         return messages + (model.diffusion.halo_warnings(model) if self.uses_diffusion else [])
 
     @property
@@ -114,7 +123,7 @@ class GammaRayFlux(Photons):
     def solve(self, source: Model, detector: Detector, solver: Solver) -> Array:
         true, factor = detector.to_interstellar(self.energy)
         if self.aperture is None:
-            return factor * whole_halo_flux(source, true, self.process)
+            return factor * whole_halo_flux(source, true, self.process, solver)
         return factor * aperture_flux(source, true, self.aperture, self.process, solver)
 
     def curve_grid(self) -> np.ndarray:

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from jaxprop.analysis.analysis import Analysis
-from jaxprop.analysis.checks import e_max_warnings, unused_settings, unused_warnings
+from jaxprop.analysis.checks import e_max_warnings, edge_warnings, unused_settings, unused_warnings
 from jaxprop.analysis.free_parameters import ParameterSpace
 from jaxprop.errors import listed
 from jaxprop.inference.minimiser import Minimum, tolerance
@@ -156,4 +156,4 @@ def fit_warnings(
     edges = problem.charged_edges()
     if edges.size:
         messages += validity_warnings(problem.source, edges.min(), edges.max())
-    return messages + _about_data(analysis, best)
+    return messages + edge_warnings(problem) + _about_data(analysis, best)

@@ -3,6 +3,7 @@
 import hashlib
 import math
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 from functools import partial
 from itertools import pairwise, product
 from pathlib import Path
@@ -15,7 +16,13 @@ from jax import Array
 
 from jaxprop import __version__
 from jaxprop.analysis.analysis import Analysis
-from jaxprop.analysis.checks import drift_warnings, e_max_warnings, unused_settings, unused_warnings
+from jaxprop.analysis.checks import (
+    drift_warnings,
+    e_max_warnings,
+    edge_warnings,
+    unused_settings,
+    unused_warnings,
+)
 from jaxprop.analysis.likelihood import Likelihood
 from jaxprop.analysis.problem import Problem
 from jaxprop.compat import config_of_0_2, resumed_scan_warnings, scan_config_of_0_1
@@ -26,7 +33,7 @@ from jaxprop.inference.grids import Points, Scan, load_scan, refuse_absurd, writ
 from jaxprop.model.population import pulsar_count, range_warnings, shared_model
 from jaxprop.numerics.least_squares import TRACED, levenberg_marquardt
 from jaxprop.observables.checks import checked_array
-from jaxprop.observables.particles import positron_flux
+from jaxprop.observables.particles import flux_edge_warnings, positron_flux
 from jaxprop.parameters.declaration import ENERGY, Number
 from jaxprop.parameters.names import group_of, local_name, unit_warnings
 from jaxprop.runtime.blocks import MEMORY_VARIABLE, device_memory, rows_in_memory
@@ -327,6 +334,7 @@ def input_warnings(analysis: Analysis, problem: Problem, points: Points, energy:
     for name in points.values.keys() & problem.source.parameters():
         row = points.rows(np.array(0)) | {name: points.values[name].max()}
         messages += [m for m in range_warnings(problem.at(row).source) if m not in messages]
+    messages += _edge_warnings(problem, points, energy)
     given = analysis.likelihood.problem.parameters()
     for name, column in points.values.items():
         for stated in analysis.stated_values:
@@ -338,6 +346,25 @@ def input_warnings(analysis: Analysis, problem: Problem, points: Points, energy:
         if name in analysis.stated_bounds and not low <= column.min() <= column.max() <= high:
             messages.append(no_effect(f"The bound on {name}", "the scan's values go beyond it"))
     return messages
+
+
+_MODELS_CHECKED = 16
+
+
+def _edge_warnings(problem: Problem, points: Points, energy: Any) -> list[str]:
+    """The first warning of an unresolved edge, in some of the models; each costs a solve."""
+    size = math.prod(points.shape) if problem.solver.has_error_estimate else 0
+    for row in np.linspace(0, size - 1, min(size, _MODELS_CHECKED)).astype(int):
+        with suppress(InputError):  # an unphysical model is reported as NaN
+            moved = problem.at(points.rows(row))
+            found = (
+                edge_warnings(moved)
+                if energy is None
+                else flux_edge_warnings(moved.source, energy, moved.solver)
+            )
+            if found:
+                return [f"{found[0]} That is for one of the models; others may have it elsewhere."]
+    return []
 
 
 def nan_warnings(values: np.ndarray) -> list[str]:

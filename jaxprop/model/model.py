@@ -4,6 +4,7 @@ import copy
 import dataclasses
 import math
 from collections.abc import Collection, Iterator
+from functools import partial
 from typing import Any, Self
 
 import jax.numpy as jnp
@@ -12,6 +13,7 @@ from jax import Array
 
 from jaxprop.constants import CM_PER_PC, GEV_PER_ERG, MOMENT_OF_INERTIA, SECONDS_PER_YEAR
 from jaxprop.errors import InputError, no_effect, require_name, warn
+from jaxprop.model.absorption import Absorption, Transparent
 from jaxprop.model.astrometry import (
     ASTROMETRY,
     DERIVATIONS,
@@ -63,6 +65,7 @@ PART_KINDS = {
     "losses": Losses,
     "motion": Motion,
     "galaxy": Galaxy,
+    "absorption": Absorption,
 }
 
 MAX_E_MAX = 1e9  # GeV
@@ -74,6 +77,14 @@ _ALWAYS_SHOWN = ("r_star", "efficiency", "spectral_index", "distance", "age", "l
 _GEMINGA_LOG10_ENERGY = math.log10(1.23e49)
 _LOG10_YEAR = math.log10(SECONDS_PER_YEAR)
 _LOG10_GEV_PER_ERG_PC3 = math.log10(GEV_PER_ERG / CM_PER_PC**3)
+
+
+_magnetic_field = partial(
+    parameter,
+    within=Range(0, unit="µG", closed=True),
+    bounds=(0.1, 30.0),
+    typical=Typical(0.01, "in gauss", 1e4, "the star's own field, in gauss"),
+)
 
 
 def _log10_edot_from_timing(period: Number, derivative: Number) -> Number:
@@ -98,7 +109,7 @@ class Model(Part):
         log10_energy: log10 of the spin-down energy released so far, erg.
         log10_d_inner, delta_inner: D₁ = d (E / 100 TeV)^δ inside `r_star`, with d in cm²/s.
         log10_d_outer, delta_outer: D₂ = d (E / 1 GeV)^δ outside, with d in cm²/s.
-        b_field: the magnetic field, µG.
+        b_field: the magnetic field, µG; outside `r_star` only, if `b_inner` is given.
         e_min, e_max: the range of the injection spectrum, GeV.
         photon_temperature, photon_density: K and eV/cm³, one of each for every grey body.
         diffusion: the profile D(E, r), or another law of transport.
@@ -114,6 +125,8 @@ class Model(Part):
             until then, and a continuous history loses the earlier pairs.
         pm_ra, pm_dec: the proper motion towards east (with the factor cos dec) and north, mas/yr.
             With the distance, it gives `Moving` its velocity.
+        b_inner: the magnetic field inside `r_star`, µG, for the losses and the synchrotron light.
+        absorption: of gamma rays on their way to Earth.
 
     Returns:
         A model for every observable, and for `Analysis`.
@@ -180,13 +193,7 @@ class Model(Part):
         typical=_TYPICAL_D,
     )
     delta_outer: Number = parameter(0.5, within=DELTA, bounds=(0.0, 1.0), symbol=r"\delta_2")
-    b_field: Number = parameter(
-        3.0,
-        within=Range(0, unit="µG", closed=True),
-        bounds=(0.1, 30.0),
-        symbol="B",
-        typical=Typical(0.01, "in gauss", 1e4, "the star's own field, in gauss"),
-    )
+    b_field: Number = _magnetic_field(3.0, symbol="B")
     e_min: Number = parameter(1.0, within=ENERGY, symbol=r"E_\mathrm{min}")
     e_max: Number = parameter(
         5e5,
@@ -243,6 +250,8 @@ class Model(Part):
     )
     pm_ra: Number = dataclasses.field(default=0.0, compare=False)
     pm_dec: Number = dataclasses.field(default=0.0, compare=False)
+    b_inner: Number = _magnetic_field(None, symbol="B_1", optional=True, initial="b_field")
+    absorption: Absorption = dataclasses.field(default_factory=Transparent)
 
     def __post_init__(self) -> None:
         energy = vars(self)["log10_energy"]
@@ -298,11 +307,12 @@ class Model(Part):
             len(self.photon_temperature) == len(self.photon_density),
             ("photon_temperature", "photon_density"),
         )
-        yield Condition(
-            "b_field and photon_density cannot all be zero, as nothing would cool",
-            self.b_field + sum(self.photon_density) > 0,
-            ("b_field", "photon_density"),
-        )
+        for name in ("b_field",) if self.b_inner is None else ("b_field", "b_inner"):
+            yield Condition(
+                f"{name} and photon_density cannot all be zero, as nothing would cool",
+                getattr(self, name) + sum(self.photon_density) > 0,
+                (name, "photon_density"),
+            )
         has_one = self.holds_edot == (vars(self)["log10_energy"] is None)
         yield Condition("give either the energy or edot", has_one, ("energy", "edot"))
         yield Condition(
@@ -373,6 +383,8 @@ class Model(Part):
         """The parameters that change no result of this model, each with the reason."""
         kind = type(self.diffusion).__name__
         unused = dict.fromkeys(self.diffusion.unused_parameters, f"{kind} does not use it")
+        if self.b_inner is not None:
+            unused.pop("r_star", None)
         if self.diffusion.is_uniform and self.motion.is_moving:
             unused["zone"] = f"{kind} has no zone to carry or to leave"
         if not self.history.is_continuous and not self.holds_edot:
@@ -454,7 +466,7 @@ class Model(Part):
 
     @broadcasting
     def loss_rate(self, energy: Array) -> Array:
-        """The energy-loss rate b = −dE/dt.
+        """The mean energy-loss rate b = −dE/dt, in the field `b_field`.
 
         Args:
             energy: GeV, of any shape.
@@ -482,6 +494,14 @@ Model.log10_energy = property(_log10_energy, _store_log10_energy)
 def parts_of(model: Model) -> list[Part]:
     """The model itself, then its parts."""
     return [model, *(getattr(model, name) for name in PART_KINDS)]
+
+
+def field_zones(model: Model) -> list[Model]:
+    """The model with each of its magnetic fields everywhere: first `b_inner`, if it has one."""
+    if model.b_inner is None:
+        return [model]
+    fields = (model.b_inner, model.b_field)
+    return [model.replace_fields({"b_field": field, "b_inner": None}) for field in fields]
 
 
 def derived_parameters(model: Model) -> list[str]:

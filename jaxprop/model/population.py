@@ -198,9 +198,11 @@ class Population:
         """
         shared, size = {"release_time": 0.0} | self.shared.parameters(), len(self.names)
         owners = [(name, rows) for name, rows in self.owners if name not in ENERGY_OR_EDOT]
-        columns = {
-            name: filled_column(shared[name], size, rows, self.own[name]) for name, rows in owners
-        }
+        columns: dict[str, Number] = {}
+        for name, rows in owners:
+            # Without a b_inner, a pulsar has its b_field everywhere; that column comes earlier.
+            base = shared[name] if name in shared else (shared | columns)["b_field"]
+            columns[name] = filled_column(base, size, rows, self.own[name])
         if {"distance", name := "transverse_velocity"} <= columns.keys() and self.is_shared(name):
             # A shared proper motion gives each pulsar the velocity of its own distance.
             moved = self.shared.with_values({"distance": columns["distance"]}).parameters()
@@ -261,6 +263,8 @@ class Population:
     def unused_parameters(self) -> dict[str, str]:
         """As `Model.unused_parameters`, for the shared model."""
         unused = self.shared.unused_parameters()
+        if "b_inner" in self.own:
+            unused.pop("r_star", None)
         if "log10_edot" in self.own:
             for name in self.shared.history.parameters():
                 unused.pop(name, None)

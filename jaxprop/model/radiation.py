@@ -17,7 +17,7 @@ from jax import Array
 from jaxprop import constants
 from jaxprop.constants import BOLTZMANN, ELECTRON_MASS, LIGHT_SPEED, THOMSON_CROSS_SECTION
 from jaxprop.errors import InputError, require_name
-from jaxprop.numerics.quadrature import gauss_rule
+from jaxprop.numerics.quadrature import gauss_rule, lagrange_stencil
 from jaxprop.parameters.declaration import Number
 from jaxprop.parameters.part import Part
 
@@ -82,6 +82,15 @@ class Losses(Part):
             density = density + field * suppression
         return _THOMSON_RATE * density * energy**2
 
+    @property
+    def is_discrete(self) -> bool:
+        """Whether some of the losses are jumps; see `DiscreteCompton`."""
+        return False
+
+    def continuous_rate(self, model: Model, energy: Array) -> Array:
+        """The part of `rate` that is not in jumps."""
+        return self.rate(model, energy)
+
 
 class SchlickeiserRuppel(Losses):
     """Energy losses in the approximation of Schlickeiser & Ruppel (2010), as in Fang et al. (2018).
@@ -104,6 +113,24 @@ class KleinNishina(Losses):
 
     def suppression(self, energy: Array, thermal_energy: Number) -> Array:
         return loss_suppression(energy, thermal_energy)
+
+
+class DiscreteCompton(KleinNishina):
+    """Each Compton scattering as a jump in energy (John & Linden, arXiv:2206.04699).
+
+    Synchrotron losses stay continuous, and the mean losses are those of `KleinNishina`. Pairs of
+    one age then have a spread of energies, which rounds the cooling edge.
+
+    Returns:
+        A part for `Model.replace(losses=...)`.
+    """
+
+    @property
+    def is_discrete(self) -> bool:
+        return True
+
+    def continuous_rate(self, model: Model, energy: Array) -> Array:
+        return _THOMSON_RATE * _MAGNETIC_DENSITY * model.b_field**2 * energy**2
 
 
 _PLANCK_ENERGY = math.pi**4 / 15  # ∫ x³ / (eˣ − 1) dx
@@ -151,6 +178,61 @@ def loss_suppression(energy: Array, thermal_energy: Number) -> Array:
         log_ratio = log_ratio * (inside - piece - 0.5) + coefficient
     # Beyond the table, the ratio is below 1e-13 and falls as the recoil squared.
     return jnp.exp(log_ratio - 2 * jnp.maximum(position - inside, 0))
+
+
+def recoil_parameter(energy: Number, temperature: Number) -> Number:
+    """4 E kT / (mc²)², for GeV and K. Below 1, it is the typical ΔE / E of one scattering."""
+    return energy * (temperature * (4 * BOLTZMANN / ELECTRON_MASS**2))
+
+
+# No scattering has a ΔE / (E − ΔE) of more than this many times the recoil parameter.
+LARGEST_JUMP = 24.0
+_JUMP_STEP = 0.25
+# The first nodes and their numbers: in ln recoil, and in ln of the jump over the recoil.
+_JUMP_AXES = (-16.0, 144), (-28.0, 128)
+
+
+@cache
+def _jump_table() -> np.ndarray:
+    """w + ln ∫ dw′ ∫ kernel x dx / (eˣ − 1) / (1 + v′)², from w = v / recoil up."""
+    recoil, jump = (np.exp(first + _JUMP_STEP * np.arange(size)) for first, size in _JUMP_AXES)
+    edges = np.append(jump, jump[-1] + np.arange(3.0, 31.0, 3.0))
+    nodes, weights = gauss_rule(6)
+    w = edges[:-1, None] + np.diff(edges)[:, None] * nodes
+    fractions, fraction_weights = gauss_rule(8, panels=16)
+    span = np.log1p(40 / w)[..., None]
+    x = w[..., None] * np.exp(span * fractions)
+    planck = span * fraction_weights * x**2 / np.expm1(x)
+    terms = _kernel_terms(w[..., None] / x, -span * fractions)
+    plain, recoiling = (np.sum(planck * term, axis=-1) for term in terms)
+    v = recoil[:, None, None] * w
+    pieces = (plain + recoiling * v**2 / (2 * (1 + v))) / (1 + v) ** 2 @ weights * np.diff(edges)
+    return np.log(np.cumsum(pieces[:, ::-1], axis=1)[:, ::-1][:, : len(jump)]) + jump
+
+
+def jump_rate(energy: Array, log_ratio: Array, temperature: Number, density: Number) -> Array:
+    """The scatterings per yr that take an electron from E exp(`log_ratio`) to below E = `energy`.
+
+    The units are GeV, and K and eV/cm³ for the grey body. The arguments broadcast.
+    """
+    recoil = recoil_parameter(energy, temperature)
+    jump = -jnp.expm1(-log_ratio) / recoil
+    logs = jnp.log(recoil) + log_ratio, jnp.log(jnp.maximum(jump, 1e-20))
+    (rows, row_weights), (columns, column_weights) = (
+        lagrange_stencil(jnp.clip((value - first) / _JUMP_STEP, 0, size - 1), 4, size)
+        for value, (first, size) in zip(logs, _JUMP_AXES, strict=True)
+    )
+    table = jnp.array(_jump_table(), jump.dtype)
+    log_rate = sum(
+        weight
+        * sum(
+            w * table.at[row, c].get(mode="clip")
+            for c, w in zip(columns, column_weights, strict=True)
+        )
+        for row, weight in zip(rows, row_weights, strict=True)
+    )
+    scale = 3e-9 * THOMSON_CROSS_SECTION * LIGHT_SPEED * constants.SECONDS_PER_YEAR / _PLANCK_ENERGY
+    return scale / BOLTZMANN * density / temperature * jnp.exp(log_rate - jump)
 
 
 def photon_yield(

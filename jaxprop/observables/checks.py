@@ -12,12 +12,21 @@ from jax import Array
 
 from jaxprop.constants import LIGHT_SPEED_PC_PER_YEAR
 from jaxprop.errors import InputError, no_effect, warn
-from jaxprop.model.model import MAX_E_MAX, Model
-from jaxprop.model.population import Population, Source, shared_model
+from jaxprop.model.absorption import PairProduction, Transparent
+from jaxprop.model.model import MAX_E_MAX, Model, field_zones
+from jaxprop.model.population import Population, Source, shared_model, stacked_model
 from jaxprop.observables.emission import Process, emission_matrix
 from jaxprop.parameters.declaration import ENERGY, Number, Range, is_traced, numpy_for
 from jaxprop.runtime.compilation import HostFunction
-from jaxprop.solvers.cooling import cooled_energy, diffusion_lengths, find_track, total_pairs
+from jaxprop.solvers.characteristics import Characteristics
+from jaxprop.solvers.cooling import (
+    cooled_energy,
+    diffusion_lengths,
+    error_floor,
+    find_track,
+    total_pairs,
+)
+from jaxprop.solvers.solver import Estimate
 
 RADIUS = Range(0, unit="pc", closed=True)
 ANGLE = Range(0, 180 + 1e-5, "degrees", closed=True)
@@ -94,6 +103,31 @@ def warn_if_unresolved(source: Source, result: Array) -> Array:
             f"{np.isnan(result).sum()} of {result.size} values are NaN. {unresolved_reason(source)}"
         )
     return result
+
+
+# An estimate above this may stand for an error of 1%.
+_MAX_ESTIMATE = 5e-3
+
+
+def edge_warnings(source: Source, energy: Number, estimate: Estimate, unit: float) -> list[str]:
+    """A warning for the energies (GeV) whose error estimate is too large.
+
+    The estimate is a density times `unit`, and its shape starts with that of `energy`.
+    """
+    if is_traced(estimate) or not np.size(estimate.value):
+        return []  # the caller is tracing something else
+    energy = np.ravel(energy)
+    value, error = (np.asarray(part).reshape(len(energy), -1) for part in estimate)
+    floor = unit * np.max(error_floor(stacked_model(source), energy[:, None]), axis=1)
+    flagged = energy[np.any(error > _MAX_ESTIMATE * np.maximum(value, floor[:, None]), axis=1)]
+    if not flagged.size:
+        return []
+    low, high = f"{flagged.min():.3g}", f"{flagged.max():.3g}"
+    where = f"at {low} GeV" if low == high else f"between {low} and {high} GeV"
+    return [
+        f"The energy grid cannot resolve a sharp edge of the spectrum, so values {where} may be "
+        "off by over 1%. A precise solver, or more elements and steps, narrows that range."
+    ]
 
 
 def broadcast(**arrays: Number) -> list[Number]:
@@ -177,14 +211,34 @@ def burst_photon_warnings(model: Model, photon_energy: Number, process: Process)
     if model.history.is_continuous or is_traced((model, photon_energy)):
         return []
     with jax.ensure_compile_time_eval():  # the caller may be tracing something else
-        edge = float(_compiled_edge(model))
+        edge = max(float(_compiled_edge(zone)) for zone in field_zones(model))
     highest = process.max_photon_energy(model, edge)
     if not np.any(np.asarray(photon_energy) > highest):
         return []
+    how_many = "mostly" if model.losses.is_discrete else "all"
     return [
-        f"This model's history is a burst, whose pairs have all cooled below {edge:.3g} GeV, so "
-        f"its {process.name} photons fade out above {highest:.2g} GeV. A halo at higher energies "
-        "needs history=SpinDown."
+        f"This model's history is a burst, whose pairs have {how_many} cooled below {edge:.3g} "
+        f"GeV, so its {process.name} photons fade out above {highest:.2g} GeV. A halo at higher "
+        "energies needs history=SpinDown."
+    ]
+
+
+_MAX_ABSORBED = 0.05
+
+
+def absorption_warnings(model: Model, photon_energy: Number) -> list[str]:
+    """A warning if the model leaves out an absorption that matters at these energies (GeV)."""
+    medium = (model.photon_temperature, model.photon_density, model.distance)
+    if not isinstance(model.absorption, Transparent) or is_traced((medium, photon_energy)):
+        return []
+    energy = np.ravel(photon_energy)
+    absorbed = -np.expm1(-PairProduction().optical_depth(model, energy))
+    if not np.any(absorbed > _MAX_ABSORBED):
+        return []
+    return [
+        f"Absorption is left out, but pair production takes {absorbed.max():.0%} of the photons at "
+        f"{energy[absorbed.argmax()]:.3g} GeV on their way from {model.distance:.4g} pc. Set "
+        "absorption=PairProduction, unless you compare with fluxes that are corrected for it."
     ]
 
 
@@ -196,7 +250,7 @@ def _gain_with_higher_e_max(model: Model, photon_energy: Array, *, process: Proc
 
     def flux(e_max: Array) -> Array:
         changed = model.replace_fields({"e_max": e_max})
-        pair_energy, matrix = emission_matrix(changed, photon_energy, process)
+        pair_energy, matrix = emission_matrix(changed, photon_energy, process, Characteristics())
         pairs = total_pairs(changed, pair_energy) * changed.spectrum.energy_content(changed)
         return jnp.sum(matrix * pairs)
 
@@ -213,4 +267,5 @@ def flux_lost_to_e_max(model: Model, photon_energy: float, process: Process) -> 
     if not model.history.is_continuous or is_traced(model):
         return 0.0  # those of a burst have long cooled
     with jax.ensure_compile_time_eval():
+        model = field_zones(model)[0]  # such pairs cool before they get far
         return float(_compiled_gain(model, np.array([photon_energy], float), process=process)) - 1

@@ -15,7 +15,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxprop.constants import CM_PER_PC, FLUX_PER_DENSITY, PROTON_MASS_IN_MG, SECONDS_PER_YEAR
-from jaxprop.errors import InputError, require_name
+from jaxprop.errors import InputError, require_name, warn
 from jaxprop.model.model import Model
 from jaxprop.model.motion import AtRest
 from jaxprop.numerics.linalg import product
@@ -79,6 +79,8 @@ def secondary_flux(
 ) -> Array:
     """The interstellar flux of secondaries, which cosmic rays make in the gas disc.
 
+    They cool by the mean losses in `b_field`, also where the model has `DiscreteCompton`.
+
     Args:
         model: gives the diffusion coefficient outside the slow zone, the losses and the `Slab`.
         energy: GeV, of any shape; from 5 GeV up with the bundled source term.
@@ -106,8 +108,19 @@ def secondary_flux(
             about="energy",
         )
     gas_column = checks.checked_scalar("gas_column", gas_column, GAS_COLUMN)
+    for message in mean_loss_warnings(model):
+        warn(message)
     both = _secondary_flux(model, energy, gas_column, np.log(table))
     return both[..., SPECIES.index(species)]
+
+
+def mean_loss_warnings(model: Model) -> list[str]:
+    if not model.losses.is_discrete:
+        return []
+    return [
+        "The secondaries cool by the mean losses. Their spectrum is smooth, so single scatterings "
+        "would change it by only about 1%."
+    ]
 
 
 def flux_from_gas(model: Model, energy: Array, gas_column: Number, log_table: Number) -> Array:

@@ -32,7 +32,9 @@ def radial_nodes(model: Model) -> Array:
 
 
 def _radial_scale(model: Model) -> Array:
-    return jnp.clip(model.r_star, 3, 300) / math.sinh(_STEP * _ZONE_NODE)
+    # The synchrotron emissivity has a step where the field has one, which must lie on the node.
+    radius = jnp.clip(model.r_star, 3, 300) if model.b_inner is None else model.r_star
+    return radius / math.sinh(_STEP * _ZONE_NODE)
 
 
 def curvature_corrected(u: Array, stride: int = 1) -> Array:
@@ -104,14 +106,20 @@ class SphericalHalo(Halo):
     radii: Array  # (nodes,), pc
     gradient_jumps: Array  # (energies, nodes)
     distance: Number  # pc
+    step: Array | None = None  # (energies,): by how much u falls across `r_star`, if it does
 
     @classmethod
     def of(cls, radii: Array, emissivity: Array, distance: Number) -> Self:
+        """`emissivity` is (zones, energies, nodes); two zones hold inside and outside `r_star`."""
         u = radii * emissivity
         # Pairs in free flight have u ∝ 1/r, for which this makes the first interval hold them all.
-        u = u.at[:, 0].min(4 * u[:, 1])
-        gradients = jnp.pad(jnp.diff(curvature_corrected(u)) / jnp.diff(radii), ((0, 0), (0, 1)))
-        return cls(radii[1:], jnp.diff(gradients), distance)
+        u = curvature_corrected(u.at[..., 0].min(4 * u[..., 1]))
+        rises, step = jnp.diff(u[0]), None
+        if len(u) > 1:
+            rises = jnp.where(np.arange(_NODES - 1) < _ZONE_NODE, rises, jnp.diff(u[1]))
+            step = u[0, :, _ZONE_NODE] - u[1, :, _ZONE_NODE]
+        gradients = jnp.pad(rises / jnp.diff(radii), ((0, 0), (0, 1)))
+        return cls(radii[1:], jnp.diff(gradients), distance, step)
 
     def brightness(self, angle: Array) -> Array:
         theta = jnp.clip(angle.ravel(), 1e-7, math.pi - 1e-4)
@@ -121,6 +129,8 @@ class SphericalHalo(Halo):
         near = jnp.clip(jnp.arcsinh(1 / jnp.tan(theta)), -far, far)
         ramps = radii * (far + near) - impact * (jnp.sinh(far) + jnp.sinh(near))
         total = product(self.gradient_jumps, ramps)
+        if self.step is not None:
+            total += self.step[:, None] * (far + near)[_ZONE_NODE - 1]
         # Rounding leaves values of either sign where the halo has ended.
         return jnp.maximum(total, 0.0).reshape(-1, *angle.shape) / (4 * math.pi)
 
@@ -223,7 +233,7 @@ class AxialHalo(Halo):
 
     @classmethod
     def anisotropic(cls, model: Model, emissivity: Array, anisotropy: Anisotropy) -> Self:
-        """`emissivity` is (energies, `radial_nodes`), in the isotropic coordinates.
+        """`emissivity` is (1, energies, `radial_nodes`), in the isotropic coordinates.
 
         Stretching space across the axis makes the halo spherical, and keeps sightlines straight.
         """
@@ -309,14 +319,16 @@ def make_halo(
 ) -> Halo:
     """The halo at each 1-D photon `energy`, or in each band from there to `up_to`."""
     if up_to is None:
-        pair_energy, matrix = emission_matrix(model, energy, process)
+        pair_energy, matrix = emission_matrix(model, energy, process, solver)
     else:
         inside, weights = band_rule(energy, up_to)
-        pair_energy, matrix = emission_matrix(model, inside.ravel(), process)
-        matrix = jnp.sum(matrix.reshape(*inside.shape, -1) * weights[..., None], axis=1)
+        pair_energy, matrix = emission_matrix(model, inside.ravel(), process, solver)
+        matrix = jnp.sum(
+            matrix.reshape(len(matrix), *inside.shape, -1) * weights[..., None], axis=2
+        )
     matrix *= nan_unless(ENERGY.contains(energy), model)[:, None]
     if model.motion.is_moving:
-        return _moving_halo(model, pair_energy, matrix, solver)
+        return _moving_halo(model, pair_energy, matrix[0], solver)
     radii = radial_nodes(model)
     emissivity = product(matrix, solver.halo_density(model, pair_energy, radii))
     if model.diffusion.is_anisotropic:

@@ -11,17 +11,17 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxprop.constants import FLUX_PER_DENSITY, LIGHT_SPEED_PC_PER_YEAR
-from jaxprop.errors import InputError
+from jaxprop.errors import InputError, warn
 from jaxprop.model.galaxy import Unbounded
 from jaxprop.model.model import Model
 from jaxprop.model.population import Population, Source, shared_model, summed
 from jaxprop.numerics.quadrature import gauss_rule
 from jaxprop.observables import checks
-from jaxprop.parameters.declaration import ENERGY, Number, Range
+from jaxprop.parameters.declaration import ENERGY, Number, Range, is_traced
 from jaxprop.runtime.compilation import on_host, transformable
 from jaxprop.solvers.characteristics import Characteristics
 from jaxprop.solvers.select import refusal, select_solver
-from jaxprop.solvers.solver import DIPOLE, Solver
+from jaxprop.solvers.solver import DIPOLE, Estimate, Solver
 from jaxprop.units import CHARGED_FLUX_UNIT
 
 _DIRECTIONS = 48  # in the mean over a sphere
@@ -33,6 +33,7 @@ def positron_flux(model: Source, energy: ArrayLike, *, solver: Solver | None = N
 
     Its electron flux is the same. Outside a trace, and with no `solver` given, what the default
     solver cannot resolve of a moving pulsar is solved again by `Characteristics.precise()`.
+    Outside a trace, it also warns where `EnergyGrid` cannot resolve a sharp edge of the spectrum.
 
     Args:
         model: a `Model`, or a `Population`, whose fluxes are summed.
@@ -52,7 +53,10 @@ def positron_flux(model: Source, energy: ArrayLike, *, solver: Solver | None = N
     """
     model = checks.checked_source(model, populations=True)
     energy = checks.checked_array("energy", energy, ENERGY)
-    flux = _total_flux(model, energy, select_solver(solver, model, energy))
+    chosen = select_solver(solver, model, energy)
+    if chosen.has_error_estimate and not is_traced((model, energy)):
+        return _warned_of_edges(model, energy, _flux_estimate(model, energy, chosen))
+    flux = _total_flux(model, energy, chosen)
     if (
         solver is None
         and shared_model(model).motion.is_moving
@@ -73,6 +77,31 @@ def pulsar_flux(model: Model, energy: Array, solver: Solver) -> Array:
     safe, factor = checks.below_e_max(model, energy.ravel())
     at_earth = solver.local_density(model, safe)
     return (FLUX_PER_DENSITY * factor * at_earth).reshape(energy.shape)
+
+
+@transformable("solver")
+def _flux_estimate(source: Source, energy: Array, solver: Solver) -> Estimate:
+    def of_one(model: Model) -> Array:
+        safe, factor = checks.below_e_max(model, energy.ravel())
+        return FLUX_PER_DENSITY * factor * jnp.stack(solver.estimate(model, safe))
+
+    return Estimate(*summed(source, of_one).reshape(2, *energy.shape))
+
+
+def _warned_of_edges(
+    source: Source, energy: Number, estimate: Estimate, unit: float = FLUX_PER_DENSITY
+) -> Array:
+    for message in checks.edge_warnings(source, energy, estimate, unit):
+        warn(message)
+    return estimate.value
+
+
+def flux_edge_warnings(source: Source, energy: Number, solver: Solver) -> list[str]:
+    """Where `solver` cannot resolve the flux at these energies (GeV). It costs a solve."""
+    if not solver.has_error_estimate or is_traced((source, energy)):
+        return []
+    estimate = _flux_estimate(source, energy, solver)
+    return checks.edge_warnings(source, energy, estimate, FLUX_PER_DENSITY)
 
 
 def density(
@@ -110,6 +139,10 @@ def density(
     model = checks.checked_source(model)
     solver = select_solver(solver, model, energy, radius)
     checks.warn_if_bounded(model)
+    if solver.has_error_estimate and not is_traced((model, energy, radius)):
+        return _warned_of_edges(
+            model, energy, _density_estimate(model, energy, radius, solver), 1.0
+        )
     if model.is_spherical:
         return spherical_density(model, energy, radius, solver)
     return checks.warn_if_unresolved(model, _axial_density(model, energy, radius, angle, solver))
@@ -152,6 +185,15 @@ def spherical_density(model: Model, energy: Array, radius: Array, solver: Solver
     return _checked_density(values, factor, radius).reshape(energy.shape + radius.shape)
 
 
+@transformable("solver")
+def _density_estimate(model: Model, energy: Array, radius: Array, solver: Solver) -> Estimate:
+    safe, factor = checks.below_e_max(model, energy.ravel())
+    both = (
+        _checked_density(v, factor, radius) for v in solver.estimate(model, safe, radius.ravel())
+    )
+    return Estimate(*(values.reshape(energy.shape + radius.shape) for values in both))
+
+
 _BACKGROUND = Range(0, unit=CHARGED_FLUX_UNIT, closed=True)
 
 
@@ -183,10 +225,10 @@ def dipole(
     background = checks.checked_array("background", background, _BACKGROUND)
     if error := dipole_refusal(model):
         raise error
-    vector = _dipole(
-        model, energy, background, select_solver(solver, model, energy, asked=[DIPOLE])
-    )
-    return checks.warn_if_unresolved(model, vector)
+    solver = select_solver(solver, model, energy, asked=[DIPOLE])
+    for message in flux_edge_warnings(model, energy, solver):
+        warn(message)
+    return checks.warn_if_unresolved(model, _dipole(model, energy, background, solver))
 
 
 def anisotropy(

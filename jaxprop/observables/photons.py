@@ -1,4 +1,4 @@
-"""The halo's photons: inverse-Compton and synchrotron fluxes and profiles, without absorption."""
+"""The halo's photons: inverse-Compton and synchrotron fluxes and profiles."""
 
 import math
 
@@ -17,7 +17,6 @@ from jaxprop.observables.emission import INVERSE_COMPTON, SYNCHROTRON, Process, 
 from jaxprop.observables.halo import make_halo
 from jaxprop.parameters.declaration import ENERGY, Number, Range, is_traced
 from jaxprop.runtime.compilation import transformable
-from jaxprop.solvers.cooling import total_pairs
 from jaxprop.solvers.select import select_solver
 from jaxprop.solvers.solver import Solver
 
@@ -39,8 +38,9 @@ def gamma_flux(
         photon_energy: GeV, of any shape.
         aperture: the radius of a cone around the pulsar, degrees. The surface brightness is then
             integrated over it, with each pair at its own distance. Without one, the flux is the
-            luminosity of all pairs over 4π `distance`², which does not depend on diffusion.
-        solver: as for `positron_flux`; only an aperture needs one.
+            luminosity of all pairs over 4π `distance`², which does not depend on diffusion
+            unless the model has a `b_inner`.
+        solver: as for `positron_flux`; an aperture, `b_inner` and `DiscreteCompton` need one.
 
     Returns:
         GeV⁻¹ cm⁻² s⁻¹, with the shape of `photon_energy`.
@@ -146,7 +146,9 @@ def synchrotron_flux(
     aperture: ArrayLike | None = None,
     solver: Solver | None = None,
 ) -> Array:
-    """The synchrotron flux at Earth, from radio to X-rays, in a tangled field of `b_field`.
+    """The synchrotron flux at Earth, from radio to X-rays, in a tangled magnetic field.
+
+    The field is `b_inner` inside `r_star` if the model has one, and otherwise `b_field`.
 
     Args:
         model, aperture, solver: as for `gamma_flux`.
@@ -197,7 +199,8 @@ def checked_arguments(
     model = checks.checked_source(model)
     energy = checks.checked_array("photon_energy", energy, ENERGY)
     messages = model.diffusion.halo_warnings(model) if uses_diffusion else []
-    for message in messages + checks.burst_photon_warnings(model, energy, process):
+    messages += checks.burst_photon_warnings(model, energy, process)
+    for message in messages + checks.absorption_warnings(model, energy):
         warn(message)
     checks.warn_if_bounded(model)
     return model, energy, select_solver(solver, model, energy)
@@ -224,22 +227,27 @@ def photon_flux(
     solver: Solver | None = None,
 ) -> Array:
     """`gamma_flux`, for any process."""
-    if aperture is None and solver is not None:
-        warn(no_effect("solver", "the whole halo's flux does not depend on diffusion"))
+    is_given = solver is not None
     model, energy, solver = checked_arguments(
         process, model, photon_energy, solver, aperture is not None
     )
     if aperture is None:
-        return whole_halo_flux(model, energy, process)
+        if is_given and not solver.counts_pairs:
+            warn(no_effect("solver", "the whole halo's flux does not depend on diffusion"))
+        return whole_halo_flux(model, energy, process, solver)
     return checks.warn_if_unresolved(
         model, aperture_flux(model, energy, _angle("aperture", aperture), process, solver)
     )
 
 
-@transformable("process")
-def whole_halo_flux(model: Model, energy: Array, process: Process) -> Array:
-    pair_energy, matrix = emission_matrix(model, energy.ravel(), process)
-    flux = product(matrix, total_pairs(model, pair_energy)).reshape(energy.shape)
+@transformable("process", "solver")
+def whole_halo_flux(model: Model, energy: Array, process: Process, solver: Solver) -> Array:
+    pair_energy, matrix = emission_matrix(model, energy.ravel(), process, solver)
+    pairs = solver.total_pairs(model, pair_energy)
+    if len(matrix) < len(pairs):
+        pairs = jnp.sum(pairs, axis=0, keepdims=True)
+    flux = sum(product(of_zone, in_zone) for of_zone, in_zone in zip(matrix, pairs, strict=True))
+    flux = jnp.where(flux < 0, 0.0, flux).reshape(energy.shape)  # rounding, where none are left
     return (
         flux / (4 * math.pi * model.distance**2) * checks.nan_unless(ENERGY.contains(energy), model)
     )

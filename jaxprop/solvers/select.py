@@ -6,14 +6,15 @@ from typing import Any
 
 from jaxprop.errors import InputError, listed, no_effect, warn
 from jaxprop.model.model import Model
-from jaxprop.model.population import Source, shared_model, stacked_model
+from jaxprop.model.population import Source, stacked_model
 from jaxprop.parameters.declaration import Number
 from jaxprop.solvers.characteristics import Characteristics
+from jaxprop.solvers.energy_grid.solver import EnergyGrid
 from jaxprop.solvers.greens import GreensFunctions
 from jaxprop.solvers.solver import FEATURES, Feature, Solver
 
 # These are chosen by themselves, the first that supports the model. The first is the default.
-AUTOMATIC: tuple[type[Solver], ...] = (Characteristics, GreensFunctions)
+AUTOMATIC: tuple[type[Solver], ...] = (Characteristics, GreensFunctions, EnergyGrid)
 
 
 def features_of(model: Model, *asked: Feature) -> list[Feature]:
@@ -64,7 +65,7 @@ def select_solver(
     `solver` is the user's choice, or None. The default solver is replaced by another automatic one
     where the model needs that; any other choice is refused if it does not support the model.
     """
-    model = shared_model(source)
+    model = stacked_model(source)  # a pulsar's own value may be what needs another solver
     require_solvable(model, *asked)
     features = features_of(model, *asked)
     automatic: Any = _automatic(features)
@@ -77,12 +78,13 @@ def select_solver(
         if not isinstance(solver, AUTOMATIC[0]):
             about = [name for feature in features for name in feature.about]
             raise InputError(f"{reason}; use the default solver", about=("solver", *about))
+        if equivalent := automatic.instead_of(solver):
+            return equivalent
         if solver != AUTOMATIC[0]():
             warn(no_effect("solver", f"{reason}, so {automatic.__name__} takes its place"))
         return automatic()
     for name, reason in solver.unused_settings(model).items():
         warn(no_effect(name, reason))
-    model = stacked_model(source)
     return solver.extended_to(model, energy, model.distance if radius is None else radius)
 
 

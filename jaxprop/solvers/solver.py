@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from typing import ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple, Self
 
 import jax.numpy as jnp
 from jax import Array
@@ -11,6 +11,8 @@ from jaxprop.compat import keep_old_names
 from jaxprop.model.model import Model
 from jaxprop.parameters.declaration import Number
 from jaxprop.runtime.spectra import spectrum_in_blocks
+from jaxprop.solvers import cooling
+from jaxprop.solvers.panels import Panel, panels_for_tracks
 
 
 class Feature(NamedTuple):
@@ -45,6 +47,10 @@ OTHER_TRANSPORT = Feature(
     "{diffusion}", "ordinary diffusion", ("diffusion",), lambda m: m.diffusion.has_own_kernel
 )
 SLAB = Feature("a Slab", "an infinite medium", ("galaxy",), lambda m: m.galaxy.is_bounded)
+INNER_FIELD = Feature(
+    "b_inner", "one magnetic field", ("b_inner",), lambda m: m.b_inner is not None
+)
+JUMPS = Feature("DiscreteCompton", "continuous losses", ("losses",), lambda m: m.losses.is_discrete)
 # No model has these; an observable asks for them.
 DIPOLE = Feature("the dipole", "fluxes and densities", (), lambda model: False)
 GALAXY = Feature("the rest of the Galaxy", "single pulsars", (), lambda model: False)
@@ -55,6 +61,8 @@ FEATURES = (
     DELAYED_BURST,
     OTHER_TRANSPORT,
     SLAB,
+    INNER_FIELD,
+    JUMPS,
     DIPOLE,
     GALAXY,
 )
@@ -68,7 +76,7 @@ class RadialProfile(NamedTuple):
 
 
 class Estimate(NamedTuple):
-    """A density, and its error estimate where that is too large to ignore; elsewhere 0."""
+    """A density, and its error estimate, which may be 0 where it is negligible."""
 
     value: Array
     error: Array
@@ -133,6 +141,23 @@ class Solver(ABC):
         """`density` for sums over a whole halo: zero, not NaN, beyond the solver's domain."""
         return self.density(model, energy, radius)
 
+    def total_pairs(self, model: Model, energy: Array) -> Array:
+        """∫ `density` dV in each of the `field_zones`, with V in pc³; shape (zones, energies)."""
+        return cooling.total_pairs(model, energy)[None]
+
+    def pair_panels(self, model: Model) -> list[Panel]:
+        """Where `halo_density` and `total_pairs` are to be sampled, for an integral over energy."""
+        return panels_for_tracks(model)
+
+    def estimate(self, model: Model, energy: Array, radius: Array | None = None) -> Estimate:
+        """If it `has_error_estimate`: `density`, or without a `radius` the `local_density`."""
+        raise NotImplementedError
+
+    @classmethod
+    def instead_of(cls, solver: "Solver") -> Self | None:
+        """This kind with the accuracy that another kind's settings ask for, if that is known."""
+        return None
+
     def unused_settings(self, model: Model) -> dict[str, str]:
         """The settings that were given, but change nothing for this model; with the reasons."""
         return {}
@@ -149,6 +174,16 @@ class Solver(ABC):
     def has_sharp_edge(self) -> bool:
         """Whether a burst's flux ends exactly at the cooling edge."""
         return True
+
+    @property
+    def counts_pairs(self) -> bool:
+        """Whether `total_pairs` is its own result, and so depends on its settings."""
+        return False
+
+    @property
+    def has_error_estimate(self) -> bool:
+        """Whether it smears sharp edges of the spectrum, and can tell where."""
+        return False
 
     @property
     def refinement(self) -> int:

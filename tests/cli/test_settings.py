@@ -196,7 +196,7 @@ def handed_over(cli, monkeypatch, capsys):
         "cli.population_summary.Summary": summary,
         "observables.checks.validity_warnings": lambda *_: [],
         "observables.particles.positron_flux": lambda *inputs, solver: stop(inputs, solver),
-        "observables.photons.gamma_flux": lambda *inputs: stop("photons", inputs),
+        "observables.photons.gamma_flux": lambda *inputs, solver: stop("photons", inputs, solver),
     }
     for target, stand_in in stand_ins.items():
         monkeypatch.setattr(f"jaxprop.{target}", stand_in)

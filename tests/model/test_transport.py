@@ -162,7 +162,9 @@ def test_the_anisotropic_flux_and_density(geminga):
 
 def along_sightlines(model, photon, angle, position_angle):
     """The brightness, from `density` at points on each sightline."""
-    pairs, matrix = emission_matrix(model, np.array([photon]), INVERSE_COMPTON)
+    pairs, (matrix,) = emission_matrix(
+        model, np.array([photon]), INVERSE_COMPTON, jp.Characteristics()
+    )
     theta, phi = np.radians(angle)[:, None], np.radians(position_angle)[:, None]
     impact = model.distance * np.sin(theta)
     t = np.linspace(-np.arcsinh(1 / np.tan(theta[:, 0])), np.arcsinh(3e4 / impact[:, 0]), 2001).T

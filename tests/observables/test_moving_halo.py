@@ -31,7 +31,9 @@ ANGLE = np.degrees(np.arccos(COSINES))
 
 def integrated_directly(model, photons, angle, position_angle):
     """At one place or several; the pairs' energies are the package's, and their density is not."""
-    pairs, matrix = map(np.asarray, emission_matrix(model, photons, INVERSE_COMPTON))
+    pairs, (matrix,) = map(
+        np.asarray, emission_matrix(model, photons, INVERSE_COMPTON, jp.Characteristics())
+    )
     arguments = (angle, position_angle, oracles.d_inner)
     columns = [oracles_moving.sightline_density(model, energy, *arguments) for energy in pairs]
     return matrix @ columns / (4 * np.pi)

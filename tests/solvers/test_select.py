@@ -18,6 +18,8 @@ CHANGES = {
     "A burst with a `release_time`": {"release_time": 1e4},
     "Other transport": {"diffusion": jp.Superdiffusion()},
     "A `Slab`": {"galaxy": jp.Slab()},
+    "`b_inner`": {"b_inner": 1.0},
+    "`DiscreteCompton`": {"losses": jp.DiscreteCompton()},
     "The dipole": {},
     "The disc": {},
 }

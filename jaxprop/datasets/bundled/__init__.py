@@ -1,6 +1,7 @@
 """The data that ship with the package. Each table names its source and credit in its header."""
 
 import dataclasses
+import math
 from pathlib import Path
 
 from jaxprop.datasets.measurement import HaloSummary
@@ -33,4 +34,13 @@ SUMMARIES["hawc-geminga-theta"] = dataclasses.replace(
     SUMMARIES["hawc-geminga"],
     theta_d=(5.4, 0.6),
     source=f"{SUMMARIES['hawc-geminga'].source}; theta_d from its refit in threeML/hawc_hal",
+)
+SUMMARIES["lhaaso-j0621"] = HaloSummary(
+    pivot=4e4,
+    band=(2.5e4, 1.6e5),  # our choice
+    flux=(3.11e-19, math.hypot(0.38e-19, 0.22e-19)),  # statistical and systematic
+    index=(2.92, 0.17),
+    name="LHAASO J0621+3755 (2021)",
+    source="The LHAASO Collaboration 2021, as listed by TeVCat",
+    pulsar="J0622+3749",
 )

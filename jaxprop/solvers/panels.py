@@ -1,0 +1,79 @@
+"""Intervals of energy in which the pairs' spectrum is smooth, for integrals over all of it."""
+
+from functools import partial
+from typing import NamedTuple, Protocol
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxprop.model.injection import PowerLaw, Spectrum
+from jaxprop.model.model import Model
+from jaxprop.numerics.quadrature import lagrange_stencil
+from jaxprop.solvers.cooling import cooled_energy
+
+_STENCIL = 6
+_MAX_E_FOLDS = 15.0  # e-folds of a cutoff between a node and an energy; more could overflow
+_SPECTRAL_WEIGHT = 3  # E³ N is nearly flat, so it interpolates well
+
+
+class Panel(Protocol):
+    """An interval from `anchor` to `end` (GeV), in either order. Arrays of ends are several."""
+
+    @property
+    def anchor(self) -> Array: ...
+
+    @property
+    def end(self) -> Array: ...
+
+    @property
+    def quadrature_points(self) -> int:
+        """How many an integral over one interval takes."""
+
+    def energies(self) -> Array:
+        """The nodes of one interval, GeV."""
+
+    def interpolation(self, energy: Array) -> Array:
+        """The weights of the densities at those nodes, shape (*energy.shape, nodes)."""
+
+
+class GradedPanel(NamedTuple):
+    """Nodes from `anchor` towards `end` (GeV), densest at the anchor."""
+
+    anchor: Array
+    end: Array
+    size: int
+    spectrum: Spectrum = PowerLaw()  # whose cutoff the pairs in this panel share
+
+    @property
+    def quadrature_points(self) -> int:
+        return 3 * self.size // 2
+
+    @property
+    def span(self) -> Array:
+        return jnp.log(self.end / self.anchor)
+
+    def energies(self) -> Array:
+        return self.anchor * jnp.exp(self.span * ((np.arange(self.size) + 0.5) / self.size) ** 2)
+
+    def interpolation(self, energy: Array) -> Array:
+        fraction = jnp.log(energy / self.anchor) / jnp.where(self.span == 0, 1.0, self.span)
+        position = self.size * jnp.sqrt(jnp.clip(fraction, 1e-12, 1.0)) - 0.5
+        weights = jnp.zeros((*energy.shape, self.size))
+        for node, basis in zip(*lagrange_stencil(position, _STENCIL, self.size), strict=True):
+            weights += jnp.where(node[..., None] == np.arange(self.size), basis[..., None], 0.0)
+        nodes, taper = self.energies(), partial(self.spectrum.log_taper, high=self.end)
+        # No polynomial follows an exponential cutoff, so that is divided out as well.
+        log_ratio = taper(jnp.minimum(energy, self.end)[..., None]) - taper(nodes)
+        cutoff = jnp.exp(jnp.minimum(log_ratio, _MAX_E_FOLDS))
+        return weights * cutoff * (nodes / energy[..., None]) ** _SPECTRAL_WEIGHT
+
+
+def panels_for_tracks(model: Model) -> list[Panel]:
+    """Cut at the cooling edge and at `e_min`, where pairs on cooling tracks have a step."""
+    lowest, edge = cooled_energy(model, jnp.array([model.e_min, model.e_max]))
+    if not model.history.is_continuous:
+        return [GradedPanel(edge, lowest, 64)]
+    lower_break = jnp.minimum(model.e_min, edge)
+    above_edge = GradedPanel(edge, model.e_max, 56, model.spectrum)
+    return [GradedPanel(lower_break, lowest, 8), GradedPanel(edge, lower_break, 56), above_edge]
