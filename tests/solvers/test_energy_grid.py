@@ -20,6 +20,7 @@ import jaxprop as jp
 from jaxprop.model import radiation
 from jaxprop.numerics import block_tridiagonal
 from jaxprop.observables.galactic import source_table
+from jaxprop.parts import History
 from jaxprop.solvers.energy_grid.elements import POINTS, Cooling, Elements
 from jaxprop.solvers.select import select_solver
 
@@ -75,7 +76,8 @@ def test_the_stored_pairs_and_the_precise_setting(case):
     error = flux_error(jp.positron_flux(model, energy, solver=PRECISE), flux, energy)
     # In the burst's far tail, the table itself is good to only 2.2e-3.
     is_converged = (case != "burst-discrete") | (energy < 1500)
-    assert error[is_converged].max() < 2e-3 and error.max() < 2e-3 + 2.2e-3
+    assert error[is_converged].max() < 2e-3
+    assert error.max() < 2e-3 + 2.2e-3
 
 
 def random_models(base, seed, count):
@@ -111,7 +113,7 @@ def test_both_effects_converge_in_random_models(history):
         )
 
 
-class Flare(jp.parts.History):
+class Flare(History):
     def rate(self, time, age):
         return 3 * (1 - time / age) ** 2 / age
 
@@ -282,7 +284,8 @@ def test_float32(float32):
         model, energy, flux, _ = reference(case)
         assert flux_error(jp.positron_flux(model, energy), flux, energy).max() < 3e-3
     gradient = jax.jit(jax.grad(lambda m: 1e6 * jp.positron_flux(m, 100.0)))(model)
-    assert np.all(np.isfinite(jax.tree.leaves(gradient))) and gradient.b_inner < 0
+    assert np.all(np.isfinite(jax.tree.leaves(gradient)))
+    assert gradient.b_inner < 0
 
 
 @slow(optimise=False)
@@ -304,7 +307,8 @@ def test_it_lowers_for_cuda_as_a_scan_with_no_call_to_the_host(float32):
     text = export.export(jax.jit(jax.grad(total)), platforms=["cuda"])(
         {"b_inner": 1.0}
     ).mlir_module()
-    assert "stablehlo.while" in text and "custom_call" not in text
+    assert "stablehlo.while" in text
+    assert "custom_call" not in text
 
 
 def test_the_choice_of_solver(geminga):
