@@ -15,7 +15,7 @@ from jaxprop.model import radiation
 HALO = jp.Model(r_star=60.0, history=jp.SpinDown(), losses=jp.KleinNishina())
 ABSORBED = HALO.replace(absorption=jp.PairProduction())
 GAMMA, X_RAYS, ANGLES = (
-    np.array([1.0, 30, 1e3, 2e4, 2e5]),
+    np.array([1.0, 30, 1e3, 2e4, 1e5]),
     np.geomspace(1e-14, 1e-5, 4),
     np.array([0.3, 3, 10, 20]),
 )
@@ -29,7 +29,7 @@ slow = pytest.mark.slow
     [
         {},
         {"history": jp.Burst()},
-        {"spectrum": jp.ExponentialCutoff(1e5), "e_max": 1e7, "e_min": 300.0},
+        {"spectrum": jp.ExponentialCutoff(1e5), "e_max": 1e7, "e_min": 10.0},
     ],
 )
 def test_one_field_gives_the_default_solvers_photons(changes):

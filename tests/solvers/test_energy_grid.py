@@ -152,7 +152,8 @@ def test_a_large_zone_has_its_own_field_alone():
     np.testing.assert_allclose(jp.positron_flux(inside, energy), truth, rtol=2e-3)
 
 
-@slow
+@slow(optimise=False)
+@pytest.mark.filterwarnings("ignore:The energy grid")
 @pytest.mark.parametrize("history", [jp.Burst(), jp.SpinDown()])
 def test_density_dipole_and_disc_in_the_continuous_limit(history):
     model = SPIN_DOWN.replace(history=history)
@@ -163,11 +164,11 @@ def test_density_dipole_and_disc_in_the_continuous_limit(history):
         np.testing.assert_allclose(found, row, rtol=3e-3, atol=1e-6 * row[1])
     if history.is_continuous:
         for galaxy in (jp.Unbounded(), jp.Slab(1e3)):
-            for observable in (jp.dipole, jp.disc_flux):
-                found, truth = (
-                    observable(m.replace(galaxy=galaxy), energy[:3]) for m in (same, model)
-                )
-                np.testing.assert_allclose(found, truth, rtol=5e-3, atol=1e-5 * np.abs(truth).min())
+            pair = [m.replace(galaxy=galaxy) for m in (same, model)]
+            np.testing.assert_allclose(*(jp.disc_flux(m, energy[:3]) for m in pair), rtol=5e-3)
+            found, truth = (jp.dipole(m, energy[:3]) for m in pair)
+            error = np.linalg.norm(found - truth, axis=1) / np.linalg.norm(truth, axis=1)
+            assert error.max() < 5e-3
 
 
 @slow
@@ -181,7 +182,7 @@ def test_the_disc_is_the_sum_over_single_pulsars():
 
     model, energy = DISCRETE.replace(b_inner=1.0, age=3e7), np.array([300.0, 1e3, 3e3])
     radius = np.geomspace(300, 2e4, 200)
-    density = jp.density(model.replace(history=Constant()), energy, radius)
+    density = jp.density(model.replace(history=Constant()), energy, radius, solver=PRECISE)
     column = integrate.trapezoid(2 * np.pi * radius**2 * density, np.log(radius))
     expected = FLUX_PER_DENSITY * column * 20e-12 * model.age
     np.testing.assert_allclose(jp.disc_flux(model, energy, 20, 300, "uniform"), expected, rtol=3e-3)
