@@ -74,7 +74,7 @@ analysis_options = _together(
         metavar="NAME_OR_FILE",
         help="A file, or ams02-2021 (default), ams02-2014, ams02-electrons-2021, dampe-2017, "
         "calet-2023, ams02-dipole, ams02-electrons-dipole, hawc-geminga, "
-        "hawc-geminga-theta or hawc-monogem.",
+        "hawc-geminga-theta, hawc-monogem or lhaaso-j0621.",
     ),
     model_options,
     repeatable("--free", metavar="NAME", help="Free a further parameter."),

@@ -106,6 +106,8 @@ def _overridden(pulsars: list[Pulsar], overrides: Mapping[str, float]) -> list[P
     rows = {alias.lower(): i for i, pulsar in enumerate(pulsars) for alias in pulsar.aliases}
     for key, value in overrides.items():
         name, field = split_name(key)
+        if field.lower() not in _OVERRIDABLE and field in Model().declarations():
+            raise InputError(f"{field} is no value of a catalogue; use --set {key}={value}")
         require_name("pulsar value", field.lower(), _OVERRIDABLE)
         if name.lower() not in rows:
             raise unknown_name("pulsar", name, [a for pulsar in pulsars for a in pulsar.aliases])

@@ -156,7 +156,7 @@ def test_a_large_zone_has_its_own_field_alone():
 @pytest.mark.filterwarnings("ignore:The energy grid")
 @pytest.mark.parametrize("history", [jp.Burst(), jp.SpinDown()])
 def test_density_dipole_and_disc_in_the_continuous_limit(history):
-    model = SPIN_DOWN.replace(history=history)
+    model = SPIN_DOWN.replace(history=history, **{"edot": 3e34} if history.is_continuous else {})
     same, energy = model.replace(b_inner=3.0), np.array([20.0, 500, 1e4, 1e5])
     radius = [0.0, 1.0, 10.0, 59.0, 61.0, 250.0, 1000.0]
     truth = np.asarray(jp.density(model, energy, radius))

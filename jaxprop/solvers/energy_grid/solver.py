@@ -161,7 +161,9 @@ class EnergyGrid(Solver):
         return [Elements.of(model, self.elements).panels()]
 
     def steady_profile(self, model: Model, energy: Array) -> RadialProfile:
-        model = model.replace_fields({"age": _FOREVER, "release_time": None})
+        # The energy must not follow the age, as it would from a given edot.
+        held = {"log10_energy": model.log10_energy, "log10_edot": None}
+        model = model.replace_fields(held | {"age": _FOREVER, "release_time": None})
         elements = Elements.steady(model, self.elements, energy)
         grid = partial(grid_for_profile, 2 * self.cells)
         field = Field.solved(model, elements, Series.steady(), grid, self.degree)
