@@ -13,7 +13,7 @@ from jaxprop.cli import options
 from jaxprop.cli.setup import importing_meanwhile, output_folder, start_jax
 from jaxprop.errors import require_name, warn
 from jaxprop.runtime import storage
-from jaxprop.runtime.folders import files_of_a_fit, new_run, prepare_folder
+from jaxprop.runtime.folders import UNFINISHED_FIT, files_of_a_fit, new_run, prepare_folder
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -28,12 +28,12 @@ FIT_FILES = _TABLES + _FIGURES
 NOT_CONVERGED = 3
 
 
-def run_fit(config: Config, analysis: Analysis) -> FitResult:
-    """Fit, and print the table."""
-    from jaxprop.inference.fit import fit
+def run_fit(config: Config, analysis: Analysis, folder: Path, overwrite: bool) -> FitResult:
+    """Fit, and print the table. A long fit keeps its best points in `folder`, and resumes."""
+    from jaxprop.inference.fit import resumable_fit
 
     with importing_meanwhile("matplotlib.figure", "matplotlib.backends.backend_pdf"):
-        result = fit(analysis, progress=True, **config.entries["fit"])
+        result = resumable_fit(analysis, folder, overwrite, progress=True, **config.entries["fit"])
     click.echo(f"\n{result}\n")
     return result
 
@@ -56,9 +56,10 @@ def run_with_fit(
 
     If the folder holds no earlier run, the fit goes there at once, and so outlasts a Ctrl-C.
     """
+    obsolete = [*obsolete, UNFINISHED_FIT]
     is_first = set(files_of_a_fit(folder)) <= set(obsolete)
     if is_first:
-        with new_run(folder, "fit", overwrite, extends=True) as new:
+        with new_run(folder, "fit", overwrite, extends=True, obsolete=[UNFINISHED_FIT]) as new:
             write_fit(result, new)
     with new_run(folder, "fit", overwrite, extends=is_first, obsolete=obsolete) as new:
         if not is_first:
@@ -73,15 +74,16 @@ def run_with_fit(
 def fit(config: Path | None, out: Path | None, overwrite: bool, **flags: Any) -> int:
     """Fit a pulsar to data; by default, Geminga to AMS-02's positrons.
 
-    CONFIG is a TOML file, or an earlier result.json to run again. Flags overrule it.
+    CONFIG is a TOML file, or an earlier result.json to run again. Flags overrule it. To resume a
+    stopped fit, repeat the command with its folder as --out.
     """
     folder = output_folder(out, "fit", FIT_FILES, overwrite)
     start_jax(flags["float32"])
     from jaxprop.cli.flags import announce_analysis, config_from
 
     loaded = config_from(config, flags)
-    result = run_fit(loaded, announce_analysis(loaded))
-    with new_run(folder, "fit", overwrite) as new:
+    result = run_fit(loaded, announce_analysis(loaded), folder, overwrite)
+    with new_run(folder, "fit", overwrite, obsolete=[UNFINISHED_FIT]) as new:
         write_fit(result, new)
     click.echo(f"Wrote {', '.join(FIT_FILES)} to {folder}")
     return 0 if result.converged else NOT_CONVERGED

@@ -61,7 +61,7 @@ def population(
     loaded.entries["fit"].setdefault("starts", 1)
     analysis = announce_analysis(loaded)
     if fitting:
-        result = run_fit(loaded, analysis)
+        result = run_fit(loaded, analysis, folder, overwrite)
         with run_with_fit(result, folder, overwrite) as new:
             summary = Summary(analysis, result.best, loaded.catalogue)
             summary.write(new)

@@ -50,7 +50,7 @@ def profile(config: Path | None, out: Path | None, overwrite: bool, **flags: Any
         require_name("free parameter", canonical(name), analysis.free)
     if grid:
         profiles.checked_grid(analysis, grid)
-    result = run_fit(loaded, analysis)
+    result = run_fit(loaded, analysis, folder, overwrite)
     level = {} if flags["level"] is None else {"level": flags["level"]}
     with run_with_fit(result, folder, overwrite) as new:
         found = [profiles.profile(result, name, progress=True, **level) for name in names]
@@ -94,7 +94,8 @@ def sample(config: Path | None, out: Path | None, overwrite: bool, **flags: Any)
 
     settings = sampling.checked_settings(*(flags[k] for k in ("chains", "draws", "warmup", "seed")))
     loaded = config_from(config, flags)
-    result = run_fit(loaded, sampling.checked_analysis(announce_analysis(loaded)))
+    analysis = sampling.checked_analysis(announce_analysis(loaded))
+    result = run_fit(loaded, analysis, folder, overwrite)
     store = ChainStore(folder, result, settings, overwrite)
     overwrite = overwrite or bool(store.stored)
     prepare_folder(folder, FIT_FILES + _SAMPLE_FILES, overwrite)

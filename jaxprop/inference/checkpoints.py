@@ -1,4 +1,4 @@
-"""The unfinished work of a scan or a sampler, in a folder, so that it can resume."""
+"""The unfinished work of a fit, a scan or a sampler, in a folder, so that it can resume."""
 
 import shutil
 import time
@@ -13,7 +13,7 @@ import numpy as np
 
 from jaxprop.analysis.analysis import Analysis
 from jaxprop.compat import config_of_0_2, same_settings
-from jaxprop.config.describe import versions
+from jaxprop.config.describe import describe_analysis, versions
 from jaxprop.errors import InputError, import_extra, listed, warn
 from jaxprop.inference.result import FitResult
 from jaxprop.model.population import shared_model
@@ -98,6 +98,56 @@ class CheckpointStore:
     def clear(self) -> None:
         if self.directory:
             shutil.rmtree(self.directory, ignore_errors=True)
+
+
+class FitStore(CheckpointStore):
+    """The best point so far of each descent of a fit, in one file. A quick fit writes nothing.
+
+    Attributes:
+        points: one for each start; None until that descent has begun.
+    """
+
+    kind, mismatch = "unfinished-fit", "an unfinished fit whose {} differs"
+
+    def __init__(
+        self, folder: storage.PathLike | None, analysis: Analysis, starts: int, overwrite: bool
+    ) -> None:
+        self.path = None if folder is None else Path(folder) / folders.UNFINISHED_FIT
+        self.points: list[np.ndarray | None] = [None] * starts
+        self._space = analysis.likelihood.space
+        self._due: float | None = None
+        identity = {}
+        if self.path:
+            identity = {"config": describe_analysis(analysis), "number of starts": starts}
+            identity |= model_identity(analysis)
+        super().__init__(self.path, identity, overwrite)
+        if self.stored:
+            self.points = self.stored["points"]
+        self.is_written = bool(self.stored)
+
+    def _same_run(self, header: Path, current: Any, older: Any) -> dict[str, Any]:
+        stored = super()._same_run(header, current, older)
+        with storage.read_json(header, self.kind):
+            points = zip(self.points, stored["points"], strict=True)
+            return stored | {"points": [self._checked(point) for _, point in points]}
+
+    def _checked(self, stored: Any) -> np.ndarray | None:
+        if stored is None:
+            return None
+        point, space = np.array(stored, float), self._space
+        if point.shape != space.low.shape or not np.all(
+            (point >= space.low) & (point <= space.high)
+        ):
+            raise ValueError("a point lies outside the bounds")
+        return point
+
+    def record(self, start: int, point: np.ndarray) -> None:
+        self.points[start], now = point, time.monotonic()
+        if self._due is None:
+            self._due = now + _SECONDS_BETWEEN_WRITES
+        elif self.path and now >= self._due:
+            storage.write_json(self.path, self.kind, self.identity | {"points": self.points})
+            self._due, self.is_written = now + _SECONDS_BETWEEN_WRITES, True
 
 
 class ScanStore(CheckpointStore):

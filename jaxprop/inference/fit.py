@@ -1,26 +1,32 @@
 """`fit`: descents from several starts, and the distinct minima that they find."""
 
 import dataclasses
+import threading
+import time
 from collections.abc import Callable
 from functools import partial
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from jaxprop.analysis.analysis import Analysis
 from jaxprop.analysis.free_parameters import ParameterSpace
-from jaxprop.analysis.likelihood import Likelihood
+from jaxprop.analysis.likelihood import Evaluation, Likelihood
 from jaxprop.analysis.problem import is_of_a_data_set
 from jaxprop.config.describe import describe_analysis, versions
-from jaxprop.errors import InputError, checked_count
+from jaxprop.errors import InputError, checked_count, no_effect, warn
+from jaxprop.inference.checkpoints import FitStore
 from jaxprop.inference.diagnostics import covariance_at, data_chi2, fit_warnings
 from jaxprop.inference.minimiser import Minimum, minimise
 from jaxprop.inference.profile import profile
-from jaxprop.inference.result import FitResult
+from jaxprop.inference.result import RESULT_FILES, FitResult
 from jaxprop.model.population import implied_values
 from jaxprop.parameters.names import local_name
+from jaxprop.runtime.folders import UNFINISHED_FIT, prepare_folder
 from jaxprop.runtime.parallel import run_in_threads
-from jaxprop.runtime.progress import progress_display
+from jaxprop.runtime.progress import Progress, progress_display
+from jaxprop.runtime.storage import PathLike
 
 
 def fit(
@@ -30,6 +36,8 @@ def fit(
     starts: int = 3,
     max_steps: int | None = None,
     progress: bool = False,
+    out: PathLike | None = None,
+    overwrite: bool = False,
 ) -> FitResult:
     """Minimise χ², priors included.
 
@@ -39,7 +47,10 @@ def fit(
             learning rate is in standard errors, and 0.1 suits Adam.
         starts: how many descents. The first begins at the analysis's own values.
         max_steps: per descent; 200 by default, or 3000 with an `optimizer` of your own.
-        progress: whether to show the progress.
+        progress: whether to show the steps, the lowest χ² so far and the time per step.
+        out: a folder that keeps each descent's best point as the fit goes, and gets the result at
+            the end. After a stop, the same call goes on from those points.
+        overwrite: whether to replace a finished or a different fit in `out`.
 
     Returns:
         A `FitResult`; print it for a table.
@@ -49,6 +60,29 @@ def fit(
         >>> print(f"{result.best['r_star']:.1f} ± {result.errors['r_star']:.1f} pc")
         64.4 ± 2.0 pc
     """
+    if out is not None:
+        prepare_folder(out, RESULT_FILES, overwrite)
+    elif overwrite:
+        warn(no_effect("overwrite", "without out, nothing is written"))
+    options: Any = {"optimizer": optimizer, "starts": starts, "max_steps": max_steps}
+    result = resumable_fit(analysis, out, overwrite, progress=progress, **options)
+    if out is not None:
+        result.save(out, overwrite=overwrite)
+        (Path(out) / UNFINISHED_FIT).unlink(missing_ok=True)
+    return result
+
+
+def resumable_fit(
+    analysis: Analysis | None,
+    folder: PathLike | None,
+    overwrite: bool,
+    *,
+    optimizer: Any = None,
+    starts: int = 3,
+    max_steps: int | None = None,
+    progress: bool = False,
+) -> FitResult:
+    """`fit`. The caller stores the result, and then removes `UNFINISHED_FIT` from `folder`."""
     analysis = Analysis() if analysis is None else analysis
     if not isinstance(analysis, Analysis):
         raise InputError(f"expected an Analysis(model, data, ...), not a {type(analysis).__name__}")
@@ -61,7 +95,8 @@ def fit(
         )
 
     likelihood = analysis.likelihood
-    ends = _descents(likelihood, starts, optimizer, max_steps, progress)
+    store = FitStore(folder, analysis, starts if likelihood.free else 1, overwrite)
+    ends = _descents(likelihood, store, optimizer, max_steps, progress)
     minima = distinct(ends, likelihood.space)
     best = minima[0]
     if best.chi2 == np.inf:
@@ -109,16 +144,47 @@ def _with_limits(result: FitResult) -> FitResult:
     return dataclasses.replace(result, limits=limits, warnings=warnings, covariance=no_errors)
 
 
-def _descents(
-    likelihood: Likelihood, starts: int, optimizer: Any, max_steps: int, shown: bool
-) -> list[Minimum]:
-    def descend(point: np.ndarray, tick: Callable[[], None]) -> Minimum:
-        start = with_normalisations(likelihood, point)
-        return minimise(likelihood, start, optimizer=optimizer, max_steps=max_steps, tick=tick)
+class _Monitor:
+    """Shows and stores what the descents have reached. They call it from their threads."""
 
-    points = starting_points(likelihood, starts if likelihood.free else 1)
+    def __init__(self, store: FitStore, progress: Progress) -> None:
+        self.store, self.progress, self.lock = store, progress, threading.Lock()
+        self.lowest, self.first_step = np.inf, 0.0
+        if store.stored:
+            progress.say(f"Resuming from the best points in {store.path}.")
+
+    def on_step(self, start: int, tick: Callable[[], None], best: Evaluation) -> None:
+        with self.lock:
+            was_written, now, steps = self.store.is_written, time.monotonic(), self.progress.done
+            self.store.record(start, best.point)
+            if self.store.path and self.store.is_written and not was_written:
+                folder = self.store.path.parent
+                self.progress.say(
+                    f"Keeping the best points in {folder}; the same fit with --out {folder} "
+                    "(out= in Python) resumes from them."
+                )
+            self.lowest, self.first_step = min(self.lowest, best.chi2), self.first_step or now
+            timing = f", {(now - self.first_step) / steps:.2g} s per step" if steps else ""
+            self.progress.status = f"chi2 = {self.lowest:.6g}{timing}"
+            tick()
+
+
+def _descents(
+    likelihood: Likelihood, store: FitStore, optimizer: Any, max_steps: int, shown: bool
+) -> list[Minimum]:
+    def descend(index: int, tick: Callable[[], None]) -> Minimum:
+        start = store.points[index]
+        if start is None:
+            start = with_normalisations(likelihood, points[index])
+        on_step = partial(monitor.on_step, index, tick)
+        return minimise(
+            likelihood, start, optimizer=optimizer, max_steps=max_steps, on_step=on_step
+        )
+
+    points = starting_points(likelihood, len(store.points))
     with progress_display("Fitting", "steps", shown=shown) as progress:
-        return run_in_threads([partial(descend, point) for point in points], progress)
+        monitor = _Monitor(store, progress)
+        return run_in_threads([partial(descend, index) for index in range(len(points))], progress)
 
 
 _SAME_CHI2 = 0.01

@@ -177,9 +177,9 @@ class _Descent:
         first: Iterate,
         optimizer: Any,
         max_steps: int,
-        tick: Callable[[], None],
+        on_step: Callable[[Evaluation], None],
     ) -> None:
-        self.likelihood, self.optimizer, self.tick = likelihood, optimizer, tick
+        self.likelihood, self.optimizer, self.on_step = likelihood, optimizer, on_step
         self.best, self.steps, self.max_steps = first, 0, max_steps
         self.fresh_state = initial_state(optimizer, len(first.angle))
 
@@ -195,7 +195,7 @@ class _Descent:
         self, here: Iterate, basis: np.ndarray, offset: np.ndarray, state: Any
     ) -> tuple[np.ndarray, Any]:
         self.steps += 1
-        self.tick()
+        self.on_step(self.best.evaluation)
         gradient, curvature = basis.T @ here.gradient, basis.T @ here.curvature @ basis
         return propose(self.optimizer, state, offset, here.chi2 / 2, gradient, curvature)
 
@@ -304,15 +304,18 @@ def minimise(
     fixed: np.ndarray | None = None,
     optimizer: Any = None,
     max_steps: int = 200,
-    tick: Callable[[], None] = lambda: None,
+    on_step: Callable[[Evaluation], None] = lambda best: None,
 ) -> Minimum:
-    """Descend from `start`; parameters marked in `fixed` stay there, with no recompilation."""
+    """Descend from `start`; parameters marked in `fixed` stay there, with no recompilation.
+
+    `on_step` gets the best evaluation so far, before each step.
+    """
     fixed = np.zeros(len(start), bool) if fixed is None else fixed
     unit = likelihood.space.unit(start)
     # A start exactly on a bound would see no gradient.
     unit = np.where(fixed, unit, np.clip(unit, 1e-3, 1 - 1e-3))
     first = Iterate(likelihood, angles_of(unit), fixed)
-    descent = _Descent(likelihood, first, optimizer or default_optimizer(), max_steps, tick)
+    descent = _Descent(likelihood, first, optimizer or default_optimizer(), max_steps, on_step)
     if optimizer is None:
         descent.gauss_newton_phase()
     if expects_descent(descent.fresh_state):

@@ -13,13 +13,19 @@ import numpy as np
 from jaxprop.analysis.analysis import Analysis
 from jaxprop.errors import InputError, checked_count, import_extra
 from jaxprop.inference.checkpoints import ChainStore
-from jaxprop.inference.fit import fit
+from jaxprop.inference.fit import resumable_fit
 from jaxprop.inference.nuts import Valley, find_valley, nuts, relative_weight
 from jaxprop.inference.posterior import Posterior
 from jaxprop.inference.result import FitResult
 from jaxprop.parameters.names import canonical
 from jaxprop.runtime.compilation import broadcasting
-from jaxprop.runtime.folders import UNFINISHED_CHAINS, files_of_chains, new_run, prepare_folder
+from jaxprop.runtime.folders import (
+    UNFINISHED_CHAINS,
+    UNFINISHED_FIT,
+    files_of_chains,
+    new_run,
+    prepare_folder,
+)
 from jaxprop.runtime.parallel import run_in_threads
 from jaxprop.runtime.progress import progress_display
 from jaxprop.runtime.storage import PathLike
@@ -105,14 +111,19 @@ def sample(
     settings = checked_settings(chains, draws, warmup, seed)
     if out is not None:
         prepare_folder(out, [CHAINS_FILE], overwrite)
-    result = target if isinstance(target, FitResult) else fit(target, progress=progress)
+    if isinstance(target, FitResult):
+        result = target
+    else:
+        result = resumable_fit(target, out, overwrite, progress=progress)
     checked_analysis(result.analysis)
     store = ChainStore(out, result, settings, overwrite)
     store.open()
     posterior = draw_posterior(result, settings, store, progress)
     if out is not None:
         derived = files_of_chains(Path(out))
-        with new_run(Path(out), "chains", overwrite, obsolete=[*derived, UNFINISHED_CHAINS]) as new:
+        with new_run(
+            Path(out), "chains", overwrite, obsolete=[*derived, UNFINISHED_CHAINS, UNFINISHED_FIT]
+        ) as new:
             posterior.save(new / CHAINS_FILE)
     return posterior
 

@@ -17,6 +17,7 @@ from typing import NamedTuple
 from jaxprop.errors import InputError, listed, warn
 
 UNFINISHED_CHAINS, UNFINISHED_SCAN = "unfinished-chains", "unfinished-scan"
+UNFINISHED_FIT = "unfinished-fit.json"
 _HEAD_BYTES = 1_000_000
 
 

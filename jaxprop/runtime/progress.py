@@ -13,13 +13,17 @@ _LOG_SECONDS = 20.0
 
 
 class Progress:
-    """Counts finished work, and shows nothing. Until the first is done, JAX is compiling."""
+    """Counts finished work, and shows nothing. Until the first is done, JAX is compiling.
+
+    Attributes:
+        status: what the work has reached, which is shown beside the count.
+    """
 
     seconds_between_updates: float | None = None
 
     def __init__(self, label: str, unit: str, total: int | None, done: int) -> None:
         self.label, self.unit, self.total, self.done = label, unit, total, done
-        self.compiling, self.began = True, time.monotonic()
+        self.compiling, self.began, self.status = True, time.monotonic(), ""
 
     def advance(self, count: int = 1) -> None:
         self.done += count
@@ -27,6 +31,9 @@ class Progress:
 
     def show(self) -> None:
         """Called at the start, and then by the clock."""
+
+    def say(self, message: str) -> None:
+        """Show a line that stays."""
 
     def close(self, finished: bool) -> None:
         """Called once, at the end."""
@@ -38,14 +45,16 @@ class _Lines(Progress):
     def show(self) -> None:
         self._write("compiling" if self.compiling else self._count())
 
+    def say(self, message: str) -> None:
+        print(message, file=sys.stderr)
+
     def close(self, finished: bool) -> None:
         if finished:
             self._write(f"done, {self._count()}")
 
     def _count(self) -> str:
-        if self.total is None:
-            return f"{self.done} {self.unit}"
-        return f"{self.done} of {self.total} {self.unit}"
+        count = f"{self.done}" if self.total is None else f"{self.done} of {self.total}"
+        return f"{count} {self.unit}" + (f", {self.status}" if self.status else "")
 
     def _write(self, state: str) -> None:
         print(f"{self.label}: {state} ({time.monotonic() - self.began:.0f} s)", file=sys.stderr)
@@ -54,6 +63,7 @@ class _Lines(Progress):
 class _Bar(Progress):
     seconds_between_updates = _REDRAW_SECONDS
     _CLOCK_ONLY = "{desc}: compiling [{elapsed}]"
+    _WITH_STATUS = "{desc}: {n}{unit}{postfix} [{elapsed}]"
 
     def __init__(self, label: str, unit: str, total: int | None, done: int) -> None:
         from tqdm.auto import tqdm
@@ -68,9 +78,12 @@ class _Bar(Progress):
 
     def show(self) -> None:
         if not self.compiling:
-            self.bar.bar_format = None
+            self.bar.bar_format = self._WITH_STATUS if self.status else None
         self.bar.n = self.done
-        self.bar.refresh()
+        self.bar.set_postfix_str(self.status)
+
+    def say(self, message: str) -> None:
+        self.bar.write(message, file=sys.stderr)
 
     def close(self, finished: bool) -> None:
         self.compiling = self.compiling and not finished
