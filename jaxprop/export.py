@@ -11,7 +11,7 @@ from jaxprop.errors import InputError, import_extra, require_name, warn
 from jaxprop.model.model import PRESETS, Model, preset, resembles_preset
 from jaxprop.observables.checks import checked_source, unresolved_reason
 from jaxprop.observables.photons import OPENING_ANGLE
-from jaxprop.observables.sky import SkyTable, pixel_offsets, sky_map
+from jaxprop.observables.sky import Pairs, Sky, pixel_offsets
 from jaxprop.parameters.declaration import ENERGY, Range
 from jaxprop.parameters.names import canonical
 from jaxprop.runtime.folders import prepare_folder
@@ -63,25 +63,25 @@ def _energy_axis(energy: np.ndarray) -> dict[str, Any]:
 
 
 def _equal_area(
-    model: Model, energy: Any, ra: float, dec: float, side: int, pixel: float, solver: Any
+    sky: Sky, ra: float, dec: float, side: int, pixel: float
 ) -> tuple[np.ndarray, dict[str, Any]]:
     middle = (side + 1) / 2
     header = _axis(1, "RA---ZEA", ra, -pixel, middle) | _axis(2, "DEC--ZEA", dec, pixel, middle)
-    cube = sky_map(model, energy, side, pixel, solver=solver)
+    cube = sky.map(side, pixel)
     return cube, header | {"BUNIT": "GeV-1 cm-2 s-1 sr-1"}
 
 
 def _plate_carree(
-    model: Model, energy: Any, ra: float, dec: float, side: int, pixel: float, solver: Any
+    sky: Sky, ra: float, dec: float, side: int, pixel: float
 ) -> tuple[np.ndarray, dict[str, Any]]:
     from astropy.coordinates import angular_separation, position_angle
 
     if abs(dec) + side * pixel / 2 > 89:
         raise InputError("astromodels takes no map that reaches a pole; lower the width")
     widening = 1 / np.cos(np.radians(dec))
-    table = SkyTable.of(model, energy, pixel / 20, 2 * side * pixel, solver=solver)
+    table = sky.table(pixel / 20, 2 * side * pixel)
     samples = pixel_offsets(side, pixel)
-    cube = np.zeros((len(energy), side, side))
+    cube = np.zeros((len(sky.energy), side, side))
     for east, north in samples:
         positions = (0.0, np.radians(dec), np.radians(east * widening), np.radians(dec + north))
         cube += table.at(np.degrees(angular_separation(*positions)), position_angle(*positions).deg)
@@ -124,24 +124,39 @@ def write_template(
     Returns:
         Nothing. The cube is in GeV⁻¹ cm⁻² s⁻¹ sr⁻¹, with shape (energies, pixels, pixels).
     """
-    from astropy.io import fits
-
     energy = np.asarray(ENERGY.checked("photon_energy", photon_energy))
     if energy.ndim != 1 or len(energy) < 2 or not np.all(np.diff(energy) > 0):
         raise InputError("photon_energy must hold two or more rising energies")
+    sky = Sky(Pairs(model, solver, energy), energy)
+    write_cube(sky, Path(path), ra, dec, width, pixel, overwrite, for_astromodels)
+
+
+def write_cube(
+    sky: Sky,
+    path: Path,
+    ra: float | None,
+    dec: float | None,
+    width: float,
+    pixel: float,
+    overwrite: bool,
+    for_astromodels: bool,
+) -> None:
+    """`write_template`, for a halo that other files share."""
+    from astropy.io import fits
+
+    model, energy = sky.model, sky.energy
     ra, dec = _centre(model, ra, dec)
     width = Range(0, 160, "degrees").checked("width", width)
     pixel = Range(0, width, "degrees").checked("pixel", pixel)
     side = round(width / pixel)
     require_cube_size(side, len(energy))
-    path = Path(path)
     paths = [path, wrapped_path(path)] if for_astromodels else [path]
     prepare_folder(path.parent, [each.name for each in paths], overwrite)
 
     if for_astromodels and not _energy_axis(energy):
         raise InputError("astromodels needs energies that are logarithmically spaced")
     layout = _plate_carree if for_astromodels else _equal_area
-    cube, header = layout(model, energy, ra, dec, side, pixel, solver)
+    cube, header = layout(sky, ra, dec, side, pixel)
     if np.isnan(cube).any():
         raise InputError(f"the halo cannot be computed at every energy. {unresolved_reason(model)}")
     image = fits.PrimaryHDU(cube.astype(np.float32))

@@ -16,7 +16,7 @@ from jaxprop.config.describe import describe_model, describe_solver
 from jaxprop.errors import InputError
 from jaxprop.model.model import Model
 from jaxprop.observables.photons import gamma_flux
-from jaxprop.observables.sky import SkyTable
+from jaxprop.observables.sky import Pairs, Sky
 from jaxprop.parameters.declaration import Range
 from jaxprop.runtime.parallel import enable_x64
 from jaxprop.runtime.storage import FORMAT_VERSION, as_json
@@ -133,7 +133,7 @@ class JaxpropSpatialModel(_OfHalo, models.SpatialModel):
         distinct, plane = np.unique(in_gev, return_inverse=True)
         nearest = _MEAN_INVERSE_ANGLE * self.resolution
         with enable_x64(self.is_x64):
-            table = SkyTable.of(moved, distinct, nearest, self.radius, solver=self.solver)
+            table = Sky(Pairs(moved, self.solver, distinct), distinct).table(nearest, self.radius)
             whole = np.asarray(gamma_flux(moved, distinct), float)
         plane = plane.reshape(np.shape(in_gev))
         angle = angular_separation(lon_0, lat_0, lon, lat).to_value("deg")

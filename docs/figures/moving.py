@@ -6,7 +6,7 @@ import jax
 import numpy as np
 
 import jaxprop as jp
-from jaxprop.observables.sky import sky_map
+from jaxprop.observables.sky import Pairs, Sky
 from jaxprop.plots import style
 from jaxprop.plots.halo import draw_sky
 
@@ -43,7 +43,7 @@ for column, (name, motion) in zip(panels.T, MOTIONS.items(), strict=True):
     fitted(f"{name}, burst", BURST.replace(motion=motion))
     model = fitted(f"{name}, spin-down", SPIN_DOWN.replace(motion=motion))
     describe_halo(model)
-    images = sky_map(model, PHOTONS, 201, WIDTH / 201, psf=0.3)
+    images = Sky(Pairs(model), PHOTONS).map(201, WIDTH / 201, psf=0.3)
     for axes, image, band in zip(column, images, ("30 GeV", "20 TeV"), strict=True):
         drawn = draw_sky(axes, model, image, WIDTH)
         figure.colorbar(drawn, label="GeV$^{-1}$ cm$^{-2}$ s$^{-1}$ sr$^{-1}$", extend="min")

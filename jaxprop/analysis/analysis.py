@@ -105,7 +105,7 @@ class Analysis:
         flux_model = FluxModel(
             Pulsars(source), backgrounds, select_solver(solver, source, asked=asked)
         )
-        problem = Problem(flux_model, tuple(_for_its_pulsar(d, source) for d in datasets))
+        problem = Problem.of(flux_model, [_for_its_pulsar(d, source) for d in datasets])
         problem = problem.with_given(values)
         checked_source(problem.source, populations=True)
         for name, value in problem.nuisances().items():

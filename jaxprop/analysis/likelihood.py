@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaxprop.analysis.free_parameters import ParameterSpace, usually_free
 from jaxprop.analysis.problem import Problem, Solved, prediction_of
@@ -28,14 +28,20 @@ def solve(
     flux_model: FluxModel,
     detector: Detector,
     point: Array,
-    *,
+    *shared: tuple[Any, dict[str, Any]],
     names: tuple[str, ...],
 ) -> tuple[Any, dict[str, Any]]:
-    """A term with the parameters `names` set to `point`, and its derivative in each of them."""
+    """A term with the parameters `names` set to `point`, and its derivative in each of them.
+
+    `shared` holds what this gave for the term's `shared_term`, if it has one.
+    """
 
     def value_at(values: dict[str, Array]) -> Any:
         of_model = {n: value for n, value in values.items() if n not in detector.declarations()}
-        return term.evaluate(flux_model.with_values(of_model), detector.replace_fields(values))
+        offsets = {name: value - lax.stop_gradient(value) for name, value in values.items()}
+        inputs = (_first_order(value, derivatives, offsets) for value, derivatives in shared)
+        moved = flux_model.with_values(of_model), detector.replace_fields(values)
+        return term.evaluate(*moved, *inputs)
 
     inner = dict(zip(names, point, strict=True))
     outer = {name: inner.pop(name) for name in names if name in _factors_of(flux_model.medium)}
@@ -90,7 +96,7 @@ def _first_order(value: Any, derivatives: dict[str, Any], offsets: dict[str, Num
 
 # Below this `Problem.cost`, compiling the solver takes longer than all of a fit's calls to it.
 _SMALL_PROBLEM = 5_000_000
-_solve_small, _solve_large = HostFunction(solve, "moderate"), HostFunction(solve, "full")
+_solve, _solve_cheap = HostFunction(solve, "moderate"), HostFunction(solve, "least")
 _compare, _predict = HostFunction(compare, "least"), HostFunction(prediction_of, "least")
 
 
@@ -147,9 +153,9 @@ class Likelihood:
         self._values, declared = problem.parameters(), problem.declarations()
         self.declared = [declared[name] for name in free]
         self.start = np.clip([float(self._values[name]) for name in free], space.low, space.high)
-        self._is_small = problem.cost() < _SMALL_PROBLEM
+        is_small = problem.cost() < _SMALL_PROBLEM
         # Always taking the usual derivatives lets fits that fix some of them share a compilation.
-        usual = usually_free(problem.flux_model.medium) if self._is_small else ()
+        usual = usually_free(problem.flux_model.medium) if is_small else ()
         expensive = problem.flux_model.expensive_parameters()
         self._of_solver = sorted({*usual, *free} & expensive)
         self._on_device: dict[Any, Problem] = {}
@@ -166,28 +172,38 @@ class Likelihood:
 
     def evaluate(self, point: np.ndarray) -> Evaluation:
         problem = self._placed()
-        solved = [self._solve(dataset, row, point) for row, dataset in enumerate(problem.datasets)]
+        solved = self._solve(list(enumerate(self.problem.datasets)), point)
         return Evaluation(point, *on_host(_compare(problem, point, solved, free=self.free)))
+
+    def prepare(self) -> None:
+        """Start to compile `evaluate`, tracing each function while the one before it compiles."""
+        solved = self._solve(list(enumerate(self.problem.datasets)), self.start, compile_only=True)
+        _compare.prepare(self._placed(), self.start, solved, free=self.free)
 
     def curves(self, point: np.ndarray) -> list[dict[str, np.ndarray]]:
         """Per data set: a grid "x" in GeV or degrees, and the "total" and its components on it."""
-        problem, curves = self.at_point(point), []
-        for row, dataset in enumerate(problem.datasets):
-            # The grid is solved in batches with the shapes of the data, so nothing recompiles.
-            x, size, batches = dataset.curve_grid(), dataset.curve_batch, []
-            for points in np.pad(x, (0, -len(x) % size), mode="edge").reshape(-1, size):
-                batch = dataset.at_points(points)
-                solved = [value for value, _ in self._solve(batch, row, point)]
-                batches.append(
-                    on_host(_predict(batch, problem.flux_model, problem.detector(row), solved))
-                )
-            joined = {name: np.concatenate([b[name] for b in batches]) for name in batches[0]}
-            curves.append({name: values[: len(x)] for name, values in joined.items()} | {"x": x})
-        return curves
+        problem, batches = self.at_point(point), []
+        grids = [dataset.curve_grid() for dataset in problem.datasets]
+        # The grid is solved in batches with the shapes of the data, so nothing recompiles.
+        for row, (dataset, x) in enumerate(zip(problem.datasets, grids, strict=True)):
+            size = dataset.curve_batch
+            pieces = np.pad(x, (0, -len(x) % size), mode="edge").reshape(-1, size)
+            batches += [(row, dataset.at_points(points)) for points in pieces]
+        found: list[list[Any]] = [[] for _ in grids]
+        for (row, batch), terms in zip(batches, self._solve(batches, point), strict=True):
+            values = [value for value, _ in terms]
+            found[row].append(
+                on_host(_predict(batch, problem.flux_model, problem.detector(row), values))
+            )
+        return [
+            {name: np.concatenate([b[name] for b in own])[: len(x)] for name in own[0]} | {"x": x}
+            for own, x in zip(found, grids, strict=True)
+        ]
 
     def log_likelihood(self, values: Mapping[str, Number] | None) -> Array:
         """−χ²/2 of the data alone."""
-        problem = self.at(values)
+        problem = self.problem.with_resting(values or {}).with_given(values or {})
+        problem = problem.with_solver(problem.solver.for_many_calls(problem.flux_model.medium))
         return -jnp.sum(problem.data_residuals(problem.solve()) ** 2) / 2
 
     def log_prior(self, values: Mapping[str, Number] | None) -> Array:
@@ -200,21 +216,37 @@ class Likelihood:
         has_gaussian = np.isin(self.free, [prior.name for prior in self.problem.priors])
         return self.space.logarithmic & ~has_gaussian
 
-    def _solve(self, dataset: Dataset, row: int, point: np.ndarray) -> list[tuple[Any, Any]]:
-        """`solve` for each term, with the derivatives in the parameters that change it."""
-        values = self._values | self.values_at(point)
-        of_detector = self.problem.detector_names(row)
-        detector = Detector(**{field: values[name] for field, name in of_detector.items()})
-        names = {name: name for name in self._of_solver}
-        names |= {f: n for f, n in of_detector.items() if n in self.free and f != "normalisation"}
-        point = np.array([values[name] for name in names.values()], float)
-        arguments = self._placed().flux_model.expensive_part(), detector, point
-        compiled = _solve_small if self._is_small else _solve_large
-        return [compiled(term, *arguments, names=tuple(names)) for term in dataset.terms]
+    def _solve(
+        self, datasets: list[tuple[int, Dataset]], point: np.ndarray, compile_only: bool = False
+    ) -> Solved:
+        """`solve` for each term of each (row, data set), with the derivatives that change it."""
+        values, expensive = (
+            self._values | self.values_at(point),
+            self._placed().flux_model.expensive_part(),
+        )
+
+        def names_of(row: int | None) -> dict[str, str]:
+            return {} if row is None else self.problem.detector_names(row)
+
+        def detector(row: int | None) -> Detector:
+            return Detector(**{field: values[name] for field, name in names_of(row).items()})
+
+        def solve_term(term: ModelTerm, row: int | None, *shared: Any) -> tuple[Any, Any]:
+            names = {name: name for name in self._of_solver}
+            names |= {
+                f: n for f, n in names_of(row).items() if n in self.free and f != "normalisation"
+            }
+            at = np.array([values[name] for name in names.values()], float)
+            compiled = _solve_cheap if term.is_cheap(expensive.medium) else _solve
+            run = compiled.prepare if compile_only else compiled
+            return run(term, expensive, detector(row), at, *shared, names=tuple(names))
+
+        return self.problem.solve_terms(datasets, detector, solve_term)
 
     def _placed(self) -> Problem:
         """The problem on the device, in the precision now in use."""
         precision = jnp.result_type(float)
         if precision not in self._on_device:
-            self._on_device[precision] = jax.device_put(jax.tree.map(np.asarray, self.problem))
+            problem = jax.tree.map(np.asarray, self.problem.with_resting(self.free))
+            self._on_device[precision] = jax.device_put(problem)
         return self._on_device[precision]

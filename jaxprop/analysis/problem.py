@@ -1,8 +1,9 @@
 """A least-squares problem as one pytree, so that new data or values need no recompilation."""
 
 import dataclasses
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import suppress
+from functools import reduce
 from typing import Any, Self
 
 import jax
@@ -10,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxprop.components.flux import Component, FluxModel, backgrounds_from
+from jaxprop.components.flux import Component, FluxModel, Pulsars, backgrounds_from
 from jaxprop.components.galactic import ComputedSecondaries, Disc
 from jaxprop.datasets.dataset import Dataset, Detector, ModelTerm
 from jaxprop.datasets.identity import rows_named
@@ -23,8 +24,8 @@ from jaxprop.model.model import (
     names_to_replace,
     require_parameter,
 )
-from jaxprop.model.population import Population, Source, derived_of
-from jaxprop.parameters.declaration import Number, Parameter, Range
+from jaxprop.model.population import Population, Source, derived_of, with_resting
+from jaxprop.parameters.declaration import Number, Parameter, Range, numpy_for
 from jaxprop.parameters.names import (
     canonical,
     declared_unit,
@@ -160,6 +161,13 @@ class Problem(Part):
     datasets: tuple[Dataset, ...]
     detectors: Detectors = dataclasses.field(default_factory=Detectors)
     priors: tuple[Prior, ...] = ()
+    # Each data set's `pulsar_index`, which compiled code could not compare.
+    pulsar_rows: tuple[int | None, ...] = setting(())
+
+    @classmethod
+    def of(cls, flux_model: FluxModel, datasets: Sequence[Dataset]) -> Self:
+        rows = (None if d.pulsar_index is None else int(d.pulsar_index) for d in datasets)
+        return cls(flux_model, tuple(datasets), pulsar_rows=tuple(rows))
 
     @property
     def source(self) -> Source:
@@ -173,6 +181,12 @@ class Problem(Part):
         return self.replace_fields(
             {"flux_model": self.flux_model.replace_fields({"solver": solver})}
         )
+
+    def with_resting(self, varied: Iterable[str]) -> Self:
+        """As the function of that name."""
+        pulsars = Pulsars(with_resting(self.source, varied))
+        flux_model = self.flux_model.replace_fields({"pulsars": pulsars})
+        return self.replace_fields({"flux_model": flux_model})
 
     def nuisances(self) -> dict[str, Number]:
         return self.flux_model.background_parameters() | self.detectors.values
@@ -305,10 +319,37 @@ class Problem(Part):
     def solve(self) -> Solved:
         """The expensive part of every prediction."""
         expensive = self.flux_model.expensive_part()
-        return [
-            [_evaluate(term, expensive, self.detector(row)) for term in dataset.terms]
-            for row, dataset in enumerate(self.datasets)
-        ]
+
+        def solve(term: ModelTerm, row: int | None, *shared: Any) -> Any:
+            detector = Detector() if row is None else self.detector(row)
+            return _evaluate(term, expensive, detector, *shared)
+
+        return self.solve_terms(list(enumerate(self.datasets)), self.detector, solve)
+
+    def solve_terms(
+        self,
+        datasets: Sequence[tuple[int, Dataset]],
+        detector: Callable[[int], Detector],
+        solve: Callable[..., Any],
+    ) -> Solved:
+        """`solve(term, row, *shared)` for each term of each data set, which belongs to that row.
+
+        `shared` is the result of its `shared_term`, if any. That is solved once, with no row.
+        """
+        needs: dict[Any, list[ModelTerm]] = {}
+
+        def keys_of(row: int, term: ModelTerm) -> list[Any]:
+            if (shared := term.shared_term(detector(row))) is None:
+                return []
+            needs.setdefault(key := (type(shared), self.pulsar_rows[row]), []).append(shared)
+            return [key]
+
+        def least(*values: Number) -> Number:
+            return reduce(numpy_for(values).minimum, values)
+
+        terms = [[(t, row, keys_of(row, t)) for t in dataset.terms] for row, dataset in datasets]
+        found = {key: solve(jax.tree.map(least, *alike), None) for key, alike in needs.items()}
+        return [[solve(t, row, *map(found.get, keys)) for t, row, keys in own] for own in terms]
 
     def predictions(self, solved: Solved) -> list[dict[str, Array]]:
         """Each data set's "total", and its components."""
@@ -331,8 +372,8 @@ class Problem(Part):
 
 
 @transformable()
-def _evaluate(term: ModelTerm, flux_model: FluxModel, detector: Detector) -> Any:
-    return term.evaluate(flux_model, detector)
+def _evaluate(term: ModelTerm, flux_model: FluxModel, detector: Detector, *shared: Any) -> Any:
+    return term.evaluate(flux_model, detector, *shared)
 
 
 @transformable()

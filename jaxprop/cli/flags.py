@@ -231,6 +231,10 @@ def config_from(path: Path | None, flags: dict[str, Any], at_best_fit: bool = Fa
     _apply_energy_range(config, flags)
     if flags["solver"] is not None:
         entries["solver"] = flags["solver"]
+    if flags["interpolate"] is not None:
+        solver = entries.get("solver", "characteristics")
+        solver = solver if isinstance(solver, dict) else {"kind": solver}
+        entries["solver"] = solver | {"interpolate": flags["interpolate"]}
     if level := flags.get("upper_limits"):
         entries["upper_limits"] = to_number(level) if is_number(level) else level
     if "data" in flags:
@@ -266,6 +270,9 @@ _FLAGS: dict[str, tuple[str, ...]] = {
 }
 _FLAGS["secondaries"] = ("secondaries", "source_term")
 _FLAGS["background"] = ("background", *(f"background_{key}" for key in BACKGROUND_OPTIONS))
+
+
+ONLY_AT_EARTH = "only the flux at Earth is interpolated"
 
 
 def warn_of_flags(flags: dict[str, Any], names: Iterable[str], reason: str) -> None:

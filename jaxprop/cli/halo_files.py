@@ -1,29 +1,36 @@
 """Which pulsar `jaxprop halo` was asked for, and what it computes and writes."""
 
 import math
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any, NamedTuple, Self
 
 import click
 import numpy as np
 
-from jaxprop.cli.flags import announce_power, config_from, values_in, warn_that_no_data_are_used
+from jaxprop.cli.flags import (
+    ONLY_AT_EARTH,
+    announce_power,
+    config_from,
+    values_in,
+    warn_of_flags,
+    warn_that_no_data_are_used,
+)
 from jaxprop.config.config import Config
 from jaxprop.config.describe import describe_model, describe_solver, versions
 from jaxprop.errors import InputError, listed, no_effect, warn
-from jaxprop.export import require_cube_size, wrapped_path, write_template
+from jaxprop.export import require_cube_size, wrapped_path, write_cube
 from jaxprop.model.model import Model
 from jaxprop.model.population import Population, Source
 from jaxprop.observables.checks import unresolved_reason
 from jaxprop.observables.emission import BOTH_PROCESSES, INVERSE_COMPTON, SYNCHROTRON
-from jaxprop.observables.photons import OPENING_ANGLE, photon_brightness, photon_flux
-from jaxprop.observables.sky import sky_map
+from jaxprop.observables.photons import OPENING_ANGLE
+from jaxprop.observables.sky import Pairs, Sky
 from jaxprop.parameters.declaration import ENERGY, Range
 from jaxprop.plots import style
 from jaxprop.plots.halo import plot_profiles, plot_spectrum, sky_figure
 from jaxprop.runtime.progress import progress_display
 from jaxprop.runtime.storage import csv_text, write_json, write_text
-from jaxprop.solvers.select import select_solver
 from jaxprop.solvers.solver import Solver
 from jaxprop.units import PHOTON_FLUX_UNIT, from_text
 
@@ -75,6 +82,7 @@ def chosen_halo(path: Path | None, flags: dict[str, Any]) -> tuple[Model, Solver
     with config.located():
         model, solver = _one_pulsar(config.source(), flags["pulsar"]), config.solver()
     warn_that_no_data_are_used(config, {})  # its own flags are not those of data
+    warn_of_flags(flags, ["interpolate"], ONLY_AT_EARTH)
     if is_new and "ra" not in config.stated_values:
         model = model.replace(ra=0.0, dec=0.0)
         click.echo("With no --ra and --dec, the cubes are centred on RA = Dec = 0.")
@@ -125,11 +133,11 @@ class View(NamedTuple):
         return cls(angle("aperture", None), np.array(bands), width, psf, pixel, energy)
 
 
-def _spectrum(model: Model, solver: Solver, view: View, folder: Path) -> list[str]:
-    uses_solver = view.aperture is not None or solver.counts_pairs
-    options: Any = {"aperture": view.aperture, "solver": solver if uses_solver else None}
+def _spectrum(pairs: Pairs, view: View, folder: Path) -> list[str]:
     fluxes = {
-        process.name: np.asarray(photon_flux(process, model, _SPECTRUM, **options), float)
+        process.name: pairs.whole_flux(_SPECTRUM, process)
+        if view.aperture is None
+        else Sky(pairs, _SPECTRUM, process).flux(view.aperture)
         for process in (SYNCHROTRON, INVERSE_COMPTON)
     }
     columns = fluxes | {"total": np.sum([*fluxes.values()], axis=0)}
@@ -140,11 +148,10 @@ def _spectrum(model: Model, solver: Solver, view: View, folder: Path) -> list[st
     return ["halo-spectrum.csv", "halo-spectrum.png"]
 
 
-def _profiles_and_maps(model: Model, solver: Solver, view: View, folder: Path) -> list[str]:
-    low, high = view.bands.T
-    options: dict[str, Any] = {"up_to": high, "psf": view.psf, "solver": solver}
+def _profiles_and_maps(sky: Sky, view: View, folder: Path) -> list[str]:
+    model, (low, high) = sky.model, view.bands.T
     angle, side = np.linspace(0, view.width / 2, 101), round(view.width / view.pixel)
-    profiles = np.asarray(photon_brightness(BOTH_PROCESSES, model, low, angle, **options), float)
+    profiles = sky.brightness(angle, None, view.psf)
     labels = np.array([style.band_label(band) for band in view.bands])
     has_photons = profiles.max(1) > 0
     for label, profile in zip(labels[~has_photons], profiles[~has_photons], strict=True):
@@ -154,7 +161,7 @@ def _profiles_and_maps(model: Model, solver: Solver, view: View, folder: Path) -
         warn(f"There is no profile or map of {label}. {reason}")
     if not has_photons.any():
         return []
-    maps = sky_map(model, low, side, view.pixel, process=BOTH_PROCESSES, **options)[has_photons]
+    maps = sky.map(side, view.pixel, view.psf)[has_photons]
     names = [f"{label} [{_BRIGHTNESS_UNIT}]" for label in labels[has_photons]]
 
     columns = {"angle [deg]": angle} | dict(zip(names, profiles[has_photons], strict=True))
@@ -173,14 +180,11 @@ def _profiles_and_maps(model: Model, solver: Solver, view: View, folder: Path) -
     return [f"halo-{stem}.{kind}" for stem in ("profiles", "maps") for kind in ("csv", "png")]
 
 
-def _cubes(model: Model, solver: Solver, view: View, folder: Path) -> list[str]:
-    options: dict[str, Any] = {"width": view.width, "pixel": view.pixel, "solver": solver}
+def _cubes(sky: Sky, view: View, folder: Path) -> list[str]:
     written = []
     for name, layout in (("halo.fits", False), ("halo-astromodels.fits", True)):
         try:
-            write_template(
-                model, folder / name, view.energy, overwrite=True, for_astromodels=layout, **options
-            )
+            write_cube(sky, folder / name, None, None, view.width, view.pixel, True, layout)
         except InputError as error:
             warn(f"{name} is not written: {error}")
         else:
@@ -191,17 +195,26 @@ def _cubes(model: Model, solver: Solver, view: View, folder: Path) -> list[str]:
 
 def write_halo(model: Model, solver: Solver, view: View, folder: Path) -> list[str]:
     """The names of the files. One that cannot be computed is left out, with a warning."""
-    solver = select_solver(solver, model, ())
+    pairs = Pairs(model, solver, view.energy)
     click.echo(
         f"Maps: {view.width:g}° across, with a PSF of σ = {view.psf:.3g}°; the cubes have none."
     )
-    written = []
-    stages = (_spectrum, _profiles_and_maps, _cubes)
-    with progress_display("Computing", "parts", shown=True, total=len(stages)) as progress:
-        for stage in stages:
-            written += stage(model, solver, view, folder)
+    in_bands = Sky(pairs, view.bands[:, 0], BOTH_PROCESSES, view.bands[:, 1])
+    in_cubes = Sky(pairs, view.energy)
+    with progress_display("Computing", "parts", shown=True, total=3) as progress:
+        # A second core solves for the maps while the first computes and draws the spectrum.
+        pool = ThreadPoolExecutor(1)
+        solved = [pool.submit(getattr, sky, "halos") for sky in (in_bands, in_cubes)]
+        pool.shutdown(wait=False)
+        written = _spectrum(pairs, view, folder)
+        for stage, sky, done in zip(
+            (_profiles_and_maps, _cubes), (in_bands, in_cubes), solved, strict=True
+        ):
             progress.advance()
-    config = {"model": describe_model(model), "solver": describe_solver(solver)}
+            done.result()
+            written += stage(sky, view, folder)
+        progress.advance()
+    config = {"model": describe_model(model), "solver": describe_solver(pairs.solver)}
     write_json(
         folder / "halo.json", "halo", {"view": view._asdict(), **versions(), "config": config}
     )

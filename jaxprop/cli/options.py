@@ -66,6 +66,11 @@ model_options = _together(
     ),
     repeatable("--fix", metavar="NAME[=VALUE]", help="Hold a parameter."),
     solver_option,
+    click.option(
+        "--interpolate/--no-interpolate",
+        default=None,
+        help="Interpolate the flux in energy; by default only where that pays.",
+    ),
     click.option("--float32", is_flag=True, help="Single precision, the fast type on most GPUs."),
 )
 analysis_options = _together(

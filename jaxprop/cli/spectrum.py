@@ -42,9 +42,11 @@ def spectrum(
     from jaxprop.analysis.checks import unused_warnings
     from jaxprop.analysis.problem import is_nuisance
     from jaxprop.cli.flags import (
+        ONLY_AT_EARTH,
         announce_power,
         config_from,
         values_in,
+        warn_of_flags,
         warn_of_keys,
         warn_that_no_data_are_used,
     )
@@ -72,6 +74,7 @@ def spectrum(
     for message in unused_warnings(sorted(loaded.stated_values), unused):
         warn(message)
     if gamma:
+        warn_of_flags(flags, ["interpolate"], ONLY_AT_EARTH)
         if "solver" in unused:
             warn_of_keys(loaded, flags, ["solver"], WHOLE_HALO)
         label = "gamma-ray flux [GeV-1 cm-2 s-1]"

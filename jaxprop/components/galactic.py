@@ -110,7 +110,8 @@ class ComputedSecondaries(Component):
         self, average: Average, medium: Model, species: Sequence[str], solver: Solver
     ) -> dict[str, Array]:
         spectrum: Any = partial(self._both_species, medium)
-        if self.source_term is None:  # a user's may have any feature
+        # A user's source term may have any feature.
+        if self.source_term is None and solver.allows_interpolation:
             spectrum = partial(_interpolated, spectrum)
         return dict(zip(SPECIES, average(spectrum).T, strict=True))
 
@@ -236,8 +237,7 @@ class Disc(Component):
         self, average: Average, medium: Model, species: Sequence[str], solver: Solver
     ) -> dict[str, Array]:
         spectrum: Any = partial(self.flux, medium, species[0], solver=solver)
-        # Whoever asks for a finer solver wants more digits than an interpolation keeps.
-        if medium.spectrum.is_smooth and solver.refinement == 1:
+        if medium.spectrum.is_smooth and solver.allows_interpolation:
             spectrum = partial(_interpolated, partial(spectrum, solver=solver.coarsened()))
         return dict.fromkeys(species, average(spectrum))
 

@@ -85,11 +85,23 @@ class ModelTerm(Part):
         """
         raise NotImplementedError(f"{type(self).__name__} must define solve")
 
-    def evaluate(self, flux_model: FluxModel, detector: Detector) -> Any:
+    def shared_term(self, detector: Detector) -> "ModelTerm | None":
+        """A term that is solved first, and once for all terms of this pulsar that name its class.
+
+        Each of its fields then has the least value that any of them gives.
+        """
+        return None
+
+    def is_cheap(self, medium: Model) -> bool:
+        """Whether it takes far less time to run than to compile."""
+        return False
+
+    def evaluate(self, flux_model: FluxModel, detector: Detector, *shared: Any) -> Any:
+        """`shared` holds the value of the `shared_term`, if there is one; `solve` gets it too."""
         source: Any = flux_model.source
         if self.pulsar_index is not None:
             source = source.at_row(self.pulsar_index)
-        return self.solve(source, detector, flux_model.solver)
+        return self.solve(source, detector, flux_model.solver, *shared)
 
     def cost(self, flux_model: FluxModel) -> int:
         """Its `Solver.cost`. Unless a subclass knows better, that of a halo for each pulsar."""

@@ -31,7 +31,9 @@ _COST = 3  # of a flux with its gradient, over that of the flux
 class DipoleBins(EnergyBins):
     """Its pulsars have a "current" too: 3 D ∇Φ / c in each bin, shape (bins, 3)."""
 
-    def evaluate(self, flux_model: FluxModel, detector: Detector) -> dict[str, dict[str, Array]]:
+    def evaluate(
+        self, flux_model: FluxModel, detector: Detector, *_: Any
+    ) -> dict[str, dict[str, Array]]:
         of_one = partial(pulsar_average, partial(self.average, detector), flux_and_current)
         members, axes = of_each_pulsar(flux_model.source, partial(of_one, solver=flux_model.solver))
         pulsars = dict.fromkeys(SPECIES, jnp.sum(members[..., 0], axis=0))

@@ -57,7 +57,9 @@ class EnergyBins(ModelTerm):
             weights=padded(weights, 0),
         )
 
-    def evaluate(self, flux_model: FluxModel, detector: Detector) -> dict[str, dict[str, Array]]:
+    def evaluate(
+        self, flux_model: FluxModel, detector: Detector, *_: Any
+    ) -> dict[str, dict[str, Array]]:
         """The averaged flux of each component, by its name and then by species."""
         return {
             each.name: self.averages_of(each, flux_model, detector, each.species)

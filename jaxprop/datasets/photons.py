@@ -21,9 +21,9 @@ from jaxprop.observables.checks import (
     burst_photon_warnings,
     flux_lost_to_e_max,
 )
-from jaxprop.observables.emission import Process, process_for
-from jaxprop.observables.halo import make_halo
-from jaxprop.observables.photons import aperture_flux, fitted_angle, whole_halo_flux
+from jaxprop.observables.emission import INVERSE_COMPTON, Process, process_for
+from jaxprop.observables.halo import make_halo, solve_pairs
+from jaxprop.observables.photons import count_pairs, enclosed_flux, fitted_angle, whole_halo_flux
 from jaxprop.parameters.declaration import Number
 from jaxprop.parameters.part import setting
 from jaxprop.solvers.solver import Solver
@@ -55,6 +55,21 @@ def aperture_warnings(data: Any, below: float) -> list[str]:
     ]
 
 
+class PairDensity(ModelTerm):
+    lowest: Any  # GeV: of the pairs that are wanted
+
+    def solve(self, source: Model, detector: Detector, solver: Solver) -> Array:
+        return solve_pairs(source, solver, self.lowest)
+
+
+class PairNumber(ModelTerm):
+    def solve(self, source: Model, detector: Detector, solver: Solver) -> Array:
+        return count_pairs(source, solver)
+
+    def is_cheap(self, medium: Model) -> bool:
+        return medium.b_inner is None and not medium.losses.is_discrete
+
+
 class Photons(Dataset):
     """What all data on a halo share. `process` is the emission that their energies need."""
 
@@ -69,6 +84,20 @@ class Photons(Dataset):
     @property
     def uses_diffusion(self) -> bool:
         return True
+
+    def shared_term(self, detector: Detector) -> ModelTerm:
+        if not self.uses_diffusion:
+            return PairNumber(pulsar_index=self.pulsar_index)
+        lowest = self.process.min_pair_energy(detector.energy_scale * self.photon_energies)
+        return PairDensity(lowest, pulsar_index=self.pulsar_index)
+
+    def is_cheap(self, medium: Model) -> bool:
+        return medium.is_spherical or not self.uses_diffusion
+
+    @property
+    def photon_energies(self) -> Number:
+        """In GeV, as measured: those of its prediction, or where each band begins."""
+        return self.energy
 
     def unused_settings(self, medium: Model) -> dict[str, str]:
         reason = "it is for charged particles, and no data set holds them"
@@ -120,11 +149,12 @@ class GammaRayFlux(Photons):
     def input_warnings(self, source: Source) -> list[str]:
         return super().input_warnings(source) + aperture_warnings(self.data, _COMPACT_ABOVE)
 
-    def solve(self, source: Model, detector: Detector, solver: Solver) -> Array:
-        true, factor = detector.to_interstellar(self.energy)
+    def solve(self, source: Model, detector: Detector, solver: Solver, *shared: Array) -> Array:
+        (pairs,), (true, factor) = shared, detector.to_interstellar(self.energy)
         if self.aperture is None:
-            return factor * whole_halo_flux(source, true, self.process, solver)
-        return factor * aperture_flux(source, true, self.aperture, self.process, solver)
+            return factor * whole_halo_flux(source, pairs, true, self.process, solver)
+        halo = make_halo(source, pairs, true, process=self.process, solver=solver)
+        return factor * enclosed_flux(halo, self.aperture)
 
     def curve_grid(self) -> np.ndarray:
         return np.geomspace(self.e_low.min() / 1.5, 1.5 * self.e_high.max(), 40)
@@ -174,10 +204,16 @@ class SurfaceBrightness(Photons):
             "is_band": bool(fields["e_high"][0] > fields["e_low"][0]),
         }
 
-    def solve(self, source: Model, detector: Detector, solver: Solver) -> Array:
-        scale = detector.energy_scale
+    @property
+    def photon_energies(self) -> Number:
+        return self.e_low
+
+    def solve(self, source: Model, detector: Detector, solver: Solver, *shared: Array) -> Array:
+        (pairs,), scale = shared, detector.energy_scale
         up_to = scale * self.e_high[:1] if self.is_band else None
-        halo = make_halo(source, scale * self.e_low[:1], self.process, solver, up_to)
+        halo = make_halo(
+            source, pairs, scale * self.e_low[:1], up_to, process=self.process, solver=solver
+        )
         means = jnp.sum(halo.convolved(self.angles, self.psf)[0] * self.weights, axis=-1)
         return means if self.is_band else scale * means
 
@@ -200,8 +236,18 @@ class SurfaceBrightness(Photons):
 class DiffusionAngle(ModelTerm):
     energy: Any  # (1,), GeV
 
-    def solve(self, source: Model, detector: Detector, solver: Solver) -> Array:
-        return fitted_angle(source, detector.energy_scale * self.energy, solver)
+    def shared_term(self, detector: Detector) -> ModelTerm:
+        lowest = INVERSE_COMPTON.min_pair_energy(detector.energy_scale * self.energy)
+        return PairDensity(lowest, pulsar_index=self.pulsar_index)
+
+    def is_cheap(self, medium: Model) -> bool:
+        return medium.is_spherical
+
+    def solve(self, source: Model, detector: Detector, solver: Solver, *shared: Array) -> Array:
+        (pairs,), energy = shared, detector.energy_scale * self.energy
+        return fitted_angle(
+            make_halo(source, pairs, energy, process=INVERSE_COMPTON, solver=solver)
+        )
 
 
 class SummaryValues(Photons):

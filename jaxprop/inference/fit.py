@@ -18,7 +18,7 @@ from jaxprop.config.describe import describe_analysis, versions
 from jaxprop.errors import InputError, checked_count, no_effect, warn
 from jaxprop.inference.checkpoints import FitStore
 from jaxprop.inference.diagnostics import covariance_at, data_chi2, fit_warnings
-from jaxprop.inference.minimiser import Minimum, minimise
+from jaxprop.inference.minimiser import Minimum, minimise, prepare_optimizer
 from jaxprop.inference.profile import profile
 from jaxprop.inference.result import RESULT_FILES, FitResult
 from jaxprop.model.population import implied_values
@@ -184,6 +184,8 @@ def _descents(
     points = starting_points(likelihood, len(store.points))
     with progress_display("Fitting", "steps", shown=shown) as progress:
         monitor = _Monitor(store, progress)
+        likelihood.prepare()
+        prepare_optimizer(optimizer, len(likelihood.free))
         return run_in_threads([partial(descend, index) for index in range(len(points))], progress)
 
 

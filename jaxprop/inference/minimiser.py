@@ -139,6 +139,13 @@ def optimizer_step(
 _start, _step = HostFunction(optimizer_state, "least"), HostFunction(optimizer_step, "least")
 
 
+def prepare_optimizer(optimizer: Any, size: int) -> None:
+    """Start to compile `propose` in the background."""
+    optimizer, vector = optimizer or default_optimizer(), np.zeros(size)
+    state = _start.prepare(vector, optimizer=optimizer)
+    _step.prepare(state, vector, 0.0, vector, np.eye(size), optimizer=optimizer)
+
+
 # The trust radius, in radians.
 _FIRST_RADIUS, _MAX_RADIUS = 0.2, 0.6
 _MAX_BACKTRACKS = 6

@@ -504,6 +504,11 @@ def field_zones(model: Model) -> list[Model]:
     return [model.replace_fields({"b_field": field, "b_inner": None}) for field in fields]
 
 
+def for_earth(model: Model) -> Model:
+    """With a profile of D that is resolved best at Earth."""
+    return model.replace_fields({"diffusion": model.diffusion.for_earth()})
+
+
 def derived_parameters(model: Model) -> list[str]:
     """Those that follow from the position or from a proper motion. It cannot be traced."""
     names = [n for part in parts_of(model) for n, flag in derivation_flags(part).items() if flag]

@@ -1,7 +1,7 @@
 """`Population`: many pulsars that share one model."""
 
 import dataclasses
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any, Self
 
 import jax
@@ -29,6 +29,7 @@ from jaxprop.model.model import (
     preset,
     require_parameter,
 )
+from jaxprop.model.motion import AtRest
 from jaxprop.model.own_values import (
     Owners,
     as_owners,
@@ -53,6 +54,7 @@ from jaxprop.runtime.blocks import map_rows, rows_in_memory
 from jaxprop.runtime.text import printable
 
 _OF_PRESETS = ("distance", "age", "log10_energy", "ra", "dec")
+_OF_VELOCITY = ("transverse_velocity", "radial_velocity", *PROPER_MOTION)
 # The solver sizes its own blocks. This cost bounds the memory of the work around it.
 _COST_BESIDE_SOLVER = 100_000
 
@@ -77,6 +79,7 @@ class Population:
         derived: those of `owners` whose values follow from the astrometry.
         from_catalogue: whether a shared latitude or velocity is only for the pulsars that lack the
             astrometry.
+        resting: the indices of moving pulsars that are solved at rest; see `with_resting`.
 
     Returns:
         A pytree for `positron_flux`, `dipole`, `anisotropy` and `Analysis`.
@@ -96,6 +99,7 @@ class Population:
     measured: Owners = dataclasses.field(default=(), metadata={"static": True})
     derived: Owners = dataclasses.field(default=(), metadata={"static": True})
     from_catalogue: bool = dataclasses.field(default=False, metadata={"static": True})
+    resting: tuple[int, ...] = dataclasses.field(default=(), metadata={"static": True})
 
     @classmethod
     def of(
@@ -272,8 +276,19 @@ class Population:
 
     def each(self, function: Callable[[Model], Array]) -> Array:
         """`function` of every pulsar's model, by `jax.vmap`, with pulsars as the first axis."""
-        of_rows = jax.vmap(lambda row: function(self.at_row(row)))
-        return map_rows(of_rows, len(self.names), rows_in_memory(_COST_BESIDE_SOLVER))
+        block = rows_in_memory(_COST_BESIDE_SOLVER)
+
+        def of_group(rows: np.ndarray, changes: dict[str, Any]) -> Array:
+            of_rows = jax.vmap(lambda row: function(self.at_row(row).replace_fields(changes)))
+            return map_rows(lambda index: of_rows(jnp.asarray(rows)[index]), len(rows), block)
+
+        if not self.resting:
+            return map_rows(jax.vmap(lambda r: function(self.at_row(r))), len(self.names), block)
+        resting = np.array(self.resting)
+        moving = np.setdiff1d(np.arange(len(self.names)), resting)
+        groups = [of_group(resting, {"motion": AtRest()})]
+        groups += [of_group(moving, {})] if moving.size else []
+        return jnp.concatenate(groups)[np.argsort(np.append(resting, moving))]
 
     def parameters(self) -> dict[str, Number]:
         """The shared parameters that some pulsar uses, and the pulsars' own.
@@ -489,6 +504,21 @@ def stacked_model(source: Source) -> Model:
 def shared_model(source: Source) -> Model:
     """One model, or what a population's pulsars have in common."""
     return source.shared if isinstance(source, Population) else source
+
+
+def with_resting(source: Source, varied: Iterable[str] = ()) -> Source:
+    """A moving population, whose pulsars with no velocity then take the far quicker solver at rest.
+
+    The result is for one calculation, in which only the parameters in `varied` may change.
+    """
+    if not isinstance(source, Population) or not source.shared.motion.is_moving:
+        return source
+    if is_traced(source) or any(local_name(name) in _OF_VELOCITY for name in varied):
+        return source
+    motion: Any = source.stacked().motion
+    speed = np.abs(motion.transverse_velocity) + np.abs(motion.radial_velocity)
+    rows = np.flatnonzero(np.broadcast_to(speed, len(source.names)) == 0)
+    return dataclasses.replace(source, resting=tuple(rows.tolist()))
 
 
 def derived_of(source: Source) -> list[str]:

@@ -10,6 +10,7 @@ from collections.abc import Mapping
 from functools import cache
 from typing import TYPE_CHECKING, Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -166,16 +167,17 @@ def _loss_table() -> np.ndarray:
     return np.polyfit(x, np.log(loss_ratio(recoil.ravel())).reshape(recoil.shape), _DEGREE)
 
 
+@jax.jit
 def loss_suppression(energy: Array, thermal_energy: Number) -> Array:
     """The exact loss rate over that in the Thomson limit, for `energy` and kT in GeV."""
     low, high = _LOG_RECOIL_RANGE
     position = jnp.log(energy * (thermal_energy * (4 / ELECTRON_MASS**2))) - low
     inside = jnp.clip(position, 0, high - low - 1e-3)
     piece = jnp.floor(inside)
-    log_ratio = jnp.zeros_like(inside)
-    for row in _loss_table():
-        coefficient = jnp.asarray(row).at[piece.astype(jnp.int32)].get(mode="clip")
-        log_ratio = log_ratio * (inside - piece - 0.5) + coefficient
+    index, offset = piece.astype(jnp.int32), inside - piece - 0.5
+    log_ratio, *rest = (jnp.asarray(row).at[index].get(mode="clip") for row in _loss_table())
+    for coefficient in rest:
+        log_ratio = log_ratio * offset + coefficient
     # Beyond the table, the ratio is below 1e-13 and falls as the recoil squared.
     return jnp.exp(log_ratio - 2 * jnp.maximum(position - inside, 0))
 

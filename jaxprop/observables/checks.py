@@ -210,8 +210,7 @@ def burst_photon_warnings(model: Model, photon_energy: Number, process: Process)
     """A warning if photons are wanted at energies (GeV) that a burst's pairs no longer have."""
     if model.history.is_continuous or is_traced((model, photon_energy)):
         return []
-    with jax.ensure_compile_time_eval():  # the caller may be tracing something else
-        edge = max(float(_compiled_edge(zone)) for zone in field_zones(model))
+    edge = max(float(_compiled_edge(zone)) for zone in field_zones(model))
     highest = process.max_photon_energy(model, edge)
     if not np.any(np.asarray(photon_energy) > highest):
         return []
@@ -266,6 +265,5 @@ def flux_lost_to_e_max(model: Model, photon_energy: float, process: Process) -> 
     """What pairs above `e_max` would add at this energy (GeV), as a fraction of the flux."""
     if not model.history.is_continuous or is_traced(model):
         return 0.0  # those of a burst have long cooled
-    with jax.ensure_compile_time_eval():
-        model = field_zones(model)[0]  # such pairs cool before they get far
-        return float(_compiled_gain(model, np.array([photon_energy], float), process=process)) - 1
+    model = field_zones(model)[0]  # such pairs cool before they get far
+    return float(_compiled_gain(model, np.array([photon_energy], float), process=process)) - 1

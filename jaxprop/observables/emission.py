@@ -16,6 +16,7 @@ from jaxprop.constants import BOLTZMANN, CM_PER_PC, ELECTRON_MASS, SYNCHROTRON_B
 from jaxprop.model import radiation
 from jaxprop.model.model import Model, field_zones
 from jaxprop.numerics.quadrature import gauss_rule
+from jaxprop.parameters.declaration import Number
 from jaxprop.solvers.panels import Panel
 from jaxprop.solvers.solver import Solver
 
@@ -33,6 +34,28 @@ class Process(ABC):
     @abstractmethod
     def max_photon_energy(self, model: Model, pair_energy: float) -> float:
         """The photon energy above which the emission of such pairs is negligible."""
+
+    def min_pair_energy(self, photon_energy: Number) -> Number:
+        """The pair energy below which none of these photons are made."""
+        return 0 * photon_energy.min()
+
+
+PAIR_ENERGIES = 128  # about as many as `pair_energies` gives
+_KERNEL_VALUES = 50_000  # for each photon energy, over all panels, fields and quadratures
+
+
+def emission_cost(photon_energies: int) -> int:
+    """As `Solver.cost`, for `emission_matrix`."""
+    return _KERNEL_VALUES * photon_energies
+
+
+def pair_energies(model: Model, solver: Solver) -> Array:
+    """The nodes of all panels, GeV."""
+    nodes = (
+        jax.vmap(type(panel).energies)(panel) if jnp.ndim(panel.anchor) else panel.energies()
+        for panel in solver.pair_panels(model)
+    )
+    return jnp.concatenate([each.ravel() for each in nodes])
 
 
 def emission_matrix(
@@ -61,6 +84,9 @@ _KERNEL_E_FOLDS = 40.0  # e-folds of the synchrotron kernel's cutoff
 class _InverseCompton(Process):
     def max_photon_energy(self, model: Model, pair_energy: float) -> float:
         return pair_energy / 2
+
+    def min_pair_energy(self, photon_energy: Number) -> Number:
+        return photon_energy.min()
 
     def matrix(self, model: Model, panel: Panel, photon_energy: Array) -> Array:
         photon = photon_energy[:, None]

@@ -3,6 +3,7 @@
 import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
+from functools import partial
 from typing import Self
 
 import jax
@@ -16,13 +17,23 @@ from jaxprop.model.model import Model
 from jaxprop.numerics.linalg import product
 from jaxprop.numerics.quadrature import gauss_rule, lagrange_stencil
 from jaxprop.observables.checks import nan_unless
-from jaxprop.observables.emission import Process, emission_matrix
+from jaxprop.observables.emission import (
+    PAIR_ENERGIES,
+    Process,
+    emission_cost,
+    emission_matrix,
+    pair_energies,
+)
+from jaxprop.observables.particles import density_cost
 from jaxprop.parameters.declaration import ENERGY, Number
+from jaxprop.runtime.blocks import any_in_batch, equal_blocks
+from jaxprop.solvers.panels import STENCIL
 from jaxprop.solvers.solver import Solver
 
 _STEP = 0.03  # in asinh(r), so 3% of r except near the centre
 _ZONE_NODE = 180  # the node on r_star, where u has a kink
 _NODES = 480
+PSF_RINGS, APERTURE_RINGS, BAND_NODES = 32, 192, 8  # in the quadratures over each
 
 
 def radial_nodes(model: Model) -> Array:
@@ -59,7 +70,7 @@ def psf_rule(angle: Array, psf: Number) -> tuple[Array, Array]:
     The weights are those of the von Mises–Fisher kernel, a Gaussian on the sphere, at the point
     of each ring that is nearest.
     """
-    theta, (nodes, weights) = angle[..., None], gauss_rule(32)
+    theta, (nodes, weights) = angle[..., None], gauss_rule(PSF_RINGS)
     low, high = jnp.maximum(theta - 6 * psf, 0.0), jnp.minimum(theta + 6 * psf, math.pi)
     source = low + (high - low) * nodes
     nearest = jnp.exp(-2 * (jnp.sin((theta - source) / 2) / psf) ** 2)
@@ -87,7 +98,7 @@ class Halo(ABC):
 
     def enclosed(self, aperture: Number) -> Array:
         """The flux within `aperture` (radians), shape (energies,)."""
-        nodes, weights = gauss_rule(4, panels=48)
+        nodes, weights = gauss_rule(4, panels=APERTURE_RINGS // 4)
         # Logarithmic over five decades, since the halo may fill little of the cone.
         scale = aperture / math.sinh(12)
         theta = scale * np.sinh(12 * nodes)
@@ -95,6 +106,7 @@ class Halo(ABC):
         return jnp.sum(self.brightness(theta) * area, -1)
 
 
+@jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class SphericalHalo(Halo):
     """A spherical emissivity j(r), with u = r j held as Σ `gradient_jumps`[k] max(radii[k] − r, 0).
@@ -202,6 +214,7 @@ def _along_sightlines(model: Model, u: Array, away: Array, across: Array) -> Arr
     return jax.vmap(of_ring)(_rings())
 
 
+@jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class AxialHalo(Halo):
     """A halo that is symmetric only about an axis through the pulsar.
@@ -308,38 +321,90 @@ _MAX_ERROR = 1e-2  # of a moving pulsar's central brightness
 
 def band_rule(low: Array, high: Array) -> tuple[Array, Array]:
     """Energies and weights of dE for integrals from `low` to `high`, along a new last axis."""
-    nodes, weights = gauss_rule(8)
+    nodes, weights = gauss_rule(BAND_NODES)
     span = jnp.log(high / low)[..., None]
     energy = low[..., None] * jnp.exp(span * nodes)
     return energy, energy * jnp.where(span > 0, span, jnp.nan) * weights
 
 
+_PAIRS_AT_ONCE = 24
+
+
+def solve_pairs(model: Model, solver: Solver, lowest: Number = None) -> Array:
+    """The density at `pair_energies`, from which every halo of this pulsar follows.
+
+    Its shape is (energies, `radial_nodes`). For a moving pulsar it is (energies, 2, points of the
+    `axial_grid`), with the error estimate second. If only the pairs above `lowest` (GeV) are
+    wanted, the others may be 0.
+    """
+
+    def solve(energy: Array) -> Array:
+        if not model.motion.is_moving:
+            return solver.halo_density(model, energy, radial_nodes(model))
+        along, across = axial_grid(model)
+        return jnp.stack(solver.axial_density(model, energy, along.ravel(), across.ravel()), axis=1)
+
+    energy = pair_energies(model, solver)
+    if lowest is None or solver.solves_all_energies:
+        return solve(energy)
+    # An interpolation to `lowest` takes some nodes below it too.
+    falling = jnp.argsort(-lax.stop_gradient(energy))
+    wanted = STENCIL + jnp.sum(~(energy < lowest))
+    ranks = equal_blocks(len(energy), _PAIRS_AT_ONCE)
+    points = (2, axial_grid(model)[0].size) if model.motion.is_moving else (_NODES,)
+
+    def if_wanted(ranks: Array) -> Array:
+        nothing = partial(jnp.zeros, (len(ranks), *points), energy.dtype)
+        return lax.cond(
+            any_in_batch(ranks[0] < wanted), lambda: solve(energy[falling[ranks]]), nothing
+        )
+
+    return lax.map(if_wanted, ranks).reshape(-1, *points)[jnp.argsort(falling)]
+
+
+def halo_cost(model: Model, solver: Solver, energies: int, angles: int) -> int:
+    """As `Solver.cost`, for the brightness at this many photon energies and angles."""
+    cost = density_cost(model, solver, PAIR_ENERGIES, _NODES) + emission_cost(energies)
+    if model.is_spherical:
+        return cost + (_NODES + energies) * angles + 4 * _NODES * energies
+    sightlines = _RINGS * _AZIMUTHS * _SIGHTLINE_NODES
+    tables = _RINGS * _ANISOTROPIC_AZIMUTHS + _POLAR_ANGLES * _NODES + 4 * angles
+    return cost + 4 * (sightlines + energies * tables)
+
+
 def make_halo(
-    model: Model, energy: Array, process: Process, solver: Solver, up_to: Array | None = None
+    model: Model,
+    pairs: Array,
+    energy: Array,
+    up_to: Array | None = None,
+    *,
+    process: Process,
+    solver: Solver,
 ) -> Halo:
-    """The halo at each 1-D photon `energy`, or in each band from there to `up_to`."""
+    """The halo of `solve_pairs`, at each 1-D photon `energy`, or in bands from there to `up_to`."""
     if up_to is None:
-        pair_energy, matrix = emission_matrix(model, energy, process, solver)
+        _, matrix = emission_matrix(model, energy, process, solver)
     else:
         inside, weights = band_rule(energy, up_to)
-        pair_energy, matrix = emission_matrix(model, inside.ravel(), process, solver)
+        _, matrix = emission_matrix(model, inside.ravel(), process, solver)
         matrix = jnp.sum(
             matrix.reshape(len(matrix), *inside.shape, -1) * weights[..., None], axis=2
         )
     matrix *= nan_unless(ENERGY.contains(energy), model)[:, None]
     if model.motion.is_moving:
-        return _moving_halo(model, pair_energy, matrix[0], solver)
+        return _moving_halo(model, pairs, matrix[0])
     radii = radial_nodes(model)
-    emissivity = product(matrix, solver.halo_density(model, pair_energy, radii))
+    emissivity = product(matrix, pairs)
     if model.diffusion.is_anisotropic:
         return AxialHalo.anisotropic(model, emissivity, model.diffusion.anisotropy())
     return SphericalHalo.of(radii, emissivity, model.distance)
 
 
-def _moving_halo(model: Model, pair_energy: Array, matrix: Array, solver: Solver) -> Halo:
+def _moving_halo(model: Model, pairs: Array, matrix: Array) -> Halo:
     along, across = axial_grid(model)
-    estimate = solver.axial_density(model, pair_energy, along.ravel(), across.ravel())
-    emissivity, error = (product(matrix, part).reshape(-1, *along.shape) for part in estimate)
+    emissivity, error = (
+        product(matrix, part).reshape(-1, *along.shape) for part in jnp.swapaxes(pairs, 0, 1)
+    )
 
     def central_brightness(emissivity: Array) -> Array:
         """∫ j dr over all directions, up to a factor; the radii are logarithmically spaced."""

@@ -14,11 +14,12 @@ from jaxprop.constants import FLUX_PER_DENSITY, LIGHT_SPEED_PC_PER_YEAR
 from jaxprop.errors import InputError, warn
 from jaxprop.model.galaxy import Unbounded
 from jaxprop.model.model import Model
-from jaxprop.model.population import Population, Source, shared_model, summed
+from jaxprop.model.population import Population, Source, shared_model, summed, with_resting
 from jaxprop.numerics.quadrature import gauss_rule
 from jaxprop.observables import checks
 from jaxprop.parameters.declaration import ENERGY, Number, Range, is_traced
 from jaxprop.runtime.compilation import on_host, transformable
+from jaxprop.runtime.spectra import in_blocks
 from jaxprop.solvers.characteristics import Characteristics
 from jaxprop.solvers.select import refusal, select_solver
 from jaxprop.solvers.solver import DIPOLE, Estimate, Solver
@@ -26,6 +27,7 @@ from jaxprop.units import CHARGED_FLUX_UNIT
 
 _DIRECTIONS = 48  # in the mean over a sphere
 _MAX_ERROR = 1e-2
+_PROFILE_COST, _VALUES_PER_POINT = 3, 30
 
 
 def positron_flux(model: Source, energy: ArrayLike, *, solver: Solver | None = None) -> Array:
@@ -56,6 +58,7 @@ def positron_flux(model: Source, energy: ArrayLike, *, solver: Solver | None = N
     chosen = select_solver(solver, model, energy)
     if chosen.has_error_estimate and not is_traced((model, energy)):
         return _warned_of_edges(model, energy, _flux_estimate(model, energy, chosen))
+    model = with_resting(model)
     flux = _total_flux(model, energy, chosen)
     if (
         solver is None
@@ -148,9 +151,22 @@ def density(
     return checks.warn_if_unresolved(model, _axial_density(model, energy, radius, angle, solver))
 
 
+def density_cost(model: Model, solver: Solver, energies: int, points: int) -> int:
+    """As `Solver.cost`, for the density at this many energies and places."""
+    return _PROFILE_COST * solver.cost(model, energies) + _VALUES_PER_POINT * energies * points
+
+
 @transformable("solver")
 def _axial_density(
     model: Model, energy: Array, radius: Array, angle: Array | None, solver: Solver
+) -> Array:
+    points = radius.size * (_DIRECTIONS if angle is None else 1)
+    cost = density_cost(model, solver, energy.size, points)
+    return in_blocks(partial(_around_axis, solver), model, energy, radius, angle, cost=cost)
+
+
+def _around_axis(
+    solver: Solver, model: Model, energy: Array, radius: Array, angle: Array | None
 ) -> Array:
     theta: Number
     weights: Number
@@ -181,7 +197,8 @@ def _checked_density(values: Array, factor: Array, radius: Array) -> Array:
 def spherical_density(model: Model, energy: Array, radius: Array, solver: Solver) -> Array:
     """`density` of spherically symmetric pairs, for arguments that are already checked."""
     safe, factor = checks.below_e_max(model, energy.ravel())
-    values = solver.density(model, safe, radius.ravel())
+    cost = density_cost(model, solver, energy.size, radius.size)
+    values = in_blocks(solver.density, model, safe, radius.ravel(), cost=cost)
     return _checked_density(values, factor, radius).reshape(energy.shape + radius.shape)
 
 
@@ -228,7 +245,9 @@ def dipole(
     solver = select_solver(solver, model, energy, asked=[DIPOLE])
     for message in flux_edge_warnings(model, energy, solver):
         warn(message)
-    return checks.warn_if_unresolved(model, _dipole(model, energy, background, solver))
+    return checks.warn_if_unresolved(
+        model, _dipole(with_resting(model), energy, background, solver)
+    )
 
 
 def anisotropy(
@@ -340,8 +359,8 @@ class Ranking(NamedTuple):
 
 
 @transformable("solver")
-def _fluxes(population: Population, energy: Number, solver: Solver) -> Array:
-    return population.each(lambda model: pulsar_flux(model, energy, solver))
+def _fluxes(source: Source, energy: Number, solver: Solver) -> Array:
+    return of_each_pulsar(source, lambda model: pulsar_flux(model, energy, solver))[0]
 
 
 def rank(
@@ -349,11 +368,12 @@ def rank(
 ) -> Ranking:
     """With a `background` flux at these energies, the same solve gives the anisotropy."""
     solver = select_solver(solver, population, energy, asked=[] if background is None else [DIPOLE])
+    source = with_resting(population)
     if background is None:
-        flux, anisotropy = _fluxes(population, energy, solver), None
+        flux, anisotropy = _fluxes(source, energy, solver), None
     else:
         arrays = jnp.asarray(energy), jnp.asarray(background)
-        flux, anisotropy = fluxes_and_anisotropy(population, *arrays, solver)
+        flux, anisotropy = fluxes_and_anisotropy(source, *arrays, solver)
     flux, anisotropy = on_host((flux, anisotropy))
     weight = np.sum(flux * energy**3, axis=1)
     rows = np.argsort(-weight, kind="stable")

@@ -10,18 +10,37 @@ from jax.typing import ArrayLike
 
 from jaxprop.errors import InputError, no_effect, warn
 from jaxprop.model.model import Model
+from jaxprop.model.motion import AtRest
 from jaxprop.numerics.linalg import product
 from jaxprop.numerics.quadrature import gauss_rule
 from jaxprop.observables import checks
-from jaxprop.observables.emission import INVERSE_COMPTON, SYNCHROTRON, Process, emission_matrix
-from jaxprop.observables.halo import make_halo
+from jaxprop.observables.emission import (
+    INVERSE_COMPTON,
+    PAIR_ENERGIES,
+    SYNCHROTRON,
+    Process,
+    emission_cost,
+    emission_matrix,
+    pair_energies,
+)
+from jaxprop.observables.halo import (
+    APERTURE_RINGS,
+    BAND_NODES,
+    PSF_RINGS,
+    Halo,
+    halo_cost,
+    make_halo,
+    solve_pairs,
+)
 from jaxprop.parameters.declaration import ENERGY, Number, Range, is_traced
 from jaxprop.runtime.compilation import transformable
+from jaxprop.runtime.spectra import in_blocks
 from jaxprop.solvers.select import select_solver
 from jaxprop.solvers.solver import Solver
 
 _HAWC_CORE = 0.06
 _HAWC_FIELD = 10.0  # degrees
+_HAWC_RINGS = 48
 
 
 def gamma_flux(
@@ -105,16 +124,24 @@ def diffusion_angle(
     Returns:
         Degrees, with the shape of `photon_energy`; NaN where there is no halo, or no best fit.
     """
-    return fitted_angle(*checked_arguments(INVERSE_COMPTON, model, photon_energy, solver))
+    return _diffusion_angle(*checked_arguments(INVERSE_COMPTON, model, photon_energy, solver))
 
 
 @transformable("solver")
-def fitted_angle(model: Model, energy: Array, solver: Solver) -> Array:
-    nodes, weights = gauss_rule(48)
+def _diffusion_angle(model: Model, energy: Array, solver: Solver) -> Array:
+    def of_model(model: Model, energy: Array) -> Array:
+        pairs = solve_pairs(model, solver)
+        return fitted_angle(make_halo(model, pairs, energy, process=INVERSE_COMPTON, solver=solver))
+
+    cost = halo_cost(model, solver, energy.size, _HAWC_RINGS)
+    return in_blocks(of_model, model, energy.ravel(), cost=cost).reshape(energy.shape)
+
+
+def fitted_angle(halo: Halo) -> Array:
+    """`diffusion_angle` at each of the halo's energies."""
+    nodes, weights = gauss_rule(_HAWC_RINGS)
     theta, area = _HAWC_FIELD * nodes**2, nodes**3 * weights
-    profiles = make_halo(model, energy.ravel(), INVERSE_COMPTON, solver).brightness(
-        jnp.radians(theta)
-    )
+    profiles = halo.brightness(jnp.radians(theta))
 
     def fit(profile: Array) -> Array:
         profile = jnp.exp(jnp.log(profile + 1e-37) - lax.stop_gradient(jnp.log(profile[0])))
@@ -136,7 +163,7 @@ def fitted_angle(model: Model, energy: Array, solver: Solver) -> Array:
         log_angle, steps = lax.scan(newton, start, length=6)
         return jnp.exp(log_angle) * jnp.where(jnp.abs(steps[-1]) < 1e-3, 1.0, jnp.nan)
 
-    return jax.vmap(fit)(profiles).reshape(energy.shape)
+    return jax.vmap(fit)(profiles)
 
 
 def synchrotron_flux(
@@ -206,7 +233,7 @@ def checked_arguments(
     return model, energy, select_solver(solver, model, energy)
 
 
-def _angle(name: str, value: ArrayLike | None) -> Number:
+def checked_opening(name: str, value: ArrayLike | None) -> Number:
     if value is None:
         return None
     angle = checks.checked_array(name, value, OPENING_ANGLE)
@@ -234,16 +261,31 @@ def photon_flux(
     if aperture is None:
         if is_given and not solver.counts_pairs:
             warn(no_effect("solver", "the whole halo's flux does not depend on diffusion"))
-        return whole_halo_flux(model, energy, process, solver)
+        return _whole_flux(model, energy, process, solver)
     return checks.warn_if_unresolved(
-        model, aperture_flux(model, energy, _angle("aperture", aperture), process, solver)
+        model, _aperture_flux(model, energy, checked_opening("aperture", aperture), process, solver)
     )
 
 
+def count_pairs(model: Model, solver: Solver) -> Array:
+    """`Solver.total_pairs` at `pair_energies`, from which the whole halo's flux follows."""
+    return solver.total_pairs(model, pair_energies(model, solver))
+
+
 @transformable("process", "solver")
-def whole_halo_flux(model: Model, energy: Array, process: Process, solver: Solver) -> Array:
-    pair_energy, matrix = emission_matrix(model, energy.ravel(), process, solver)
-    pairs = solver.total_pairs(model, pair_energy)
+def _whole_flux(model: Model, energy: Array, process: Process, solver: Solver) -> Array:
+    def of_model(model: Model, energy: Array) -> Array:
+        return whole_halo_flux(model, count_pairs(model, solver), energy, process, solver)
+
+    cost = solver.cost(model.replace_fields({"motion": AtRest()}), PAIR_ENERGIES)
+    return in_blocks(of_model, model, energy, cost=cost + emission_cost(energy.size))
+
+
+def whole_halo_flux(
+    model: Model, pairs: Array, energy: Array, process: Process, solver: Solver
+) -> Array:
+    """`gamma_flux` with no aperture, for the `pairs` of `count_pairs`."""
+    _, matrix = emission_matrix(model, energy.ravel(), process, solver)
     if len(matrix) < len(pairs):
         pairs = jnp.sum(pairs, axis=0, keepdims=True)
     flux = sum(product(of_zone, in_zone) for of_zone, in_zone in zip(matrix, pairs, strict=True))
@@ -254,11 +296,29 @@ def whole_halo_flux(model: Model, energy: Array, process: Process, solver: Solve
 
 
 @transformable("process", "solver")
-def aperture_flux(
+def _aperture_flux(
     model: Model, energy: Array, aperture: Array, process: Process, solver: Solver
 ) -> Array:
-    halo = make_halo(model, energy.ravel(), process, solver)
-    return halo.enclosed(_radians(aperture, OPENING_ANGLE)).reshape(energy.shape)
+    def of_model(model: Model, energy: Array, aperture: Array) -> Array:
+        halo = make_halo(model, solve_pairs(model, solver), energy, process=process, solver=solver)
+        return enclosed_flux(halo, aperture)
+
+    cost = halo_cost(model, solver, energy.size, APERTURE_RINGS)
+    return in_blocks(of_model, model, energy.ravel(), aperture, cost=cost).reshape(energy.shape)
+
+
+def enclosed_flux(halo: Halo, aperture: Number) -> Array:
+    """At each of the halo's energies, within `aperture` degrees."""
+    return halo.enclosed(_radians(aperture, OPENING_ANGLE))
+
+
+def checked_band(energy: Number, up_to: ArrayLike | None) -> Number:
+    if up_to is None:
+        return None
+    up_to = checks.checked_array("up_to", up_to, ENERGY)
+    if not is_traced((energy, up_to)) and np.any(up_to <= energy):
+        raise InputError("up_to must be above photon_energy")
+    return up_to
 
 
 def photon_brightness(
@@ -273,16 +333,13 @@ def photon_brightness(
 ) -> Array:
     """`surface_brightness`, for any process."""
     model, energy, solver = checked_arguments(process, model, photon_energy, solver)
-    if up_to is not None:
-        up_to = checks.checked_array("up_to", up_to, ENERGY)
-        if not is_traced((energy, up_to)) and np.any(up_to <= energy):
-            raise InputError("up_to must be above photon_energy")
+    up_to = checked_band(energy, up_to)
     angle = checks.checked_array("angle", angle, checks.ANGLE)
     if position_angle is not None:
         position_angle = checks.checked_array("position_angle", position_angle, POSITION_ANGLE)
         angle, position_angle = checks.broadcast(angle=angle, position_angle=position_angle)
     values = _brightness(
-        model, energy, angle, position_angle, up_to, _angle("psf", psf), process, solver
+        model, energy, angle, position_angle, up_to, checked_opening("psf", psf), process, solver
     )
     return checks.warn_if_unresolved(model, values)
 
@@ -301,7 +358,23 @@ def _brightness(
     if up_to is not None:
         energy, up_to = jnp.broadcast_arrays(energy, up_to)
         up_to = up_to.ravel()
-    halo = make_halo(model, energy.ravel(), process, solver, up_to)
+
+    def of_model(model: Model, energy: Array, up_to: Number, *view: Number) -> Array:
+        pairs = solve_pairs(model, solver)
+        halo = make_halo(model, pairs, energy, up_to, process=process, solver=solver)
+        return brightness_of(model, halo, *view)
+
+    energies = energy.size * (1 if up_to is None else BAND_NODES)
+    cost = halo_cost(model, solver, energies, angle.size * (1 if psf is None else PSF_RINGS))
+    view = angle, position_angle, psf
+    values = in_blocks(of_model, model, energy.ravel(), up_to, *view, cost=cost)
+    return values.reshape(energy.shape + angle.shape)
+
+
+def brightness_of(
+    model: Model, halo: Halo, angle: Array, position_angle: Number, psf: Number
+) -> Array:
+    """`surface_brightness` at each of the halo's energies. Angles are in degrees."""
     theta = _radians(angle, checks.ANGLE)
     width = None if psf is None else _radians(psf, OPENING_ANGLE)
     if position_angle is None:
@@ -310,4 +383,4 @@ def _brightness(
         values = halo.towards(theta, jnp.radians(position_angle), width)
     if psf is None and model.history.is_continuous:
         values += jnp.where((angle == 0) & (values > 0), jnp.inf, 0.0)
-    return values.reshape(energy.shape + angle.shape)
+    return values

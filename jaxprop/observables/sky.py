@@ -3,13 +3,20 @@
 Offsets are in degrees towards east and north.
 """
 
-from typing import Any, NamedTuple, Self
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from jaxprop.model.model import Model
+from jaxprop.observables import checks, photons
 from jaxprop.observables.emission import INVERSE_COMPTON, Process
-from jaxprop.observables.photons import photon_brightness
+from jaxprop.observables.halo import Halo, make_halo, solve_pairs
+from jaxprop.runtime.blocks import equal_blocks
+from jaxprop.runtime.compilation import HostFunction
+from jaxprop.solvers.select import select_solver
+from jaxprop.solvers.solver import Solver
 
 _RINGS = 300
 _POSITION_ANGLES = 720  # around a ring of a halo that is not circular
@@ -22,28 +29,6 @@ class SkyTable(NamedTuple):
 
     angle: np.ndarray  # (rings,), degrees
     planes: np.ndarray  # (energies, rings, position angles from 0 to 360°)
-
-    @classmethod
-    def of(
-        cls,
-        model: Model,
-        energy: Any,
-        nearest: float,
-        farthest: float,
-        process: Process = INVERSE_COMPTON,
-        **options: Any,
-    ) -> Self:
-        """For 1-D photon `energy`. `options` are those of `surface_brightness`."""
-        angle = np.geomspace(nearest, min(farthest, 180), _RINGS)
-        azimuths = np.linspace(0, 360, 2 if model.is_spherical else _POSITION_ANGLES + 1)
-        up_to, blocks = options.pop("up_to", None), []
-        for rows in _equal_blocks(len(energy)):
-            options |= {} if up_to is None else {"up_to": up_to[rows]}
-            block = photon_brightness(
-                process, model, energy[rows], angle[:, None], azimuths, **options
-            )
-            blocks.append(np.asarray(block, float))
-        return cls(angle, np.concatenate(blocks)[: len(energy)])
 
     def at(self, angle: np.ndarray, position_angle: np.ndarray, plane: Any = slice(None)) -> Any:
         """Both in degrees. `plane` may give each place its own energy, by its index."""
@@ -60,10 +45,100 @@ class SkyTable(NamedTuple):
         )
 
 
-def _equal_blocks(size: int) -> np.ndarray:
-    """Indices, in blocks that bound the memory and share a compilation. The last one repeats."""
-    count = -(-size // _ENERGIES_AT_ONCE)
-    return np.minimum(np.arange(count * -(-size // count)), size - 1).reshape(count, -1)
+def _compiled(function: Callable[..., Any]) -> dict[bool, HostFunction]:
+    """By whether it takes far less time to run than to compile."""
+    return {True: HostFunction(function, "least"), False: HostFunction(function, "moderate")}
+
+
+_solve_pairs, _make_halo = HostFunction(solve_pairs, "moderate"), _compiled(make_halo)
+_count_pairs, _whole_flux = (
+    _compiled(photons.count_pairs),
+    HostFunction(photons.whole_halo_flux, "least"),
+)
+_enclosed_flux = HostFunction(photons.enclosed_flux, "moderate")
+_brightness = HostFunction(photons.brightness_of, "moderate")
+
+
+class Pairs:
+    """One pulsar's pairs. They are solved when first needed, and once for all of its photons."""
+
+    def __init__(self, model: Model, solver: Solver | None = None, energy: Any = ()) -> None:
+        """The solver's grid, if it has one, is extended down to `energy` (GeV)."""
+        self.model = checks.checked_source(model)
+        self.solver = select_solver(solver, model, energy)
+
+    @cached_property
+    def density(self) -> Any:
+        return _solve_pairs(self.model, solver=self.solver)
+
+    @cached_property
+    def number(self) -> Any:
+        return _count_pairs[not self.solver.counts_pairs](self.model, solver=self.solver)
+
+    def whole_flux(self, energy: np.ndarray, process: Process) -> np.ndarray:
+        """As `gamma_flux` with no aperture."""
+        photons.checked_arguments(process, self.model, energy, None, uses_diffusion=False)
+        flux = _whole_flux(self.model, self.number, energy, process=process, solver=self.solver)
+        return np.asarray(flux, float)
+
+
+class Sky:
+    """The light of `Pairs` at each 1-D photon `energy` (GeV), or in bands from there to `up_to`.
+
+    Angles are in degrees. Each result has the energies as its first axis.
+    """
+
+    def __init__(
+        self, pairs: Pairs, energy: Any, process: Process = INVERSE_COMPTON, up_to: Any = None
+    ) -> None:
+        self.pairs, self.model, self.process = pairs, pairs.model, process
+        _, self.energy, _ = photons.checked_arguments(process, self.model, energy, None)
+        self.up_to = photons.checked_band(self.energy, up_to)
+
+    @cached_property
+    def halos(self) -> list[Halo]:
+        """In blocks of energies, which bound the memory and share a compilation."""
+        static = {"process": self.process, "solver": self.pairs.solver}
+        return [
+            _make_halo[self.model.is_spherical](
+                self.model,
+                self.pairs.density,
+                self.energy[rows],
+                None if self.up_to is None else self.up_to[rows],
+                **static,
+            )
+            for rows in equal_blocks(len(self.energy), _ENERGIES_AT_ONCE)
+        ]
+
+    def _joined(self, blocks: list[Any]) -> np.ndarray:
+        values = np.concatenate(blocks, dtype=float)[: len(self.energy)]
+        return np.asarray(checks.warn_if_unresolved(self.model, values))  # type: ignore[arg-type]
+
+    def flux(self, aperture: float) -> np.ndarray:
+        return self._joined([_enclosed_flux(halo, float(aperture)) for halo in self.halos])
+
+    def brightness(self, angle: np.ndarray, position_angle: Any, psf: Any) -> np.ndarray:
+        """As `surface_brightness`; `position_angle` is None, or has the shape of `angle`."""
+        view = angle, position_angle, photons.checked_opening("psf", psf)
+        return self._joined([_brightness(self.model, halo, *view) for halo in self.halos])
+
+    def table(self, nearest: float, farthest: float, psf: Any = None) -> SkyTable:
+        angle = np.geomspace(nearest, min(farthest, 180), _RINGS)
+        azimuths = np.linspace(0, 360, 2 if self.model.is_spherical else _POSITION_ANGLES + 1)
+        rings, around = np.broadcast_arrays(angle[:, None], azimuths)
+        return SkyTable(angle, self.brightness(rings, around, psf))
+
+    def map(self, side: int, pixel: float, psf: Any = None) -> np.ndarray:
+        """Each pixel's mean brightness, shape (energies, side, side).
+
+        As in FITS, rows run towards north and columns towards west.
+        """
+        table, samples = self.table(pixel / 20, side * pixel, psf), pixel_offsets(side, pixel)
+        cube = np.zeros((len(table.planes), side, side))
+        for west, north in samples:
+            angle = np.degrees(2 * np.arcsin(np.radians(np.hypot(west, north)) / 2))
+            cube += table.at(angle, np.degrees(np.arctan2(-west, north)))
+        return cube / len(samples)
 
 
 def pixel_offsets(side: int, pixel: float) -> list[tuple[np.ndarray, np.ndarray]]:
@@ -71,21 +146,6 @@ def pixel_offsets(side: int, pixel: float) -> list[tuple[np.ndarray, np.ndarray]
     centres = (np.arange(side) - (side - 1) / 2) * pixel
     shifts = (np.arange(_SUBPIXELS) - (_SUBPIXELS - 1) / 2) / _SUBPIXELS * pixel
     return [(centres + dx, centres[:, None] + dy) for dx in shifts for dy in shifts]
-
-
-def sky_map(model: Model, energy: Any, side: int, pixel: float, **options: Any) -> np.ndarray:
-    """Each pixel's mean brightness, shape (energies, side, side), for 1-D photon `energy`.
-
-    As in FITS, rows run towards north and columns towards west. `options` are those of
-    `SkyTable.of`.
-    """
-    table = SkyTable.of(model, energy, pixel / 20, side * pixel, **options)
-    samples = pixel_offsets(side, pixel)
-    cube = np.zeros((len(table.planes), side, side))
-    for west, north in samples:
-        angle = np.degrees(2 * np.arcsin(np.radians(np.hypot(west, north)) / 2))
-        cube += table.at(angle, np.degrees(np.arctan2(-west, north)))
-    return cube / len(samples)
 
 
 def _between(position: np.ndarray, intervals: int) -> tuple[np.ndarray, np.ndarray]:

@@ -16,7 +16,7 @@ from jaxprop.errors import InputError
 from jaxprop.model.model import Model
 from jaxprop.observables.checks import unresolved_reason
 from jaxprop.observables.emission import process_for
-from jaxprop.observables.sky import sky_map, sky_track
+from jaxprop.observables.sky import Pairs, Sky, sky_track
 from jaxprop.parameters.declaration import ENERGY, Range
 from jaxprop.plots import style
 from jaxprop.plots.style import COLOURS
@@ -102,8 +102,9 @@ def plot_sky(
         up_to = np.ravel(ENERGY.checked("up_to", up_to))
         if up_to.shape != energy.shape:
             raise InputError("up_to needs one value for each photon_energy")
-    options: dict[str, Any] = {"up_to": up_to, "psf": psf, "solver": solver}
-    maps = sky_map(model, energy, _SIDE, width / _SIDE, process=process_for(energy), **options)
+    maps = Sky(Pairs(model, solver, energy), energy, process_for(energy), up_to).map(
+        _SIDE, width / _SIDE, psf
+    )
     if not np.all(maps.max(axis=(1, 2)) > 0):
         reason = unresolved_reason(model) if np.isnan(maps).any() else "No pairs make such photons."
         raise InputError(f"there is no map at some of these energies. {reason}")
@@ -111,7 +112,7 @@ def plot_sky(
 
 
 def sky_figure(model: Model, maps: np.ndarray, energy: Any, up_to: Any, width: float) -> Figure:
-    """`plot_sky`, for the maps that `sky_map` gave."""
+    """`plot_sky`, for the maps that `Sky.map` gave."""
     columns = 2 if len(energy) == 4 else min(len(energy), 3)
     rows = -(-len(energy) // columns)
     figure = style.new_figure(4.4 * columns, 3.7 * rows)
@@ -127,7 +128,7 @@ def sky_figure(model: Model, maps: np.ndarray, energy: Any, up_to: Any, width: f
 
 
 def draw_sky(axes: Axes, model: Model, image: np.ndarray, width: float) -> AxesImage:
-    """One of `sky_map`'s images, with contours at a half, a tenth and a hundredth of its peak."""
+    """One image of `Sky.map`, with contours at a half, a tenth and a hundredth of its peak."""
     peak, half = image.max(), width / 2
     extent = (half, -half, -half, half)
     norm = LogNorm(peak / _CONTRAST, peak, clip=True)

@@ -4,12 +4,13 @@ The size of a piece of work is its `Solver.cost`.
 """
 
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import cache, partial
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxprop.errors import InputError
@@ -57,14 +58,20 @@ def rows_in_memory(cost: float) -> int:
     return max(1, int(_MEMORY_FRACTION * device_memory() // row_bytes))
 
 
+def equal_blocks(size: int, most: int, xp: Any = np) -> Any:
+    """The indices 0 to `size` − 1, in rows of at most `most`, as an array of the module `xp`.
+
+    Repeating the last index fills the last row, which spares compiling for a shorter one.
+    """
+    count = -(-size // most)
+    return xp.minimum(xp.arange(count * -(-size // count)), size - 1).reshape(count, -1)
+
+
 def map_rows(function: Callable[[Array], Any], size: int, block: int) -> Any:
     """`function` of the indices 0 to `size` − 1, taken at most `block` at a time."""
     if size <= block:
         return function(jnp.arange(size))
-    blocks = -(-size // block)
-    block = -(-size // blocks)
-    # Repeating the last index fills the last block, which spares compiling a shorter one.
-    rows = jnp.minimum(jnp.arange(blocks * block), size - 1).reshape(blocks, block)
+    rows = equal_blocks(size, block, jnp)
 
     def joined(results: Array) -> Array:
         return results.reshape(rows.size, *results.shape[2:])[:size]
@@ -151,5 +158,43 @@ class Implementation(NamedTuple):
     cost: int
 
 
-def by_platform(on_cpu: Implementation, default: Implementation, *arrays: Array) -> Array:
-    return lax.platform_dependent(*arrays, cpu=on_cpu.function, default=default.function)
+class Implementations(NamedTuple):
+    """A result by default, and by any ways that suit a CPU better."""
+
+    default: Implementation
+    on_cpu: Implementation | None = None
+    in_cpu_batch: Implementation | None = None  # under a `vmap`
+
+    def in_plain_jax(self, *arrays: Array) -> Array:
+        """The result, with no blocks."""
+        if self.on_cpu is None and self.in_cpu_batch is None:
+            return self.default.function(*arrays)
+        alone = self.on_cpu or self.default
+
+        def on_cpu(*arrays: Array) -> Array:
+            if self.in_cpu_batch is None:
+                return alone.function(*arrays)
+            is_batched = _is_batched(lax.stop_gradient(arrays))
+            return lax.cond(is_batched, self.in_cpu_batch.function, alone.function, *arrays)
+
+        return lax.platform_dependent(*arrays, cpu=on_cpu, default=self.default.function)
+
+
+@jax.custom_batching.custom_vmap
+def _is_batched(arrays: Any) -> Array:
+    return jnp.array(False)
+
+
+_is_batched.def_vmap(lambda *_: (jnp.array(True), False))
+
+
+def of_some_arguments(
+    function: Callable[..., Any], arrays: Sequence[Any], positions: Sequence[int]
+) -> Callable[..., Any]:
+    """`function` of the arguments at `positions`, with the others taken from `arrays`."""
+
+    def of_some(*some: Array) -> Any:
+        given = dict(zip(positions, some, strict=True))
+        return function(*(given.get(i, array) for i, array in enumerate(arrays)))
+
+    return of_some

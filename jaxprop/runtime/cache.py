@@ -136,7 +136,9 @@ def _encoded(result: Any) -> list[Any]:
         return ["dict", {key: _encoded(item) for key, item in result.items()}]
     if type(result) in (tuple, list):
         return [type(result).__name__, list(map(_encoded, result))]
-    return ["array", [result.shape, result.dtype.name]]
+    if dataclasses.is_dataclass(result):
+        return ["class", [type(result).__module__, type(result).__name__, _encoded(vars(result))]]
+    return ["none", None] if result is None else ["array", [result.shape, result.dtype.name]]
 
 
 def _zeros(layout: list[Any]) -> Any:
@@ -144,6 +146,10 @@ def _zeros(layout: list[Any]) -> Any:
     kind, content = layout
     if kind == "dict":
         return {key: _zeros(item) for key, item in content.items()}
+    if kind == "class":
+        return getattr(sys.modules[content[0]], content[1])(**_zeros(content[2]))
+    if kind == "none":
+        return None
     if kind == "array":
         return np.zeros(*content)
     return (tuple if kind == "tuple" else list)(map(_zeros, content))

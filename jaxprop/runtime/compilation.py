@@ -1,12 +1,13 @@
 """Two kinds of `jax.jit`: for functions that the host calls, and for those that a user transforms.
 
-A fit spends far more time tracing and compiling than running. So the first kind is compiled with
-less optimisation, and a command keeps its traces for the next run.
+Most work spends far more time tracing and compiling than running. So both kinds are compiled with
+less optimisation where JAX allows that, and a command keeps the first kind's traces.
 """
 
 import inspect
 import threading
 from collections.abc import Callable
+from concurrent.futures import Future, ThreadPoolExecutor
 from functools import cache, partial, wraps
 from typing import Any, Literal, TypeVar, cast
 
@@ -18,21 +19,19 @@ from jaxprop.runtime.cache import TRACES
 from jaxprop.runtime.spectra import is_plain_jax_requested, working_primitive
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
-Effort = Literal["least", "moderate", "full"]
-_OLD_EMITTERS = ("xla_cpu_use_fusion_emitters", False)  # a third less time to compile
+Effort = Literal["least", "moderate"]
+_OLD_EMITTERS = ("xla_cpu_use_fusion_emitters", False)  # half the time to compile, and as quick
 _OPTIONS: dict[Effort, list[tuple[str, Any]]] = {
     "least": [_OLD_EMITTERS, ("xla_backend_optimization_level", 0)],
     "moderate": [_OLD_EMITTERS, ("xla_backend_optimization_level", 2)],
-    "full": [],
 }
 
 
-@cache
-def _compiler_options(effort: Effort) -> dict[str, Any]:
+def _compiler_options(effort: Effort) -> tuple[tuple[str, Any], ...]:
     """Those of the effort's options that this version of XLA knows. They are for a CPU."""
-    if jax.default_backend() != "cpu":
-        return {}
-    return dict(option for option in _OPTIONS[effort] if _is_known(*option))
+    if jax.default_backend() != "cpu" or jax.config.read("jax_disable_most_optimizations"):
+        return ()
+    return tuple(option for option in _OPTIONS[effort] if _is_known(*option))
 
 
 @cache
@@ -59,20 +58,32 @@ def transformable(*static_names: str) -> Callable[[_Function], _Function]:
     """`jax.jit` that also works under a caller's sharding and rule of rank promotion."""
 
     def decorate(function: _Function) -> _Function:
-        compiled = broadcasting(jax.jit(function, static_argnames=static_names))
+        @cache
+        def compiled(options: tuple[tuple[str, Any], ...] = ()) -> Callable[..., Any]:
+            settings: Any = {"static_argnames": static_names, "compiler_options": dict(options)}
+            return broadcasting(jax.jit(function, **settings))
 
         @wraps(function)
         def call(*arguments: Any, **options: Any) -> Any:
-            isolation = _isolation_for(jax.tree.leaves((arguments, options)))
+            leaves = jax.tree.leaves((arguments, options))
+            isolation = _isolation_for(leaves)
             if isolation is None:
-                return compiled(*arguments, **options)
+                # Only the outermost `jit` may have compiler options.
+                of_compiler = () if _is_tracing(leaves) else _compiler_options("moderate")
+                return compiled(of_compiler)(*arguments, **options)
             given = inspect.signature(function).bind(*arguments, **options).arguments
             static = {name: given.pop(name) for name in static_names}
-            return isolation.isolated_call(partial(compiled, **static), given)
+            return isolation.isolated_call(partial(compiled(), **static), given)
 
         return cast(_Function, call)
 
     return decorate
+
+
+def _is_tracing(leaves: list[Any]) -> bool:
+    """Under `jit`, even an operation on constants gives a tracer."""
+    is_tracer = (isinstance(leaf, jax.core.Tracer) for leaf in leaves)
+    return any(is_tracer) or isinstance(jax.device_put(np.False_), jax.core.Tracer)
 
 
 def _isolation_for(leaves: list[Any]) -> Any:
@@ -87,27 +98,42 @@ def _isolation_for(leaves: list[Any]) -> Any:
     return isolation if isolation and (is_strict or isolation.is_sharded(arrays)) else None
 
 
+# XLA compiles without the GIL, so Python can trace the next function meanwhile.
+_COMPILERS = ThreadPoolExecutor(2, "jaxprop-compiler")
+
+
 class HostFunction:
     """A compiled function of pytrees, whose keyword arguments are static. It cannot be traced."""
 
     def __init__(self, function: Callable[..., Any], effort: Effort) -> None:
         self.function, self.effort = function, effort
-        self._compiled: dict[Any, Callable[..., Any]] = {}
+        self._programs: dict[Any, tuple[Future, Any]] = {}  # each with its result's types
         self._lock = threading.Lock()
 
-    @broadcasting
     def __call__(self, *arguments: Any, **static: Any) -> Any:
+        leaves, compiled, _ = self._program(arguments, static)
+        return compiled.result()(*leaves)
+
+    def prepare(self, *arguments: Any, **static: Any) -> Any:
+        """Start to compile such a call in the background. The result has zeros for its values."""
+        _, _, types = self._program(arguments, static)
+        return jax.tree.map(lambda each: np.zeros(each.shape, each.dtype), types)
+
+    @broadcasting
+    def _program(self, arguments: Any, static: dict[str, Any]) -> tuple[list[Any], Future, Any]:
         leaves, structure = jax.tree.flatten(arguments)
         # A Python number is weakly typed, and would compile apart from an array.
         leaves = [leaf if isinstance(leaf, jax.Array) else np.asarray(leaf) for leaf in leaves]
-        types = tuple((leaf.shape, leaf.dtype.kind) for leaf in leaves)
-        key = (structure, types, tuple(static.items()), jnp.result_type(float))
+        types = tuple((leaf.shape, jax.dtypes.canonicalize_dtype(leaf.dtype)) for leaf in leaves)
+        options = _compiler_options(self.effort)
+        key = (structure, types, tuple(static.items()), jnp.result_type(float), options)
         with self._lock:
-            if key not in self._compiled:
+            if key not in self._programs:
                 of_leaves = TRACES.traced(self.function, structure, leaves, static)
-                options = _compiler_options(self.effort)
-                self._compiled[key] = jax.jit(of_leaves, compiler_options=options)
-        return self._compiled[key](*leaves)
+                lowered = jax.jit(of_leaves).lower(*(jax.ShapeDtypeStruct(*t) for t in types))
+                compiled = _COMPILERS.submit(lowered.compile, dict(options) or None)
+                self._programs[key] = compiled, lowered.out_info
+        return leaves, *self._programs[key]
 
 
 def on_host(tree: Any) -> Any:

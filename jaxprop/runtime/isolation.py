@@ -20,6 +20,8 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 from jax.sharding import AbstractMesh, NamedSharding, PartitionSpec
 
+from jaxprop.runtime.blocks import of_some_arguments
+
 Flat = Callable[..., Sequence[Array]]
 # JAX 0.7.0 has not made it public yet.
 _HOME = (
@@ -136,22 +138,14 @@ def _batch(arrays: Any, dims: Any, *, function: Flat, shapes: Any) -> tuple[Any,
     return batched(*moved), [0] * len(shapes)
 
 
-def _of_some(function: Flat, arrays: Sequence[Any], positions: Sequence[int]) -> Flat:
-    """`function` of the arguments at `positions`, with the others taken from `arrays`."""
-
-    def of_some(*some: Array) -> Sequence[Array]:
-        given = dict(zip(positions, some, strict=True))
-        return function(*(given.get(i, array) for i, array in enumerate(arrays)))
-
-    return of_some
-
-
 def _differentiate(primals: Any, tangents: Any, *, function: Flat, shapes: Any) -> Any:
     varied, count = [i for i, t in enumerate(tangents) if type(t) is not ad.Zero], len(primals)
 
     def derivative(*arrays: Array) -> Sequence[Array]:
         point = tuple(arrays[i] for i in varied)
-        return jax.jvp(_of_some(function, arrays[:count], varied), point, arrays[count:])[1]
+        return jax.jvp(of_some_arguments(function, arrays[:count], varied), point, arrays[count:])[
+            1
+        ]
 
     values = _primitive.bind(*primals, function=function, shapes=shapes)
     return values, isolated(derivative, *primals, *(tangents[i] for i in varied))
@@ -164,7 +158,9 @@ def _transpose(cotangents: Any, *arguments: Any, function: Flat, shapes: Any) ->
 
     def transposed(*arrays: Array) -> Sequence[Array]:
         values = dict(zip(known, arrays, strict=False))
-        of_linear = _of_some(function, [values.get(i) for i in range(len(arguments))], linear)
+        of_linear = of_some_arguments(
+            function, [values.get(i) for i in range(len(arguments))], linear
+        )
         return list(jax.linear_transpose(of_linear, *types)(list(arrays[len(known) :])))
 
     given = [arguments[i] for i in known] + list(map(ad.instantiate_zeros, cotangents))

@@ -1,4 +1,4 @@
-"""Runs a spectrum through jaxprop's JAX primitive, or through plain JAX where that fails.
+"""Runs a spectrum or a halo through jaxprop's JAX primitive, or through plain JAX where that fails.
 
 Both give the same numbers. The primitive also runs a `vmap` in blocks, which bounds its memory.
 """
@@ -15,7 +15,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxprop.errors import require_name, warn
-from jaxprop.runtime.blocks import Implementation, by_platform
+from jaxprop.runtime.blocks import Implementation, Implementations
 
 PLAIN_VARIABLE = "JAXPROP_PLAIN_JAX"
 _WITHOUT = {
@@ -31,11 +31,13 @@ def spectrum_in_blocks(
     *,
     cost: int,
     on_cpu: Implementation | None = None,
+    in_cpu_batch: Implementation | None = None,
     has_adjoint: bool = False,
 ) -> Array:
     """`function(model, energy)`, whose derivative at one energy must not depend on the others.
 
-    `cost` is its `Solver.cost`. `on_cpu` is a way to the same result that suits a CPU better.
+    `cost` is its `Solver.cost`. `on_cpu` is a way to the same result that suits a CPU better,
+    and `in_cpu_batch` one that does so under a `vmap`.
     `has_adjoint` says that further derivatives cost little.
     """
     leaves, structure = jax.tree.flatten(model)
@@ -44,11 +46,18 @@ def spectrum_in_blocks(
         return function(jax.tree.unflatten(structure, leaves), energy)
 
     arrays = [jnp.asarray(array) for array in (energy, *leaves)]
-    default = Implementation(partial(flat, function), cost)
-    on_cpu = on_cpu and Implementation(partial(flat, on_cpu.function), on_cpu.cost)
+    given = Implementation(function, cost), on_cpu, in_cpu_batch
+    ways = Implementations(*(w and w._replace(function=partial(flat, w.function)) for w in given))  # type: ignore[arg-type]
     if not is_plain_jax_requested() and (primitive := working_primitive()):
-        return primitive.bind(on_cpu, default, has_adjoint, *arrays)
-    return by_platform(on_cpu, default, *arrays) if on_cpu else default.function(*arrays)
+        return primitive.bind(ways, has_adjoint, *arrays)
+    return ways.in_plain_jax(*arrays)
+
+
+def in_blocks(function: Callable[..., Array], *arguments: Any, cost: int) -> Array:
+    """`function(*arguments)`, for pytrees on which it may depend in any way."""
+    return spectrum_in_blocks(
+        lambda given, _: function(*given), arguments, jnp.zeros(()), cost=cost
+    )
 
 
 def is_plain_jax_requested() -> bool:

@@ -5,19 +5,20 @@ from dataclasses import dataclass, replace
 from functools import partial
 from typing import Self
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from jaxprop.errors import InputError, checked_count, require_name
-from jaxprop.model.model import Model
+from jaxprop.model.model import Model, for_earth
 from jaxprop.model.motion import AtRest
 from jaxprop.numerics.tridiagonal import ALGORITHMS
 from jaxprop.parameters.declaration import Number
 from jaxprop.runtime.blocks import Implementation, any_in_batch
 from jaxprop.runtime.spectra import spectrum_in_blocks
 from jaxprop.solvers import cooling
-from jaxprop.solvers.interpolation import NODES, interpolated_burst_density
+from jaxprop.solvers.interpolation import NODES, can_interpolate, interpolated_burst_density
 from jaxprop.solvers.moving.density import density_around, density_at_earth
 from jaxprop.solvers.moving.field import Resolution, distance_from_centre
 from jaxprop.solvers.radial import finite_volumes
@@ -36,8 +37,6 @@ from jaxprop.solvers.solver import (
     Solver,
 )
 
-# The absorbing boundary lies so far out that its image term at Earth is e⁻²⁰ of the density.
-_IMAGE_EXPONENT = 20.0
 _NEGLIGIBLE_EXPONENT = 16.0  # a slab's images that are this much fainter are skipped
 _CLOSED_FORM_COST = 400  # per energy: its quadratures
 _PROFILE_COST = 6  # of a density at any radius, over that at Earth
@@ -57,6 +56,9 @@ class Characteristics(Solver):
         tridiagonal: "thomas", "cyclic" (parallel cyclic reduction), or "auto" for Thomas on a
             CPU and cyclic reduction elsewhere.
         modes: Legendre modes of a moving pulsar, an even number; 8 + 2 × `cells` unless given.
+        interpolate: whether a flux at many energies is interpolated from a few, which saves time
+            in each call but costs some in compiling. By default it is where that pays: in a
+            `vmap`, a population or a likelihood, and for a moving pulsar.
 
     Returns:
         A solver, for the argument `solver` of any observable and of `Analysis`.
@@ -67,6 +69,7 @@ class Characteristics(Solver):
     steps: int = 50
     tridiagonal: str = "auto"
     modes: int | None = None
+    interpolate: bool | None = None
 
     supports = frozenset({DIFFUSION, MOTION, BIRTHPLACE_ZONE, DELAYED_BURST, SLAB, DIPOLE, GALAXY})
     incompatible = ((DELAYED_BURST, BIRTHPLACE_ZONE),)
@@ -80,18 +83,25 @@ class Characteristics(Solver):
             vars(self)["modes"] = checked_count("modes", self.modes, 4, 128)
             if self.modes % 2:
                 raise InputError(f"modes must be even, not {self.modes}", about="modes")
+        if not isinstance(self.interpolate, bool | None):
+            message = f"interpolate must be true or false, not {self.interpolate!r}"
+            raise InputError(message, about="interpolate")
 
     @classmethod
-    def precise(cls, tridiagonal: str = "auto") -> Self:
+    def precise(cls, tridiagonal: str = "auto", interpolate: bool | None = None) -> Self:
         """Settings for fluxes to 1e-5. They need float64.
 
         Args:
-            tridiagonal: as for `Characteristics`.
+            tridiagonal, interpolate: as for `Characteristics`.
 
         Returns:
             A solver.
         """
-        return cls(cells=12, steps=200, tridiagonal=tridiagonal)
+        return cls(cells=12, steps=200, tridiagonal=tridiagonal, interpolate=interpolate)
+
+    @property
+    def solves_all_energies(self) -> bool:
+        return False
 
     @property
     def refinement(self) -> int:
@@ -100,7 +110,8 @@ class Characteristics(Solver):
     def cost(self, model: Model, energies: int) -> int:
         if not _is_spherical_about_release(model):
             # A continuous history also solves each energy above the cooling edge.
-            solved = energies if model.history.is_continuous else min(energies, NODES)
+            solves_all = model.history.is_continuous or self.interpolate is False
+            solved = energies if solves_all else min(energies, NODES)
             return 4 * solved * self._resolution.coarse().size  # sweeps, and some fine solves
         steps = 2 * self.steps if model.history.is_continuous else self.steps
         cells = self.cells + max(model.diffusion.interface_count(model, self.refinement), 1)
@@ -112,9 +123,22 @@ class Characteristics(Solver):
         return Resolution.of(self.modes, *settings)
 
     def unused_settings(self, model: Model) -> dict[str, str]:
+        unused = {}
         if self.modes is not None and _is_spherical_about_release(model):
-            return {"modes": "these pairs are spherically symmetric"}
-        return {}
+            unused["modes"] = "these pairs are spherically symmetric"
+        if self.interpolate and (reason := _why_not_interpolated(model)):
+            unused["interpolate"] = reason
+        return unused
+
+    def for_many_calls(self, model: Model) -> Self:
+        pays = self.allows_interpolation and not _why_not_interpolated(model)
+        return replace(self, interpolate=True) if pays else self
+
+    @property
+    def allows_interpolation(self) -> bool:
+        # Whoever asks for finer settings wants more digits than an interpolation keeps.
+        is_fine = self.cells > Characteristics.cells or self.steps > Characteristics.steps
+        return not is_fine if self.interpolate is None else self.interpolate
 
     def axial_density(self, model: Model, energy: Array, along: Array, across: Array) -> Estimate:
         if _is_spherical_about_release(model):
@@ -125,7 +149,8 @@ class Characteristics(Solver):
         return density_around(self._resolution, model, self._track(model, energy), along, across)
 
     def _moving_at_earth(self, model: Model, energy: Array) -> Array:
-        return density_at_earth(self._resolution, model, energy, partial(self._track, model))
+        track_of, interpolates = partial(self._track, model), self.interpolate is not False
+        return density_at_earth(self._resolution, model, energy, track_of, interpolates)
 
     def local_density(self, model: Model, energy: Array) -> Array:
         if not model.galaxy.is_bounded:
@@ -189,27 +214,25 @@ class Characteristics(Solver):
         if not _is_spherical_about_release(model):
             cost = self.cost(model, energy.size)
             return spectrum_in_blocks(self._moving_at_earth, model, energy, cost=cost)
-        model = _for_earth(_at_release_point(model))
+        model = for_earth(_at_release_point(model))
         cost = self.cost(model, energy.size)
         in_blocks = partial(spectrum_in_blocks, model=model, energy=energy, has_adjoint=True)
         if _has_closed_form(model):
             return in_blocks(self._gaussian_at_earth, cost=_CLOSED_FORM_COST * energy.size)
-        if not self._interpolates(model, energy.size):
+        # Near the edge, a continuous history's derivative in the age would be off by 2%.
+        is_worthwhile = energy.size > 1.5 * NODES and not model.history.is_continuous
+        if not (is_worthwhile and self.allows_interpolation):
             return in_blocks(self._at_earth, cost=cost)
         # A GPU takes all energies in the same operations, so interpolating would only add some.
         interpolated = partial(interpolated_burst_density, self._scaled, self._track)
         on_cpu = Implementation(interpolated, self.cost(model, NODES))
-        return in_blocks(self._at_earth, cost=cost, on_cpu=on_cpu)
+        if self.interpolate:
+            return in_blocks(self._at_earth, cost=cost, on_cpu=on_cpu)
+        return in_blocks(self._at_earth, cost=cost, in_cpu_batch=on_cpu)
 
     def diffusion_at_earth(self, model: Model, energy: Array) -> Array:
-        solved = _for_earth(model) if _is_spherical_about_release(model) else model
+        solved = for_earth(model) if _is_spherical_about_release(model) else model
         return super().diffusion_at_earth(solved, energy)
-
-    def _interpolates(self, model: Model, energies: int) -> bool:
-        # Whoever asks for finer settings wants more digits than an interpolation keeps.
-        is_fine = self.cells > Characteristics.cells or self.steps > Characteristics.steps
-        # Near the edge, a continuous history's derivative in the age would be off by 2%.
-        return energies > 1.5 * NODES and not model.history.is_continuous and not is_fine
 
     def _gaussian_at_earth(self, model: Model, energy: Array) -> Array:
         radius = jnp.reshape(model.distance, 1)
@@ -229,7 +252,7 @@ class Characteristics(Solver):
 
         beyond = self.cells // 4
         before = self.cells - beyond
-        margin = (jnp.sqrt(xi**2 + _IMAGE_EXPONENT) - xi) / 2
+        margin = (jnp.sqrt(xi**2 + finite_volumes.IMAGE_EXPONENT) - xi) / 2
         indices = np.arange(1, self.cells + 1)[:, None]
         grid = xi * np.minimum(indices / before, 1)
         grid = similarity.radius(grid + margin * np.maximum((indices - before) / beyond, 0))
@@ -293,6 +316,16 @@ def _is_spherical_about_release(model: Model) -> bool:
     return not model.motion.is_moving or (fixed_medium and not model.history.is_continuous)
 
 
+def _why_not_interpolated(model: Model) -> str | None:
+    if not _is_spherical_about_release(model):
+        return None if can_interpolate(model) else "this flux has kinks, so each energy is solved"
+    if model.history.is_continuous:
+        return "continuous injection at rest is solved at each energy"
+    if _has_closed_form(model):
+        return "this flux has a closed form"
+    return None if jax.default_backend() == "cpu" else "a GPU takes all energies at once"
+
+
 def _has_closed_form(model: Model) -> bool:
     return model.diffusion.is_uniform and not model.history.is_continuous
 
@@ -304,10 +337,6 @@ def _at_release_point(model: Model) -> Model:
     return model.replace_fields(
         {"motion": AtRest(), "distance": model.distance_before(model.escape_age)}
     )
-
-
-def _for_earth(model: Model) -> Model:
-    return model.replace_fields({"diffusion": model.diffusion.for_earth()})
 
 
 def _clipped_tail(density: Array, visible: Array) -> Array:

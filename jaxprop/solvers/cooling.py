@@ -14,6 +14,7 @@ from jax import Array, lax
 
 from jaxprop.constants import FLUX_PER_DENSITY
 from jaxprop.model.model import Model
+from jaxprop.numerics.linalg import product
 from jaxprop.numerics.quadrature import gauss_rule
 from jaxprop.parameters.declaration import Number
 
@@ -199,7 +200,7 @@ def continuous_schedule(
     energy, energy_step = at(jnp.arange(2 * steps + 1) / (2 * steps))
     dt_per_step = energy_step / model.loss_rate(energy)
     lengths = (dt_per_step[:-2:2] + 4 * dt_per_step[1::2] + dt_per_step[2::2]) / 6
-    time = track.start + jnp.pad(jax.lax.associative_scan(jnp.add, lengths), ((1, 0), (0, 0)))
+    time = track.start + product(np.tri(steps + 1, steps, -1), lengths)
     energy, energy_step = energy[::2], energy_step[::2]
 
     def above(step_energy: Number) -> Array:

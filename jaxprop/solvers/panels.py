@@ -12,7 +12,7 @@ from jaxprop.model.model import Model
 from jaxprop.numerics.quadrature import lagrange_stencil
 from jaxprop.solvers.cooling import cooled_energy
 
-_STENCIL = 6
+STENCIL = 6
 _MAX_E_FOLDS = 15.0  # e-folds of a cutoff between a node and an energy; more could overflow
 _SPECTRAL_WEIGHT = 3  # E³ N is nearly flat, so it interpolates well
 
@@ -60,7 +60,7 @@ class GradedPanel(NamedTuple):
         fraction = jnp.log(energy / self.anchor) / jnp.where(self.span == 0, 1.0, self.span)
         position = self.size * jnp.sqrt(jnp.clip(fraction, 1e-12, 1.0)) - 0.5
         weights = jnp.zeros((*energy.shape, self.size))
-        for node, basis in zip(*lagrange_stencil(position, _STENCIL, self.size), strict=True):
+        for node, basis in zip(*lagrange_stencil(position, STENCIL, self.size), strict=True):
             weights += jnp.where(node[..., None] == np.arange(self.size), basis[..., None], 0.0)
         nodes, taper = self.energies(), partial(self.spectrum.log_taper, high=self.end)
         # No polynomial follows an exponential cutoff, so that is divided out as well.

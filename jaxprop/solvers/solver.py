@@ -170,9 +170,23 @@ class Solver(ABC):
         """With fewer steps, for a `steady_profile` that a fit repeats many times."""
         return self
 
+    def for_many_calls(self, model: Model) -> "Solver":
+        """This solver for a likelihood, where a longer compilation pays."""
+        return self
+
+    @property
+    def allows_interpolation(self) -> bool:
+        """Whether a likelihood may take a smooth background from a few energies."""
+        return True
+
     @property
     def has_sharp_edge(self) -> bool:
         """Whether a burst's flux ends exactly at the cooling edge."""
+        return True
+
+    @property
+    def solves_all_energies(self) -> bool:
+        """Whether a solve costs the same however few energies are wanted."""
         return True
 
     @property

@@ -16,13 +16,12 @@ from jaxprop.solvers import cooling
 from jaxprop.solvers.energy_grid.elements import Cooling, Elements
 from jaxprop.solvers.energy_grid.time_stepping import Series, integrate_in_time
 from jaxprop.solvers.radial import finite_volumes
-from jaxprop.solvers.radial.finite_volumes import MAX_XI, SimilarityVariable
+from jaxprop.solvers.radial.finite_volumes import IMAGE_EXPONENT, MAX_XI, SimilarityVariable
 
 # From the shells' boundaries and their diffusion lengths at each energy, to the cells' outer radii.
 RadialGrid = Callable[[SimilarityVariable], Array]
 
 _NEIGHBOURS = (-0.08, -0.04, 0.0, 0.04, 0.08)  # in ln E
-_IMAGE_EXPONENT = 20.0  # as for `Characteristics`
 
 
 def _of_farthest(similarity: SimilarityVariable) -> SimilarityVariable:
@@ -34,7 +33,7 @@ def grid_for_earth(distance: Number, cells: int, similarity: SimilarityVariable)
     """Uniform in ξ out to Earth, and geometric from there to the absorbing boundary."""
     farthest, beyond = _of_farthest(similarity), cells // 3
     xi, before = jnp.minimum(farthest.at(distance), MAX_XI), cells - beyond
-    margin = (jnp.sqrt(xi**2 + _IMAGE_EXPONENT) - xi) / 2
+    margin = (jnp.sqrt(xi**2 + IMAGE_EXPONENT) - xi) / 2
     first = jnp.minimum(2 * xi / before + 0.02, margin / (2 * beyond))
     inside = xi * np.arange(1, before + 1)[:, None] / before
     outside = xi + first * (margin / first) ** np.linspace(0, 1, beyond)[:, None]

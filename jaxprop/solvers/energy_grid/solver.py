@@ -1,6 +1,6 @@
 """`EnergyGrid`: the solver for a second magnetic field, and for single Compton scatterings."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Self
 
@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxprop.errors import checked_count
-from jaxprop.model.model import Model, field_zones
+from jaxprop.model.model import Model, field_zones, for_earth
 from jaxprop.numerics.quadrature import gauss_rule
 from jaxprop.parameters.declaration import Number
 from jaxprop.runtime.spectra import spectrum_in_blocks
@@ -78,8 +78,14 @@ class EnergyGrid(Solver):
 
     @classmethod
     def instead_of(cls, solver: Solver) -> Self | None:
-        is_precise = isinstance(solver, Characteristics) and solver == solver.precise()
-        return cls.precise() if is_precise else super().instead_of(solver)
+        if not isinstance(solver, Characteristics) or solver.interpolate:
+            return None
+        known = {Characteristics(): cls(), Characteristics.precise(): cls.precise()}
+        return known.get(replace(solver, interpolate=None))
+
+    @property
+    def allows_interpolation(self) -> bool:
+        return False  # one solve gives all energies
 
     @property
     def has_sharp_edge(self) -> bool:
@@ -115,7 +121,7 @@ class EnergyGrid(Solver):
             field = self._solved(model, rows=rows)
         else:
             field = self._solved(
-                _for_earth(model), partial(grid_for_earth, model.distance, self.cells), rows
+                for_earth(model), partial(grid_for_earth, model.distance, self.cells), rows
             )
         values = _with_errors(field, model, energy, distances)
         return jnp.sum(values * weights[None, :, None], axis=1) * model.galaxy.contains(model)
@@ -137,7 +143,7 @@ class EnergyGrid(Solver):
         return Estimate(_clipped(values[0]), jnp.max(jnp.abs(values[1:]), axis=0))
 
     def diffusion_at_earth(self, model: Model, energy: Array) -> Array:
-        return super().diffusion_at_earth(_for_earth(model), energy)
+        return super().diffusion_at_earth(for_earth(model), energy)
 
     def density(self, model: Model, energy: Array, radius: Array) -> Array:
         return _clipped(_with_errors(self._solved(model), model, energy, radius)[0].T)
@@ -169,10 +175,6 @@ class EnergyGrid(Solver):
         field = Field.solved(model, elements, Series.steady(), grid, self.degree)
         edges = jnp.broadcast_to(field.edges, (len(field.edges), len(energy)))
         return RadialProfile(edges, lambda radius: _clipped(field.density(energy, radius)))
-
-
-def _for_earth(model: Model) -> Model:
-    return model.replace_fields({"diffusion": model.diffusion.for_earth()})
 
 
 def _columns(radius: Array, energy: Array) -> Array:

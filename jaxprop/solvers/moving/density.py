@@ -166,7 +166,11 @@ def _adaptive_solve(resolution: field.Resolution, model: Model, track: Track) ->
 
 
 def density_at_earth(
-    resolution: field.Resolution, model: Model, energy: Array, track_of: Callable[[Array], Track]
+    resolution: field.Resolution,
+    model: Model,
+    energy: Array,
+    track_of: Callable[[Array], Track],
+    interpolates: bool,
 ) -> Array:
     """Pairs per GeV and cm³, shape (energies,)."""
 
@@ -178,7 +182,7 @@ def density_at_earth(
     if not len(energy):
         return energy
     track = track_of(energy)
-    if len(energy) <= NODES or not can_interpolate(model):
+    if len(energy) <= NODES or not (interpolates and can_interpolate(model)):
         return pair_normalisation(model, track) * solve(energy)
     floor, tolerance = scaled_error_floor(model, track), resolution.tolerance / 10
     return pair_normalisation(model, track) * interpolated_moving_density(

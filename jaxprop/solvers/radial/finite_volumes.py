@@ -26,6 +26,8 @@ from jaxprop.parameters.declaration import Number
 
 # Beyond this ξ the density is below exp(−30) of its peak, and is returned as zero.
 MAX_XI = 5.5
+# The absorbing boundary lies so far out that its image term at Earth is e⁻²⁰ of the density.
+IMAGE_EXPONENT = 20.0
 
 
 class Mesh(NamedTuple):
