@@ -119,13 +119,13 @@ def test_populations_and_catalogues(geminga):
         ),
         (
             jp.gamma_flux,
-            (photons, "aperture_flux"),
+            (photons, "_aperture_flux"),
             {"photon_energy": 1 * u.TeV, "aperture": 30 * u.arcmin},
             {"photon_energy": 1e3, "aperture": 0.5},
         ),
         (
             jp.diffusion_angle,
-            (photons, "fitted_angle"),
+            (photons, "_diffusion_angle"),
             {"photon_energy": 1 * u.TeV},
             {"photon_energy": 1e3},
         ),
@@ -153,10 +153,10 @@ def test_observables_hand_the_solver_plain_numbers(
 
 
 def test_a_template(geminga, monkeypatch, tmp_path):
-    def brightness(process, model, energy, angle, position_angle, solver):
-        return energy[:, None, None] * (angle + 0 * position_angle)
+    def brightness(self, angle, position_angle, psf):
+        return self.energy[:, None, None] * angle
 
-    monkeypatch.setattr(sky, "photon_brightness", brightness)
+    monkeypatch.setattr(sky.Sky, "brightness", brightness)
     place = {
         "ra": 6 * u.hourangle,
         "dec": 60 * u.arcmin,

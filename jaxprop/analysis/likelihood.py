@@ -17,7 +17,6 @@ from jaxprop.analysis.free_parameters import ParameterSpace, usually_free
 from jaxprop.analysis.problem import Problem, Solved, prediction_of
 from jaxprop.components.flux import FluxModel
 from jaxprop.datasets.dataset import Dataset, Detector, ModelTerm
-from jaxprop.model.model import Model
 from jaxprop.numerics.linalg import value_and_derivatives
 from jaxprop.parameters.declaration import Number
 from jaxprop.runtime.compilation import HostFunction, on_host, transformable
@@ -43,20 +42,8 @@ def solve(
         moved = flux_model.with_values(of_model), detector.replace_fields(values)
         return term.evaluate(*moved, *inputs)
 
-    inner = dict(zip(names, point, strict=True))
-    outer = {name: inner.pop(name) for name in names if name in _factors_of(flux_model.medium)}
-
-    def with_inner_derivatives(outer: dict[str, Array]) -> tuple[Any, dict[str, Any]]:
-        return value_and_derivatives(lambda inner: (value_at(inner | outer), {}), inner)
-
-    return value_and_derivatives(with_inner_derivatives, outer)
-
-
-def _factors_of(model: Model) -> tuple[str, ...]:
-    """Parameters that only multiply a moving burst, whose derivatives can bypass its scan."""
-    if not model.motion.is_moving or model.history.is_continuous:
-        return ()
-    return ("efficiency", "spectral_index", *model.spectrum.settable_names())
+    values = dict(zip(names, point, strict=True))
+    return value_and_derivatives(value_at, values)
 
 
 def compare(

@@ -50,7 +50,7 @@ def population(
     folder = output_folder(out, "population", files, overwrite)
     start_jax(flags["float32"])
     from jaxprop.cli.flags import announce_analysis, config_from
-    from jaxprop.cli.population_summary import Summary
+    from jaxprop.cli.population_summary import Summary, prepare_summary
 
     loaded = config_from(catalogue if is_config else config, flags, is_config and not fitting)
     if is_config:
@@ -61,6 +61,8 @@ def population(
     loaded.entries["fit"].setdefault("starts", 1)
     analysis = announce_analysis(loaded)
     if fitting:
+        analysis.likelihood.prepare()
+        prepare_summary(analysis)
         result = run_fit(loaded, analysis, folder, overwrite)
         with run_with_fit(result, folder, overwrite) as new:
             summary = Summary(analysis, result.best, loaded.catalogue)

@@ -12,7 +12,7 @@ from jaxprop.analysis.problem import SHARED_NUISANCES
 from jaxprop.config.describe import describe_analysis, describe_data, versions
 from jaxprop.datasets.dataset import Detector
 from jaxprop.observables.checks import validity_measures, validity_warnings
-from jaxprop.observables.particles import dipole_refusal, flux_edge_warnings, rank
+from jaxprop.observables.particles import dipole_refusal, flux_edge_warnings, prepare_ranking, rank
 from jaxprop.plots.spectra import plot_population
 from jaxprop.plots.style import save
 from jaxprop.readers.data import read_data
@@ -26,6 +26,13 @@ _LISTED, _DRAWN = 10, 6
 def drawn_row(analysis: Analysis) -> int | None:
     """The first data set of positrons, which is the one in the figure."""
     return next((i for i, data in enumerate(analysis.data) if data.quantity == "positrons"), None)
+
+
+def prepare_summary(analysis: Analysis) -> None:
+    """Start to compile what `Summary` needs, on a core that a fit leaves idle."""
+    source: Any = analysis.model
+    background = None if dipole_refusal(source) else np.zeros_like(_ENERGY)
+    prepare_ranking(source, _ENERGY, background, analysis.likelihood.problem.solver)
 
 
 class Summary:

@@ -7,10 +7,11 @@ import numpy as np
 from jaxprop.analysis.analysis import Analysis
 from jaxprop.analysis.checks import e_max_warnings, edge_warnings, unused_settings, unused_warnings
 from jaxprop.analysis.free_parameters import ParameterSpace
+from jaxprop.analysis.problem import Problem
 from jaxprop.errors import listed
 from jaxprop.inference.minimiser import Minimum, tolerance
 from jaxprop.model.population import range_warnings
-from jaxprop.observables.checks import validity_warnings
+from jaxprop.observables.checks import prepare_validity, validity_warnings
 from jaxprop.parameters.names import local_name
 
 
@@ -117,6 +118,12 @@ def _about_input(analysis: Analysis) -> list[str]:
     messages = problem.source.warnings() + analysis.warnings
     messages += unused_warnings(analysis.free, unused_settings(problem))
     return list(dict.fromkeys(messages))
+
+
+def prepare_warnings(problem: Problem) -> None:
+    """Start to compile what `fit_warnings` needs, in the background."""
+    if problem.charged_edges().size:
+        prepare_validity(problem.source)
 
 
 def fit_warnings(

@@ -17,7 +17,7 @@ from jaxprop.analysis.problem import is_of_a_data_set
 from jaxprop.config.describe import describe_analysis, versions
 from jaxprop.errors import InputError, checked_count, no_effect, warn
 from jaxprop.inference.checkpoints import FitStore
-from jaxprop.inference.diagnostics import covariance_at, data_chi2, fit_warnings
+from jaxprop.inference.diagnostics import covariance_at, data_chi2, fit_warnings, prepare_warnings
 from jaxprop.inference.minimiser import Minimum, minimise, prepare_optimizer
 from jaxprop.inference.profile import profile
 from jaxprop.inference.result import RESULT_FILES, FitResult
@@ -186,6 +186,7 @@ def _descents(
         monitor = _Monitor(store, progress)
         likelihood.prepare()
         prepare_optimizer(optimizer, len(likelihood.free))
+        prepare_warnings(likelihood.problem)
         return run_in_threads([partial(descend, index) for index in range(len(points))], progress)
 
 

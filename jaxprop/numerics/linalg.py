@@ -44,23 +44,20 @@ def _eigen_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[tuple, tu
 
 
 def value_and_derivatives(
-    function: Callable[[dict[Any, Array]], tuple[Any, dict[Any, Any]]], values: dict[Any, Array]
+    function: Callable[[dict[Any, Array]], Any], values: dict[Any, Array]
 ) -> tuple[Any, dict[Any, Any]]:
-    """Forward-mode derivatives with respect to each of `values`; an array moves as a whole.
-
-    `function` gives a pytree and any derivatives of it that are known already, which are kept.
-    """
+    """A pytree, and its forward-mode derivative in each of `values`; an array moves as a whole."""
     if not values:
-        return function(values)
+        return function(values), {}
 
-    def along(direction: Array) -> tuple[Any, Any, dict[Any, Any]]:
+    def along(direction: Array) -> tuple[Any, Any]:
         steps = zip(values.items(), direction, strict=True)
         tangents = {key: jnp.full_like(value, step) for (key, value), step in steps}
-        return jax.jvp(function, (values,), (tangents,), has_aux=True)
+        return jax.jvp(function, (values,), (tangents,))
 
     if len(values) == 1:  # `vmap` would double the time spent tracing
-        result, derivative, known = along(jnp.ones(1))
-        return result, known | dict.fromkeys(values, derivative)
-    result, stacked, known = jax.vmap(along, out_axes=(None, 0, None))(jnp.eye(len(values)))
+        result, derivative = along(jnp.ones(1))
+        return result, dict.fromkeys(values, derivative)
+    result, stacked = jax.vmap(along, out_axes=(None, 0))(jnp.eye(len(values)))
     rows = {key: jax.tree.map(operator.itemgetter(row), stacked) for row, key in enumerate(values)}
-    return result, known | rows
+    return result, rows

@@ -165,6 +165,11 @@ def _of_pulsars(source: Source, low: Array, high: Array) -> Array:
 _compiled = HostFunction(_of_pulsars, "least")
 
 
+def prepare_validity(source: Source) -> None:
+    """Start to compile `validity_measures` in the background."""
+    _compiled.prepare(source, 0.0, 0.0)
+
+
 def validity_measures(source: Source, low: float, high: float) -> np.ndarray:
     """Per pulsar, the diffusion length (pc) and the light-travel time over the age."""
     return np.asarray(_compiled(source, float(low), float(high)))

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -18,7 +18,7 @@ from jaxprop.model.population import Population, Source, shared_model, summed, w
 from jaxprop.numerics.quadrature import gauss_rule
 from jaxprop.observables import checks
 from jaxprop.parameters.declaration import ENERGY, Number, Range, is_traced
-from jaxprop.runtime.compilation import on_host, transformable
+from jaxprop.runtime.compilation import HostFunction, on_host, transformable
 from jaxprop.runtime.spectra import in_blocks
 from jaxprop.solvers.characteristics import Characteristics
 from jaxprop.solvers.select import refusal, select_solver
@@ -328,14 +328,6 @@ def _dipole(source: Source, energy: Array, background: Array, solver: Solver) ->
     return _fluxes_and_dipole(source, energy, background, solver)[1]
 
 
-def fluxes_and_anisotropy(
-    source: Source, energy: Array, background: Array, solver: Solver
-) -> tuple[Array, Array]:
-    """Each pulsar's flux, and `anisotropy`, from one solve. The arguments are already checked."""
-    fluxes, vector = _fluxes_and_dipole(source, energy, background, solver)
-    return fluxes, vector_length(checks.warn_if_unresolved(source, vector))
-
-
 @transformable("solver")
 def _fluxes_and_dipole(
     source: Source, energy: Array, background: Array, solver: Solver
@@ -358,22 +350,38 @@ class Ranking(NamedTuple):
     anisotropy: np.ndarray | None  # (energies,): of them all
 
 
-@transformable("solver")
-def _fluxes(source: Source, energy: Number, solver: Solver) -> Array:
-    return of_each_pulsar(source, lambda model: pulsar_flux(model, energy, solver))[0]
+def _ranked(source: Source, energy: Array, background: Number, solver: Solver) -> tuple[Any, Any]:
+    """Each pulsar's flux; and if there is a `background`, `anisotropy` from the same solve."""
+    if background is None:
+        return of_each_pulsar(source, lambda model: pulsar_flux(model, energy, solver))[0], None
+    fluxes, vector = _fluxes_and_dipole(source, energy, background, solver)
+    return fluxes, vector_length(vector)
+
+
+_compiled_ranking = HostFunction(_ranked, "moderate")
+
+
+def _ranking_call(
+    call: Any, population: Population, energy: np.ndarray, background: Number, solver: Solver
+) -> Any:
+    solver = select_solver(solver, population, energy, asked=[] if background is None else [DIPOLE])
+    return call(with_resting(population), energy, background, solver=solver)
+
+
+def prepare_ranking(
+    population: Population, energy: np.ndarray, background: np.ndarray | None, solver: Solver
+) -> None:
+    """Start to compile `rank` in the background, for arguments like these."""
+    _ranking_call(_compiled_ranking.prepare, population, energy, background, solver)
 
 
 def rank(
     population: Population, energy: np.ndarray, background: np.ndarray | None, solver: Solver
 ) -> Ranking:
     """With a `background` flux at these energies, the same solve gives the anisotropy."""
-    solver = select_solver(solver, population, energy, asked=[] if background is None else [DIPOLE])
-    source = with_resting(population)
-    if background is None:
-        flux, anisotropy = _fluxes(source, energy, solver), None
-    else:
-        arrays = jnp.asarray(energy), jnp.asarray(background)
-        flux, anisotropy = fluxes_and_anisotropy(source, *arrays, solver)
+    flux, anisotropy = _ranking_call(_compiled_ranking, population, energy, background, solver)
+    if anisotropy is not None:
+        checks.warn_if_unresolved(population, anisotropy)
     flux, anisotropy = on_host((flux, anisotropy))
     weight = np.sum(flux * energy**3, axis=1)
     rows = np.argsort(-weight, kind="stable")

@@ -151,6 +151,9 @@ def _joined(array: Array) -> Array:
     return jnp.moveaxis(array, 0, -2).reshape(*array.shape[1:-1], len(array) * array.shape[-1])
 
 
+LARGE_BATCH = 16
+
+
 class Implementation(NamedTuple):
     """One way to compute a result, and its cost, which sizes the blocks."""
 
@@ -163,7 +166,7 @@ class Implementations(NamedTuple):
 
     default: Implementation
     on_cpu: Implementation | None = None
-    in_cpu_batch: Implementation | None = None  # under a `vmap`
+    in_cpu_batch: Implementation | None = None  # under a `vmap` of `LARGE_BATCH` rows or more
 
     def in_plain_jax(self, *arrays: Array) -> Array:
         """The result, with no blocks."""
@@ -174,18 +177,21 @@ class Implementations(NamedTuple):
         def on_cpu(*arrays: Array) -> Array:
             if self.in_cpu_batch is None:
                 return alone.function(*arrays)
-            is_batched = _is_batched(lax.stop_gradient(arrays))
-            return lax.cond(is_batched, self.in_cpu_batch.function, alone.function, *arrays)
+            is_large = _batch_size(lax.stop_gradient(arrays)) >= LARGE_BATCH
+            return lax.cond(is_large, self.in_cpu_batch.function, alone.function, *arrays)
 
         return lax.platform_dependent(*arrays, cpu=on_cpu, default=self.default.function)
 
 
 @jax.custom_batching.custom_vmap
-def _is_batched(arrays: Any) -> Array:
-    return jnp.array(False)
+def _batch_size(arrays: Any) -> Array:
+    """The rows of all `vmap`s over any of `arrays`."""
+    return jnp.array(1)
 
 
-_is_batched.def_vmap(lambda *_: (jnp.array(True), False))
+@_batch_size.def_vmap
+def _size_rule(size: int, batched: list[Any], arrays: Any) -> tuple[Array, bool]:
+    return size * _batch_size(arrays), False
 
 
 def of_some_arguments(

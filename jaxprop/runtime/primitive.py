@@ -26,6 +26,7 @@ from jax.interpreters import ad, batching, mlir
 
 from jaxprop.numerics.linalg import value_and_derivatives
 from jaxprop.runtime.blocks import (
+    LARGE_BATCH,
     Implementation,
     Implementations,
     map_rows,
@@ -109,7 +110,7 @@ def _jvp_from_jacobian(
             function = of_some_arguments(plain, arrays, varied)
             point = {position: arrays[position] for position in varied}
             value, derivatives = value_and_derivatives(
-                lambda x: (function(*(x[position] for position in varied)), {}), point
+                lambda x: function(*(x[position] for position in varied)), point
             )
             return jnp.stack([value, *(derivatives[position] for position in varied)])
 
@@ -226,12 +227,11 @@ def _differentiate(
 def _run(
     *arrays: Array, is_cpu: bool, operation: Operation, axes: tuple[_Axis, ...], **_: Any
 ) -> Array:
-    function, cost = operation.elsewhere
-    if is_cpu:
-        function, cost = operation.in_cpu_batch if axes else operation.on_cpu
+    sizes = tuple(axis.size for axis in axes)
+    on_cpu = operation.in_cpu_batch if math.prod(sizes) >= LARGE_BATCH else operation.on_cpu
+    function, cost = on_cpu if is_cpu else operation.elsewhere
     if not axes:
         return function(*arrays).astype(operation.result.dtype)
-    sizes = tuple(axis.size for axis in axes)
     if 0 in sizes:
         return jnp.zeros(sizes + operation.result.shape, operation.result.dtype)
 

@@ -37,7 +37,7 @@ def spectrum_in_blocks(
     """`function(model, energy)`, whose derivative at one energy must not depend on the others.
 
     `cost` is its `Solver.cost`. `on_cpu` is a way to the same result that suits a CPU better,
-    and `in_cpu_batch` one that does so under a `vmap`.
+    and `in_cpu_batch` one that does so under a large `vmap`.
     `has_adjoint` says that further derivatives cost little.
     """
     leaves, structure = jax.tree.flatten(model)

@@ -58,7 +58,7 @@ class Characteristics(Solver):
         modes: Legendre modes of a moving pulsar, an even number; 8 + 2 × `cells` unless given.
         interpolate: whether a flux at many energies is interpolated from a few, which saves time
             in each call but costs some in compiling. By default it is where that pays: in a
-            `vmap`, a population or a likelihood, and for a moving pulsar.
+            `vmap` or population of 16 or more, in `log_likelihood`, and for a moving pulsar.
 
     Returns:
         A solver, for the argument `solver` of any observable and of `Analysis`.
@@ -149,8 +149,20 @@ class Characteristics(Solver):
         return density_around(self._resolution, model, self._track(model, energy), along, across)
 
     def _moving_at_earth(self, model: Model, energy: Array) -> Array:
-        track_of, interpolates = partial(self._track, model), self.interpolate is not False
-        return density_at_earth(self._resolution, model, energy, track_of, interpolates)
+        def scaled(model: Model, energy: Array) -> Array:
+            track_of, interpolates = partial(self._track, model), self.interpolate is not False
+            return density_at_earth(self._resolution, model, energy, track_of, interpolates)
+
+        # Each derivative costs a solve, so what only multiplies the result stays outside.
+        factors = {"efficiency": 1.0}
+        if model.history.is_continuous:
+            amount = model.efficiency
+        else:
+            amount = cooling.pair_normalisation(model, self._track(model, energy))
+            of_burst = {n: getattr(model, n) for n in ("efficiency", "spectral_index", "spectrum")}
+            factors = lax.stop_gradient(of_burst)
+        cost = self.cost(model, energy.size)
+        return amount * spectrum_in_blocks(scaled, model.replace_fields(factors), energy, cost=cost)
 
     def local_density(self, model: Model, energy: Array) -> Array:
         if not model.galaxy.is_bounded:
@@ -212,8 +224,7 @@ class Characteristics(Solver):
 
     def _in_infinite_medium(self, model: Model, energy: Array) -> Array:
         if not _is_spherical_about_release(model):
-            cost = self.cost(model, energy.size)
-            return spectrum_in_blocks(self._moving_at_earth, model, energy, cost=cost)
+            return self._moving_at_earth(model, energy)
         model = for_earth(_at_release_point(model))
         cost = self.cost(model, energy.size)
         in_blocks = partial(spectrum_in_blocks, model=model, energy=energy, has_adjoint=True)

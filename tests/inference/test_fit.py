@@ -117,7 +117,7 @@ def test_fits_of_like_data_share_one_compiled_solver(monkeypatch):
         problem.curves(problem.start)
         return len(traces)
 
-    monkeypatch.setattr(likelihood, "_solve_small", compilation.HostFunction(counted, "moderate"))
+    monkeypatch.setattr(likelihood, "_solve", compilation.HostFunction(counted, "moderate"))
     earlier = jp.read_data("ams02-2014")
     assert traces_of("ams02-2021") == 1
     assert (

@@ -21,12 +21,11 @@ def random_cases(seed, count):
 
 
 def interpolated(model):
-    return jp.positron_flux(model, ENERGY)
+    return jp.positron_flux(model, ENERGY, solver=jp.Characteristics(interpolate=True))
 
 
 def solved(model):
-    """So few energies at a time are never interpolated."""
-    return jax.lax.map(lambda few: jp.positron_flux(model, few), ENERGY.reshape(-1, NODES)).ravel()
+    return jp.positron_flux(model, ENERGY, solver=jp.Characteristics(interpolate=False))
 
 
 def over_cases(function, model, cases):

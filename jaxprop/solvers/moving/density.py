@@ -172,7 +172,7 @@ def density_at_earth(
     track_of: Callable[[Array], Track],
     interpolates: bool,
 ) -> Array:
-    """Pairs per GeV and cm³, shape (energies,)."""
+    """The density over `pair_normalisation`, shape (energies,)."""
 
     # Derivatives in reverse solve again, rather than keep every step of every pulsar.
     @jax.checkpoint
@@ -181,13 +181,10 @@ def density_at_earth(
 
     if not len(energy):
         return energy
-    track = track_of(energy)
     if len(energy) <= NODES or not (interpolates and can_interpolate(model)):
-        return pair_normalisation(model, track) * solve(energy)
-    floor, tolerance = scaled_error_floor(model, track), resolution.tolerance / 10
-    return pair_normalisation(model, track) * interpolated_moving_density(
-        solve, model, energy, floor, tolerance
-    )
+        return solve(energy)
+    floor, tolerance = scaled_error_floor(model, track_of(energy)), resolution.tolerance / 10
+    return interpolated_moving_density(solve, model, energy, floor, tolerance)
 
 
 _DENSITY_BLOCK = 24  # energies at a time, which bounds the memory of derivatives
