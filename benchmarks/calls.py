@@ -1,4 +1,4 @@
-"""Compiled calls, in turn with the C baseline and the first release."""
+"""Compiled calls, in turn with the C baseline and the last release."""
 
 from functools import partial
 from typing import NamedTuple
@@ -8,6 +8,7 @@ from timing import Baseline, Targets, in_turn, print_heading, print_row, rounded
 from versions import Version, ask
 
 ROUNDS = 7
+_AS_FAST = 1.2  # as the release, within the scatter of such medians
 
 
 class Row(NamedTuple):
@@ -15,29 +16,28 @@ class Row(NamedTuple):
     case: str  # in `cases.CASES`
     spectra: int = 0  # in one call, where that compares with the baseline
     speed_up: float = 0.0  # the target over the baseline
-    share: float = np.inf  # the target: of the time of `against` in the first release
-    against: str | None = None  # if not the same case
+    fraction: float = _AS_FAST  # the target: of the release's time
 
 
+# The release interpolated a lone spectrum, which now takes a setting.
 QUICK = [
-    Row("One spectrum", "spectrum", 1, speed_up=100),
-    Row("The same with its gradient", "gradient", 1, share=4, against="spectrum"),
-    Row("`vmap` over 1024 spectra", "vmap", 1024, speed_up=300, share=0.67),
+    Row("One spectrum", "spectrum", 1, speed_up=100, fraction=np.inf),
+    Row("The same with its gradient", "gradient", 1, speed_up=50, fraction=np.inf),
+    Row("`vmap` over 1024 spectra", "vmap", 1024, speed_up=1000),
 ]
-RELEASED = [
+ROWS = [
     *QUICK,
-    Row("The default likelihood with its gradient", "likelihood", share=0.5),
+    Row("One spectrum with `interpolate=True`", "interpolated", 1),
+    Row("The default likelihood with its gradient", "likelihood"),
     Row("A spectrum by `precise()`", "precise", 1),
-    Row("A `SmoothTransition` spectrum", "smooth", 1, share=0.33),
-    Row("A `SpinDown` spectrum", "spin-down", 1, share=3, against="spectrum"),
-    Row("The same with `KleinNishina`", "exact spin-down", 1, share=3, against="exact burst"),
+    Row("A `SmoothTransition` spectrum", "smooth", 1, fraction=np.inf),
+    Row("A `SpinDown` spectrum", "spin-down", 1),
+    Row("The same with `KleinNishina`", "exact spin-down", 1),
     Row("A spectrum by `OperatorSplitting`", "splitting", 1, speed_up=0.2),
     Row("A halo at 10 energies × 20 angles", "halo"),
-]
-MOVING = [
-    Row("A moving burst, comoving zone", "comoving burst", share=15, against="spectrum"),
-    Row("Moving spin-down, comoving zone", "comoving", share=15, against="spin-down"),
-    Row("Moving spin-down, birthplace zone", "birthplace", share=15, against="spin-down"),
+    Row("A moving burst, comoving zone", "comoving burst"),
+    Row("Moving spin-down, comoving zone", "comoving"),
+    Row("Moving spin-down, birthplace zone", "birthplace"),
 ]
 _COLUMNS = ("Compiled call", "ms", "Times faster than C, per spectrum")
 
@@ -60,20 +60,14 @@ def against_baseline(now: Version, baseline: Baseline, targets: Targets, float32
 def against_release(
     now: Version, release: Version, baseline: Baseline, targets: Targets, float32: bool
 ) -> None:
-    print_heading(*_COLUMNS, "Share of the first release's time")
+    print_heading(*_COLUMNS, "Fraction of the release's time")
     of_baseline = []
     with now.worker(float32) as new, release.worker(float32) as old:
-        for row in RELEASED + MOVING:
-            timers = {"C": baseline.seconds, "now": partial(ask, new, row.case)}
-            if row in RELEASED:
-                timers["release"] = partial(ask, old, row.case)
-            if row.against:
-                timers["against"] = partial(ask, old, row.against)
-            times = in_turn(timers, ROUNDS)
+        for row in ROWS:
+            timers = {"now": partial(ask, new, row.case), "release": partial(ask, old, row.case)}
+            times = in_turn({"C": baseline.seconds, **timers}, ROUNDS)
             of_baseline.extend(times["C"])
-            share = times["now"] / times["against" if row.against else "release"]
-            name = f"{row.name}: the time over the release's {row.against or 'own'}"
-            targets.at_most(row.share, share, name)
-            shown = with_range(times["now"] / times["release"]) if row in RELEASED else ""
-            print_row(*_cells(row, times, targets), shown)
+            fraction = times["now"] / times["release"]
+            targets.at_most(row.fraction, fraction, f"{row.name}: the time over the release's")
+            print_row(*_cells(row, times, targets), with_range(fraction))
     print(f"\nThe C baseline took {with_range(1e3 * np.array(of_baseline))} ms.")

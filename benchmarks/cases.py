@@ -1,4 +1,4 @@
-"""The compiled calls that are timed. All but the moving ones run on the first release too.
+"""The compiled calls that are timed. They run on the last release too.
 
 Run as a program, this reads the name of a case from each line, and answers with its seconds.
 """
@@ -38,6 +38,12 @@ def spectrum(solver: object = None, **changes: object) -> Call:
     return lambda: jp.positron_flux(model, ENERGY, solver=solver)
 
 
+def interpolating() -> jp.Characteristics:
+    """The release has no such setting, and always interpolates."""
+    has_setting = hasattr(jp.Characteristics, "interpolate")
+    return jp.Characteristics(interpolate=True) if has_setting else jp.Characteristics()
+
+
 def vmapped(count: int) -> Call:
     spectra, models = jax.jit(jax.vmap(flux_at)), random_models(count)
     return lambda: spectra(models)
@@ -71,12 +77,12 @@ def halo() -> Call:
 
 CASES: dict[str, Callable[[], Call]] = {
     "spectrum": spectrum,
+    "interpolated": lambda: spectrum(interpolating()),
     "gradient": gradient,
     "vmap": lambda: vmapped(1024),
     "likelihood": likelihood,
     "precise": lambda: spectrum(jp.Characteristics.precise()),
     "spin-down": lambda: spectrum(history=jp.SpinDown()),
-    "exact burst": lambda: spectrum(losses=jp.KleinNishina()),
     "exact spin-down": lambda: spectrum(losses=jp.KleinNishina(), history=jp.SpinDown()),
     "smooth": lambda: spectrum(diffusion=jp.SmoothTransition(10.0)),
     "splitting": lambda: spectrum(jp.OperatorSplitting()),

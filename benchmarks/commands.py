@@ -1,13 +1,15 @@
 """Whole commands, each in a new process with an empty compilation cache."""
 
 import json
+import re
+import subprocess
 import tempfile
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 from timing import Targets, print_heading, print_row, rounded, with_range
-from versions import Run, Version
+from versions import ROOT, Run, Version
 
 _SETUP = """
 import time, jax, numpy as np
@@ -23,60 +25,91 @@ _PAPER_GRADIENT = _SETUP + (
     "total = lambda model: positron_flux(model, energy, solver=OperatorSplitting()).sum()\n"
     "print(jax.grad(total)(model).r_star)"
 )
-_MOVING = "--set motion=Moving --set transverse_velocity=205 --set zone=comoving"
+_MOVING = ["--set=motion=Moving", "--set=transverse_velocity=205"]
 _SCAN = "scan --grid=r_star=20:120:100 --grid=spectral_index=1.8:2.6:"
 _MOST_MEMORY = 2.0  # GB
-_SAME_CHI2 = 0.02
+_SAME_CHI2, _SAME_PROFILE = 0.02, 1e-4  # the second of a profile's peak
 
 
 class Command(NamedTuple):
     name: str
     arguments: list[str]  # of `jaxprop`
-    shares: tuple[float, ...]  # the targets for a first run and for each repeat in its folder
-    rounds: int = 1
+    fractions: tuple[float, ...]  # the targets for a first run and for each repeat in its folder
+    rounds: int = 3
 
 
-def _compared(catalogue: Path | None) -> list[Command]:
+def _tutorial_fit(folder: Path) -> list[str]:
+    """Write the tutorial's files to `folder`, and give the arguments of its fit."""
+    page = (ROOT / "docs" / "tutorial.md").read_text("utf-8")
+    for block in re.findall(r"```sh\n(cat .*?)```", page, re.DOTALL):
+        subprocess.run(["bash", "-euc", block], cwd=folder, check=True)
+    return ["fit", str(folder / "pulsar.toml"), "--free=d_inner", "--fix=r_star=50"]
+
+
+def _compared(catalogue: Path | None, folder: Path) -> list[Command]:
+    two_halos = ROOT / "fits" / "geminga-monogem-ams02-hawc" / "config.toml"
     commands = [
-        Command("`jaxprop fit`", ["fit"], (0.45, 0.6), rounds=5),
-        Command("`jaxprop sample`, converged", ["sample"], (0.5,)),
+        Command("`jaxprop fit`", ["fit"], (0.75, 1.1), rounds=5),
+        Command("`jaxprop halo`", ["halo"], (0.45,)),
+        Command("The same for a moving pulsar", ["halo", *_MOVING], (0.45,)),
+        Command("The tutorial's fit", _tutorial_fit(folder), (0.5,)),
+        Command("The stored fit of two halos", ["fit", str(two_halos)], (0.5,)),
+        Command("`jaxprop sample`, converged", ["sample"], (1.1,), rounds=1),
     ]
     if catalogue is None:
         return commands
     fit = ["population", str(catalogue.absolute()), "--fit"]
+    moving = [*fit, "--max-distance=300", "--set=motion=Moving"]
     return [
         *commands,
-        Command("`jaxprop population --fit`", fit, (0.15,)),
-        Command("The same within 1 kpc", [*fit, "--max-distance=1000"], (0.3,)),
+        Command("`jaxprop population --fit`", fit, (1.1,), rounds=1),
+        Command("The same for moving pulsars within 300 pc", moving, (0.25,), rounds=1),
     ]
 
 
-def _runs(version: Version, command: Command) -> tuple[list[Run], list[float]]:
-    """A first run and its repeats, and the χ² of the minima that they found."""
+def _runs(version: Version, command: Command) -> tuple[list[Run], np.ndarray, np.ndarray]:
+    """A first run and its repeats; what they found, and by how much that may differ."""
     with tempfile.TemporaryDirectory() as name:
         folder, arguments = Path(name), [*command.arguments, "--out=run", "--overwrite"]
-        runs = [version.run(folder, "-m", "jaxprop", *arguments) for _ in command.shares]
+        runs = [version.run(folder, "-m", "jaxprop", *arguments) for _ in command.fractions]
+        if arguments[0] == "halo":
+            profiles = np.loadtxt(folder / "run" / "halo-profiles.csv", delimiter=",", skiprows=1)
+            return runs, profiles, _SAME_PROFILE * profiles.max(axis=0)
         minima = json.loads((folder / "run" / "result.json").read_text("utf-8"))["minima"]
-    return runs, [minimum["chi2"] for minimum in minima]
+    return runs, np.array([minimum["chi2"] for minimum in minima]), np.array(_SAME_CHI2)
+
+
+def _report(name: str, new: list[Run], old: list[Run], target: float, targets: Targets) -> None:
+    fraction = np.array([a.seconds / b.seconds for a, b in zip(new, old, strict=True)])
+    seconds, memory = np.median([run[:2] for run in new], axis=0)
+    print_row(name, rounded(seconds), f"{memory:.2f}", with_range(fraction))
+    targets.at_most(target, fraction, f"{name}: the fraction of the release's time")
+    targets.at_most(_MOST_MEMORY, memory, f"{name}: the memory in GB")
+
+
+def _first_spectrum(version: Version) -> Run:
+    with tempfile.TemporaryDirectory() as folder:
+        run = version.run(Path(folder), "-c", _FIRST_CALL)
+    return run._replace(seconds=float(run.output))
 
 
 def against_release(
     now: Version, release: Version, targets: Targets, catalogue: Path | None
 ) -> None:
-    print_heading("Command", "Seconds", "Peak memory, GB", "Share of the first release's time")
-    for command in _compared(catalogue):
-        rounds = [(_runs(release, command), _runs(now, command)) for _ in range(command.rounds)]
-        for repeat, target in enumerate(command.shares):
-            name = "The same, repeated" if repeat else command.name
-            old, new = ([pair[side][0][repeat] for pair in rounds] for side in (0, 1))
-            share = np.array([a.seconds / b.seconds for a, b in zip(new, old, strict=True)])
-            seconds, memory = np.median([run[:2] for run in new], axis=0)
-            print_row(name, rounded(seconds), f"{memory:.2f}", with_range(share))
-            targets.at_most(target, share, f"{name}: the share of the release's time")
-            targets.at_most(_MOST_MEMORY, memory, f"{name}: the memory in GB")
-        (_, then), (_, found) = rounds[0]
-        if len(then) != len(found) or not np.allclose(then, found, rtol=0, atol=_SAME_CHI2):
-            targets.missed.append(f"{command.name} finds χ² = {found}, and the release {then}")
+    print_heading("Command", "Seconds", "Peak memory, GB", "Fraction of the release's time")
+    new, old = zip(
+        *((_first_spectrum(now), _first_spectrum(release)) for _ in range(5)), strict=True
+    )
+    _report("A first spectrum in Python, after the imports", new, old, 0.45, targets)
+    with tempfile.TemporaryDirectory() as folder:
+        for command in _compared(catalogue, Path(folder)):
+            rounds = [(_runs(now, command), _runs(release, command)) for _ in range(command.rounds)]
+            for repeat, target in enumerate(command.fractions):
+                new, old = ([pair[side][0][repeat] for pair in rounds] for side in (0, 1))
+                _report("The same, repeated" if repeat else command.name, new, old, target, targets)
+            (_, found, allowed), (_, then, _) = rounds[0]
+            if found.shape != then.shape or not np.all(np.abs(found - then) <= allowed):
+                targets.missed.append(f"{command.name} finds {found}, and the release {then}")
 
 
 def alone(now: Version, targets: Targets) -> None:
@@ -93,16 +126,10 @@ def alone(now: Version, targets: Targets) -> None:
     def jaxprop(line: str) -> Run:
         return run("-m", "jaxprop", *line.split())
 
-    report("`jaxprop fit` with a comoving zone", jaxprop(f"fit {_MOVING}"), 60)
+    report("`jaxprop fit` with a comoving zone", run("-m", "jaxprop", "fit", *_MOVING), 60)
     report("`jaxprop paper`", jaxprop("paper"), 120)
     report("The same with `--solver splitting`", jaxprop("paper --solver=splitting"), 120)
     small = report("`jaxprop scan` of χ², 10⁴ models", jaxprop(_SCAN + "100"))
     report("The same for 10⁵ models", jaxprop(_SCAN + "1000"), 11 * small.seconds)
     report("`jaxprop --help`", jaxprop("--help"), 0.5)
-    first = run("-c", _FIRST_CALL)
-    report(
-        "A first spectrum in Python, after the imports",
-        first._replace(seconds=float(first.output)),
-        3,
-    )
     report("A gradient by `OperatorSplitting`, as a script", run("-c", _PAPER_GRADIENT))

@@ -9,6 +9,7 @@ every turn, and a loop with no fixed length is taken to turn `_SEARCH_TURNS` tim
 import re
 import sys
 from collections.abc import Callable, Iterator
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -126,6 +127,38 @@ def programs() -> Iterator[Program]:
     yield Program("The gradient of their sum", jax.grad(summed_grid), (models,))
     yield Program("A population of 10⁴ pulsars", spectrum, (pulsars,))
     yield Program("Its gradient", jax.grad(summed_population, argnums=1), (pulsars, 3.0))
+    parts = [jp.ComputedSecondaries(), jp.Disc()]
+    galaxy = jp.Analysis(jp.Model(galaxy=jp.Slab()), components=parts)
+    name = "The likelihood with computed secondaries and the disc, and its gradient"
+    yield Program(name, jax.value_and_grad(galaxy.log_likelihood), (galaxy.start,))
+    yield from large_batches()
+
+
+def large_batches() -> Iterator[Program]:
+    """Each observable of 10⁴ models, and the gradient of its sum in all that they differ in."""
+    shining = MODEL.replace(history=jp.SpinDown(), losses=jp.KleinNishina())
+    photons, angles = np.geomspace(1e3, 1e5, 10), np.linspace(0.5, 10, 20)
+    halo = partial(jp.surface_brightness, photon_energy=photons, angle=angles)
+    density = partial(jp.density, energy=ENERGY, radius=np.linspace(5, 500, 100))
+    spectrum, moving = partial(jp.positron_flux, energy=ENERGY), jp.Moving(205.0)
+    on_grid = shining.replace(b_inner=1.0, losses=jp.DiscreteCompton())
+    values = random_models(10_000) | {"b_field": np.linspace(2, 5, 10_000)}
+    for name, observable, model in (
+        ("halos at 10 energies × 20 angles", halo, shining),
+        ("such halos of moving pulsars", halo, shining.replace(motion=moving)),
+        ("densities at 50 energies × 100 radii", density, shining),
+        ("spectra of moving pulsars", spectrum, MODEL.replace(motion=moving)),
+        ("spectra on the energy grid", spectrum, on_grid),
+    ):
+        yield from _with_gradient(f"`vmap` over 10⁴ {name}", observable, model, values)
+
+
+def _with_gradient(
+    name: str, observable: Callable[..., jax.Array], model: jp.Model, values: dict[str, np.ndarray]
+) -> Iterator[Program]:
+    batch = jax.vmap(lambda row: observable(model.replace(**row)))
+    yield Program(name, batch, (values,))
+    yield Program("The gradient of their sum", jax.grad(lambda rows: batch(rows).sum()), (values,))
 
 
 def main() -> int:

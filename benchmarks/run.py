@@ -1,4 +1,4 @@
-"""Every time of docs/performance.md, in turn with the C baseline and with the first release.
+"""Every time of docs/performance.md, in turn with the C baseline and with the last release.
 
     python benchmarks/run.py [--catalogue psrcat.db] [--out DIR] [--quick] [--float32]
 
@@ -31,10 +31,10 @@ def hardware() -> str:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--catalogue", type=Path, help="psrcat.db, for the population's fit")
+    parser.add_argument("--catalogue", type=Path, help="psrcat.db, for the populations' fits")
     parser.add_argument("--out", type=Path, default=Path("jaxprop-benchmark"))
     parser.add_argument("--quick", action="store_true", help="the spectrum, gradient and vmap only")
-    parser.add_argument("--float32", action="store_true", help="for the first table")
+    parser.add_argument("--float32", action="store_true", help="for the compiled calls")
     options = parser.parse_args()
     if options.catalogue and (options.quick or not options.catalogue.is_file()):
         parser.error("--catalogue needs a file, and a run without --quick")
@@ -48,10 +48,10 @@ def main() -> None:
         calls.against_baseline(now, baseline, targets, options.float32)
     else:
         with tempfile.TemporaryDirectory() as folder:
-            release = Version.first_release(Path(folder))
-            calls.against_release(now, release, baseline, targets, options.float32)
+            release = Version.release(Path(folder))
             commands.against_release(now, release, targets, options.catalogue)
-        commands.alone(now, targets)
+            commands.alone(now, targets)
+            calls.against_release(now, release, baseline, targets, options.float32)
         scaling.large_batches(now, targets)
         scaling.error_against_time(baseline, options.out / "error-time.png")
     print("\n".join(["", *(f"Missed: {miss}" for miss in targets.missed)]))

@@ -59,9 +59,7 @@ def error_against_time(baseline: Baseline, path: Path) -> None:
     energy = baseline.energy[kept]
 
     def flux_by(solver: object) -> np.ndarray:
-        # With the timed call's number of energies, so that it is interpolated as that is.
-        filled = np.append(energy, ENERGY[len(energy) :])
-        return jp.positron_flux(MODEL, filled, solver=solver)[: len(energy)]
+        return jp.positron_flux(MODEL, energy, solver=solver)
 
     truth = flux_by(jp.Characteristics(16, 9, 600))
 

@@ -1,4 +1,4 @@
-"""Runs this checkout, or the first release, in other processes."""
+"""Runs this checkout, or the last release, in other processes."""
 
 import os
 import subprocess
@@ -7,7 +7,7 @@ import time
 from pathlib import Path
 from typing import NamedTuple
 
-FIRST_RELEASE = "31e179e"
+RELEASE = "ca77363"  # version 0.2.0
 ROOT = Path(__file__).resolve().parents[1]
 
 
@@ -27,9 +27,9 @@ class Version:
         subprocess.run([sys.executable, "-m", "compileall", "-q", folder / "jaxprop"], check=True)
 
     @classmethod
-    def first_release(cls, folder: Path) -> "Version":
+    def release(cls, folder: Path) -> "Version":
         """This needs git, and the checkout's history."""
-        archive = subprocess.check_output(["git", "archive", FIRST_RELEASE, "jaxprop"], cwd=ROOT)
+        archive = subprocess.check_output(["git", "archive", RELEASE, "jaxprop"], cwd=ROOT)
         subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
         return cls(folder)
 

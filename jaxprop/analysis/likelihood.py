@@ -207,10 +207,8 @@ class Likelihood:
         self, datasets: list[tuple[int, Dataset]], point: np.ndarray, compile_only: bool = False
     ) -> Solved:
         """`solve` for each term of each (row, data set), with the derivatives that change it."""
-        values, expensive = (
-            self._values | self.values_at(point),
-            self._placed().flux_model.expensive_part(),
-        )
+        values = self._values | self.values_at(point)
+        expensive = self._placed().flux_model.expensive_part()
 
         def names_of(row: int | None) -> dict[str, str]:
             return {} if row is None else self.problem.detector_names(row)

@@ -231,7 +231,7 @@ def config_from(path: Path | None, flags: dict[str, Any], at_best_fit: bool = Fa
     _apply_energy_range(config, flags)
     if flags["solver"] is not None:
         entries["solver"] = flags["solver"]
-    if flags["interpolate"] is not None:
+    if flags.get("interpolate") is not None:
         solver = entries.get("solver", "characteristics")
         solver = solver if isinstance(solver, dict) else {"kind": solver}
         entries["solver"] = solver | {"interpolate": flags["interpolate"]}

@@ -350,10 +350,12 @@ class Ranking(NamedTuple):
     anisotropy: np.ndarray | None  # (energies,): of them all
 
 
-def _ranked(source: Source, energy: Array, background: Number, solver: Solver) -> tuple[Any, Any]:
+def _ranked(
+    source: Population, energy: Array, background: Number, solver: Solver
+) -> tuple[Any, Any]:
     """Each pulsar's flux; and if there is a `background`, `anisotropy` from the same solve."""
     if background is None:
-        return of_each_pulsar(source, lambda model: pulsar_flux(model, energy, solver))[0], None
+        return source.each(lambda model: pulsar_flux(model, energy, solver)), None
     fluxes, vector = _fluxes_and_dipole(source, energy, background, solver)
     return fluxes, vector_length(vector)
 

@@ -51,10 +51,8 @@ def _compiled(function: Callable[..., Any]) -> dict[bool, HostFunction]:
 
 
 _solve_pairs, _make_halo = HostFunction(solve_pairs, "moderate"), _compiled(make_halo)
-_count_pairs, _whole_flux = (
-    _compiled(photons.count_pairs),
-    HostFunction(photons.whole_halo_flux, "least"),
-)
+_count_pairs = _compiled(photons.count_pairs)
+_whole_flux = HostFunction(photons.whole_halo_flux, "least")
 _enclosed_flux = HostFunction(photons.enclosed_flux, "moderate")
 _brightness = HostFunction(photons.brightness_of, "moderate")
 

@@ -56,7 +56,8 @@ def test_each_charged_quantity_with_modulation_and_energy_scale(geminga):
 
 
 def test_correlated_systematics_give_the_generalised_chi2():
-    analysis = jp.Analysis(data=jp.read_data("ams02-2021").with_correlation(0.5))
+    solver = jp.Characteristics(interpolate=False)  # as `predict` is by default
+    analysis = jp.Analysis(data=jp.read_data("ams02-2021").with_correlation(0.5), solver=solver)
     (data,), (predicted,) = analysis.data, jp.Analysis().predict()
     decades = np.log10(data.energy)
     covariance = np.outer(data.error_syst, data.error_syst) * np.exp(

@@ -60,6 +60,42 @@ def test_the_fits_jacobian_holds_each_data_sets_nuisances():
         np.testing.assert_allclose(column * 2 * step.sum(), up - down, rtol=1e-4, atol=1e-14)
 
 
+@pytest.fixture(scope="module")
+def two_halos():
+    """Two apertures on one pulsar, and one on another."""
+    pulsars = jp.Population.of(HALO, ["near", "far"], distance=[250.0, 400.0], r_star=[40, 70.0])
+    views = [("near", 2e4, 2.0), ("far", 1e4, 2.0), ("near", 3e3, 5.0)]
+    options = {"value": [1e-16], "error": [1e-17], "quantity": "gamma-flux"}
+    data = [
+        jp.Measurement([energy], **options, pulsar=name, aperture=aperture, name=f"set {energy:g}")
+        for name, energy, aperture in views
+    ]
+    return jp.Analysis(pulsars, data), views
+
+
+def test_each_pulsars_pairs_are_solved_once_down_to_its_lowest_photons(two_halos):
+    problem, shared = two_halos[0].likelihood.problem, []
+
+    def solve(term, row, *pairs):
+        if row is None:
+            shared.append((int(term.pulsar_index), float(term.lowest)))
+        return pairs or shared[-1]
+
+    solved = problem.solve_terms(list(enumerate(problem.datasets)), problem.detector, solve)
+    near, far = (0, 3e3), (1, 1e4)
+    assert (shared, solved) == ([near, far], [[(near,)], [(far,)], [(near,)]])
+
+
+@pytest.mark.slow(optimise=False)
+def test_shared_pairs_give_each_data_set_its_own_halo(two_halos):
+    analysis, views = two_halos
+    expected = [
+        jp.gamma_flux(analysis.model.member(name), [energy], aperture=aperture)
+        for name, energy, aperture in views
+    ]
+    np.testing.assert_allclose(analysis.predict(), expected, rtol=1e-9)
+
+
 @pytest.mark.parametrize(
     ("owner", "rows"),
     [

@@ -47,6 +47,7 @@ FLAGS = {
     "--set": ("", "--set=b_field=4"),
     "--fix": ("", "--fix=spectral_index=2.1"),
     "--solver": ("", "--solver=precise"),
+    "--interpolate": ("", "--no-interpolate"),
     "--float32": ("", "--float32"),
     "--free": ("", "--free=b_field"),
     "--bound": ("", "--bound=efficiency=0.1,1"),
@@ -149,7 +150,7 @@ def handed_over(cli, monkeypatch, capsys):
         note(jax.config.jax_enable_x64, *inputs)
         raise HandedOverError
 
-    def fit(analysis, **options):
+    def fit(analysis, *_, **options):
         note(describe_analysis(analysis), options)
         return jp.load_result(STORED)
 
@@ -185,7 +186,7 @@ def handed_over(cli, monkeypatch, capsys):
         stop(click.get_current_context().params["grid"])
 
     stand_ins = {
-        "inference.fit.fit": fit,
+        "inference.fit.resumable_fit": fit,
         "cli.fit.write_fit": write_fit,
         "inference.profile.profile": profile,
         "cli.uncertainty.write_json": write_json,
@@ -193,6 +194,8 @@ def handed_over(cli, monkeypatch, capsys):
         "inference.checkpoints.ChainStore.open": lambda _: None,
         "inference.sample.draw_posterior": lambda _, settings, *__, **___: stop(settings),
         "inference.scan.run_scan": scan,
+        "analysis.likelihood.Likelihood.prepare": lambda _: None,
+        "cli.population_summary.prepare_summary": lambda _: None,
         "cli.population_summary.Summary": summary,
         "observables.checks.validity_warnings": lambda *_: [],
         "observables.particles.positron_flux": lambda *inputs, solver: stop(inputs, solver),

@@ -84,6 +84,22 @@ def test_a_flag_takes_a_stored_part_away_with_its_free_parameters(geminga, tmp_p
     assert (plain.model, plain.free, plain.priors) == (geminga, jp.Analysis().free, {})
 
 
+@pytest.mark.parametrize(("flag", "value"), [("--interpolate", True), ("--no-interpolate", False)])
+@pytest.mark.parametrize("kind", ["characteristics", "precise"])
+def test_interpolation_in_every_way(tmp_path, kind, flag, value):
+    build = jp.Characteristics.precise if kind == "precise" else jp.Characteristics
+    analyses = [
+        by_flags(f"--solver={kind}", flag),
+        by_config(tmp_path, f'[solver]\nkind = "{kind}"\ninterpolate = {json.dumps(value)}'),
+    ]
+    stored = describe_analysis(analyses[0])
+    (tmp_path / "mock.json").write_text(
+        json.dumps({"format": "jaxprop-mock", "format_version": 1, "config": stored})
+    )
+    analyses.append(by_flags(tmp_path / "mock.json"))
+    assert [each.likelihood.problem.solver for each in analyses] == [build(interpolate=value)] * 3
+
+
 WITH_UNITS = """
 min_energy = {"0.02 TeV"|20}
 [model]

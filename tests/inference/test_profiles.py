@@ -28,7 +28,8 @@ def minuit_for(fit, logarithmic=()):
 
     best, errors = np.array([list(fit.best.values()), list(fit.errors.values())])
     start = np.where(is_log, np.log(best), best)
-    assert both(*start)[0] == approx(-2 * analysis.log_likelihood(fit.best), rel=1e-9)
+    direct = jp.Analysis(solver=jp.Characteristics(interpolate=False))
+    assert both(*start)[0] == approx(-2 * direct.log_likelihood(fit.best), rel=1e-9)
     minuit = Minuit(lambda x: both(*x)[0], start, grad=lambda x: both(*x)[1], name=names)
     bounds = np.array([analysis.bounds[name] for name in names])
     minuit.limits = np.where(is_log[:, None], np.log(bounds), bounds)

@@ -6,6 +6,8 @@ import pytest
 from approx import approx
 
 import jaxprop as jp
+from jaxprop.model.population import with_resting
+from jaxprop.observables.particles import rank
 
 ENERGY = np.array([30.0, 300.0])
 
@@ -42,6 +44,37 @@ def test_a_large_population_and_its_gradient(geminga):
 
     assert flux == approx(sum(map(one, distance)), rel=1e-10)
     assert derivatives.own["distance"][39] == approx((one(900.01) - one(899.99)) / 0.02, rel=1e-5)
+
+
+@pytest.fixture(scope="module")
+def partly_moving(geminga):
+    speeds = {"transverse_velocity": [0.0, 150.0, 0.0, 0.0], "radial_velocity": [0, 0, 0, -90.0]}
+    model = geminga.replace(motion=jp.Moving(100.0))
+    return jp.Population.of(model, list("abcd"), distance=[200, 250, 300, 350], **speeds)
+
+
+def test_pulsars_rest_only_while_their_velocity_is_held(partly_moving):
+    assert with_resting(partly_moving, ["r_star"]).resting == (0, 2)
+    for name in ("a.transverse_velocity", "radial_velocity"):
+        assert with_resting(partly_moving, [name]).resting == ()
+    distances = with_resting(partly_moving).each(lambda model: model.distance)
+    np.testing.assert_array_equal(distances, [200, 250, 300, 350])
+
+
+@pytest.mark.slow(optimise=False)
+def test_pulsars_with_no_velocity_are_solved_at_rest(partly_moving):
+    members = [partly_moving.member(name) for name in partly_moving.names]
+    members[::2] = [member.replace(motion=jp.AtRest()) for member in members[::2]]
+    flux = jp.positron_flux(partly_moving, ENERGY)
+    np.testing.assert_allclose(flux, sum(jp.positron_flux(m, ENERGY) for m in members), 1e-9)
+    # Under a transformation, a velocity may be any.
+    np.testing.assert_allclose(jax.jit(jp.positron_flux)(partly_moving, ENERGY), flux, rtol=3e-3)
+
+
+def test_pulsars_are_ranked_without_their_positions(geminga):
+    pulsars = jp.Population.of(geminga, ["far", "near"], distance=[900.0, 250.0])
+    ranking = rank(pulsars, ENERGY, None, jp.Characteristics())
+    assert (list(ranking.rows), ranking.anisotropy) == ([1, 0], None)
 
 
 def test_opposite_dipoles_subtract(pair):

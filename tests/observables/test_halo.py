@@ -94,7 +94,7 @@ def projected_gaussian(length, angle, distance=250.0):
 def test_sightlines_project_a_gaussian_from_a_finite_distance(geminga, length):
     radii, angle = radial_nodes(geminga), np.radians([0.0, 0.5, 3, 20, 80, 90, 130, 180])
     halo = SphericalHalo.of(
-        radii, np.exp(-((radii[None] / length) ** 2)) / (np.pi * length**2) ** 1.5, 250.0
+        radii, np.exp(-((radii[None, None] / length) ** 2)) / (np.pi * length**2) ** 1.5, 250.0
     )
     expected = projected_gaussian(length, angle)
     np.testing.assert_allclose(
@@ -104,7 +104,9 @@ def test_sightlines_project_a_gaussian_from_a_finite_distance(geminga, length):
 
 def test_a_psf_adds_in_quadrature(geminga):
     radii, angle, psf = radial_nodes(geminga), np.radians([0.0, 0.3, 1.0]), np.radians(0.4)
-    halo = SphericalHalo.of(radii, np.exp(-((radii[None] / 3) ** 2)) / (np.pi * 9) ** 1.5, 250.0)
+    halo = SphericalHalo.of(
+        radii, np.exp(-((radii[None, None] / 3) ** 2)) / (np.pi * 9) ** 1.5, 250.0
+    )
     expected = projected_gaussian(np.hypot(3, np.sqrt(2) * psf * 250), angle)
     np.testing.assert_allclose(halo.convolved(angle, psf)[0], expected, rtol=1e-3)
 

@@ -61,11 +61,11 @@ def test_other_units_are_refused_and_the_advice_works(cli, monkeypatch, name):
     assert "GeV-1 m-2 s-1 sr-1 (assumed)" in message
     assert "implausible" in message
 
-    def fit(analysis, **_):
+    def fit(analysis, *_, **__):
         np.testing.assert_allclose(analysis.background, [ENERGY, FLUX], rtol=0.02)
         raise SystemExit("reached the fit")
 
-    monkeypatch.setattr("jaxprop.inference.fit.fit", fit)
+    monkeypatch.setattr("jaxprop.inference.fit.resumable_fit", fit)
     advice = re.search(r"give (\S+) (\S+) (\S+) '(.*)'", message).groups()
     assert cli("fit", "--background", INPUTS / name, *advice)[0] == "reached the fit"
 

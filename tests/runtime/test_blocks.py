@@ -13,7 +13,7 @@ from jax import export
 import jaxprop as jp
 from jaxprop.runtime import primitive, spectra
 from jaxprop.runtime.blocks import MEMORY_VARIABLE, device_memory, map_rows
-from jaxprop.runtime.spectra import spectrum_in_blocks
+from jaxprop.runtime.spectra import in_blocks, spectrum_in_blocks
 
 ENERGY = np.geomspace(10, 1000, 50)
 
@@ -59,6 +59,45 @@ def test_any_nest_of_transforms_gives_what_plain_jax_does(transform, plain_jax, 
         np.testing.assert_allclose(ours, plain, rtol=1e-12, atol=1e-12)
 
 
+def mixing(matrix, vector, scale):
+    """Unlike a spectrum, each of its results depends on every element of its arguments."""
+    return scale * jnp.tanh(matrix @ jnp.cumsum(vector**2))
+
+
+def over_rows(f):
+    return jax.vmap(f, (0, None, 0))
+
+
+def summed_rows(f):
+    return lambda *x: jnp.sum(jnp.cos(over_rows(f)(*x)))
+
+
+@pytest.mark.parametrize(
+    "transform",
+    [
+        lambda f: jax.grad(summed_rows(f), (0, 1, 2)),
+        lambda f: over_rows(jax.jacrev(f, (0, 1))),
+        lambda f: over_rows(jax.jacfwd(f, (1, 2))),
+        lambda f: jax.jacfwd(over_rows(f), (1, 2)),
+        lambda f: jax.jacrev(over_rows(f), (0, 1)),
+        lambda f: jax.hessian(summed_rows(f), (1, 2)),
+        lambda f: jax.jacrev(jax.grad(summed_rows(f), 1), (1, 2)),
+        lambda f: jax.grad(
+            lambda m, v, s: jax.vmap(summed_rows(f), (None, 0, None))(m, m[0], s).sum()
+        ),
+    ],
+)
+def test_derivatives_in_arrays_give_what_plain_jax_does(transform):
+    rng = np.random.default_rng(0)
+    arguments = rng.normal(size=(7, 2, 3)), rng.normal(size=3) / 2, rng.normal(size=7)
+    ours, plain = (
+        jax.tree.leaves(jax.jit(transform(function))(*arguments))
+        for function in (lambda *x: in_blocks(mixing, *x, cost=40_000), mixing)
+    )
+    for found, expected in zip(ours, plain, strict=True):
+        np.testing.assert_allclose(found, expected, rtol=1e-12, atol=1e-12)
+
+
 def test_an_empty_batch_gives_an_empty_result(geminga):
     batch = jax.vmap(lambda r: jp.positron_flux(geminga.replace(r_star=r), ENERGY[:2]))
     assert batch(jnp.zeros(0)).shape == (0, 2)
@@ -72,7 +111,7 @@ def test_a_gpus_implementation_and_blocks_give_a_cpus_numbers(geminga, monkeypat
             return jnp.sum(fluxes * ENERGY**3), fluxes
 
         jax.clear_caches()
-        return jax.jit(jax.grad(total, has_aux=True))(np.linspace(30, 90, 11))
+        return jax.jit(jax.grad(total, has_aux=True))(np.linspace(30, 90, 17))
 
     on_cpu = value_and_derivatives()
     monkeypatch.setenv(MEMORY_VARIABLE, "0.1")  # blocks of four
@@ -80,6 +119,7 @@ def test_a_gpus_implementation_and_blocks_give_a_cpus_numbers(geminga, monkeypat
 
     def call(self, *arrays):
         object.__setattr__(self, "on_cpu", self.elsewhere)
+        object.__setattr__(self, "in_cpu_batch", self.elsewhere)
         return as_if_elsewhere(self, *arrays)
 
     monkeypatch.setattr(primitive.Operation, "__call__", call)
@@ -122,6 +162,47 @@ def test_a_gpus_arrays_follow_its_memory(geminga, kind, differentiate, monkeypat
     jax.clear_caches()
 
 
+_SHINING = jp.Model(history=jp.SpinDown())
+_BATCHED = {
+    "halo": lambda r: jp.surface_brightness(_SHINING.replace(r_star=r), [1e3, 2e4], [0.5, 3.0]),
+    "aperture": lambda r: jp.gamma_flux(_SHINING.replace(r_star=r), [1e3, 2e4], aperture=3.0),
+    "density": lambda r: jp.density(_SHINING.replace(r_star=r), [1e2, 1e4], [10.0, 90.0]),
+}
+
+
+@pytest.mark.slow(optimise=False)
+@pytest.mark.parametrize("kind", _BATCHED)
+def test_a_batch_of_halos_or_densities_and_its_gradient(kind):
+    function, radii = _BATCHED[kind], np.array([30.0, 45.0, 60.0])
+
+    def total(radii):
+        values = jax.vmap(function)(radii)
+        return jnp.sum(jnp.log(values)), values
+
+    gradient, values = jax.jit(jax.grad(total, has_aux=True))(radii)
+    np.testing.assert_allclose(values, [function(radius) for radius in radii], rtol=1e-9)
+    rise = [np.sum(np.log(function(r + 1e-3) / function(r - 1e-3))) for r in radii]
+    np.testing.assert_allclose(gradient, np.array(rise) / 2e-3, rtol=1e-3)
+
+
+@pytest.mark.slow(optimise=False)
+@pytest.mark.parametrize("kind", ["halo", "density", "moving"])
+def test_the_arrays_of_many_gradients_follow_a_gpus_memory(kind, monkeypatch, float32):
+    def moving(radius):
+        # More parameters than forward mode is used for.
+        names = ("distance", "age", "b_field", "delta_inner", "transverse_velocity")
+        model = jp.Model(motion=jp.Moving(205.0), r_star=radius)
+        scaled = {name: model.parameters()[name] * radius / 50 for name in names}
+        return jp.positron_flux(model.replace(**scaled), ENERGY[::10])
+
+    monkeypatch.setenv(MEMORY_VARIABLE, "4")
+    jax.clear_caches()
+    batch = jax.vmap(_BATCHED.get(kind, moving))
+    radii = np.linspace(30, 90, 10_000, dtype=np.float32)
+    assert largest_array_for_cuda(jax.grad(lambda r: batch(r).sum()), radii) < device_memory() / 4
+    jax.clear_caches()
+
+
 @pytest.mark.parametrize("value", ["0", "-1", "16GB", "nan", ""])
 def test_a_bad_device_memory_is_refused(monkeypatch, value):
     monkeypatch.setenv(MEMORY_VARIABLE, value)
@@ -135,7 +216,7 @@ def test_the_primitive_works_with_this_jax():
 
 @pytest.mark.slow(optimise=False)
 def test_plain_jax_gives_the_primitives_numbers(geminga, two_pulsars, monkeypatch):
-    """At so many energies a CPU interpolates, which the fallback must do too."""
+    """In so large a batch a CPU interpolates, which the fallback must do too."""
 
     def results(plain_jax):
         def total(radius):
@@ -144,7 +225,7 @@ def test_plain_jax_gives_the_primitives_numbers(geminga, two_pulsars, monkeypatc
 
         monkeypatch.setenv(spectra.PLAIN_VARIABLE, plain_jax)
         jax.clear_caches()
-        batch, radii = jax.vmap(jax.grad(total, has_aux=True)), np.linspace(30, 90, 7)
+        batch, radii = jax.vmap(jax.grad(total, has_aux=True)), np.linspace(30, 90, 17)
         assert ("in_blocks" in str(jax.make_jaxpr(batch)(radii))) == (plain_jax == "0")
         return *jax.jit(batch)(radii), jp.positron_flux(two_pulsars.population(geminga), ENERGY)
 

@@ -51,6 +51,67 @@ def test_an_energy_gives_way_gradually_to_its_own_solve(geminga):
     np.testing.assert_allclose(share, [*np.clip(excess[:-1] - 1, 0, 1), 1], atol=1e-15)
 
 
+def test_a_lone_flux_does_not_depend_on_the_other_energies(geminga):
+    flux = jp.positron_flux(geminga, ENERGY)
+    np.testing.assert_allclose(flux, solved(geminga), rtol=1e-12)
+    np.testing.assert_allclose(flux[::40], jp.positron_flux(geminga, ENERGY[::40]), rtol=1e-10)
+    assert 1e-9 < flux_error(interpolated(geminga), flux, ENERGY).max() < 1e-4
+
+
+@pytest.mark.slow(optimise=False)
+@pytest.mark.parametrize("plain_jax", ["0", "1"])
+def test_by_default_only_a_large_batch_is_interpolated(geminga, plain_jax, monkeypatch):
+    monkeypatch.setenv("JAXPROP_PLAIN_JAX", plain_jax)
+    jax.clear_caches()
+
+    def last_of(count, function):
+        return over_cases(function, geminga, {"r_star": np.linspace(30, 50, count)})[-1]
+
+    def by_default(model):
+        return jp.positron_flux(model, ENERGY)
+
+    np.testing.assert_allclose(last_of(15, by_default), solved(geminga), rtol=1e-9)
+    np.testing.assert_allclose(last_of(16, by_default), interpolated(geminga), rtol=1e-9)
+    np.testing.assert_allclose(last_of(16, solved), solved(geminga), rtol=1e-9)
+    jax.clear_caches()
+
+
+def test_by_default_the_likelihood_is_interpolated_and_is_the_fits_chi2(default_fit):
+    def chi2(**setting):
+        analysis = jp.Analysis(solver=jp.Characteristics(**setting))
+        return float(-2 * analysis.log_likelihood(default_fit.best))
+
+    assert chi2() == chi2(interpolate=True) != chi2(interpolate=False)
+    assert abs(chi2(interpolate=False) - default_fit.chi2) < 1e-9
+    assert abs(chi2() - default_fit.chi2) < 1e-4
+
+
+@pytest.mark.slow(optimise=False)
+def test_by_default_a_moving_pulsar_is_interpolated(geminga):
+    model, energy = geminga.replace(motion=jp.Moving(205.0)), ENERGY[10:90:2]
+    default, on, off = (
+        jp.positron_flux(model, energy, solver=jp.Characteristics(interpolate=setting))
+        for setting in (None, True, False)
+    )
+    np.testing.assert_array_equal(default, on)
+    assert 1e-9 < flux_error(on, off, energy).max() < 1e-3
+
+
+@pytest.mark.parametrize(
+    ("changes", "reason"),
+    [({"history": jp.SpinDown()}, "continuous"), ({"diffusion": jp.OneZone()}, "closed form")],
+)
+def test_an_interpolation_that_cannot_be_had_is_warned_of(geminga, changes, reason):
+    with pytest.warns(UserWarning, match=f"interpolate has no effect: .*{reason}"):
+        jp.Analysis(geminga.replace(**changes), solver=jp.Characteristics(interpolate=True))
+
+
+@pytest.mark.parametrize("value", ["yes", 1, 0.0])
+def test_the_setting_is_true_or_false(value):
+    with pytest.raises(jp.InputError, match="interpolate must be true or false"):
+        jp.Characteristics(interpolate=value)
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("losses", [jp.SchlickeiserRuppel(), jp.KleinNishina()])
 def test_random_models_stay_within_the_bound(geminga, losses):
