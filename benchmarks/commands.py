@@ -97,9 +97,8 @@ def against_release(
     now: Version, release: Version, targets: Targets, catalogue: Path | None
 ) -> None:
     print_heading("Command", "Seconds", "Peak memory, GB", "Fraction of the release's time")
-    new, old = zip(
-        *((_first_spectrum(now), _first_spectrum(release)) for _ in range(5)), strict=True
-    )
+    first = [(_first_spectrum(now), _first_spectrum(release)) for _ in range(5)]
+    new, old = map(list, zip(*first, strict=True))
     _report("A first spectrum in Python, after the imports", new, old, 0.45, targets)
     with tempfile.TemporaryDirectory() as folder:
         for command in _compared(catalogue, Path(folder)):

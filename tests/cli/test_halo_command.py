@@ -3,6 +3,7 @@
 import json
 import pickle
 from pathlib import Path
+from unittest.mock import Mock
 
 import astropy.units as u
 import numpy as np
@@ -14,6 +15,7 @@ from astropy.table import Table
 from paths import ROOT
 
 import jaxprop as jp
+from jaxprop.observables import sky
 
 HALO = jp.preset("geminga").replace(history=jp.SpinDown(), losses=jp.KleinNishina())
 FITS = ROOT / "fits"
@@ -82,10 +84,12 @@ def test_bad_flags(cli, arguments, message):
 
 
 @pytest.mark.slow(optimise=False)
-def test_the_files(cli):
+def test_the_files(cli, monkeypatch):
     from gammapy.modeling.models import TemplateSpatialModel
 
+    monkeypatch.setattr(sky, "_solve_pairs", solve := Mock(wraps=sky._solve_pairs))
     assert cli("halo", "--out=out", "--band=8e3,4e4", "--energy=1e3,1e4", "--pixel=0.29")[0] == 0
+    assert solve.call_count == 1
     energy, synchrotron, compton, _ = Table.read("out/halo-spectrum.csv")[80].values()
     assert synchrotron == approx(jp.synchrotron_flux(HALO, energy))
     assert compton == approx(jp.gamma_flux(HALO, energy))
