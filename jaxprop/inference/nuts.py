@@ -161,7 +161,11 @@ class Potential:
         return -(self.likelihood.log_likelihood(self.likelihood.values_at(point)) + log_prior)
 
     def value_and_gradient(self, coordinates: Array) -> tuple[Array, Array]:
-        """From the fit's compiled likelihood, which spares compiling the solver once more."""
+        """From the fit's compiled likelihood, which spares compiling the solver once more.
+
+        They may differ from a call's by the error of interpolation. That only moves a chain's
+        first step of warm-up.
+        """
         point = np.asarray(self._point(coordinates), float)
         _, residuals, jacobian, _ = self.likelihood.evaluate(point)
         of_data = slice(len(residuals) - len(self.likelihood.problem.priors))

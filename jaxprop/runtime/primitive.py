@@ -44,7 +44,7 @@ _MAX_FORWARD_DERIVATIVES = 4
 # The memory of an adjoint's stored steps, over that of a plain solve.
 _ADJOINT_MEMORY = 4
 # The same for reverse mode through a scan, over that of forward mode.
-_REVERSE_MEMORY = 4
+_REVERSE_MEMORY = 6
 
 
 @dataclass(frozen=True, eq=False, repr=False)

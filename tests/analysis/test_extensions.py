@@ -121,7 +121,8 @@ def test_a_fit_with_components_is_stored_drawn_scanned_and_simulated(tmp_path):
 
 @pytest.mark.slow(optimise=False)
 def test_a_scan_holds_what_an_expensive_component_may_depend_on():
-    analysis = jp.Analysis(components=[SecondPulsar()], fix=INDEX)
+    solver = jp.Characteristics(interpolate=False)
+    analysis = jp.Analysis(components=[SecondPulsar()], fix=INDEX, solver=solver)
     scanned = jp.scan(analysis, {"second_distance": [700.0]})
     assert "efficiency = 0.75" in scanned.warnings[-1]
     best = {name: values[0] for name, values in (scanned.profiled | scanned.parameters).items()}

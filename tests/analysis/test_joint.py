@@ -65,9 +65,16 @@ def two_halos():
     """Two apertures on one pulsar, and one on another."""
     pulsars = jp.Population.of(HALO, ["near", "far"], distance=[250.0, 400.0], r_star=[40, 70.0])
     views = [("near", 2e4, 2.0), ("far", 1e4, 2.0), ("near", 3e3, 5.0)]
-    options = {"value": [1e-16], "error": [1e-17], "quantity": "gamma-flux"}
+    options = {"error": [1e-17], "quantity": "gamma-flux"}
     data = [
-        jp.Measurement([energy], **options, pulsar=name, aperture=aperture, name=f"set {energy:g}")
+        jp.Measurement(
+            [energy],
+            [1e-8 / energy**2],
+            **options,
+            pulsar=name,
+            aperture=aperture,
+            name=f"set {energy:g}",
+        )
         for name, energy, aperture in views
     ]
     return jp.Analysis(pulsars, data), views

@@ -60,7 +60,8 @@ def test_nuts_matches_direct_integration(cli, tmp_path):
 
 @pytest.mark.slow(optimise=False)
 def test_the_first_state_has_the_potentials_own_value_and_gradient():
-    analysis = jp.Analysis(fix=["spectral_index"], priors={"efficiency": (0.7, 0.1, 0.3)})
+    priors, solver = {"efficiency": (0.7, 0.1, 0.3)}, jp.Characteristics(interpolate=True)
+    analysis = jp.Analysis(fix=["spectral_index"], priors=priors, solver=solver)
     best = jp.fit(analysis, starts=1).minimum_points()[0]
     valley = Valley(*map(jnp.asarray, find_valley(analysis.likelihood, best)))
     potential = Potential(analysis.likelihood, valley)
