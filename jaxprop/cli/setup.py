@@ -57,8 +57,10 @@ def start_jax(float32: bool = False) -> None:
 @contextmanager
 def importing_meanwhile(*modules: str) -> Iterator[None]:
     """Import modules that are needed next, in the time that Python spends waiting for XLA."""
+    from jaxprop.runtime.compilation import TRACING_DONE
 
     def import_all() -> None:
+        TRACING_DONE.wait()  # an import would take the GIL from it
         for module in modules:
             importlib.import_module(module)
 
@@ -67,6 +69,7 @@ def importing_meanwhile(*modules: str) -> Iterator[None]:
     try:
         yield
     finally:
+        TRACING_DONE.set()
         thread.join()
 
 

@@ -100,6 +100,7 @@ def _isolation_for(leaves: list[Any]) -> Any:
 
 # XLA compiles without the GIL, so Python can trace the next function meanwhile.
 _COMPILERS = ThreadPoolExecutor(2, "jaxprop-compiler")
+TRACING_DONE = threading.Event()  # set once the first function has gone to those threads
 
 
 class HostFunction:
@@ -133,6 +134,7 @@ class HostFunction:
                 lowered = jax.jit(of_leaves).lower(*(jax.ShapeDtypeStruct(*t) for t in types))
                 compiled = _COMPILERS.submit(lowered.compile, dict(options) or None)
                 self._programs[key] = compiled, lowered.out_info
+                TRACING_DONE.set()
         return leaves, *self._programs[key]
 
 
