@@ -32,7 +32,8 @@ def run_fit(config: Config, analysis: Analysis, folder: Path, overwrite: bool) -
     """Fit, and print the table. A long fit keeps its best points in `folder`, and resumes."""
     from jaxprop.inference.fit import resumable_fit
 
-    with importing_meanwhile("matplotlib.figure", "matplotlib.backends.backend_pdf"):
+    backends = (f"matplotlib.backends.backend_{name}" for name in ("agg", "pdf"))
+    with importing_meanwhile("jaxprop.plots.spectra", *backends):
         result = resumable_fit(analysis, folder, overwrite, progress=True, **config.entries["fit"])
     click.echo(f"\n{result}\n")
     return result
