@@ -19,11 +19,12 @@ from jaxprop.runtime.cache import TRACES
 from jaxprop.runtime.spectra import is_plain_jax_requested, working_primitive
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
-Effort = Literal["least", "moderate"]
-_OLD_EMITTERS = ("xla_cpu_use_fusion_emitters", False)  # half the time to compile, and as quick
+Effort = Literal["least", "moderate", "most"]
+_OLD_EMITTERS = ("xla_cpu_use_fusion_emitters", False)  # half the time to compile, nearly as quick
 _OPTIONS: dict[Effort, list[tuple[str, Any]]] = {
     "least": [_OLD_EMITTERS, ("xla_backend_optimization_level", 0)],
     "moderate": [_OLD_EMITTERS, ("xla_backend_optimization_level", 2)],
+    "most": [_OLD_EMITTERS],
 }
 
 
@@ -69,7 +70,7 @@ def transformable(*static_names: str) -> Callable[[_Function], _Function]:
             isolation = _isolation_for(leaves)
             if isolation is None:
                 # Only the outermost `jit` may have compiler options.
-                of_compiler = () if _is_tracing(leaves) else _compiler_options("moderate")
+                of_compiler = () if _is_tracing(leaves) else _compiler_options("most")
                 return compiled(of_compiler)(*arguments, **options)
             given = inspect.signature(function).bind(*arguments, **options).arguments
             static = {name: given.pop(name) for name in static_names}
@@ -83,7 +84,7 @@ def transformable(*static_names: str) -> Callable[[_Function], _Function]:
 def _is_tracing(leaves: list[Any]) -> bool:
     """Under `jit`, even an operation on constants gives a tracer."""
     is_tracer = (isinstance(leaf, jax.core.Tracer) for leaf in leaves)
-    return any(is_tracer) or isinstance(jax.device_put(np.False_), jax.core.Tracer)
+    return any(is_tracer) or isinstance(jnp.logical_not(np.False_), jax.core.Tracer)
 
 
 def _isolation_for(leaves: list[Any]) -> Any:
