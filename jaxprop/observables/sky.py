@@ -3,6 +3,7 @@
 Offsets are in degrees towards east and north.
 """
 
+import threading
 from collections.abc import Callable
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -64,10 +65,14 @@ class Pairs:
         """The solver's grid, if it has one, is extended down to `energy` (GeV)."""
         self.model = checks.checked_source(model)
         self.solver = select_solver(solver, model, energy)
+        self._density, self._solving = None, threading.Lock()
 
-    @cached_property
+    @property
     def density(self) -> Any:
-        return _solve_pairs(self.model, solver=self.solver)
+        with self._solving:  # two threads may ask at once
+            if self._density is None:
+                self._density = _solve_pairs(self.model, solver=self.solver)
+        return self._density
 
     @cached_property
     def number(self) -> Any:
