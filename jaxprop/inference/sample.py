@@ -54,11 +54,14 @@ def stated_priors(analysis: Analysis) -> dict[str, str]:
     return stated
 
 
-def _bands(result: FitResult, points: np.ndarray) -> list[np.ndarray]:
+def _bands(result: FitResult, points: np.ndarray, shown: bool) -> list[np.ndarray]:
     """The 2.5, 16, 50, 84 and 97.5% quantiles of each data set's curve."""
     chosen = points[:: max(1, len(points) // _BAND_DRAWS)]
-    likelihood = result.analysis.likelihood
-    curves = [[parts["total"] for parts in likelihood.curves(point)] for point in chosen]
+    likelihood, curves = result.analysis.likelihood, []
+    with progress_display("Credible bands", "draws", shown=shown, total=len(chosen)) as progress:
+        for point in chosen:
+            curves.append([parts["total"] for parts in likelihood.curves(point)])
+            progress.advance()
     levels = [0.025, 0.16, 0.5, 0.84, 0.975]
     return [np.quantile(np.array(one), levels, axis=0) for one in zip(*curves, strict=True)]
 
@@ -162,7 +165,7 @@ def draw_posterior(
         draws={name: by_chain[..., i] for i, name in enumerate(analysis.free)},
         statistics=records,
         priors=stated_priors(analysis),
-        bands=_bands(result, points),
+        bands=_bands(result, points, progress),
         missed=_missed_minima(result, points),
         fit=result,
         settings=settings,

@@ -30,11 +30,12 @@ def test_nuts_matches_direct_integration(cli, tmp_path):
         "--max-energy=500",
     ]
     priors = ["--bound=r_star=35,130", "--prior=efficiency=0.7,0.1,0.3"]
-    status, output, _ = cli(
+    status, output, progress = cli(
         "sample", *fixed, "--data=ams02-2014", *priors, "--chains=2", "--draws=1000", "--out=run"
     )
     assert status == 0, output
     assert "log-uniform from 35 to 130" in output
+    assert "Credible bands: done, 200 of 200 draws" in progress
     chains = arviz.from_netcdf(tmp_path / "run" / "chains.nc")
     assert json.loads(chains.posterior.attrs["config"])["free"] == ["r_star", "efficiency"]
     assert chains.sample_stats["diverging"].shape == (2, 1000)
