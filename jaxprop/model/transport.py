@@ -14,6 +14,7 @@ from jaxprop.compat import keep_old_names
 from jaxprop.constants import LIGHT_SPEED_PC_PER_YEAR
 from jaxprop.model.diffusion import INNER_PIVOT, Anisotropy, UniformDiffusion
 from jaxprop.model.motion import position_angle_parameter
+from jaxprop.numerics.extrema import largest
 from jaxprop.numerics.quadrature import gauss_rule, lagrange_stencil
 from jaxprop.parameters.declaration import Number, Range, is_traced, parameter
 from jaxprop.parameters.part import setting
@@ -237,7 +238,7 @@ class QuasiBallistic(Transport):
         slowest = _momentum(jnp.minimum(crossing / earliest, 1.0))
         # Beyond this, exp(−α (γ − 1)) is below exp(−40) for any D along the track.
         fastest = 2 * slowest + 80 / _alpha(
-            jnp.max(pairs.d_integral / pairs.elapsed) * crossing, crossing
+            largest(pairs.d_integral / pairs.elapsed) * crossing, crossing
         )
         fastest = jnp.minimum(fastest, _momentum(jnp.minimum(crossing / latest, 1.0)))
 

@@ -15,6 +15,7 @@ from jax import Array
 from jaxprop.constants import BOLTZMANN, CM_PER_PC, ELECTRON_MASS, SYNCHROTRON_BELOW
 from jaxprop.model import radiation
 from jaxprop.model.model import Model, field_zones
+from jaxprop.numerics.extrema import largest
 from jaxprop.numerics.quadrature import gauss_rule
 from jaxprop.parameters.declaration import Number
 from jaxprop.solvers.panels import Panel
@@ -92,7 +93,7 @@ class _InverseCompton(Process):
         photon = photon_energy[:, None]
         thermal = BOLTZMANN * jnp.array(model.photon_temperature, float)
         # In ln(E / E_γ − 1), the kernel's peak is equally wide in the Thomson and KN regimes.
-        kinematic = ELECTRON_MASS**2 / (160 * jnp.max(thermal, initial=1e-14) * photon)
+        kinematic = ELECTRON_MASS**2 / (160 * largest(jnp.append(thermal, 1e-14)) * photon)
         threshold = 2 * kinematic / (1 + jnp.sqrt(1 + 4 * kinematic))
         low, high = (
             jnp.log(jnp.maximum(pick(panel.anchor, panel.end) / photon - 1, threshold))

@@ -145,3 +145,22 @@ def test_lhaasos_values():
     data = jp.read_data("lhaaso-j0621")
     assert (data.pivot, data.index, data.pulsar) == (4e4, (2.92, 0.17), "J0622+3749")
     np.testing.assert_allclose(data.flux, [3.11e-19, 0.439e-19], rtol=1e-3)
+
+
+@slow
+def test_a_fit_has_the_derivative_in_b_inner_on_both_sides_of_b_field():
+    """The grid follows the faster losses, and `jnp.max` would give them a derivative of NaN."""
+    summary = jp.HaloSummary(pivot=2e4, band=(8e3, 4e4), flux=(1.4e-17, 2e-18), index=(2.34, 0.07))
+    model = HALO.replace(b_inner=3.0)
+    analysis = jp.Analysis(model, summary, free=["b_inner"], fix=["r_star", "spectral_index"])
+    likelihood, is_field = analysis.likelihood, np.array(analysis.free) == "b_inner"
+
+    def at(field):
+        return likelihood.evaluate(np.where(is_field, field, likelihood.start))
+
+    for field in (0.5, 2.0, 5.0):
+        difference = (at(1.001 * field).residuals - at(0.999 * field).residuals) / (0.002 * field)
+        for is_x64 in (True, False):
+            with jax.enable_x64(is_x64):
+                derivative = at(field).jacobian[:, is_field].ravel()
+            np.testing.assert_allclose(derivative, difference, rtol=1e-3)

@@ -19,6 +19,7 @@ from numpy.polynomial import legendre
 
 from jaxprop.model.model import Model, field_zones
 from jaxprop.model.radiation import LARGEST_JUMP, jump_rate, recoil_parameter
+from jaxprop.numerics.extrema import largest
 from jaxprop.numerics.linalg import product
 from jaxprop.numerics.quadrature import gauss_rule
 from jaxprop.parameters.declaration import Number
@@ -107,7 +108,7 @@ class Elements(NamedTuple):
     def of(cls, model: Model, count: int) -> Self:
         """`count` elements that are narrowest at the cooling edges, and one more for each kink."""
         zones, age, lowest = field_zones(model), model.escape_age, jnp.minimum(model.e_min, _LOWEST)
-        fastest = jnp.max(jnp.stack([zone.loss_rate(lowest) for zone in zones]))
+        fastest = largest(jnp.stack([zone.loss_rate(lowest) for zone in zones]))
         x = _samples(model, lowest / (1 + 2 * age * fastest / lowest))
         peaks = jnp.zeros_like(x)
         for zone in zones:
@@ -238,11 +239,11 @@ def _scattering_current(model: Model, elements: Elements) -> Array:
     # Each photon field has its own nodes, which are logarithmic beyond its typical jump.
     recoil = recoil_parameter(energy, temperature)
     typical = recoil / (1 + 5 * recoil)
-    largest = jnp.where(
+    longest = jnp.where(
         LARGEST_JUMP * recoil < 0.99, -jnp.log1p(-jnp.minimum(LARGEST_JUMP * recoil, 0.99)), 50.0
     )
     first, last = (
-        jnp.log1p(jnp.minimum(end[None], largest) / typical) for end in (nearest, farthest)
+        jnp.log1p(jnp.minimum(end[None], longest) / typical) for end in (nearest, farthest)
     )
     jump = typical[None] * jnp.expm1(first[None] + (last - first)[None] * nodes)
     rate = (

@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxprop.model.model import Model, field_zones
+from jaxprop.numerics.extrema import largest, smallest
 from jaxprop.numerics.linalg import product
 from jaxprop.parameters.declaration import Number
 from jaxprop.solvers import cooling
@@ -26,7 +27,7 @@ _NEIGHBOURS = (-0.08, -0.04, 0.0, 0.04, 0.08)  # in ln E
 
 def _of_farthest(similarity: SimilarityVariable) -> SimilarityVariable:
     """For the pairs that have spread the farthest."""
-    return similarity._replace(lengths=jnp.max(similarity.lengths, axis=1, keepdims=True))
+    return similarity._replace(lengths=largest(similarity.lengths, axis=1)[:, None])
 
 
 def grid_for_earth(distance: Number, cells: int, similarity: SimilarityVariable) -> Array:
@@ -43,7 +44,7 @@ def grid_for_earth(distance: Number, cells: int, similarity: SimilarityVariable)
 def grid_for_profile(cells: int, similarity: SimilarityVariable) -> Array:
     """Uniform in ξ on the scale of the shortest diffusion length, and geometric beyond."""
     farthest = _of_farthest(similarity)
-    scale = 3 * jnp.maximum(jnp.min(similarity.lengths / farthest.lengths), 0.003)
+    scale = 3 * jnp.maximum(smallest(similarity.lengths / farthest.lengths), 0.003)
     steps = jnp.arcsinh((MAX_XI + 0.7) / scale) * np.arange(1, cells + 1)[:, None] / cells
     return farthest.radius(scale * jnp.sinh(steps))
 

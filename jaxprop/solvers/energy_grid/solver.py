@@ -9,6 +9,7 @@ from jax import Array
 
 from jaxprop.errors import checked_count
 from jaxprop.model.model import Model, field_zones, for_earth
+from jaxprop.numerics.extrema import largest, smallest
 from jaxprop.numerics.quadrature import gauss_rule
 from jaxprop.parameters.declaration import Number
 from jaxprop.runtime.spectra import spectrum_in_blocks
@@ -140,7 +141,7 @@ class EnergyGrid(Solver):
             values = self._at_earth(model, energy, rows=2)
         else:
             values = _with_errors(self._solved(model, rows=2), model, energy, radius).mT
-        return Estimate(_clipped(values[0]), jnp.max(jnp.abs(values[1:]), axis=0))
+        return Estimate(_clipped(values[0]), largest(jnp.abs(values[1:]), axis=0))
 
     def diffusion_at_earth(self, model: Model, energy: Array) -> Array:
         return super().diffusion_at_earth(for_earth(model), energy)
@@ -199,7 +200,7 @@ def _below_edge(model: Model, energy: Array, width: float) -> Array:
     passed = energy[None] * jnp.exp(span * nodes**2)
     rates = jnp.stack([zone.losses.continuous_rate(zone, passed) for zone in field_zones(model)])
     steps = 2 * nodes * weights * span * passed / model.escape_age
-    longest = jnp.sum(steps / jnp.maximum(jnp.min(rates, axis=0), 1e-3 * steps), axis=0)
+    longest = jnp.sum(steps / jnp.maximum(smallest(rates, axis=0), 1e-3 * steps), axis=0)
     return jnp.clip(1 + 2 * jnp.log(longest) / width, 0, 1)
 
 

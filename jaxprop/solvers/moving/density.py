@@ -13,6 +13,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxprop.model.model import Model
+from jaxprop.numerics.extrema import largest
 from jaxprop.numerics.linalg import product
 from jaxprop.runtime.blocks import any_in_batch, map_rows
 from jaxprop.solvers.cooling import (
@@ -55,8 +56,8 @@ def _edges_for_earth(model: Model, resolution: field.Resolution, earth: Array) -
     else:
         pulsar = jnp.maximum(field.pulsar_offset(model), 1e-3 * earth)
         marks, grading = jnp.stack([earth, pulsar]), 0.0
-    inner = field.inner_edges(similarity, jnp.max(marks), resolution.inner_cells, grading)
-    outer = field.outer_edges(scales, jnp.max(marks), resolution.outer_cells, 1.8)
+    inner = field.inner_edges(similarity, largest(marks), resolution.inner_cells, grading)
+    outer = field.outer_edges(scales, largest(marks), resolution.outer_cells, 1.8)
     return field.merged_edges(scales, outer[-1], inner, marks, outer)
 
 
@@ -111,7 +112,7 @@ class _Advection(NamedTuple):
         # It hardly matters how the pairs crossed a shell that they all left long ago.
         still_inside = jnp.clip(4 - jnp.minimum((path - ends) / lengths, path / outer_radius), 0, 1)
         peclet = jnp.where(starts < outer_radius, peclet * still_inside, 0.0)
-        return cls(xi < MAX_XI, jnp.max(peclet, axis=0), xi)
+        return cls(xi < MAX_XI, largest(peclet, axis=0), xi)
 
 
 def _solve_wanted(resolution: field.Resolution, model: Model, track: Track, wanted: Array) -> Array:

@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxprop.model.model import Model
+from jaxprop.numerics.extrema import largest, smallest
 from jaxprop.parameters.declaration import Number
 from jaxprop.solvers.cooling import Track, make_schedule
 from jaxprop.solvers.moving.elements import Elements
@@ -82,9 +83,9 @@ class MeshScales(NamedTuple):
         lifetime = 1 / (1 / model.age + model.loss_rate(energy) / energy)
         lengths = 2 * jnp.sqrt(coefficients * lifetime)
         # The tracks come from higher energies, and so diffuse further than this estimate.
-        longest = 2 * jnp.max(lengths, axis=1, keepdims=True)
+        longest = 2 * largest(lengths, axis=1)[:, None]
         return cls(
-            SimilarityVariable(boundaries, jnp.min(lengths, axis=1, keepdims=True)),
+            SimilarityVariable(boundaries, smallest(lengths, axis=1)[:, None]),
             SimilarityVariable(boundaries, longest),
         )
 
