@@ -5,14 +5,17 @@ from jaxprop.config.config import read_config as read_config
 from jaxprop.datasets.measurement import HaloSummary as HaloSummary
 from jaxprop.datasets.measurement import Measurement as Measurement
 from jaxprop.errors import InputError as InputError
+from jaxprop.explorer import explore as explore
 from jaxprop.export import gammapy_model as gammapy_model
 from jaxprop.export import write_template as write_template
 from jaxprop.inference.compare import compare as compare
+from jaxprop.inference.derived import derive as derive
 from jaxprop.inference.fit import fit as fit
 from jaxprop.inference.grids import load_scan as load_scan
 from jaxprop.inference.profile import profile as profile
 from jaxprop.inference.profile import profile_map as profile_map
 from jaxprop.inference.result import load_result as load_result
+from jaxprop.inference.sample import load_posterior as load_posterior
 from jaxprop.inference.sample import sample as sample
 from jaxprop.inference.scan import scan as scan
 from jaxprop.inference.simulate import simulate as simulate
@@ -55,6 +58,7 @@ from jaxprop.observables.photons import synchrotron_flux as synchrotron_flux
 from jaxprop.plots.halo import plot_sky as plot_sky
 from jaxprop.plots.maps import plot_map as plot_map
 from jaxprop.plots.spectra import plot_fit as plot_fit
+from jaxprop.plots.spectra import plot_spectrum as plot_spectrum
 from jaxprop.readers.catalogue import read_catalogue as read_catalogue
 from jaxprop.readers.data import read_data as read_data
 from jaxprop.solvers.characteristics import Characteristics as Characteristics

@@ -11,7 +11,7 @@ from jaxprop.errors import InputError, import_extra, require_name, warn
 from jaxprop.model.model import PRESETS, Model, preset, resembles_preset
 from jaxprop.observables.checks import checked_source, unresolved_reason
 from jaxprop.observables.photons import OPENING_ANGLE
-from jaxprop.observables.sky import Pairs, Sky, pixel_offsets
+from jaxprop.observables.sky import Frame, Pairs, Sky, pixel_offsets
 from jaxprop.parameters.declaration import ENERGY, Range
 from jaxprop.parameters.names import canonical
 from jaxprop.runtime.folders import prepare_folder
@@ -21,7 +21,8 @@ from jaxprop.solvers.solver import Solver
 _MOST_VOXELS, _MOST_PLANES = 50_000_000, 1000
 
 
-def _centre(model: Model, ra: float | None, dec: float | None) -> tuple[float, float]:
+def map_centre(model: Model, ra: float | None, dec: float | None) -> tuple[float, float]:
+    """The given position, or else the model's; in degrees."""
     if (ra is None) != (dec is None):
         raise InputError("give both ra and dec, or neither to take the model's")
     if ra is None:
@@ -63,19 +64,23 @@ def _energy_axis(energy: np.ndarray) -> dict[str, Any]:
 
 
 def _equal_area(
-    sky: Sky, ra: float, dec: float, side: int, pixel: float
+    sky: Sky, frame: Frame, side: int, pixel: float
 ) -> tuple[np.ndarray, dict[str, Any]]:
-    middle = (side + 1) / 2
-    header = _axis(1, "RA---ZEA", ra, -pixel, middle) | _axis(2, "DEC--ZEA", dec, pixel, middle)
-    cube = sky.map(side, pixel)
+    middle, kinds = (side + 1) / 2, ("GLON", "GLAT") if frame.is_galactic else ("RA--", "DEC-")
+    header = _axis(1, f"{kinds[0]}-ZEA", frame.longitude, -pixel, middle)
+    header |= _axis(2, f"{kinds[1]}-ZEA", frame.latitude, pixel, middle)
+    cube = sky.map(side, pixel, up=frame.north)
     return cube, header | {"BUNIT": "GeV-1 cm-2 s-1 sr-1"}
 
 
 def _plate_carree(
-    sky: Sky, ra: float, dec: float, side: int, pixel: float
+    sky: Sky, frame: Frame, side: int, pixel: float
 ) -> tuple[np.ndarray, dict[str, Any]]:
     from astropy.coordinates import angular_separation, position_angle
 
+    if frame.is_galactic:
+        raise InputError('astromodels takes cubes in RA and Dec only, so the frame must be "icrs"')
+    ra, dec = frame.longitude, frame.latitude
     if abs(dec) + side * pixel / 2 > 89:
         raise InputError("astromodels takes no map that reaches a pole; lower the width")
     widening = 1 / np.cos(np.radians(dec))
@@ -105,6 +110,7 @@ def write_template(
     solver: Solver | None = None,
     overwrite: bool = False,
     for_astromodels: bool = False,
+    frame: str = "icrs",
 ) -> None:
     """Write the inverse-Compton surface brightness as a FITS cube, in an equal-area projection.
 
@@ -120,6 +126,7 @@ def write_template(
         for_astromodels: write what astromodels' `ModelFactory` assumes, since it ignores a cube's
             projection and units: equal steps in RA and in Dec, and keV⁻¹ cm⁻² s⁻¹ sr⁻¹. A map
             that crosses RA = 0 needs a second file, whose name ends in "-wrapped".
+        frame: the cube's coordinates, "icrs" or "galactic".
 
     Returns:
         Nothing. The cube is in GeV⁻¹ cm⁻² s⁻¹ sr⁻¹, with shape (energies, pixels, pixels).
@@ -128,14 +135,14 @@ def write_template(
     if energy.ndim != 1 or len(energy) < 2 or not np.all(np.diff(energy) > 0):
         raise InputError("photon_energy must hold two or more rising energies")
     sky = Sky(Pairs(model, solver, energy), energy)
-    write_cube(sky, Path(path), ra, dec, width, pixel, overwrite, for_astromodels)
+    centre = Frame.at(frame, *map_centre(model, ra, dec))
+    write_cube(sky, Path(path), centre, width, pixel, overwrite, for_astromodels)
 
 
 def write_cube(
     sky: Sky,
     path: Path,
-    ra: float | None,
-    dec: float | None,
+    frame: Frame,
     width: float,
     pixel: float,
     overwrite: bool,
@@ -145,7 +152,6 @@ def write_cube(
     from astropy.io import fits
 
     model, energy = sky.model, sky.energy
-    ra, dec = _centre(model, ra, dec)
     width = Range(0, 160, "degrees").checked("width", width)
     pixel = Range(0, width, "degrees").checked("pixel", pixel)
     side = round(width / pixel)
@@ -156,11 +162,12 @@ def write_cube(
     if for_astromodels and not _energy_axis(energy):
         raise InputError("astromodels needs energies that are logarithmically spaced")
     layout = _plate_carree if for_astromodels else _equal_area
-    cube, header = layout(sky, ra, dec, side, pixel)
+    cube, header = layout(sky, frame, side, pixel)
     if np.isnan(cube).any():
         raise InputError(f"the halo cannot be computed at every energy. {unresolved_reason(model)}")
     image = fits.PrimaryHDU(cube.astype(np.float32))
-    image.header.update(header | _energy_axis(energy), RADESYS="ICRS", BANDSHDU="BANDS")
+    header |= _energy_axis(energy) | ({} if frame.is_galactic else {"RADESYS": "ICRS"})
+    image.header.update(header, BANDSHDU="BANDS")
     image.header.update(WCSSHAPE=f"({side},{side},{len(energy)})", CREATOR="jaxprop")
     image.header.add_history(f"diffusion: {type(model.diffusion).__name__}")
     for part in (model.losses, model.absorption):

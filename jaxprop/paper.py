@@ -21,6 +21,7 @@ from jaxprop.model.diffusion import OneZone, outer_coefficient
 from jaxprop.model.model import Model, preset
 from jaxprop.observables.particles import density, positron_flux
 from jaxprop.plots import style
+from jaxprop.plots.panels import draw_points
 from jaxprop.readers.data import read_data
 from jaxprop.solvers.characteristics import Characteristics
 from jaxprop.solvers.cooling import cooling_time
@@ -92,14 +93,20 @@ TABLES = ("figure1", "figure2_left", "figure2_right", "figure3", "figure4")
 _LABELS = {f"r_star_{r}": rf"$r_*$ = {r} pc" for r in RADII}
 _LABELS |= {"one_zone_slow": "one zone, $D_1$", "one_zone_fast": "one zone, $D_2$"}
 _DENSITY: dict[str, Any] = {
-    "xlabel": "Distance from the pulsar [pc]",
+    "xlabel": "Distance from the pulsar $r$ [pc]",
     "ylabel": "$N$ [GeV$^{-1}$ cm$^{-3}$]",
 }
 _SPECTRUM: dict[str, Any] = {"xlabel": ENERGY_LABEL, "ylabel": FLUX_LABEL, "xscale": "log"}
 
 
 def _draw(
-    axes: Axes, table: Curves, title: str, power: int = 0, slow_factor: int = 1, **settings: Any
+    axes: Axes,
+    table: Curves,
+    title: str,
+    power: int = 0,
+    slow_factor: int = 1,
+    with_data: bool = False,
+    **settings: Any,
 ) -> None:
     (_, x), *columns = table.items()
     for (name, y), colour in zip(columns, style.COLOURS, strict=False):
@@ -107,17 +114,18 @@ def _draw(
         label = _LABELS.get(name, name)
         if factor != 1:
             label += f" (× {factor})"
-        if np.max(factor * y * x**power) < settings["ylim"][0]:
-            label += " (too faint)"
         dashes = "-" if name.startswith(("r_star", "total")) else "--"
         axes.plot(x, factor * y * x**power, dashes, color=colour, label=label)
     axes.set_title(title, fontsize="medium")
     style.finish(axes, yscale="log", xlim=(x[0], x[-1]), **settings)
-    axes.legend(frameon=False, fontsize="small")
-
-
-def _draw_ams(axes: Axes) -> None:
-    style.draw_points(axes, as_dataset(read_data("ams02-2014")))
+    if with_data:
+        data = as_dataset(read_data("ams02-2014"))
+        draw_points(axes, data, data.axes())
+    style.legend(axes)
+    if faint := [
+        str(line.get_label()) for line in axes.lines[: len(columns)] if not style.is_on_axes(line)
+    ]:
+        style.remark(axes, f"Too faint to show: {'; '.join(faint)}")
 
 
 def figures(solver: Solver) -> Iterator[tuple[Figure, list[Curves]]]:
@@ -132,15 +140,21 @@ def figures(solver: Solver) -> Iterator[tuple[Figure, list[Curves]]]:
     first, second = figure.subplots(1, 2)
     _draw(first, left, "Geminga at Earth, efficiency 1", 3, 300, ylim=(0.1, 1000), **_SPECTRUM)
     right, chi2 = against_data(solver)
-    _draw_ams(second)
     title = rf"$r_*$ = 50 pc, efficiency 0.75: $\chi^2$ = {chi2:.1f} for 48 bins"
-    _draw(second, right, title, 3, ylim=(1, 40), **_SPECTRUM)
+    _draw(second, right, title, 3, with_data=True, ylim=(1, 40), **_SPECTRUM)
     yield figure, [left, right]
 
     figure, table = style.new_figure(5.8, 4.4), spectra("monogem", solver)
     axes = figure.subplots()
-    _draw_ams(axes)
-    _draw(axes, table, "Monogem at Earth, efficiency 1", 3, ylim=(1e-3, 3e4), **_SPECTRUM)
+    _draw(
+        axes,
+        table,
+        "Monogem at Earth, efficiency 1",
+        3,
+        with_data=True,
+        ylim=(1e-3, 3e4),
+        **_SPECTRUM,
+    )
     yield figure, [table]
 
     figure, table = style.new_figure(5.8, 4.4), hawc_region(solver)

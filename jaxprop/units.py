@@ -14,6 +14,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxprop.constants import GEV_PER_ERG
 from jaxprop.errors import InputError, warn
 
 CHARGED_FLUX_UNIT = "GeV-1 m-2 s-1 sr-1"
@@ -244,6 +245,34 @@ def factor_to(text: str, unit: str) -> float | None:
         return None
     parsed = parse_unit(text)
     return float(parsed.to(unit)) if parsed is not None and parsed.is_equivalent(unit) else None
+
+
+_PREFIXED = {f"{prefix}eV": 1e6 / 1e3**n for n, prefix in enumerate([*"PTGMk", "", *"mµ"])}
+
+
+def energy_label(*energies: float) -> str:
+    """One energy in GeV, or the two ends of a band, each in a unit that suits it."""
+
+    def label(energy: float) -> str:
+        unit = next((unit for unit, size in _PREFIXED.items() if energy >= 0.9995 * size), "µeV")
+        return f"{energy / _PREFIXED[unit]:.3g} {unit}"
+
+    return " to ".join(map(label, energies))
+
+
+def energy_flux_unit(text: Any) -> tuple[float, str]:
+    """The factor from GeV cm⁻² s⁻¹ to a unit, and its full name. "TeV" means TeV cm⁻² s⁻¹."""
+    text = str(text)
+    if text == "erg":
+        return 1 / GEV_PER_ERG, "erg cm-2 s-1"
+    for name in (text, f"{text} cm-2 s-1"):
+        if factor := factor_to(name, "GeV cm-2 s-1"):
+            return 1 / factor, name
+    raise InputError(
+        f'unit must be an energy such as "erg" or "TeV", or an energy flux such as "W m-2", not '
+        f"{text[:60]!r}",
+        about="unit",
+    )
 
 
 def in_gev(values: np.ndarray, text: str, of_photons: bool) -> np.ndarray | None:

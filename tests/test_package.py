@@ -39,7 +39,7 @@ def nodes_of(path):
 
 LAYERS = ["errors", "compat", "constants", "units", "numerics", "runtime", "parameters", "model"]
 LAYERS += ["solvers", "observables", "components", "datasets", "readers", "analysis", "config"]
-LAYERS += ["gammapy", "export", "inference", "plots", "paper", "parts", "cli"]
+LAYERS += ["gammapy", "export", "inference", "plots", "explorer", "paper", "parts", "cli"]
 
 
 def test_imports_point_one_way():

@@ -8,7 +8,7 @@ from jax import Array
 
 from jaxprop.analysis import checks, free_parameters
 from jaxprop.analysis.likelihood import Likelihood
-from jaxprop.analysis.problem import Prior, Problem
+from jaxprop.analysis.problem import Prior, Problem, nuisance_names
 from jaxprop.components.flux import Component, FluxModel, Pulsars, backgrounds_from
 from jaxprop.datasets.dataset import Dataset, as_dataset, kind_of
 from jaxprop.datasets.identity import known_pulsar, pulsar_of, rows_named
@@ -279,6 +279,22 @@ class Analysis:
         return self.likelihood.log_prior(values)
 
 
+def starting_from(analysis: Analysis, values: Mapping[str, float]) -> Analysis:
+    """The same analysis within the same bounds, with these starting or fixed values."""
+    choices = dict(analysis._choices)
+    choices["start"] = without_parameters(choices["start"], values) | dict(values)
+    choices["bounds"] = analysis.bounds
+    return Analysis(data=list(analysis.data), **choices)
+
+
+def with_nothing_free(source: Source, data: Any) -> Analysis:
+    """A model beside its data and the default backgrounds, however few the points are."""
+    parts = (shared_model(source), *backgrounds_from(None))
+    usual = [name for part in parts for name in free_parameters.usually_free(part)]
+    known = source.parameters().keys() | nuisance_names()
+    return Analysis(source, data, fix=[name for name in usual if name in known])
+
+
 def energy_range(min_energy: Any, max_energy: Any) -> tuple[float, float | None]:
     """Both ends in GeV."""
     low = Range(0, unit="GeV", closed=True).checked("min_energy", min_energy)
@@ -306,12 +322,22 @@ def _datasets(data: Any, min_energy: float, max_energy: float | None) -> list[Da
     for item in data if isinstance(data, list | tuple) else [data]:
         item = item if isinstance(item, Data) else read_data(item)
         item = kind_of(item.quantity).select(item, min_energy, max_energy)
-        if any(o.quantity == item.quantity and np.array_equal(o.value, item.value) for o in chosen):
+        if any(_is_same(item, other) for other in chosen):
             raise InputError(f"{item.label} is given twice, which would count its points double")
         chosen.append(item)
     if not chosen:
         raise InputError("an analysis needs at least one data set")
     return list(map(as_dataset, chosen))
+
+
+def _is_same(first: Data, second: Data) -> bool:
+    """Equal values alone do not tell, since limits in two bands may be one round number."""
+    if first.quantity != second.quantity or not np.array_equal(first.value, second.value):
+        return False
+    if first.pulsar and second.pulsar and pulsar_of(first) != pulsar_of(second):
+        return False
+    # Tables of the same bins differ in the centres that they give.
+    return np.allclose(getattr(first, "energy", 1), getattr(second, "energy", 1), 0.3, 0)
 
 
 def _with_limits(datasets: list[Dataset], choice: Any) -> list[Dataset]:

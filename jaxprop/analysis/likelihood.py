@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxprop.analysis.curves import CurveGrid
 from jaxprop.analysis.free_parameters import ParameterSpace, usually_free
 from jaxprop.analysis.problem import Problem, Solved, prediction_of
 from jaxprop.components.flux import FluxModel
@@ -55,11 +56,8 @@ def compare(
     """
 
     def residuals_at(offset: Array) -> tuple[Array, Any]:
-        offsets, linearised = dict(zip(free, offset, strict=True)), []
-        for row, terms in enumerate(solved):
-            of_detector = problem.detector_names(row).items()
-            own = offsets | {field: offsets.get(name, 0.0) for field, name in of_detector}
-            linearised.append([_first_order(value, rows, own) for value, rows in terms])
+        offsets = dict(zip(free, offset, strict=True))
+        linearised = [_linearised(problem, row, each, offsets) for row, each in enumerate(solved)]
         moved = problem.at(dict(zip(free, point + offset, strict=True)))
         residuals = moved.residuals(linearised)
         return residuals, (residuals, moved.predictions(linearised))
@@ -70,6 +68,26 @@ def compare(
     for prediction, dataset in zip(predictions, problem.datasets, strict=True):
         prediction["pull"] = dataset.statistic.pulls(prediction["total"])
     return residuals, jacobian, predictions
+
+
+def curve_jacobian(
+    problem: Problem, batch: Dataset, point: Array, terms: Any, *, free: tuple[str, ...], row: int
+) -> dict[str, Array]:
+    """As `compare`, for one batch of the curve of the data set in `row`: (points, free)."""
+
+    def total_at(offset: Array) -> Array:
+        linearised = _linearised(problem, row, terms, dict(zip(free, offset, strict=True)))
+        moved = problem.at(dict(zip(free, point + offset, strict=True)))
+        return prediction_of(batch, moved.flux_model, moved.detector(row), linearised)["total"]
+
+    return {"jacobian": jax.jacfwd(total_at)(jnp.zeros_like(point))}
+
+
+def _linearised(problem: Problem, row: int, terms: Any, offsets: dict[str, Number]) -> list[Any]:
+    """One data set's solved terms, moved to first order by the free parameters' `offsets`."""
+    of_detector = problem.detector_names(row).items()
+    own = offsets | {field: offsets.get(name, 0.0) for field, name in of_detector}
+    return [_first_order(value, derivatives, own) for value, derivatives in terms]
 
 
 def _first_order(value: Any, derivatives: dict[str, Any], offsets: dict[str, Number]) -> Any:
@@ -85,6 +103,7 @@ def _first_order(value: Any, derivatives: dict[str, Any], offsets: dict[str, Num
 _SMALL_PROBLEM = 5_000_000
 _solve, _solve_cheap = HostFunction(solve, "moderate"), HostFunction(solve, "least")
 _compare, _predict = HostFunction(compare, "least"), HostFunction(prediction_of, "least")
+_curve_jacobian = HostFunction(curve_jacobian, "least")
 
 
 @transformable("free")
@@ -124,6 +143,7 @@ class Likelihood:
     For methods that step on the host, with one compilation of the solver between them:
         evaluate(point): residuals, their Jacobian, and the predictions.
         curves(point): the predictions on fine grids, for drawing.
+        curve_jacobians(point): the derivatives of their totals, for error bands.
 
     For methods that compile a loop of their own; these can be traced:
         at(values), at_point(point): the `Problem`, a pytree, with parameters changed.
@@ -169,23 +189,24 @@ class Likelihood:
 
     def curves(self, point: np.ndarray) -> list[dict[str, np.ndarray]]:
         """Per data set: a grid "x" in GeV or degrees, and the "total" and its components on it."""
-        problem, batches = self.at_point(point), []
-        grids = [dataset.curve_grid() for dataset in problem.datasets]
-        # The grid is solved in batches with the shapes of the data, so nothing recompiles.
-        for row, (dataset, x) in enumerate(zip(problem.datasets, grids, strict=True)):
-            size = dataset.curve_batch
-            pieces = np.pad(x, (0, -len(x) % size), mode="edge").reshape(-1, size)
-            batches += [(row, dataset.at_points(points)) for points in pieces]
-        found: list[list[Any]] = [[] for _ in grids]
-        for (row, batch), terms in zip(batches, self._solve(batches, point), strict=True):
-            values = [value for value, _ in terms]
-            found[row].append(
-                on_host(_predict(batch, problem.flux_model, problem.detector(row), values))
+        problem, grid = self.at_point(point), CurveGrid(self.problem)
+        return grid.joined(
+            _predict(batch, problem.flux_model, problem.detector(row), [v for v, _ in terms])
+            for (row, batch), terms in zip(
+                grid.batches, self._solve(grid.batches, point), strict=True
             )
-        return [
-            {name: np.concatenate([b[name] for b in own])[: len(x)] for name in own[0]} | {"x": x}
-            for own, x in zip(found, grids, strict=True)
-        ]
+        )
+
+    def curve_jacobians(self, point: np.ndarray) -> list[np.ndarray]:
+        """Per data set: the derivatives of the "total" of `curves`, shape (x, free parameters)."""
+        grid = CurveGrid(self.problem)
+        found = grid.joined(
+            _curve_jacobian(self._placed(), batch, point, terms, free=self.free, row=row)
+            for (row, batch), terms in zip(
+                grid.batches, self._solve(grid.batches, point), strict=True
+            )
+        )
+        return [each["jacobian"] for each in found]
 
     def log_likelihood(self, values: Mapping[str, Number] | None) -> Array:
         """−χ²/2 of the data alone."""

@@ -316,15 +316,15 @@ class Problem(Part):
         """`Solver.cost` of all terms."""
         return sum(term.cost(self.flux_model) for each in self.datasets for term in each.terms)
 
-    def solve(self) -> Solved:
-        """The expensive part of every prediction."""
+    def solve(self, further: Sequence[tuple[int, Dataset]] = ()) -> Solved:
+        """The expensive part of every prediction; then of each `further` (row, data set)."""
         expensive = self.flux_model.expensive_part()
 
         def solve(term: ModelTerm, row: int | None, *shared: Any) -> Any:
             detector = Detector() if row is None else self.detector(row)
             return _evaluate(term, expensive, detector, *shared)
 
-        return self.solve_terms(list(enumerate(self.datasets)), self.detector, solve)
+        return self.solve_terms([*enumerate(self.datasets), *further], self.detector, solve)
 
     def solve_terms(
         self,

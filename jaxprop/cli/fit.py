@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Collection, Iterator
 from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -11,7 +12,7 @@ import click
 
 from jaxprop.cli import options
 from jaxprop.cli.setup import importing_meanwhile, output_folder, start_jax
-from jaxprop.errors import require_name, warn
+from jaxprop.errors import no_effect, require_name, warn
 from jaxprop.runtime import storage
 from jaxprop.runtime.folders import UNFINISHED_FIT, files_of_a_fit, new_run, prepare_folder
 
@@ -90,22 +91,27 @@ def fit(config: Path | None, out: Path | None, overwrite: bool, **flags: Any) ->
     return 0 if result.converged else NOT_CONVERGED
 
 
-def _stored_figure(path: Path) -> Figure:
+def _stored_figure(path: Path, spectrum: bool, **choices: Any) -> Figure:
     from jaxprop.inference.grids import load_scan
-    from jaxprop.inference.result import load_result
+    from jaxprop.inference.sample import load_run
     from jaxprop.plots.maps import plot_map
-    from jaxprop.plots.spectra import load_population_figure, plot_fit
+    from jaxprop.plots.population import load_population_figure
+    from jaxprop.plots.spectra import plot_fit, plot_spectrum
 
+    if spectrum or choices["quantity"] or choices["pulsar"]:
+        return plot_spectrum(load_run(path, progress=True), **choices)
     kinds = ("scan.json", "result.json", "population.json")
     present = [path / name for name in kinds if (path / name).exists()]
     if len(present) > 1:
         click.echo(f"Drawing {present[0]}; to draw {present[1]}, give that file.")
     path = present[0] if present else path
+    if path.name not in ("scan.json", "population.json"):
+        return plot_fit(load_run(path, progress=True), unit=choices["unit"])
+    if choices["unit"]:
+        warn(no_effect("--unit", "it is for the photons of a fit"))
     if path.name == "scan.json":
         return plot_map(load_scan(path.parent))
-    if path.name == "population.json":
-        return load_population_figure(path)
-    return plot_fit(load_result(path))
+    return load_population_figure(path)
 
 
 @click.command()
@@ -113,14 +119,26 @@ def _stored_figure(path: Path) -> Figure:
 @click.option(
     "--out", type=click.Path(path_type=Path), required=True, help="A .png, .pdf or .svg file."
 )
+@click.option(
+    "--spectrum", is_flag=True, help="Only a fit's spectra, with a 68% band and no residuals."
+)
+@click.option("--quantity", metavar="NAME", help="Only this spectrum, such as photons.")
+@click.option("--pulsar", metavar="NAME", help="Only this pulsar's photons.")
+@click.option("--unit", help="Of the photons' energy flux, such as TeV; by default erg.")
+@options.float32_option
 @options.overwrite_option
-def plot(result: Path, out: Path, overwrite: bool) -> None:
-    """Draw a stored fit, scan or population again. RESULT is its folder, or its .json file."""
+def plot(result: Path, out: Path, overwrite: bool, float32: bool, **choices: Any) -> None:
+    """Draw a stored fit, posterior, scan or population.
+
+    RESULT is its folder, or its .json or .nc file. With --spectrum, a folder that holds chains
+    gives the posterior's band.
+    """
     require_name("figure format", out.suffix.lower(), (".png", ".pdf", ".svg"))
     prepare_folder(out.parent, [out.name], overwrite)
+    start_jax(float32)
     from jaxprop.plots.style import save
 
-    save(_stored_figure(result), out)
+    save(_stored_figure(result, **choices), out)
     click.echo(f"Wrote {out}")
 
 
@@ -135,20 +153,34 @@ _COMPARISON_FILES = ("comparison.txt", "comparison.csv", "comparison.tex")
     metavar="DIR_OR_FILE",
     help="A folder for all three formats, or one .txt, .csv or .tex file.",
 )
+@options.repeatable(
+    "--derived", metavar="NAME", help="A further row: d_inner, theta_d, pair_energy, ..."
+)
+@options.float32_option
 @options.overwrite_option
-def compare(results: tuple[Path, ...], out: Path | None, overwrite: bool) -> None:
-    """Tabulate stored fits of the same data, with AIC and BIC, as text, CSV and LaTeX.
+def compare(
+    results: tuple[Path, ...],
+    out: Path | None,
+    derived: tuple[str, ...],
+    float32: bool,
+    overwrite: bool,
+) -> None:
+    """Make a paper's table of one stored fit, or of several of the same data.
 
-    RESULTS are one or more folders, or their result.json files.
+    RESULTS are folders, whose profile intervals or posterior quantiles are used if they hold any;
+    or result.json files, for the fit alone. The table is written as text, CSV and LaTeX.
     """
+    start_jax(float32)
     from jaxprop.inference import compare as comparing
 
+    make_table = partial(comparing.compare, results, derived=derived, progress=True)
     if out is not None and out.suffix.lower() in comparing.SUFFIXES:
-        table, paths = comparing.compare(results), [out]
+        prepare_folder(out.parent, [out.name], overwrite)
+        table, paths = make_table(), [out]
         table.save(out, overwrite=overwrite)
     else:
         folder = output_folder(out, "compare", _COMPARISON_FILES, overwrite)
-        table, paths = comparing.compare(results), [folder / name for name in _COMPARISON_FILES]
+        table, paths = make_table(), [folder / name for name in _COMPARISON_FILES]
         with new_run(folder, "compare", overwrite) as new:
             for name in _COMPARISON_FILES:
                 table.save(new / name)

@@ -26,11 +26,21 @@ from jaxprop.runtime.folders import HALO_FILES, new_run
 @options.repeatable(
     "--band", "bands", metavar="LOW,HIGH", help="Of a profile and map, in GeV or as 2keV,10keV."
 )
-@click.option("--width", metavar="ANGLE", help="Of the maps; by default about 130 pc.")
+@click.option("--width", metavar="ANGLE", help="Of the maps; by default it suits the halo.")
 @click.option("--psf", metavar="ANGLE", help="σ for profiles and maps; by default 1% of the width.")
 @click.option("--pixel", metavar="ANGLE", help="Of maps and cubes; by default 0.5% of the width.")
 @click.option(
     "--energy", default="10:1e5:21:log", show_default=True, metavar="GEV", help="Of the cubes."
+)
+@click.option(
+    "--frame",
+    type=click.Choice(["icrs", "galactic"], case_sensitive=False),
+    default="icrs",
+    show_default=True,
+    help="The coordinates of the maps and of halo.fits.",
+)
+@click.option(
+    "--unit", default="erg", show_default=True, help="Of the spectrum's figure, per cm² and s."
 )
 @options.output_options
 @options.model_options
@@ -45,7 +55,7 @@ def halo(config: Path | None, out: Path | None, overwrite: bool, **flags: Any) -
     from jaxprop.cli.halo_files import View, chosen_halo, write_halo
 
     model, solver = chosen_halo(config, flags)
-    view = View.of(model, flags)
+    view = View.of(flags)
     with new_run(folder, "halo", overwrite) as new:
         written = write_halo(model, solver, view, new)
     click.echo(f"Wrote {', '.join(written)} to {folder}")

@@ -1,6 +1,5 @@
 """Which pulsar `jaxprop halo` was asked for, and what it computes and writes."""
 
-import math
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any, NamedTuple, Self
@@ -19,20 +18,21 @@ from jaxprop.cli.flags import (
 from jaxprop.config.config import Config
 from jaxprop.config.describe import describe_model, describe_solver, versions
 from jaxprop.errors import InputError, listed, no_effect, warn
-from jaxprop.export import require_cube_size, wrapped_path, write_cube
+from jaxprop.export import map_centre, require_cube_size, wrapped_path, write_cube
 from jaxprop.model.model import Model
 from jaxprop.model.population import Population, Source
 from jaxprop.observables.checks import unresolved_reason
-from jaxprop.observables.emission import BOTH_PROCESSES, INVERSE_COMPTON, SYNCHROTRON
+from jaxprop.observables.emission import BOTH_PROCESSES
 from jaxprop.observables.photons import OPENING_ANGLE
-from jaxprop.observables.sky import Pairs, Sky
+from jaxprop.observables.sky import BROADBAND, Frame, Pairs, Sky
 from jaxprop.parameters.declaration import ENERGY, Range
 from jaxprop.plots import style
-from jaxprop.plots.halo import plot_profiles, plot_spectrum, sky_figure
+from jaxprop.plots.halo import plot_profiles, sky_figure
+from jaxprop.plots.spectra import plot_broadband
 from jaxprop.runtime.progress import progress_display
 from jaxprop.runtime.storage import csv_text, write_json, write_text
 from jaxprop.solvers.solver import Solver
-from jaxprop.units import PHOTON_FLUX_UNIT, from_text
+from jaxprop.units import PHOTON_FLUX_UNIT, energy_flux_unit, energy_label, from_text
 
 _MEASURED = ("edot", "age", "distance")
 
@@ -93,33 +93,33 @@ def chosen_halo(path: Path | None, flags: dict[str, Any]) -> tuple[Model, Solver
     return model, solver
 
 
-_SPECTRUM = np.geomspace(1e-16, 1e6, 177)  # GeV; from 24 MHz
 _BANDS = ("2keV,10keV", "10,100", "1e3,8e3", "8e3,4e4")
 _MOST_BANDS, _MOST_PIXELS = 12, 1000
-_USUAL_RADIUS = 65.0  # pc
+_SHARP_PSF = 1e-3  # degrees; with none at all, finding the width would compile one more function
 _BRIGHTNESS_UNIT = "cm-2 s-1 sr-1"
 
 
 class View(NamedTuple):
-    """How the halo is looked at; in degrees and GeV."""
+    """How the halo is looked at; in degrees and GeV. What is None follows from the halo's size."""
 
     aperture: float | None
     bands: np.ndarray  # (bands, 2)
-    width: float
-    psf: float
-    pixel: float
+    width: Any
+    psf: Any
+    pixel: Any
     energy: np.ndarray
+    frame: str
+    unit: str
 
     @classmethod
-    def of(cls, model: Model, flags: dict[str, Any]) -> Self:
-        def angle(name: str, default: Any, within: Range = OPENING_ANGLE) -> Any:
+    def of(cls, flags: dict[str, Any]) -> Self:
+        def angle(name: str, within: Range = OPENING_ANGLE) -> Any:
             if flags[name] is None:
-                return default
+                return None
             return within.checked(f"--{name}", from_text(f"--{name}", flags[name], "deg"))
 
-        usual = min(2 * math.degrees(math.atan(_USUAL_RADIUS / model.distance)), 90)
-        width = angle("width", float(f"{usual:.2g}"), Range(0, 160, "degrees"))
-        pixel = angle("pixel", width / 200, Range(width / _MOST_PIXELS, width / 4, "degrees", True))
+        width = angle("width", Range(0, 160, "degrees"))
+        pixel = angle("pixel", OPENING_ANGLE if width else Range(1e-4, 40, "degrees"))
         bands = [from_text("--band", text.split(","), "GeV") for text in flags["bands"] or _BANDS]
         if len(bands) > _MOST_BANDS or not all(len(b) == 2 and 0 < b[0] < b[1] for b in bands):
             raise InputError(
@@ -128,23 +128,27 @@ class View(NamedTuple):
         energy = ENERGY.checked("--energy", values_in({"--energy": flags["energy"]})["--energy"])
         if len(energy) < 2 or not np.all(np.diff(energy) > 0):
             raise InputError("--energy needs two or more rising energies")
-        require_cube_size(round(width / pixel), len(energy))
-        psf = angle("psf", width / 100)
-        return cls(angle("aperture", None), np.array(bands), width, psf, pixel, energy)
+        require_cube_size(1, len(energy))
+        energy_flux_unit(flags["unit"])
+        sizes = width, angle("psf"), pixel
+        view = cls(
+            angle("aperture"), np.array(bands), *sizes, energy, flags["frame"], flags["unit"]
+        )
+        return view.with_width(width) if width else view
+
+    def with_width(self, width: float) -> Self:
+        pixel = self.pixel or width / 200
+        Range(width / _MOST_PIXELS, width / 4, "degrees", True).check("--pixel", pixel)
+        require_cube_size(round(width / pixel), len(self.energy))
+        return self._replace(width=width, pixel=pixel, psf=self.psf or width / 100)
 
 
 def _spectrum(pairs: Pairs, view: View, folder: Path) -> list[str]:
-    fluxes = {
-        process.name: pairs.whole_flux(_SPECTRUM, process)
-        if view.aperture is None
-        else Sky(pairs, _SPECTRUM, process).flux(view.aperture)
-        for process in (SYNCHROTRON, INVERSE_COMPTON)
-    }
-    columns = fluxes | {"total": np.sum([*fluxes.values()], axis=0)}
-    named = {f"{name} [{PHOTON_FLUX_UNIT}]": flux for name, flux in columns.items()}
-    write_text(folder / "halo-spectrum.csv", csv_text({"energy [GeV]": _SPECTRUM} | named))
-    title = "The whole halo" if view.aperture is None else f"Within {view.aperture:.3g}°"
-    style.save(plot_spectrum(_SPECTRUM, fluxes, title), folder / "halo-spectrum.png")
+    fluxes = pairs.broadband(BROADBAND, view.aperture)
+    named = {f"{name} [{PHOTON_FLUX_UNIT}]": flux for name, flux in fluxes.items()}
+    write_text(folder / "halo-spectrum.csv", csv_text({"energy [GeV]": BROADBAND} | named))
+    figure = plot_broadband(fluxes | {"x": BROADBAND}, view.aperture, view.unit)
+    style.save(figure, folder / "halo-spectrum.png")
     return ["halo-spectrum.csv", "halo-spectrum.png"]
 
 
@@ -152,7 +156,7 @@ def _profiles_and_maps(sky: Sky, view: View, folder: Path) -> list[str]:
     model, (low, high) = sky.model, view.bands.T
     angle, side = np.linspace(0, view.width / 2, 101), round(view.width / view.pixel)
     profiles = sky.brightness(angle, None, view.psf)
-    labels = np.array([style.band_label(band) for band in view.bands])
+    labels = np.array([energy_label(*band) for band in view.bands])
     has_photons = profiles.max(1) > 0
     for label, profile in zip(labels[~has_photons], profiles[~has_photons], strict=True):
         reason = (
@@ -161,7 +165,8 @@ def _profiles_and_maps(sky: Sky, view: View, folder: Path) -> list[str]:
         warn(f"There is no profile or map of {label}. {reason}")
     if not has_photons.any():
         return []
-    maps = sky.map(side, view.pixel, view.psf)[has_photons]
+    frame = Frame.at(view.frame, model.ra, model.dec)
+    maps = sky.map(side, view.pixel, view.psf, frame.north)[has_photons]
     names = [f"{label} [{_BRIGHTNESS_UNIT}]" for label in labels[has_photons]]
 
     columns = {"angle [deg]": angle} | dict(zip(names, profiles[has_photons], strict=True))
@@ -172,10 +177,11 @@ def _profiles_and_maps(sky: Sky, view: View, folder: Path) -> list[str]:
     style.save(figure, folder / "halo-profiles.png")
 
     north, west = view.pixel * (np.indices((side, side)).reshape(2, -1) - (side - 1) / 2)
-    columns = {"east [deg]": -west, "north [deg]": north}
+    axes = ("delta l", "delta b") if frame.is_galactic else ("east", "north")
+    columns = {f"{axes[0]} [deg]": -west, f"{axes[1]} [deg]": north}
     columns |= {name: image.ravel() for name, image in zip(names, maps, strict=True)}
     write_text(folder / "halo-maps.csv", csv_text(columns))
-    figure = sky_figure(model, maps, low[has_photons], high[has_photons], side * view.pixel)
+    figure = sky_figure(model, maps, low[has_photons], high[has_photons], side * view.pixel, frame)
     style.save(figure, folder / "halo-maps.png")
     return [f"halo-{stem}.{kind}" for stem in ("profiles", "maps") for kind in ("csv", "png")]
 
@@ -184,7 +190,8 @@ def _cubes(sky: Sky, view: View, folder: Path) -> list[str]:
     written = []
     for name, layout in (("halo.fits", False), ("halo-astromodels.fits", True)):
         try:
-            write_cube(sky, folder / name, None, None, view.width, view.pixel, True, layout)
+            frame = Frame.at("icrs" if layout else view.frame, *map_centre(sky.model, None, None))
+            write_cube(sky, folder / name, frame, view.width, view.pixel, True, layout)
         except InputError as error:
             warn(f"{name} is not written: {error}")
         else:
@@ -196,9 +203,6 @@ def _cubes(sky: Sky, view: View, folder: Path) -> list[str]:
 def write_halo(model: Model, solver: Solver, view: View, folder: Path) -> list[str]:
     """The names of the files. One that cannot be computed is left out, with a warning."""
     pairs = Pairs(model, solver, view.energy)
-    click.echo(
-        f"Maps: {view.width:g}° across, with a PSF of σ = {view.psf:.3g}°; the cubes have none."
-    )
     in_bands = Sky(pairs, view.bands[:, 0], BOTH_PROCESSES, view.bands[:, 1])
     in_cubes = Sky(pairs, view.energy)
     with progress_display("Computing", "parts", shown=True, total=3) as progress:
@@ -207,6 +211,9 @@ def write_halo(model: Model, solver: Solver, view: View, folder: Path) -> list[s
         solved = [pool.submit(getattr, sky, "halos") for sky in (in_bands, in_cubes)]
         pool.shutdown(wait=False)
         written = _spectrum(pairs, view, folder)
+        if view.width is None:
+            solved[0].result()
+            view = view.with_width(in_bands.suitable_width(view.psf or _SHARP_PSF))
         for stage, sky, done in zip(
             (_profiles_and_maps, _cubes), (in_bands, in_cubes), solved, strict=True
         ):
@@ -214,6 +221,9 @@ def write_halo(model: Model, solver: Solver, view: View, folder: Path) -> list[s
             done.result()
             written += stage(sky, view, folder)
         progress.advance()
+    click.echo(
+        f"Maps: {view.width:g}° across, with a PSF of σ = {view.psf:.3g}°; the cubes have none."
+    )
     config = {"model": describe_model(model), "solver": describe_solver(pairs.solver)}
     write_json(
         folder / "halo.json", "halo", {"view": view._asdict(), **versions(), "config": config}

@@ -37,6 +37,9 @@ def repeatable(*names: str, metavar: str, help: str) -> Decorator:
     return click.option(*names, multiple=True, metavar=metavar, help=f"{help} Repeatable.")
 
 
+float32_option = click.option(
+    "--float32", is_flag=True, help="Single precision, the fast type on most GPUs."
+)
 config_argument = click.argument("config", required=False, type=click.Path(path_type=Path))
 overwrite_option = click.option("--overwrite", is_flag=True, help="Replace earlier results.")
 solver_option = click.option(
@@ -71,7 +74,7 @@ model_options = _together(
         default=None,
         help="Interpolate the flux in energy; by default only where that pays.",
     ),
-    click.option("--float32", is_flag=True, help="Single precision, the fast type on most GPUs."),
+    float32_option,
 )
 analysis_options = _together(
     repeatable(

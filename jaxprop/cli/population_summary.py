@@ -13,7 +13,7 @@ from jaxprop.config.describe import describe_analysis, describe_data, versions
 from jaxprop.datasets.dataset import Detector
 from jaxprop.observables.checks import validity_measures, validity_warnings
 from jaxprop.observables.particles import dipole_refusal, flux_edge_warnings, prepare_ranking, rank
-from jaxprop.plots.spectra import plot_population
+from jaxprop.plots.population import plot_population
 from jaxprop.plots.style import save
 from jaxprop.readers.data import read_data
 from jaxprop.runtime.compilation import on_host

@@ -144,6 +144,7 @@ class PlotPoints(NamedTuple):
     errors: np.ndarray  # (2, points): below and above
     is_limit: np.ndarray
     label: str
+    bins: np.ndarray | None = None  # (2, points): the edges in x
 
 
 class Dataset(ModelTerm):
@@ -323,6 +324,15 @@ class Dataset(ModelTerm):
 
     # Figures and tables.
 
+    @property
+    def spectrum_name(self) -> str | None:
+        """The spectrum that it samples, if any. Data sets of one spectrum share a panel."""
+        return None
+
+    def for_curve(self, x: np.ndarray) -> "Dataset":
+        """What draws the curve on this grid, which may extend far beyond its own points."""
+        return self
+
     def curve_grid(self) -> np.ndarray:
         """Where the model's curve is drawn. A value that belongs to a bin has no finer one."""
         if np.any(self.e_high > self.e_low):
@@ -359,8 +369,10 @@ class Dataset(ModelTerm):
         errors = np.array(data.error_sides())
         if data.covariance is not None:
             errors = np.tile(np.sqrt(np.diag(data.covariance)), (2, 1))
-        x = data.energy if data.angle is None else data.angle
-        return PlotPoints(x, data.value, errors, data.upper_limit, data.label)
+        x, bins = data.energy, data.energy_bins()
+        if data.angle is not None:
+            x, bins = data.angle, data.angle_bins()
+        return PlotPoints(x, data.value, errors, data.upper_limit, data.label, np.array(bins))
 
     def plot_band(self) -> np.ndarray | None:
         """A measured band, such as a bow tie: x, and its lower and upper edge; or None."""

@@ -75,6 +75,10 @@ class Dipole(ParticleFlux):
     def unused_settings(self, medium: Model) -> dict[str, str]:
         return NO_PHOTONS
 
+    @property
+    def spectrum_name(self) -> None:
+        return None
+
     def curve_grid(self) -> np.ndarray:
         return np.ravel([self.e_low, self.e_high * (1 - 1e-9)], order="F")
 
@@ -86,7 +90,7 @@ class Dipole(ParticleFlux):
         return type(self)(bins=self.bins, energy=x, rows=np.arange(len(x)) // 2)
 
     def axes(self) -> PlotAxes:
-        return PlotAxes(r"Dipole amplitude $\delta$", margin=300)
+        return PlotAxes(r"Dipole amplitude $\delta$", margin=10)
 
 
 class PositronDipole(Dipole):

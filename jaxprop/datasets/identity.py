@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 from pathlib import PurePath
 
 from jaxprop.datasets.bundled import SUMMARIES
-from jaxprop.datasets.dataset import kind_of
+from jaxprop.datasets.dataset import Dataset, kind_of
 from jaxprop.datasets.measurement import Data
 from jaxprop.errors import unknown_name
 
@@ -36,6 +36,16 @@ def pulsar_of(data: Data) -> str | None:
     if data.pulsar is not None:
         return known_pulsar(data.pulsar) or data.pulsar
     return None if kind_of(data.quantity).species else known_pulsar(_words(data))
+
+
+def panel_rows(datasets: Sequence[Dataset], pulsars: int) -> list[list[int]]:
+    """The indices of the data sets in each panel of a figure, for a model of so many pulsars."""
+    panels: dict[object, list[int]] = {}
+    for row, dataset in enumerate(datasets):
+        pulsar = (pulsar_of(dataset.data) or "").lower() if pulsars > 1 else ""
+        key = (dataset.spectrum_name, pulsar) if dataset.spectrum_name else row
+        panels.setdefault(key, []).append(row)
+    return list(panels.values())
 
 
 def experiment_of(data: Data) -> str | None:

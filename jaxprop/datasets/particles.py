@@ -191,6 +191,10 @@ class ParticleFlux(Dataset):
         # The direction of motion decides how near a slab's boundary the pulsar was.
         return NO_PHOTONS | ({} if medium.galaxy.is_bounded else NO_SKY_DIRECTION)
 
+    @property
+    def spectrum_name(self) -> str | None:
+        return self.quantity
+
     def curve_grid(self) -> np.ndarray:
         return np.geomspace(self.e_low.min(), 1.5 * self.e_high.max(), 240)
 

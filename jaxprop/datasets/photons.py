@@ -8,7 +8,6 @@ import numpy as np
 from jax import Array
 
 from jaxprop.components.flux import FluxModel
-from jaxprop.constants import GEV_PER_ERG
 from jaxprop.datasets.dataset import Dataset, Detector, ModelTerm, PlotAxes, PlotPoints
 from jaxprop.datasets.particles import NO_SKY_DIRECTION
 from jaxprop.datasets.statistic import ChiSquare
@@ -21,15 +20,23 @@ from jaxprop.observables.checks import (
     burst_photon_warnings,
     flux_lost_to_e_max,
 )
-from jaxprop.observables.emission import INVERSE_COMPTON, Process, process_for
+from jaxprop.observables.emission import (
+    BOTH_PROCESSES,
+    INVERSE_COMPTON,
+    SYNCHROTRON,
+    Process,
+    process_for,
+)
 from jaxprop.observables.halo import make_halo, solve_pairs
 from jaxprop.observables.photons import count_pairs, enclosed_flux, fitted_angle, whole_halo_flux
 from jaxprop.parameters.declaration import Number
 from jaxprop.parameters.part import setting
+from jaxprop.runtime.text import unit_in_latex
 from jaxprop.solvers.solver import Solver
-from jaxprop.units import PHOTON_FLUX_UNIT
+from jaxprop.units import PHOTON_FLUX_UNIT, energy_flux_unit, energy_label
 
-_ENERGY_FLUX_LABEL = r"$E^2\,dN/dE$ [{} cm$^{{-2}}$ s$^{{-1}}$]"
+PHOTON_SPECTRUM = "photons"  # the `spectrum_name` of all fluxes from radio to gamma rays
+ANGLE_LABEL = r"Angle from the pulsar $\theta$ [deg]"
 _COMPACT_ABOVE = 1e3  # GeV; the pairs behind lower gamma rays spread over the pulsar's distance
 WHOLE_HALO = "the whole halo's flux does not depend on diffusion"
 
@@ -123,16 +130,45 @@ class Photons(Dataset):
         model = pulsar_model(source, self.pulsar_index)
         return flux_lost_to_e_max(model, self.highest_energy, self.process)
 
+    def plot_points(self) -> PlotPoints:
+        return super().plot_points()._replace(label=self.data.name)
+
+
+def photon_axes(unit: str | None = None) -> PlotAxes:
+    """E² dN/dE against E in GeV. `unit` is that of an energy flux, or of its energy alone."""
+    factor, unit = energy_flux_unit("erg" if unit is None else unit)
+    y_label = rf"$E_\gamma^2\,dN/dE_\gamma$ [{unit_in_latex(unit)}]"
+    return PlotAxes(y_label, r"Photon energy $E_\gamma$", power=2, y_factor=factor)
+
+
+class PhotonSpectrum(Photons):
+    """What fluxes of photons share: all those of one pulsar are drawn in one broadband panel."""
+
+    aperture: Any = None  # degrees; None for the whole halo
+
+    @property
+    def spectrum_name(self) -> str:
+        return PHOTON_SPECTRUM
+
+    def for_curve(self, x: np.ndarray) -> Dataset:
+        if process_for(x) == INVERSE_COMPTON:
+            return self
+        return BroadbandFlux(
+            BOTH_PROCESSES, self.aperture, energy=x, pulsar_index=self.pulsar_index
+        )
+
+    @property
+    def title(self) -> str:
+        return "Photons"
+
     def axes(self) -> PlotAxes:
-        return PlotAxes(_ENERGY_FLUX_LABEL.format("GeV"), "Photon energy $E$ [GeV]", power=2)
+        return photon_axes()
 
 
-class GammaRayFlux(Photons):
+class GammaRayFlux(PhotonSpectrum):
     """dN/dE at each point's energy: of the whole halo, or within an aperture."""
 
     quantity, unit, options = "gamma-flux", PHOTON_FLUX_UNIT, ("aperture",)
-
-    aperture: Any = None  # degrees
 
     @classmethod
     def fields_from(cls, data: Any) -> dict[str, Any]:
@@ -164,17 +200,23 @@ class GammaRayFlux(Photons):
 
 
 class XRayFlux(GammaRayFlux):
-    """The same from radio to X-rays, drawn in those fields' units."""
+    """The same from radio to X-rays."""
 
     quantity = "x-ray-flux"
 
-    @property
-    def title(self) -> str:
-        return "X-ray flux"
 
-    def axes(self) -> PlotAxes:
-        labels = _ENERGY_FLUX_LABEL.format("erg"), "Photon energy $E$ [keV]"
-        return PlotAxes(*labels, power=2, x_unit=1e-6, y_factor=1 / GEV_PER_ERG)
+class BroadbandFlux(GammaRayFlux):
+    """The same with its synchrotron and inverse-Compton components apart, for a curve."""
+
+    def solve(self, source: Model, detector: Detector, solver: Solver, *shared: Array) -> Any:
+        def flux(process: Process) -> Array:
+            alone = GammaRayFlux(process, self.aperture, energy=self.energy)
+            return alone.solve(source, detector, solver, *shared)
+
+        return {process.name: flux(process) for process in (SYNCHROTRON, INVERSE_COMPTON)}
+
+    def predict(self, flux_model: FluxModel, detector: Detector, *solved: Any) -> dict[str, Array]:
+        return {"total": sum(solved[0].values()), **solved[0]}
 
 
 class SurfaceBrightness(Photons):
@@ -226,11 +268,14 @@ class SurfaceBrightness(Photons):
             {"angles": np.broadcast_to(np.radians(x)[:, None], self.angles.shape)}
         )
 
+    @property
+    def title(self) -> str:
+        band = (self.e_low[0], self.e_high[0]) if self.is_band else self.energy[:1]
+        return f"Profile, {energy_label(*band)}"
+
     def axes(self) -> PlotAxes:
         unit = ("" if self.is_band else "GeV$^{-1}$ ") + "cm$^{-2}$ s$^{-1}$ sr$^{-1}$"
-        return PlotAxes(
-            f"Surface brightness [{unit}]", "Angle from the pulsar [deg]", x_scale="linear"
-        )
+        return PlotAxes(f"Surface brightness $I$ [{unit}]", ANGLE_LABEL, x_scale="linear")
 
 
 class DiffusionAngle(ModelTerm):
@@ -250,7 +295,7 @@ class DiffusionAngle(ModelTerm):
         )
 
 
-class SummaryValues(Photons):
+class SummaryValues(PhotonSpectrum):
     """A `HaloSummary`: the power law that fits its band best in log-log, and θ_d at its pivot."""
 
     quantity, is_tabular = "halo-summary", False
@@ -319,10 +364,6 @@ class SummaryValues(Photons):
 
     def at_points(self, x: np.ndarray) -> Dataset:
         return GammaRayFlux(self.process, energy=x, pulsar_index=self.pulsar_index)
-
-    @property
-    def title(self) -> str:
-        return "Halo"
 
     @property
     def point_names(self) -> tuple[str, ...]:

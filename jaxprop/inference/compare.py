@@ -1,23 +1,27 @@
-"""`compare`: fits of the same data, side by side."""
+"""`compare`: one fit, or several of the same data, as a table for a paper."""
 
 import io
 import json
-import math
 import os
 import re
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
 from jaxprop.config.describe import describe_data
 from jaxprop.datasets.measurement import Data
-from jaxprop.errors import InputError, listed, require_name
-from jaxprop.inference.result import FitResult, load_result
-from jaxprop.parameters.names import declared_unit
+from jaxprop.errors import InputError, listed, require_name, warn
+from jaxprop.inference.derived import derived_interval, derived_quantity
+from jaxprop.inference.intervals import Interval, method_note, parameter_intervals, rounded
+from jaxprop.inference.posterior import Posterior
+from jaxprop.inference.profile import Profile, profiles_of, read_profiles
+from jaxprop.inference.result import FitResult, load_result, unit_in
+from jaxprop.inference.sample import has_chains, require_sampling_extra, stored_draws
+from jaxprop.parameters.names import symbol_of
 from jaxprop.runtime.folders import prepare_folder
 from jaxprop.runtime.storage import PathLike, csv_text, write_text
-from jaxprop.runtime.text import SPELL_OUT, in_latex, one_line, printable
+from jaxprop.runtime.text import SPELL_OUT, in_latex, one_line, printable, unit_in_latex
 from jaxprop.units import as_table
 
 SUFFIXES = (".txt", ".csv", ".tex")
@@ -42,13 +46,28 @@ class FitTable:
     Attributes:
         results: each fit, by name.
         warnings: what to know before quoting the differences.
+        intervals: for each fit, the `Interval` of each free parameter and derived quantity.
     """
 
     results: dict[str, FitResult]
     warnings: tuple[str, ...]
+    intervals: dict[str, dict[str, Interval]] = field(default_factory=dict)
+    _symbols: dict[str, str] = field(default_factory=dict)  # of the derived quantities
 
-    def _parameters(self) -> list[str]:
-        return list(dict.fromkeys(name for fit in self.results.values() for name in fit.free))
+    def _names(self) -> list[str]:
+        """The parameters that some fit frees, then the derived quantities."""
+        free = (name for fit in self.results.values() for name in fit.free)
+        return list(dict.fromkeys([*free, *self._symbols]))
+
+    def _row(self, name: str) -> list[Interval | None]:
+        """For each fit; None where it has no such parameter."""
+        return [
+            self.intervals[key].get(name)
+            or (
+                Interval(name, unit_in(fit, name), fit.values[name]) if name in fit.values else None
+            )
+            for key, fit in self.results.items()
+        ]
 
     def _columns(self) -> dict[str, list[Any]]:
         fits = list(self.results.values())
@@ -59,54 +78,93 @@ class FitTable:
             columns[key] = [getattr(fit, key) for fit in fits]
             columns[f"delta_{key}"] = [value - min(columns[key]) for value in columns[key]]
         columns["converged"] = [fit.converged for fit in fits]
-        for name in self._parameters():
-            columns[name] = [fit.values.get(name) for fit in fits]
-            columns[f"{name}_error"] = [fit.errors.get(name) for fit in fits]
+        for name in self._names():
+            row = self._row(name)
+
+            def column(key: str, row: Sequence[Interval | None] = row) -> list[Any]:
+                return [each and getattr(each, key) for each in row]
+
+            if name in self._symbols:
+                columns |= {name: column("value"), f"{name}_error": column("error")}
+            else:
+                columns[name] = [fit.values.get(name) for fit in fits]
+                columns[f"{name}_error"] = [fit.errors.get(name) for fit in fits]
             if any(name in fit.limits for fit in fits):
                 columns[f"{name}_upper_limit"] = [fit.limits.get(name) for fit in fits]
+            if "posterior" in column("method"):
+                of_draws = [e.value if e and e.method == "posterior" else None for e in row]
+                columns[f"{name}_median"] = of_draws
+            if {"profile", "posterior"}.intersection(column("method")):
+                columns |= {f"{name}_{end}": column(end) for end in ("lower", "upper")}
+            if any(notes := [" ".join(_notes(each)) if each else "" for each in row]):
+                columns[f"{name}_note"] = notes
         return columns
 
     def to_table(self) -> Any:
-        """An astropy Table with one row for each fit. A fixed parameter's error is masked."""
-        columns = self._columns()
-        units = {name: declared_unit(re.sub("_error$|_upper_limit$", "", name)) for name in columns}
-        return as_table(columns, units, {"warnings": list(self.warnings)})
+        """An astropy Table with one row for each fit, unrounded.
 
-    def _rows(self, latex: bool) -> list[list[str]]:
-        """The table as a paper has it, with one column for each fit, below a heading."""
+        NAME and NAME_error are the best value and the curvature's error, which is masked for a
+        fixed parameter. A profile or a posterior adds NAME_lower and NAME_upper, a posterior
+        NAME_median, and NAME_note holds the footnotes.
+        """
+        units: dict[str, str] = {}
+        for name in self._names():
+            if len(own := {each.unit for each in self._row(name) if each}) == 1:
+                ends = ("", "_error", "_upper_limit", "_median", "_lower", "_upper")
+                units |= dict.fromkeys((name + end for end in ends), own.pop())
+        return as_table(self._columns(), units, {"warnings": list(self.warnings)})
+
+    def _rows(self, latex: bool) -> tuple[list[list[str]], dict[str, str]]:
+        """The table as a paper has it, with one column for each fit; and each footnote's mark."""
         word, columns = in_latex if latex else one_line, self._columns()
         names = [n if fit.converged else f"{n} (NOT CONVERGED)" for n, fit in self.results.items()]
-        rows = [["Fit" if latex else "fit", *map(word, names)]]
-        for name in self._parameters():
-            unit = declared_unit(name)
-            cells = [_cell(fit, name, latex) for fit in self.results.values()]
-            rows.append([word(f"{name} [{unit}]" if unit else name), *cells])
+        rows, marks = [["Parameter" if latex else "fit", *map(word, names)]], dict[str, str]()
+        for name in self._names():
+            row = self._row(name)
+            label = self._symbols.get(name) or symbol_of(name, in_latex) if latex else word(name)
+            # background_norm is a flux in one fit and a factor in another, and then takes two rows.
+            for unit in dict.fromkeys(each.unit for each in row if each):
+                cells = [_cell(e, marks, latex) if e and e.unit == unit else "--" for e in row]
+                unit = unit.removeprefix("log10 of ")
+                unit = unit_in_latex(unit) if latex else word(unit)
+                rows.append([f"{label} [{unit}]" if unit else label, *cells])
         for key, labels in _STATISTICS.items():
             if len(names) > 1 or not key.startswith("delta"):
                 cells = [str(v) if isinstance(v, int) else f"{v:.2f}" for v in columns[key]]
                 rows.append([labels[latex], *cells])
-        return rows
+        return rows, marks
 
     @printable
     def __repr__(self) -> str:
-        rows = self._rows(latex=False)
+        rows, marks = self._rows(latex=False)
         first, *widths = (max(map(len, column)) for column in zip(*rows, strict=True))
         lines = ["  ".join([a.ljust(first), *map(str.rjust, cells, widths)]) for a, *cells in rows]
+        lines += [f"[{mark}] {one_line(note)}" for note, mark in marks.items()]
         return "\n".join(lines + [f"Warning: {one_line(warning)}" for warning in self.warnings])
 
     def to_latex(self) -> str:
-        """A `tabular`, which needs no package. Any warnings come first, as comments."""
+        """A `tabular` with its footnotes below, for a `table` environment. It needs no package.
+
+        Any warnings come first, as comments.
+        """
         from astropy.table import Table
 
-        heading, *rows = self._rows(latex=True)
+        (heading, *rows), marks = self._rows(latex=True)
         rules = dict.fromkeys(["header_start", "data_start", "data_end"], r"\hline")
         layout = rules | {"tabletype": None, "col_align": "l" + "c" * len(self.results)}
+        # The statistics stand apart, and raised and lowered errors need taller rows.
+        first = next(row for row in rows if row[0] == _STATISTICS["chi2"][1])
+        first[0] = rf"\hline {first[0]}" if first is not rows[0] else first[0]
+        for row in rows:
+            row[-1] += r"\rule[-1ex]{0pt}{3.4ex}" * any("^{+" in cell for cell in row)
         stream = io.StringIO()
         # Names that differ only in their line breaks are equal by now, which astropy refuses.
         names = [name + "{}" * heading[:i].count(name) for i, name in enumerate(heading)]
         Table(rows=rows, names=names).write(stream, format="ascii.latex", latexdict=layout)
         comments = [f"% Warning: {_as_comment(warning)}\n" for warning in self.warnings]
-        return "".join(comments) + stream.getvalue()
+        notes = [f"$^\\mathrm{{{mark}}}$ {in_latex(note)}\n" for note, mark in marks.items()]
+        footnotes = f"\\par\\smallskip{{\\footnotesize\n{''.join(notes)}\\par}}\n" if notes else ""
+        return "".join(comments) + stream.getvalue() + footnotes
 
     def save(self, path: PathLike, *, overwrite: bool = False) -> None:
         """Write the table.
@@ -133,29 +191,20 @@ def _as_comment(text: str) -> str:
     return one_line(text).encode("ascii", SPELL_OUT).decode().replace("^^", "^ ^ ")
 
 
-def _number(value: float, error: float) -> tuple[str, int]:
-    """Both rounded to two digits of the error, and the power of ten that was taken out."""
-    size = abs(value)
-    power = math.floor(math.log10(size)) if size and not 1e-3 <= size < 1e4 else 0
-    value, error = value / 10**power, error / 10**power
-    if not error > 0:
-        return f"{value:.4g}", power
-    decimals = max(0, 1 - math.floor(math.log10(error)))
-    return f"{value:.{decimals}f} ± {error:.{decimals}f}", power
+def _notes(interval: Interval) -> list[str]:
+    return [note for note in (method_note(interval), *interval.caveats) if note]
 
 
-def _cell(fit: FitResult, name: str, latex: bool) -> str:
-    if name not in fit.values:
-        return "--"
-    value = fit.limits.get(name, fit.values[name])
-    text, power = _number(value, fit.errors.get(name, math.nan))
-    if power:
-        text = f"({text})" if "±" in text else text
-        text += rf" \times 10^{{{power}}}" if latex else f"e{power}"
-    text = f"< {text}" if name in fit.limits else text
-    if latex:
-        text = "$" + text.replace("±", r"\pm") + "$"
-    return text if name in fit.free else f"{text} (fixed)"
+def _cell(interval: Interval, marks: dict[str, str], latex: bool) -> str:
+    """A footnote that is not yet among the `marks` gets the next letter."""
+    text = rounded(interval, latex)
+    if interval.method == "fixed":
+        return f"{text} (fixed)"
+    for note in _notes(interval):
+        marks.setdefault(note, chr(ord("a") + len(marks) % 26) * (1 + len(marks) // 26))
+    if not (own := ",".join(sorted(marks[note] for note in _notes(interval)))):
+        return text
+    return rf"{text}\,$^\mathrm{{{own}}}$" if latex else f"{text} [{own}]"
 
 
 def _numbers_of(data: Data) -> str:
@@ -180,7 +229,9 @@ def _require_same_data(results: Mapping[str, FitResult]) -> None:
             )
 
 
-def _warnings(results: Mapping[str, FitResult]) -> tuple[str, ...]:
+def _warnings(
+    results: Mapping[str, FitResult], intervals: Mapping[str, Mapping[str, Interval]]
+) -> tuple[str, ...]:
     messages = [f"{name} did not converge." for name, fit in results.items() if not fit.converged]
     priors = {json.dumps(fit.config.get("priors", {}), sort_keys=True) for fit in results.values()}
     if len(priors) > 1:
@@ -188,6 +239,7 @@ def _warnings(results: Mapping[str, FitResult]) -> tuple[str, ...]:
     messages += [
         f"{name}: {warning}"
         for name, fit in results.items()
+        if any(each.method == "curvature" and each.caveats for each in intervals[name].values())
         for warning in fit.warnings
         if re.search("egenerate|sits on its", warning)
     ]
@@ -199,32 +251,85 @@ def _named(fits: Any) -> dict[str, Any]:
     names = []
     for number, fit in enumerate(fits, 1):
         path = Path(fit).absolute() if isinstance(fit, str | os.PathLike) else Path(f"fit {number}")
-        names.append(path.parent.name if path.name == "result.json" else path.name)
+        names.append(path.parent.name if path.name in ("result.json", "chains.nc") else path.name)
     if len(set(names)) < len(names):
         names = [
-            n if isinstance(f, FitResult) else str(f) for n, f in zip(names, fits, strict=True)
+            str(f) if isinstance(f, str | os.PathLike) else n
+            for n, f in zip(names, fits, strict=True)
         ]
     if len(set(names)) < len(names):
         raise InputError("a fit is given twice")
     return dict(zip(names, fits, strict=True))
 
 
-def compare(*fits: Any) -> FitTable:
-    """Tabulate fits of the same data, with their AIC and BIC. Fits of different data are refused.
+def _opened(given: Any) -> tuple[FitResult | Posterior, list[Profile]]:
+    """A run, and the profiles in its folder. A folder with both chains and profiles gives those."""
+    if isinstance(given, FitResult | Posterior):
+        return given, []
+    if not isinstance(given, str | os.PathLike):
+        raise InputError(f"expected a fit's result or its folder, not a {type(given).__name__}")
+    if (stored := Path(given) / "profiles.json").is_file():
+        result, profiles = load_result(given), read_profiles(stored)
+        try:
+            return result, profiles_of([result], profiles)[0]
+        except InputError as error:
+            warn(f"{stored} is left out: {error}.")
+    if has_chains(given):
+        try:
+            require_sampling_extra()
+        except InputError as error:
+            warn(f"The chains of {given} are left out: {error}.")
+        else:
+            return stored_draws(given), []
+    return load_result(given), []
+
+
+def compare(
+    *fits: Any,
+    profiles: Sequence[Profile] = (),
+    derived: Sequence[str | Callable[..., Any]] | Mapping[str, Callable[..., Any]] = (),
+    progress: bool = False,
+) -> FitTable:
+    """Tabulate one fit, or several of the same data, with symbols, units, AIC and BIC.
+
+    A parameter is given with its posterior quantiles or its profile interval where those exist,
+    and else with the error from the curvature of χ². Footnotes name the method, and mark every
+    error that the fit calls meaningless. Fits of different data are refused.
 
     Args:
-        *fits: results or their folders, one or more; or a list of them; or a dict that names them.
+        *fits: results of `fit` or `sample`, or their folders; or a list of them; or a dict that
+            names them. A folder brings its profiles.json, or else its chains.nc.
+        profiles: results of `profile`. Each goes with the fit that it was made from.
+        derived: further rows, as for `derive`: names such as "theta_d", or functions. In a dict,
+            the key labels a function's row, as in "$t_c$ [yr]".
+        progress: whether to show the progress of quantities derived from a posterior.
 
     Returns:
         A `FitTable`; print it, or `save` it as text, CSV or LaTeX.
     """
     given = fits[0] if len(fits) == 1 and isinstance(fits[0], Mapping | list | tuple) else fits
-    results = {}
-    for name, fit in (given if isinstance(given, Mapping) else _named(given)).items():
-        if not isinstance(fit, FitResult | str | os.PathLike):
-            raise InputError(f"expected a fit's result or its folder, not a {type(fit).__name__}")
-        results[str(name)] = fit if isinstance(fit, FitResult) else load_result(fit)
-    if not results:
+    named = given if isinstance(given, Mapping) else _named(given)
+    if not named:
         raise InputError("give at least one fit")
+    if isinstance(derived, Mapping):
+        quantities = [derived_quantity(each, str(name)) for name, each in derived.items()]
+    else:
+        alone = isinstance(derived, str) or callable(derived)
+        quantities = list(map(derived_quantity, [derived] if alone else derived))
+    runs, stored = zip(*map(_opened, named.values()), strict=True)
+    results = {str(n): getattr(run, "fit", run) for n, run in zip(named, runs, strict=True)}
     _require_same_data(results)
-    return FitTable(results, _warnings(results))
+    taken = {"fit", "converged", *_STATISTICS, *(n for fit in results.values() for n in fit.values)}
+    for quantity in quantities:
+        if quantity.name in taken:
+            raise InputError(f"two rows are named {quantity.name}; name the functions in a dict")
+        taken.add(quantity.name)
+
+    intervals = {}
+    for name, run, *own in zip(results, runs, stored, profiles_of(runs, profiles), strict=True):
+        found = [*own[0], *own[1]]
+        intervals[name] = parameter_intervals(run, found) | {
+            each.name: derived_interval(run, each, found, progress) for each in quantities
+        }
+    symbols = {each.name: each.symbol for each in quantities}
+    return FitTable(results, _warnings(results, intervals), intervals, symbols)

@@ -1,12 +1,15 @@
 """A minimum's errors, and what a user must be told about it."""
 
 import math
+import re
+from collections.abc import Sequence
 
 import numpy as np
 
 from jaxprop.analysis.analysis import Analysis
 from jaxprop.analysis.checks import e_max_warnings, edge_warnings, unused_settings, unused_warnings
 from jaxprop.analysis.free_parameters import ParameterSpace
+from jaxprop.analysis.likelihood import Evaluation
 from jaxprop.analysis.problem import Problem
 from jaxprop.errors import listed
 from jaxprop.inference.minimiser import Minimum, tolerance
@@ -15,25 +18,48 @@ from jaxprop.observables.checks import prepare_validity, validity_warnings
 from jaxprop.parameters.names import local_name
 
 
+class Curvature:
+    """The Gauss–Newton curvature of χ² at one point, and the errors that follow from it."""
+
+    def __init__(self, space: ParameterSpace, at: Evaluation) -> None:
+        self._range = space.derivative(at.point)
+        columns = at.jacobian * self._range
+        sizes = np.linalg.norm(columns, axis=0)
+        # A parameter that barely moves χ² across its whole range has no effect.
+        self._effective = sizes > 1e-4
+        self._scale = self._range[self._effective] / sizes[self._effective]
+        _, singular, vectors = np.linalg.svd(
+            columns[:, self._effective] / sizes[self._effective], full_matrices=False
+        )
+        kept = singular > singular.max(initial=0) * tolerance() / 100
+        self._axes, self._flat = vectors[kept] / singular[kept, None], vectors[~kept]
+
+    def _projected(self, gradients: np.ndarray) -> np.ndarray:
+        """Each row along the principal axes, in standard errors; NaN if it is not determined."""
+        scaled = gradients[:, self._effective] * self._scale
+        projected = scaled @ self._axes.T
+        along_flat = np.linalg.norm(scaled @ self._flat.T, axis=1)
+        unseen = np.linalg.norm((gradients * self._range)[:, ~self._effective], axis=1)
+        undetermined = along_flat > 1e-2 * np.linalg.norm(scaled, axis=1)
+        undetermined |= unseen > 0.1 * np.linalg.norm(projected, axis=1)
+        # The further column keeps a NaN where there is no axis at all.
+        return np.pad(projected, ((0, 0), (0, 1))) * np.where(undetermined, np.nan, 1.0)[:, None]
+
+    def covariance(self) -> np.ndarray:
+        """Of the free parameters; NaN for those that the data do not determine."""
+        projected = self._projected(np.eye(len(self._range)))
+        return projected @ projected.T
+
+    def errors(self, gradients: np.ndarray) -> np.ndarray:
+        """The standard error of each function whose gradient is a row, shape (functions, free).
+
+        A combination of degenerate parameters has one too, if the data determine it.
+        """
+        return np.linalg.norm(self._projected(gradients), axis=1)
+
+
 def covariance_at(space: ParameterSpace, best: Minimum) -> np.ndarray:
-    """The inverse Gauss–Newton curvature; NaN for parameters that the data do not determine."""
-    derivative = space.derivative(best.point)
-    columns = best.evaluation.jacobian * derivative
-    sizes = np.linalg.norm(columns, axis=0)
-    # A parameter that barely moves χ² across its whole range has no effect.
-    effective = sizes > 1e-4
-    covariance = np.full((len(sizes), len(sizes)), np.nan)
-    if not effective.any():
-        return covariance
-    _, singular, vectors = np.linalg.svd(
-        columns[:, effective] / sizes[effective], full_matrices=False
-    )
-    kept = singular > singular[0] * tolerance() / 100
-    scale = (derivative / np.where(effective, sizes, 1.0))[effective]
-    inverse = (vectors[kept].T / singular[kept] ** 2) @ vectors[kept] * np.outer(scale, scale)
-    flat = np.linalg.norm(vectors[~kept], axis=0) > 1e-2
-    covariance[np.ix_(effective, effective)] = np.where(flat | flat[:, None], np.nan, inverse)
-    return covariance
+    return Curvature(space, best.evaluation).covariance()
 
 
 def data_chi2(analysis: Analysis, best: Minimum) -> list[float]:
@@ -79,6 +105,43 @@ def _about_errors(analysis: Analysis, best: Minimum, covariance: np.ndarray) -> 
             "are not meaningful. Quote profile intervals or a posterior instead."
         )
     return messages
+
+
+UNDETERMINED = "The data do not determine it."
+ON_BOUND = "It sits on its bound, where no error holds."
+
+
+def error_caveats(free: Sequence[str], warnings: Sequence[str]) -> dict[str, str]:
+    """Why a fit's `warnings` distrust the curvature error of each of these parameters.
+
+    Stored results hold only the warnings, so this reads the wording of `_about_errors`.
+    """
+    caveats: dict[str, str] = {}
+    for warning in warnings:
+        if found := re.match(r"(.+) sits on its (upper|lower) bound", warning):
+            other = "Another parameter sits on its bound, so this error does not hold."
+            caveats = dict.fromkeys(free, other) | caveats | {found[1]: ON_BOUND}
+            continue
+        for pattern, caveat in (
+            (r"Degenerate: the data do not determine (.+), so no", UNDETERMINED),
+            (
+                r"Nearly degenerate: the symmetric errors of (.+) are not",
+                "Nearly degenerate, so this symmetric error is not meaningful.",
+            ),
+        ):
+            if found := re.match(pattern, warning):
+                names = f", {found[1].replace(' and ', ', ')},"
+                named = [n for n in free if f", {n.replace(' and ', ', ')}," in names]
+                caveats |= {name: caveat for name in named if caveats.get(name) != ON_BOUND}
+    return caveats
+
+
+def fit_caveats(converged: bool, warnings: Sequence[str]) -> tuple[str, ...]:
+    """What casts doubt on every interval of a fit, however it was found."""
+    caveats = [] if converged else ["The fit did not converge."]
+    if any("is implausibly low" in warning for warning in warnings):
+        caveats.append("χ² is implausibly low, so the data's errors are probably correlated.")
+    return tuple(caveats)
 
 
 def _about_data(analysis: Analysis, best: Minimum) -> list[str]:

@@ -105,6 +105,8 @@ def resumable_fit(
             "a burst; try the SpinDown history), or a value lies outside the solver's grid or "
             "beyond its modes"
         )
+    failed = sum(end.chi2 == np.inf for end in ends)
+    of_starts = [f"{failed} of the {len(ends)} starts had no finite chi2, and found no minimum."]
     ndof = analysis.points + len(analysis.priors) - len(analysis.free)
     covariance = covariance_at(likelihood.space, best)
     at_best = likelihood.at_point(best.point)
@@ -115,7 +117,7 @@ def resumable_fit(
         chi2=best.chi2,
         ndof=ndof,
         converged=best.converged,
-        warnings=fit_warnings(analysis, minima, covariance, ndof),
+        warnings=fit_warnings(analysis, minima, covariance, ndof) + (of_starts if failed else []),
         minima=[{"chi2": m.chi2} | likelihood.values_at(m.point.tolist()) for m in minima],
         data=analysis.data,
         data_chi2=data_chi2(analysis, best),

@@ -1,6 +1,7 @@
 """Posterior samples, their diagnostics and their file."""
 
 import json
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
@@ -8,14 +9,14 @@ from typing import Any
 
 import numpy as np
 
-from jaxprop.errors import import_extra
-from jaxprop.inference.result import FitResult
-from jaxprop.parameters.names import declared_unit
+from jaxprop.errors import InputError, import_extra
+from jaxprop.inference.result import FitResult, unit_in
 from jaxprop.runtime.folders import prepare_folder
-from jaxprop.runtime.storage import FORMAT_VERSION, PathLike, atomically
+from jaxprop.runtime.storage import FORMAT_VERSION, PathLike, atomically, require_version
 from jaxprop.runtime.text import printable
 from jaxprop.units import as_table
 
+CHAINS_FILE = "chains.nc"
 _GOOD_R_HAT, _GOOD_SIZE = 1.01, 400
 
 
@@ -55,6 +56,11 @@ class Posterior:
             | {key: float(values[name]) for key, values in checks.items()}
             for name, v in self.draws.items()
         }
+
+    @property
+    def points(self) -> np.ndarray:
+        """All draws, shape (chains × draws, free parameters)."""
+        return np.stack([draws.ravel() for draws in self.draws.values()], axis=1)
 
     @property
     def divergences(self) -> int:
@@ -104,7 +110,7 @@ class Posterior:
 
     def to_table(self) -> Any:
         """An astropy Table of `summary`, with each parameter's unit and prior."""
-        units = {"unit": [declared_unit(name) for name in self.draws]}
+        units = {"unit": [unit_in(self.fit, name) for name in self.draws]}
         return as_table(self.summary_columns() | units, meta={"warnings": self.warnings})
 
     def _dataset(self, arrays: dict[str, np.ndarray]) -> Any:
@@ -125,7 +131,12 @@ class Posterior:
             Nothing.
         """
         prepare_folder(Path(path).parent, [Path(path).name], overwrite)
-        described = {"config": self.fit.config, "priors": self.priors, "run": self.fit.run}
+        described: dict[str, Any] = {
+            "config": self.fit.config,
+            "priors": self.priors,
+            "run": self.fit.run,
+        }
+        described["missed"] = self.missed
         posterior = self._dataset(self.draws).assign_attrs(
             format="jaxprop-chains",
             format_version=FORMAT_VERSION,
@@ -136,3 +147,26 @@ class Posterior:
             posterior.to_netcdf(partial, mode="w", group="posterior", engine="h5netcdf")
             statistics = self._dataset(self.statistics)
             statistics.to_netcdf(partial, mode="a", group="sample_stats", engine="h5netcdf")
+
+
+def read_chains(path: Path, fit_of: Callable[[dict[str, Any]], FitResult]) -> Posterior:
+    """What `Posterior.save` wrote, with no `bands`. `fit_of` gives the fit for its config."""
+    xarray, _ = (import_extra(module, "sample") for module in ("xarray", "h5netcdf"))
+    try:
+        draws, statistics = (
+            xarray.load_dataset(path, group=group, engine="h5netcdf")
+            for group in ("posterior", "sample_stats")
+        )
+        about = draws.attrs
+        version, config = int(about["format_version"]), json.loads(about["config"])
+        stored: dict[str, Any] = {
+            "draws": {name: draws[name].values.astype(float) for name in config["free"]},
+            "statistics": {name: statistics[name].values for name in ("diverging", *statistics)},
+            "priors": json.loads(about["priors"]),
+            "missed": json.loads(about.get("missed", "[]")),
+            "settings": {key: int(about[key]) for key in ("chains", "draws", "warmup", "seed")},
+        }
+    except (OSError, LookupError, TypeError, ValueError) as error:
+        raise InputError(f"{path} is damaged: {type(error).__name__} {error}") from error
+    require_version(version, path)
+    return Posterior(bands=[], fit=fit_of(config), **stored)

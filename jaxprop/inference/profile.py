@@ -1,9 +1,10 @@
 """Profile likelihoods: χ², minimised over all other free parameters."""
 
 import math
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import groupby, pairwise
+from pathlib import Path
 from statistics import NormalDist
 from typing import Any
 
@@ -19,6 +20,7 @@ from jaxprop.inference.result import FitResult
 from jaxprop.parameters.declaration import Range
 from jaxprop.parameters.names import canonical, declared_unit, local_name
 from jaxprop.runtime.progress import progress_display
+from jaxprop.runtime.storage import read_json
 from jaxprop.runtime.text import printable
 from jaxprop.units import as_table
 
@@ -209,9 +211,9 @@ class Valleys:
         return [by_value[value] for value in sorted(by_value)]
 
 
-_ONE_SIGMA = math.erf(math.sqrt(0.5))
-_LIMIT_LEVEL = 0.95
-LIMIT_DELTA_CHI2 = NormalDist().inv_cdf(_LIMIT_LEVEL) ** 2
+ONE_SIGMA = math.erf(math.sqrt(0.5))
+LIMIT_LEVEL = 0.95
+LIMIT_DELTA_CHI2 = NormalDist().inv_cdf(LIMIT_LEVEL) ** 2
 Intervals = tuple[tuple[float | None, float | None], ...]
 
 
@@ -253,12 +255,12 @@ class Profile:
             lines = [f"{self.name} = {self.best:.5g} {sides} ({self.level:.1%} interval)"]
         elif self.limit is not None:
             sign = ">" if self.upper is None else "<"
-            lines = [f"{self.name} {sign} {self.limit:.4g} ({_LIMIT_LEVEL:.0%} one-sided limit)"]
+            lines = [f"{self.name} {sign} {self.limit:.4g} ({LIMIT_LEVEL:.0%} one-sided limit)"]
         elif len(self.pieces) > 1:
             lines = [f"{self.name} = {self.best:.5g}, with no single interval"]
         else:
             lines = [f"{self.name} has no interval or limit within its bounds"]
-        one_sided = f"one-sided {_LIMIT_LEVEL:.0%}"
+        one_sided = f"one-sided {LIMIT_LEVEL:.0%}"
         regions = {f"{self.level:.1%}": self.pieces, one_sided: self.limit_pieces}
         for label, pieces in regions.items():
             if len(pieces) > 1:
@@ -297,7 +299,7 @@ def _bound_warnings(profiler: Profiler, pieces: list[Segment]) -> list[str]:
 
 
 def profile(
-    result: FitResult, name: str, *, level: float = _ONE_SIGMA, progress: bool = False
+    result: FitResult, name: str, *, level: float = ONE_SIGMA, progress: bool = False
 ) -> Profile:
     """The profile likelihood of one parameter. It follows the valley of each of the fit's `minima`.
 
@@ -349,6 +351,47 @@ def profile(
         pieces=region,
         limit_pieces=limit_region,
     )
+
+
+def read_profiles(path: Path) -> list[Profile]:
+    """Those of a profiles.json, as `jaxprop profile` writes it."""
+
+    def end(value: Any) -> float | None:
+        return None if value is None else float(value)
+
+    def restored(entry: dict[str, Any]) -> Profile:
+        fields: dict[str, Any] = {"name": str(entry["name"])}
+        fields["warnings"] = tuple(map(str, entry["warnings"]))
+        fields |= {key: float(entry[key]) for key in ("best", "level")}
+        fields |= {key: end(entry[key]) for key in ("lower", "upper", "limit")}
+        fields |= {key: np.array(entry[key], float) for key in ("values", "delta_chi2")}
+        for key in ("pieces", "limit_pieces"):
+            fields[key] = tuple((end(low), end(high)) for low, high in entry.get(key, ()))
+        return Profile(**fields)
+
+    with read_json(path, "profiles") as stored:
+        return list(map(restored, stored["profiles"]))
+
+
+def profiles_of(runs: Sequence[Any], profiles: Any) -> list[list[Profile]]:
+    """For each run, the profiles that were made from it; a `FitResult` alone can have any."""
+
+    def belongs(profile: Profile, run: Any) -> bool:
+        return isinstance(run, FitResult) and run.best.get(profile.name) == profile.best
+
+    profiles = [profiles] if isinstance(profiles, Profile) else list(profiles)
+    for each in profiles:
+        if not isinstance(each, Profile):
+            raise InputError(f"profiles must be results of profile, not a {type(each).__name__}")
+        if not any(belongs(each, run) for run in runs):
+            raise InputError(f"the profile of {each.name} was made from another fit")
+    return [[each for each in profiles if belongs(each, run)] for run in runs]
+
+
+def point_at_limits(result: FitResult) -> np.ndarray:
+    """The free values with each of the fit's `limits` reached, and the others at their best."""
+    profiler = Profiler(result, list(result.limits))
+    return profiler.at(list(result.limits.values()), result.minimum_points()[0]).point
 
 
 _MOST_POINTS = 40_000

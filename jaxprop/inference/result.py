@@ -11,17 +11,19 @@ from typing import Any
 import numpy as np
 
 from jaxprop.analysis.analysis import Analysis
+from jaxprop.analysis.likelihood import Evaluation
 from jaxprop.config.config import Config
 from jaxprop.config.entries import build_data
 from jaxprop.datasets.measurement import Data
-from jaxprop.errors import InputError
+from jaxprop.errors import InputError, warn
+from jaxprop.inference.diagnostics import error_caveats
 from jaxprop.model.population import Source, power_note
 from jaxprop.parameters.names import declared_unit
 from jaxprop.parameters.part import with_derived
 from jaxprop.runtime import storage
 from jaxprop.runtime.folders import new_run, prepare_folder
 from jaxprop.runtime.text import printable
-from jaxprop.units import as_table
+from jaxprop.units import CHARGED_FLUX_UNIT, as_table
 
 RESULT_FILES = ("result.json", "model.csv")
 
@@ -105,12 +107,14 @@ class FitResult:
     def __repr__(self) -> str:
         width = max(map(len, [*self.free, "parameter"]))
         lines = [f"{'parameter':<{width}}  {'value':>11}  {'error':>10}"]
+        caveats = error_caveats(self.free, self.warnings)
         for name, error in self.errors.items():
             shown = "none" if np.isnan(error) else f"{error:.3g}"
             value = f"{self.values[name]:.5g}"
             if name in self.limits:
                 value, shown = f"< {self.limits[name]:.4g}", "95% limit"
-            lines.append(f"{name:<{width}}  {value:>11}  {shown:>10}")
+            mark = "  (unreliable; see the warnings)" * (name in caveats and not np.isnan(error))
+            lines.append(f"{name:<{width}}  {value:>11}  {shown:>10}{mark}")
         state = "converged" if self.converged else "NOT CONVERGED"
         lines += ["", f"chi2 = {self.chi2:.2f} for {self.ndof} degrees of freedom; {state}"]
         for data, chi2 in zip(self.data, self.data_chi2, strict=True):
@@ -129,16 +133,20 @@ class FitResult:
         return "\n".join(lines)
 
     def to_table(self) -> Any:
-        """An astropy Table of the free parameters. Its `meta` holds χ², AIC and BIC."""
+        """An astropy Table of the free parameters. Its `meta` holds χ², AIC and BIC.
+
+        `meta["caveats"]` says which errors are not meaningful, and why.
+        """
         columns = {
             "parameter": list(self.free),
             "value": list(self.best.values()),
             "error": list(self.errors.values()),
-            "unit": [declared_unit(name) for name in self.free],
+            "unit": [unit_in(self, name) for name in self.free],
         }
         if self.limits:
             columns["upper_limit"] = [self.limits.get(name) for name in self.free]
-        return as_table(columns, meta=self._statistics())
+        caveats = {"caveats": error_caveats(self.free, self.warnings)}
+        return as_table(columns, meta=self._statistics() | caveats)
 
     def data_table(self) -> Any:
         """An astropy Table of model.csv: the data, the model, its components and the pulls."""
@@ -201,6 +209,32 @@ class FitResult:
             folder / "model.csv", storage.csv_text(point_columns(self.data, self.predictions))
         )
         storage.write_json(folder / "result.json", "fit", content)
+
+
+def evaluate_again(result: FitResult) -> Evaluation:
+    """The likelihood at the best fit, with a warning if it is no longer what was stored."""
+    best = result.analysis.likelihood.evaluate(result.minimum_points()[0])
+    # float32 moves χ² by up to 0.3.
+    if not math.isclose(best.chi2, result.chi2, rel_tol=0.01, abs_tol=0.5):
+        warn(
+            f"The stored fit has chi2 = {result.chi2:.1f}, but its model now gives "
+            f"{best.chi2:.1f}; fit it again, and see docs/upgrading.md."
+        )
+    return best
+
+
+def unit_in(result: FitResult, name: str) -> str:
+    """A parameter's unit. That of background_norm depends on the fit's background."""
+    kinds = [each.get("kind") for each in result.config.get("components", [])]
+    is_factor = "background" in result.config or "ComputedSecondaries" in kinds
+    if name == "background_norm" and not is_factor:
+        return CHARGED_FLUX_UNIT
+    return declared_unit(name)
+
+
+def result_folder(path: storage.PathLike) -> Path:
+    """The folder of a stored run, given that or one of its files."""
+    return Path(path).parent if Path(path).is_file() else Path(path)
 
 
 def load_result(path: storage.PathLike) -> FitResult:

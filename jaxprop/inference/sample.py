@@ -1,5 +1,6 @@
 """`sample`: the posterior, by NumPyro's No-U-Turn sampler."""
 
+import dataclasses
 import warnings
 from collections.abc import Callable
 from functools import partial
@@ -11,12 +12,14 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxprop.analysis.analysis import Analysis
+from jaxprop.compat import same_settings
+from jaxprop.config.config import Config
 from jaxprop.errors import InputError, checked_count, import_extra
 from jaxprop.inference.checkpoints import ChainStore
 from jaxprop.inference.fit import resumable_fit
 from jaxprop.inference.nuts import Valley, find_valley, nuts, relative_weight
-from jaxprop.inference.posterior import Posterior
-from jaxprop.inference.result import FitResult
+from jaxprop.inference.posterior import CHAINS_FILE, Posterior, read_chains
+from jaxprop.inference.result import FitResult, evaluate_again, load_result, result_folder
 from jaxprop.parameters.names import canonical
 from jaxprop.runtime.compilation import broadcasting
 from jaxprop.runtime.folders import (
@@ -31,7 +34,6 @@ from jaxprop.runtime.progress import progress_display
 from jaxprop.runtime.storage import PathLike
 
 EXTRA_MODULES = ("numpyro", "arviz", "xarray", "h5netcdf", "corner")
-CHAINS_FILE = "chains.nc"
 _BAND_DRAWS = 200
 
 
@@ -54,8 +56,9 @@ def stated_priors(analysis: Analysis) -> dict[str, str]:
     return stated
 
 
-def _bands(result: FitResult, points: np.ndarray, shown: bool) -> list[np.ndarray]:
-    """The 2.5, 16, 50, 84 and 97.5% quantiles of each data set's curve."""
+def _with_bands(posterior: Posterior, shown: bool) -> Posterior:
+    """With the 2.5, 16, 50, 84 and 97.5% quantiles of each data set's curve."""
+    result, points = posterior.fit, posterior.points
     chosen = points[:: max(1, len(points) // _BAND_DRAWS)]
     likelihood, curves = result.analysis.likelihood, []
     with progress_display("Credible bands", "draws", shown=shown, total=len(chosen)) as progress:
@@ -63,7 +66,11 @@ def _bands(result: FitResult, points: np.ndarray, shown: bool) -> list[np.ndarra
             curves.append([parts["total"] for parts in likelihood.curves(point)])
             progress.advance()
     levels = [0.025, 0.16, 0.5, 0.84, 0.975]
-    return [np.quantile(np.array(one), levels, axis=0) for one in zip(*curves, strict=True)]
+    bands = [np.quantile(np.array(one), levels, axis=0) for one in zip(*curves, strict=True)]
+    if result.fitted is None:  # an earlier release may have stored its curves on another grid
+        best = evaluate_again(result).point
+        result = dataclasses.replace(result, curves=likelihood.curves(best))
+    return dataclasses.replace(posterior, bands=bands, fit=result)
 
 
 def _missed_minima(result: FitResult, points: np.ndarray) -> list[str]:
@@ -131,6 +138,52 @@ def sample(
     return posterior
 
 
+def load_posterior(folder: PathLike, *, progress: bool = False) -> Posterior:
+    """Open stored chains, and compute their bands again. It needs the `sample` extra.
+
+    Args:
+        folder: one that holds chains.nc. If it has no result.json, the fit is run again.
+        progress: whether to show the progress.
+
+    Returns:
+        A `Posterior`.
+    """
+    posterior = stored_draws(folder)
+    missed = _missed_minima(posterior.fit, posterior.points)
+    return _with_bands(dataclasses.replace(posterior, missed=missed), progress)
+
+
+def stored_draws(folder: PathLike) -> Posterior:
+    """`load_posterior` without the bands, which need the solver."""
+    require_sampling_extra()
+    folder = result_folder(folder)
+    if not (folder / CHAINS_FILE).is_file():
+        raise InputError(f"{folder} holds no {CHAINS_FILE}")
+
+    def fit_of(config: dict[str, Any]) -> FitResult:
+        if not (folder / "result.json").exists():
+            analysis = Config(config, is_stored=True).analysis()
+            return resumable_fit(analysis, None, False, **config.get("fit", {}))
+        result = load_result(folder)
+        if not same_settings(config | {"fit": None}, result.config | {"fit": None}):
+            raise InputError(
+                f"{folder / CHAINS_FILE} is of another analysis than the fit beside it"
+            )
+        return result
+
+    return read_chains(folder / CHAINS_FILE, fit_of)
+
+
+def has_chains(path: PathLike) -> bool:
+    """Whether this is chains.nc, or a folder that holds it. A result.json means the fit alone."""
+    return Path(path).name == CHAINS_FILE or (Path(path) / CHAINS_FILE).is_file()
+
+
+def load_run(path: PathLike, *, progress: bool = False) -> FitResult | Posterior:
+    """A folder's posterior if it has chains, and else its fit."""
+    return load_posterior(path, progress=progress) if has_chains(path) else load_result(path)
+
+
 def checked_settings(chains: int, draws: int, warmup: int, seed: int) -> dict[str, int]:
     require_sampling_extra()
     return {
@@ -161,15 +214,16 @@ def draw_posterior(
     units, _ = jax.jit(jax.vmap(valley.unit))(coordinates)
     points = analysis.likelihood.space.point(np.asarray(units, float))
     by_chain = points.reshape(chains, draws, -1)
-    return Posterior(
+    posterior = Posterior(
         draws={name: by_chain[..., i] for i, name in enumerate(analysis.free)},
         statistics=records,
         priors=stated_priors(analysis),
-        bands=_bands(result, points, progress),
+        bands=[],
         missed=_missed_minima(result, points),
         fit=result,
         settings=settings,
     )
+    return _with_bands(posterior, progress)
 
 
 def _valley(result: FitResult, store: ChainStore) -> Valley:

@@ -49,6 +49,11 @@ def from_galactic(glon: Number, glat: Number) -> tuple[Number, Number]:
     return _rotated(glon, glat, _GALACTIC_AXES.T)
 
 
+def to_galactic(ra: Number, dec: Number) -> tuple[Number, Number]:
+    """The Galactic longitude and latitude; all in degrees."""
+    return _rotated(ra, dec, _GALACTIC_AXES)
+
+
 def in_equatorial(values: Mapping[str, Any]) -> dict[str, Any]:
     """`values`, with ra and dec in place of any pulsar's Galactic coordinates."""
     converted = dict(values)
@@ -71,7 +76,7 @@ def in_equatorial(values: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def _latitude(ra: Number, dec: Number) -> Number:
-    return _rotated(ra, dec, _GALACTIC_AXES)[1]
+    return to_galactic(ra, dec)[1]
 
 
 def galactic_north_angle(ra: Number, dec: Number) -> Number:

@@ -87,7 +87,7 @@ class Anisotropic(Transport):
         45.0,
         within=Range(0, 180 + 1e-4, "degrees", closed=True),
         bounds=(0.0, 90.0),
-        symbol=r"\phi",
+        symbol="i",
     )
     position_angle: Number = position_angle_parameter(0.0)
     law: str = setting("inner")

@@ -1,18 +1,20 @@
 """The halo on a square of sky around the pulsar, in an equal-area projection (ZEA).
 
-Offsets are in degrees towards east and north.
+Offsets are in degrees, towards rising longitude and latitude in the map's `Frame`.
 """
 
 import threading
 from collections.abc import Callable
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
+from jaxprop.errors import require_name
+from jaxprop.model.astrometry import galactic_north_angle, to_galactic
 from jaxprop.model.model import Model
 from jaxprop.observables import checks, photons
-from jaxprop.observables.emission import INVERSE_COMPTON, Process
+from jaxprop.observables.emission import INVERSE_COMPTON, SYNCHROTRON, Process
 from jaxprop.observables.halo import Halo, make_halo, solve_pairs
 from jaxprop.runtime.blocks import equal_blocks
 from jaxprop.runtime.compilation import HostFunction
@@ -23,6 +25,26 @@ _RINGS = 300
 _POSITION_ANGLES = 720  # around a ring of a halo that is not circular
 _ENERGIES_AT_ONCE = 100
 _SUBPIXELS = 4  # along each side; they average over the central cusp
+FRAMES = ("icrs", "galactic")
+BROADBAND = np.geomspace(1e-16, 1e6, 177)  # GeV; from 24 MHz to 1 PeV
+_WIDEST = 90.0  # degrees, of a map whose width was not given
+
+
+class Frame(NamedTuple):
+    """The coordinates of a map. Its centre is today's pulsar; all angles are in degrees."""
+
+    is_galactic: bool
+    longitude: float
+    latitude: float
+    north: float  # the position angle of the map's vertical axis
+
+    @classmethod
+    def at(cls, name: str, ra: float, dec: float) -> Self:
+        require_name("frame", name := str(name).lower(), FRAMES)
+        if name == "icrs":
+            return cls(False, ra % 360, dec, 0.0)
+        glon, glat = map(float, to_galactic(ra, dec))
+        return cls(True, glon, glat, float(galactic_north_angle(ra, dec)))
 
 
 class SkyTable(NamedTuple):
@@ -84,6 +106,16 @@ class Pairs:
         flux = _whole_flux(self.model, self.number, energy, process=process, solver=self.solver)
         return np.asarray(flux, float)
 
+    def broadband(self, energy: np.ndarray, aperture: float | None) -> dict[str, np.ndarray]:
+        """The flux of each process, and their "total": of the whole halo, or in an aperture."""
+        fluxes = {
+            process.name: self.whole_flux(energy, process)
+            if aperture is None
+            else Sky(self, energy, process).flux(aperture)
+            for process in (SYNCHROTRON, INVERSE_COMPTON)
+        }
+        return fluxes | {"total": np.sum([*fluxes.values()], axis=0)}
+
 
 class Sky:
     """The light of `Pairs` at each 1-D photon `energy` (GeV), or in bands from there to `up_to`.
@@ -131,16 +163,33 @@ class Sky:
         rings, around = np.broadcast_arrays(angle[:, None], azimuths)
         return SkyTable(angle, self.brightness(rings, around, psf))
 
-    def map(self, side: int, pixel: float, psf: Any = None) -> np.ndarray:
+    def suitable_width(self, psf: Any = None) -> float:
+        """The width of a map that holds the largest of the halos, to two digits.
+
+        A halo ends where it is a hundred times fainter than anywhere beyond a thirtieth of that
+        angle. That leaves out the central cusp, whose height depends on the resolution.
+        """
+        angle, planes = self.table(1e-4, _WIDEST / 2, psf)
+        profiles = planes.max(axis=-1)
+        peaks = np.maximum.accumulate(profiles[:, ::-1], axis=1)[:, ::-1]
+        ends = []
+        for profile, peak in zip(profiles, peaks, strict=True):
+            beyond_peak = angle > angle[np.argmax(profile)]
+            faint = beyond_peak & (profile < np.interp(angle / 30, angle, peak) / 100)
+            if peak[0] > 0:
+                ends.append(angle[np.argmax(faint)] if faint.any() else _WIDEST)
+        return float(f"{min(2.3 * max(ends, default=_WIDEST), _WIDEST):.2g}")
+
+    def map(self, side: int, pixel: float, psf: Any = None, up: float = 0.0) -> np.ndarray:
         """Each pixel's mean brightness, shape (energies, side, side).
 
-        As in FITS, rows run towards north and columns towards west.
+        As in FITS, rows run towards the position angle `up`, and columns to the right of that.
         """
         table, samples = self.table(pixel / 20, side * pixel, psf), pixel_offsets(side, pixel)
         cube = np.zeros((len(table.planes), side, side))
         for west, north in samples:
             angle = np.degrees(2 * np.arcsin(np.radians(np.hypot(west, north)) / 2))
-            cube += table.at(angle, np.degrees(np.arctan2(-west, north)))
+            cube += table.at(angle, up + np.degrees(np.arctan2(-west, north)))
         return cube / len(samples)
 
 
@@ -156,10 +205,11 @@ def _between(position: np.ndarray, intervals: int) -> tuple[np.ndarray, np.ndarr
     return index, position - index
 
 
-def sky_track(model: Model, time: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The pulsar's offsets east and north, at each `time` in yr before today."""
+def sky_track(model: Model, time: np.ndarray, up: float = 0.0) -> tuple[np.ndarray, np.ndarray]:
+    """The pulsar's offsets to the left and upwards, at each `time` in yr before today."""
     east, north, away = -np.asarray(model.motion.velocity(), float)[:, None] * time
     across = np.hypot(east, north)
     angle = np.arctan2(across, model.distance + away)
     scale = np.degrees(2 * np.sin(angle / 2)) / np.where(across > 0, across, 1.0)
-    return east * scale, north * scale
+    turned = scale * (north + 1j * east) * np.exp(-1j * np.radians(up))
+    return turned.imag, turned.real

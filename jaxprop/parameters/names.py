@@ -8,7 +8,7 @@ data set ("DAMPE.energy_scale").
 import dataclasses
 import math
 import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -90,6 +90,19 @@ def range_of(name: str) -> Range:
 
 def declared_unit(name: str) -> str:
     return range_of(name).unit
+
+
+def symbol_of(name: str, escape: Callable[[str], str]) -> str:
+    """Its symbol in LaTeX, with its owner or its index in a tuple. Plain text is `escape`d."""
+    declared, (owner, local) = declaration_of(name), split_name(name)
+    if declared is None or declared.symbol is None:
+        return escape(name)
+    if is_alias(name):
+        symbol = declared.symbol.removeprefix(r"\log_{10}").strip()
+    else:
+        item = local.removeprefix(declared.name).lstrip("_")
+        symbol = f"{{{declared.symbol}}}_{{{item}}}" if item.isdigit() else declared.symbol
+    return f"${symbol}$ ({escape(owner)})" if owner else f"${symbol}$"
 
 
 def group_of(name: str) -> str:

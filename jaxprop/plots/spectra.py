@@ -1,145 +1,336 @@
-"""Models against their data: a fit, and the leading pulsars of a population."""
+"""`plot_fit` and `plot_spectrum`: models against their data."""
 
-from collections.abc import Mapping
-from itertools import cycle
-from pathlib import Path
+import os
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-from matplotlib.axes import Axes
+from matplotlib.colors import is_color_like
 from matplotlib.figure import Figure
+from numpy.typing import ArrayLike
 
-from jaxprop.config.entries import build_data
-from jaxprop.datasets.dataset import ENERGY_LABEL, Dataset, as_dataset
+from jaxprop.analysis.analysis import Analysis, with_nothing_free
+from jaxprop.analysis.curves import CurveGrid, Curves, Snapshot
+from jaxprop.datasets.dataset import Dataset, PlotAxes, as_dataset
+from jaxprop.datasets.identity import known_pulsar
 from jaxprop.datasets.particles import FLUX_LABEL
+from jaxprop.datasets.photons import PHOTON_SPECTRUM, photon_axes
+from jaxprop.errors import InputError, no_effect, require_name, warn
+from jaxprop.inference.diagnostics import Curvature
 from jaxprop.inference.posterior import Posterior
-from jaxprop.inference.result import FitResult
+from jaxprop.inference.profile import point_at_limits
+from jaxprop.inference.result import FitResult, evaluate_again
+from jaxprop.inference.sample import load_run
+from jaxprop.model.population import Population, Source, pulsar_count, stacked_model
+from jaxprop.observables.checks import checked_source
+from jaxprop.observables.particles import positron_flux, rank
+from jaxprop.observables.photons import checked_opening
+from jaxprop.observables.sky import BROADBAND, Pairs
+from jaxprop.parameters.declaration import ENERGY
 from jaxprop.plots import style
-from jaxprop.plots.style import COLOURS
-from jaxprop.runtime.storage import PathLike, read_json
+from jaxprop.plots.panels import (
+    Panel,
+    Series,
+    aperture_label,
+    component_lines,
+    draw_curves,
+    finish_panel,
+    panels_of,
+    warn_if_unit_is_unused,
+)
+from jaxprop.runtime.compilation import on_host
+from jaxprop.solvers.select import select_solver
 
-_LINES: dict[str, tuple[str, Any]] = {
-    "total": (COLOURS[0], "-"),
-    "pulsar": (COLOURS[1], "--"),
-    "secondaries": (COLOURS[2], ":"),
-    "primaries": (COLOURS[3], "-."),
-    "disc": (COLOURS[4], (0, (5, 1))),
-}
-
-_FURTHER_LINES = [(COLOURS[5], (0, (3, 1, 1, 1))), ("0.4", "--"), ("0.4", ":")]
-
-
-def _draw_panel(top: Axes, bottom: Axes, result: FitResult, index: int, band: Any) -> None:
-    dataset, curves = as_dataset(result.data[index]), result.curves[index]
-    scales = dataset.axes()
-    x, weight = curves["x"] / scales.x_unit, scales.weight(curves["x"])
-    # A component keeps its line in every panel.
-    further = sorted({name for each in result.curves for name in each} - {"x", *_LINES})
-    for name, (colour, dashes) in (_LINES | dict(zip(further, cycle(_FURTHER_LINES)))).items():
-        if name in curves and (name == "total" or np.any(curves[name])):
-            label = "best fit" if name == "total" else style.literal(name)
-            top.plot(x, curves[name] * weight, color=colour, linestyle=dashes, label=label)
-    if band is not None:
-        for low, high, alpha, label in ((0, 4, 0.15, "95%"), (1, 3, 0.3, "68%")):
-            ends = band[[low, high]] * weight
-            top.fill_between(
-                x, *ends, color=COLOURS[0], alpha=alpha, lw=0, label=f"posterior, {label}"
-            )
-    shown = style.draw_points(top, dataset)
-    if dataset.point_names:
-        shown = np.append(shown, curves["total"] * weight)
-    limits: dict[str, Any] = {"xlim": (x.min(), x.max())} if np.ptp(x) else {}
-    if scales.y_scale == "log":
-        shown = shown[shown > 0] if np.any(shown > 0) else np.ones(1)
-        limits["ylim"] = (shown.min() / scales.margin, 2 * shown.max())
-    _draw_residuals(top, bottom, dataset, result.predictions[index]["pull"])
-    style.finish(top, xscale=scales.x_scale, yscale=scales.y_scale, ylabel=scales.y_label, **limits)
-    state = "" if result.converged else "; NOT CONVERGED"
-    points = dataset.data.fitted_points
-    summary = rf"$\chi^2$ = {result.data_chi2[index]:.1f} for {points} points{state}"
-    top.set_title(f"{dataset.title}: {summary}", fontsize="medium")
-    top.legend(frameon=False, fontsize="small", loc="best")
+_SIZE = (5.8, 4.2)  # inches, of a panel without residuals
+_LEADING = 5  # pulsars of a population that get a curve
+_DEPTH = 1e-4  # of its peak, to which a spectrum with no data is shown
 
 
-def _draw_residuals(top: Axes, bottom: Axes, dataset: Dataset, pulls: np.ndarray) -> None:
-    scales, used = dataset.axes(), ~dataset.is_limit
-    if dataset.point_names:
-        x = np.arange(len(pulls))
-        bottom.set_xticks(x, dataset.point_names)
-        bottom.set_xlim(-0.5, len(x) - 0.5)
-        top.set_xlabel(scales.x_label)
-    else:
-        x = dataset.plot_points().x / scales.x_unit
-        bottom.sharex(top)
-        top.tick_params(labelbottom=False)
-        bottom.set_xlabel(scales.x_label)
-    bottom.plot(x[used], pulls[used], "o", color="black", ms=3)
-    bottom.axhspan(-1, 1, color="0.9", zorder=0)
-    bottom.axhline(0, color=COLOURS[0], lw=1)
-    largest = max(3, 1.2 * np.abs(pulls).max())
-    style.finish(bottom, ylim=(-largest, largest), ylabel=r"Residual [$\sigma$]")
+def plot_fit(result: FitResult | Posterior, *, unit: str | None = None, ax: Any = None) -> Figure:
+    """Draw every data set of a fit, with the model's components, the residuals and χ².
 
-
-def plot_fit(result: FitResult | Posterior) -> Figure:
-    """Draw one panel for each data set, with the model's components and the residuals.
+    Data sets of one spectrum share a panel, and so do all photon fluxes of one pulsar. The curves
+    are those stored in the result. For a fit to upper limits alone, they are solved for at the
+    efficiency's 95% limit. `plot_spectrum` gives a plainer figure, with an error band.
 
     Args:
         result: of `fit`; or of `sample`, which adds the 68% and 95% bands.
+        unit: as for `plot_spectrum`.
+        ax: matplotlib axes to draw on, or a list with one for each panel. The lowest quarter of
+            each goes to the residuals.
 
     Returns:
         A matplotlib `Figure`.
     """
+    if not isinstance(result, FitResult | Posterior):
+        raise InputError(f"expected the result of fit or sample, not a {type(result).__name__}")
     fit = result.fit if isinstance(result, Posterior) else result
-    bands = result.bands if isinstance(result, Posterior) else [None] * len(fit.data)
-    columns = min(len(fit.data), 2)
-    rows = -(-len(fit.data) // columns)
-    figure = style.new_figure(5.8 * columns, 4.9 * rows)
-    grid = figure.add_gridspec(rows, columns)
-    for index, band in enumerate(bands):
-        heights = grid[index].subgridspec(2, 1, height_ratios=[3, 1])
-        top, bottom = map(figure.add_subplot, (heights[0], heights[1]))
-        _draw_panel(top, bottom, fit, index, band)
-    return figure
+    series, label = _stored_series(result, ("95%", "68%"))
+    pulsars = len(fit.config.get("population", {}).get("names", [None]))
+    panels = panels_of(series, pulsars, unit)
+    warn_if_unit_is_unused(unit, any(panel.are_photons for panel in panels))
+    size = (5.8, 4.9) if any(panel.has_residuals for panel in panels) else _SIZE
+    all_axes = style.panel_axes(ax, len(panels), size, remedy="use plot_spectrum")
+    for panel, axes in zip(panels, all_axes, strict=True):
+        panel.draw(axes, label, residuals=True)
+        chi2 = sum(fit.data_chi2[row] for row in panel.rows)
+        points = sum(fit.data[row].fitted_points for row in panel.rows)
+        summary = rf"$\chi^2$ = {chi2:.1f} for {points} point{'s' * (points > 1)}"
+        if not points:
+            summary = "limits, not fitted"
+        elif fit.limits:
+            summary = ", ".join(
+                f"{style.parameter_label(name)} < {limit:.2g}" for name, limit in fit.limits.items()
+            )
+        state = "" if fit.converged else "; NOT CONVERGED"
+        axes.set_title(f"{panel_title(panel, pulsars)}: {summary}{state}", fontsize="medium")
+    return style.figure_of(all_axes[0])
 
 
-def plot_population(
-    energy: np.ndarray,
-    leading: Mapping[str, np.ndarray],
-    sums: Mapping[str, np.ndarray],
-    anisotropy: np.ndarray | None,
-    data: Any,
+def panel_title(panel: Panel, pulsars: int) -> str:
+    whose = f" ({style.literal(panel.pulsar)})" if panel.pulsar and pulsars > 1 else ""
+    return panel.first.title + whose
+
+
+def _stored_series(
+    result: FitResult | Posterior, levels: Sequence[str]
+) -> tuple[list[Series], str]:
+    """With a posterior's bands at these `levels`; and the label of the total."""
+    fit = result.fit if isinstance(result, Posterior) else result
+    datasets = list(map(as_dataset, fit.data))
+    if isinstance(result, Posterior):
+        edges = {"95%": [0, 4], "68%": [1, 3]}
+        bands = [{f"posterior, {n}": each[edges[n]] for n in levels} for each in result.bands]
+        return list(map(Series, datasets, fit.curves, fit.predictions, bands)), "best fit"
+    if not fit.limits:
+        return list(map(Series, datasets, fit.curves, fit.predictions)), "best fit"
+    # The best fit to limits alone is no signal, which would leave the axes empty.
+    likelihood, point = fit.analysis.likelihood, point_at_limits(fit)
+    curves, predictions = likelihood.curves(point), likelihood.evaluate(point).predictions
+    return list(map(Series, datasets, curves, predictions)), "model at the 95% limit"
+
+
+def _fitted_series(result: FitResult) -> list[Series]:
+    """With the band that the curvature of χ² gives each curve."""
+    likelihood, best = result.analysis.likelihood, evaluate_again(result)
+    curves, series = likelihood.curves(best.point), []
+    jacobians = likelihood.curve_jacobians(best.point) if result.free else []
+    for row, dataset in enumerate(likelihood.problem.datasets):
+        bands = {}
+        if jacobians and result.converged:
+            error, total = (
+                Curvature(likelihood.space, best).errors(jacobians[row]),
+                curves[row]["total"],
+            )
+            bands["68% band"] = np.stack([np.maximum(total - error, 0), total + error])
+        series.append(Series(dataset, curves[row], best.predictions[row], bands))
+    return series
+
+
+def plot_spectrum(
+    target: Any,
+    quantity: str | None = None,
+    *,
+    data: Any = None,
+    pulsar: str | None = None,
+    energy: ArrayLike | None = None,
+    aperture: float | None = None,
+    unit: str | None = None,
+    label: str | None = None,
+    color: Any = None,
+    ax: Any = None,
 ) -> Figure:
-    """`leading` and `sums` are positron fluxes by their labels; the first sum is the total."""
-    figure = style.new_figure(8, 4.6 if anisotropy is None else 6.2)
-    heights = [3] if anisotropy is None else [3, 1.2]
-    panels = figure.subplots(len(heights), sharex=True, height_ratios=heights, squeeze=False)[:, 0]
-    style.draw_points(panels[0], as_dataset(data))
-    for (label, flux), dashes in zip(sums.items(), cycle(["-", "--", ":", "-."])):
-        panels[0].plot(energy, flux * energy**3, dashes, color="0.3", label=style.literal(label))
-    for (name, flux), colour in zip(leading.items(), style.COLOURS, strict=False):
-        panels[0].plot(energy, flux * energy**3, color=colour, lw=1.2, label=style.literal(name))
-    peak = max(
-        np.max(data.value * data.energy**3), *(np.nanmax(f * energy**3) for f in sums.values())
-    )
-    limits = {"xlim": energy[[0, -1]], "ylim": (min(0.1, peak / 300), 2 * peak)}
-    style.finish(panels[0], xscale="log", yscale="log", ylabel=FLUX_LABEL, **limits)
-    panels[0].legend(frameon=False, fontsize="small", loc="upper left", bbox_to_anchor=(1.01, 1))
-    if anisotropy is not None:
-        panels[1].plot(energy, anisotropy, color="0.3")
-        style.finish(panels[1], ylim=(0, None), ylabel="Positron dipole")
-    panels[-1].set_xlabel(ENERGY_LABEL)
-    return figure
+    """Draw the spectra of a model, a fit or a posterior: the components, the data and a 68% band.
+
+    There is one panel for each spectrum of charged particles, as E³Φ, and one for all photons of
+    each pulsar, as E² dN/dE. Energies on the axes are in GeV, whatever their ticks say. A fit's
+    band is propagated linearly from the curvature of χ², and a posterior's is between the 16% and
+    84% quantiles of its draws. A fit to upper limits alone is drawn at the efficiency's 95% limit.
+
+    Args:
+        target: a `Model` or a `Population`; an `Analysis`, for its starting values; the result of
+            `fit` or `sample`; or the folder of a stored one.
+        quantity: which spectrum to draw: "positrons", "electrons", "all-electrons",
+            "positron-fraction" or "photons". By default, all that have data. A model without data
+            gives its own interstellar "positrons", or its "photons" from radio to PeV.
+        data: for a model, data as for `Analysis`. The default backgrounds and solar modulation are
+            then included.
+        pulsar: whose photons to draw, in a population.
+        energy: for a model without data, the energies of its curves; GeV, shape (energies,).
+        aperture: for a model's photons, the radius of a cone in degrees; by default the whole halo.
+        unit: of the photons' E² dN/dE: an energy such as "TeV", which is then per cm² and s, or an
+            energy flux such as "W m-2". The default is "erg".
+        label, color: of the model's curve, to tell several apart on one `ax`.
+        ax: matplotlib axes to draw on, or a list with one for each panel.
+
+    Returns:
+        A matplotlib `Figure`.
+
+    Example:
+        >>> figure = jp.plot_spectrum(jp.fit())
+        >>> [text.get_text() for text in figure.axes[0].get_legend().get_texts()]
+        ['best fit', 'pulsar', 'secondaries', '68% band', 'AMS-02 (2021) positrons']
+    """
+    target = load_run(target) if isinstance(target, str | os.PathLike) else target
+    if not isinstance(target, Source | Analysis | FitResult | Posterior):
+        raise InputError(
+            f"expected a model, an Analysis, or the result of fit or sample, not a "
+            f"{type(target).__name__}"
+        )
+    if color is not None and not is_color_like(color):
+        raise InputError(f"color must be one of matplotlib's, not {color!r}", about="color")
+    photon_axes(unit)
+    if isinstance(target, Source) and data is None:
+        return _plot_source(target, quantity, pulsar, energy, aperture, unit, label, color, ax)
+    if isinstance(target, Source):
+        target = with_nothing_free(target, data)
+    elif data is not None:
+        raise InputError("data is for a model; this target has its own, as with_data changes them")
+    for name, value in {"energy": energy, "aperture": aperture}.items():
+        if value is not None:
+            warn(no_effect(name, "the curves follow the data"))
+
+    analysis = getattr(target, "fit", target)
+    analysis = getattr(analysis, "analysis", analysis)
+    problem, pulsars = analysis.likelihood.problem, pulsar_count(analysis.model)
+    wanted = _chosen_rows(problem.datasets, analysis.model, quantity, pulsar)
+    if isinstance(target, Analysis):
+        model = Snapshot(problem.with_resting(()), CurveGrid(problem))
+        series, name = list(map(Series, problem.datasets, model.curves, model.predictions)), "model"
+    elif isinstance(target, Posterior) or target.limits:
+        series, name = _stored_series(target, ("68%",))
+    else:
+        series, name = _fitted_series(target), "best fit"
+    if isinstance(target, FitResult | Posterior) and not target.converged:
+        warn("This run has not converged, so its curves are not fit for a paper.")
+
+    panels = [panel for panel in panels_of(series, pulsars, unit) if panel.rows[0] in wanted]
+    warn_if_unit_is_unused(unit, any(panel.are_photons for panel in panels))
+    all_axes = style.panel_axes(ax, len(panels), _SIZE, remedy="choose a quantity or a pulsar")
+    for panel, axes in zip(panels, all_axes, strict=True):
+        panel.draw(axes, label or name, color)
+        if len(panels) > 1:
+            axes.set_title(panel_title(panel, pulsars), fontsize="medium")
+    return style.figure_of(all_axes[0])
 
 
-def load_population_figure(path: PathLike) -> Figure:
-    """The figure of a stored population.json."""
+def _chosen_rows(
+    datasets: Sequence[Dataset], source: Source, quantity: str | None, pulsar: str | None
+) -> list[int]:
+    """The indices of the data sets that `plot_spectrum` is asked for."""
+    names = {row: each.spectrum_name for row, each in enumerate(datasets) if each.spectrum_name}
+    if not names:
+        raise InputError("these data hold no spectrum; plot_fit draws profiles and dipoles")
+    if quantity is not None and quantity not in names.values():
+        held = ", ".join(dict.fromkeys(names.values()))
+        raise InputError(
+            f"these data hold no {quantity!r}; choose from {held}, or draw a model without data",
+            about="quantity",
+        )
+    rows = [row for row, name in names.items() if quantity in (None, name)]
+    if (index := _pulsar_index(source, pulsar)) is not None:
+        rows = [row for row in rows if datasets[row].pulsar_index == index]
+        if not rows:
+            raise InputError(f"these data hold no {quantity or 'photons'} of {pulsar}")
+    return rows
 
-    def arrays(curves: Mapping[str, Any]) -> dict[str, np.ndarray]:
-        return {label: np.array(values, float) for label, values in curves.items()}
 
-    with read_json(path, "population") as stored:
-        curves = stored["curves"]
-        dipole = None if curves["anisotropy"] is None else np.array(curves["anisotropy"], float)
-        energy, data = np.array(curves["energy"], float), build_data(curves["data"], Path())
-        leading, sums = arrays(curves["leading"]), arrays(curves["sums"])
-        return plot_population(energy, leading, sums, dipole, data)
+def _pulsar_index(source: Source, pulsar: str | None) -> int | None:
+    if pulsar is None:
+        return None
+    if not isinstance(source, Population):
+        warn(no_effect("pulsar", "there is only one"))
+        return None
+    spelt = {name.lower(): name for name in source.names}
+    name = spelt.get(str(pulsar).lower()) or known_pulsar(str(pulsar)) or pulsar
+    require_name("pulsar", name, source.names)
+    return source.names.index(name)
+
+
+def _plot_source(
+    source: Source,
+    quantity: str | None,
+    pulsar: str | None,
+    energy: Any,
+    aperture: float | None,
+    unit: str | None,
+    label: str | None,
+    colour: Any,
+    ax: Any,
+) -> Figure:
+    """`plot_spectrum` of a model without data."""
+    source, quantity = checked_source(source, populations=True), quantity or "positrons"
+    require_name("quantity of a model", quantity, ("positrons", PHOTON_SPECTRUM))
+    if (index := _pulsar_index(source, pulsar)) is not None:
+        source = source.member(source.names[index])  # type: ignore[union-attr]
+    if energy is not None:
+        energy = np.unique(ENERGY.checked("energy", energy))
+        if len(energy) < 2:
+            raise InputError("energy must hold two or more values", about="energy")
+    if quantity == PHOTON_SPECTRUM:
+        if isinstance(source, Population):
+            raise InputError(f"choose whose photons to draw, as in pulsar={source.names[0]!r}")
+        x, aperture = BROADBAND if energy is None else energy, checked_opening("aperture", aperture)
+        curves = Pairs(source).broadband(x, aperture) | {"x": x}
+        return plot_broadband(curves, aperture, unit, label, colour, ax)
+    warn_if_unit_is_unused(unit, False)
+    if aperture is not None:
+        warn(no_effect("aperture", 'it is for the quantity "photons"'))
+    name = "all pulsars" if isinstance(source, Population) else "pulsar"
+    scales, curves = PlotAxes(FLUX_LABEL, power=3), _positrons(source, energy)
+    return _plot_curves(curves, scales, label or name, colour, ax, crop=energy is None)
+
+
+def _positrons(source: Source, energy: np.ndarray | None) -> Curves:
+    if energy is None:
+        energy = np.geomspace(10, max(np.max(stacked_model(source).e_max), 100), 500)
+    if not isinstance(source, Population):
+        return {"x": energy, "total": on_host(positron_flux(source, energy))}
+    ranking = rank(source, energy, None, select_solver(None, source, energy))
+    # The space keeps a pulsar's name apart from "x" and "total".
+    names = (f"{source.names[row]} " for row in ranking.rows[:_LEADING])
+    leading = dict(zip(names, ranking.flux, strict=False))
+    return {"x": energy, "total": ranking.flux.sum(axis=0), **leading}
+
+
+def plot_broadband(
+    curves: Curves,
+    aperture: float | None,
+    unit: str | None,
+    label: str | None = None,
+    colour: Any = None,
+    ax: Any = None,
+) -> Figure:
+    """The photons of one halo, as `Pairs.broadband` gives them on the grid "x"."""
+    label = label or f"total, {aperture_label(aperture)}"
+    return _plot_curves(curves, photon_axes(unit), label, colour, ax, are_photons=True)
+
+
+def _plot_curves(
+    curves: Curves,
+    scales: PlotAxes,
+    label: str,
+    colour: Any,
+    ax: Any,
+    *,
+    crop: bool = False,
+    are_photons: bool = False,
+) -> Figure:
+    """One panel with no data. With `crop`, its energies span little more than the spectrum."""
+    (axes,) = style.panel_axes(ax, 1, (7.0, 4.2) if are_photons else _SIZE)
+    x = curves["x"]
+    shown = np.nan_to_num(curves["total"] * scales.weight(x))
+    peak = shown.max() or 1.0
+    is_visible = shown > _DEPTH * peak
+    ends = x[[0, -1]]
+    if crop and is_visible.any():
+        ends = np.clip(x[is_visible][[0, -1]] * (0.5, 2), *ends)
+    lowest = max(_DEPTH * peak, shown.min() / 2)
+    finish_panel(axes, scales, ends, (lowest, 2 * peak), are_photons)
+    lines = component_lines(curves, colour)
+    colour = style.COLOURS[0] if colour is None else colour
+    draw_curves(axes, scales, curves, label, colour, lines)
+    style.legend(axes)
+    if not is_visible.any():
+        style.remark(axes, "The model gives no flux at these energies.")
+    return style.figure_of(axes)

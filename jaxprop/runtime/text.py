@@ -1,6 +1,7 @@
 """Names and messages as text that a console can print, and that LaTeX takes literally."""
 
 import codecs
+import re
 import sys
 import unicodedata
 from collections.abc import Callable
@@ -83,3 +84,23 @@ def in_latex(text: str) -> str:
     latex = "".join(map(_in_latex, unicodedata.normalize("NFC", one_line(text))))
     # The \\ that ends the row before would take these as its options.
     return "{}" + latex if latex.lstrip().startswith(("[", "*")) else latex
+
+
+_PLAIN_POWERS = str.maketrans("⁻¹²³µ", "-123μ")
+_FACTOR = re.compile(r"(/?)\s*([A-Za-zμ]+)\^?(-?\d+)?\s*")
+
+
+def unit_in_latex(unit: str, escape: Callable[[str], str] = in_latex) -> str:
+    """A unit such as "cm²/s" or "m-2 s-1" with raised powers, for LaTeX or matplotlib.
+
+    Any other text goes through `escape`.
+    """
+    plain = unit.replace("degrees", "deg").translate(_PLAIN_POWERS).removeprefix("1")
+    if _FACTOR.sub("", plain):
+        return escape(unit)
+    factors, sign = [], 1
+    for slash, word, digits in _FACTOR.findall(plain):
+        sign = -1 if slash else sign
+        power = sign * int(digits or 1)
+        factors.append(word.replace("μ", r"$\mu$") + ("" if power == 1 else f"$^{{{power}}}$"))
+    return " ".join(factors)

@@ -1,0 +1,253 @@
+"""`derive`: a function of the fitted parameters, with the uncertainty that they give it."""
+
+import dataclasses
+import inspect
+import math
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxprop.analysis.problem import Problem
+from jaxprop.errors import InputError, unknown_name
+from jaxprop.inference.diagnostics import Curvature, error_caveats, fit_caveats
+from jaxprop.inference.intervals import (
+    Interval,
+    from_curvature,
+    from_draws,
+    parameter_intervals,
+)
+from jaxprop.inference.posterior import Posterior
+from jaxprop.inference.profile import Profile, profiles_of
+from jaxprop.inference.result import FitResult, evaluate_again
+from jaxprop.model.galaxy import Unbounded
+from jaxprop.model.model import Model
+from jaxprop.model.population import Population
+from jaxprop.observables.photons import diffusion_angle
+from jaxprop.parameters.names import (
+    canonical,
+    declared_unit,
+    is_alias,
+    join_name,
+    split_name,
+    symbol_of,
+)
+from jaxprop.runtime.compilation import broadcasting
+from jaxprop.runtime.progress import progress_display
+from jaxprop.runtime.text import in_latex
+
+_THETA_D_ENERGY = 2e4  # GeV, as for HAWC's value
+_MOST_DRAWS, _MOST_HALO_DRAWS = 4000, 400
+
+
+class DerivedQuantity(NamedTuple):
+    """`function` takes the `Problem` at some values, and can be traced."""
+
+    name: str
+    function: Callable[[Problem], Any]
+    symbol: str  # in LaTeX
+    unit: str = ""
+    is_log10: bool = False  # whether `function` gives the logarithm, as float32 ends at 10³⁸
+    most_draws: int = _MOST_DRAWS
+
+
+def derived_quantity(given: Any, name: str | None = None) -> DerivedQuantity:
+    """For one of the package's by its name, or for a user's function, which may have a `name`."""
+    if callable(given):
+        label, _, unit = (name or getattr(given, "__name__", "function")).partition(" [")
+        is_formula = label.count("$") == 2 and label.isascii() and label.isprintable()
+        symbol = label if is_formula else in_latex(label)
+        return DerivedQuantity(label, _of_user(given), symbol, unit.removesuffix("]"))
+    if not isinstance(given, str):
+        raise InputError(f"a derived quantity is a name or a function, not {given!r}")
+    owner, local = split_name(given)
+    whose = f" ({in_latex(owner)})" if owner else ""
+
+    def pulsar(problem: Problem) -> Model:
+        source = problem.source
+        if isinstance(source, Population) and not owner:
+            raise InputError(f"name the pulsar, as in {join_name(source.names[0], local)}")
+        if owner and not isinstance(source, Population):
+            raise InputError(f"{given} names a pulsar, but this fit has only one; use {local}")
+        return source.member(owner) if isinstance(source, Population) else source
+
+    def pair_energy(problem: Problem) -> Any:
+        model = pulsar(problem)
+        return jnp.log10(model.efficiency) + model.log10_energy
+
+    def theta_d(problem: Problem) -> Any:
+        # A slab does not act on a halo, and would only warn of that.
+        model = pulsar(problem).replace_fields({"galaxy": Unbounded()})
+        return diffusion_angle(model, _THETA_D_ENERGY, solver=problem.solver)
+
+    def logarithm(problem: Problem) -> Any:
+        values, own = problem.parameters(), canonical(local)
+        if canonical(given) in values:
+            return values[canonical(given)]
+        model = pulsar(problem)
+        try:
+            return model.parameters()[own] if own in model.parameters() else model.implied(own)
+        except KeyError:
+            raise InputError(f"this model has no {given}") from None
+
+    if local == "pair_energy":
+        return DerivedQuantity(given, pair_energy, rf"$W_{{e^\pm}}${whose}", "erg", is_log10=True)
+    if local == "theta_d":
+        symbol = rf"$\theta_d$ at 20 TeV{whose}"
+        return DerivedQuantity(given, theta_d, symbol, "deg", most_draws=_MOST_HALO_DRAWS)
+    if is_alias(given):
+        symbol, unit = symbol_of(given, in_latex), declared_unit(given)
+        return DerivedQuantity(given, logarithm, symbol, unit, is_log10=True)
+    names = ["pair_energy", "theta_d", "d_inner", "d_outer", "energy", "edot"]
+    raise unknown_name("derived quantity", local, names)
+
+
+def _of_user(function: Callable[..., Any]) -> Callable[[Problem], Any]:
+    arguments = inspect.signature(function).parameters.values()
+    positional = (inspect.Parameter.POSITIONAL_ONLY, inspect.Parameter.POSITIONAL_OR_KEYWORD)
+    needed = sum(each.kind in positional and each.default is each.empty for each in arguments)
+    if needed > 2:
+        raise InputError("a derived function takes (model) or (model, values), and nothing else")
+    if needed == 2:
+        return lambda problem: function(problem.source, problem.parameters())
+    return lambda problem: function(problem.source)
+
+
+def derive(
+    result: FitResult | Posterior,
+    quantity: str | Callable[..., Any],
+    *,
+    profiles: Sequence[Profile] = (),
+    progress: bool = False,
+) -> Interval:
+    """A quantity that follows from the fitted parameters, with its uncertainty.
+
+    For a fit, the covariance is propagated through the quantity's gradient, which JAX takes. For a
+    posterior, the quantity is evaluated on the draws. One that depends on a single free parameter
+    takes that parameter's profile interval or limit, if it has one.
+
+    Args:
+        result: of `fit` or `sample`.
+        quantity: one of these names, with its pulsar in a population, as in "Geminga.theta_d".
+
+            - "d_inner": D₁ at 100 TeV, cm²/s. Likewise "d_outer", "energy" and "edot".
+            - "theta_d": the `diffusion_angle` at 20 TeV, degrees.
+            - "pair_energy": the efficiency times the spin-down energy released so far, erg.
+
+            Or a function written with `jax.numpy` that gives one number. It takes the model, or
+            the model and a dict of every parameter, the backgrounds' included.
+        profiles: results of `profile` for this fit.
+        progress: whether to show the progress over a posterior's draws.
+
+    Returns:
+        An `Interval`, with `value`, `error`, `lower`, `upper` and `caveats`.
+
+    Example:
+        >>> result = jp.fit(jp.Analysis(fix=["spectral_index"]))
+        >>> jp.derive(result, "pair_energy")
+        pair_energy = (8.39 ± 0.33)e48 erg
+          Error from the curvature of χ².
+    """
+    if not isinstance(result, FitResult | Posterior):
+        raise InputError(f"expected the result of fit or sample, not a {type(result).__name__}")
+    (own,) = profiles_of([result], profiles)
+    return derived_interval(result, derived_quantity(quantity), own, progress)
+
+
+@broadcasting
+def derived_interval(
+    run: FitResult | Posterior,
+    quantity: DerivedQuantity,
+    profiles: Sequence[Profile],
+    progress: bool = False,
+) -> Interval:
+    fit = run.fit if isinstance(run, Posterior) else run
+    likelihood, best = fit.analysis.likelihood, fit.minimum_points()[0]
+
+    @jax.jit
+    def traced(point: Any) -> Any:
+        value = jnp.asarray(quantity.function(likelihood.at_point(point)), float)
+        if value.size != 1:
+            raise InputError(f"{quantity.name} must give one number, not the shape {value.shape}")
+        return value.reshape(())
+
+    def value_at(point: np.ndarray) -> float:
+        try:
+            value = float(traced(point))
+        except (jax.errors.JAXTypeError, jax.errors.NonConcreteBooleanIndexError) as error:
+            raise InputError(
+                f"{quantity.name} cannot be differentiated; write it with jax.numpy, and without "
+                "float() or an if on the parameters"
+            ) from error
+        if math.isnan(value) or value == math.inf or (value == -math.inf and not quantity.is_log10):
+            raise InputError(
+                f"{quantity.name} is {value} for this model. A halo needs a continuous history, "
+                "and numbers beyond 10³⁸ need float64."
+            )
+        return 10**value if quantity.is_log10 else value
+
+    name, unit, value = quantity.name, quantity.unit, value_at(best)
+    if isinstance(run, Posterior):
+        points = run.points[:: -(-len(run.points) // quantity.most_draws)]
+        with progress_display(
+            f"Deriving {name}", "draws", shown=progress, total=len(points)
+        ) as bar:
+            draws = []
+            for point in points:
+                draws.append(value_at(point))
+                bar.advance()
+        return (
+            from_draws(name, unit, np.array(draws), run)
+            if np.ptp(draws)
+            else Interval(name, unit, value)
+        )
+
+    gradient = np.asarray(jax.jit(jax.jacfwd(traced))(best), float) if fit.free else np.zeros(0)
+    if not np.all(np.isfinite(gradient)):
+        raise InputError(f"{name} has no finite derivative at the best fit")
+    gradient = gradient * (math.log(10) * value if quantity.is_log10 else 1.0)
+    used = _parameters_used(fit, gradient, value)
+    if not used.any():
+        return Interval(name, unit, value)
+    names = np.array(fit.free)[used].tolist()
+    of_parameter = parameter_intervals(fit, profiles)[names[0]]
+    if len(names) == 1 and of_parameter.method == "profile":
+        ends = [
+            None if end is None else value_at(np.where(used, end, best))
+            for end in (of_parameter.lower, of_parameter.upper)
+        ]
+        lower, upper = ends if gradient[used][0] > 0 else ends[::-1]
+        # Only a monotonic function takes the ends of an interval to the ends of its own.
+        if (lower is None or lower <= value) and (upper is None or upper >= value):
+            changes: Any = {"name": name, "unit": unit, "value": value}
+            return dataclasses.replace(of_parameter, **changes, lower=lower, upper=upper)
+
+    caveats = [*fit_caveats(fit.converged, fit.warnings)]
+    if error_caveats(fit.free, fit.warnings).keys() & names:
+        caveats.append("It depends on a parameter whose symmetric error is not meaningful.")
+    error = _propagated_error(fit, gradient, used)
+    if quantity.is_log10 and error > 0.5 * value:
+        caveats.append("The error is too large to be symmetric.")
+    return from_curvature(name, unit, value, error, caveats)
+
+
+def _parameters_used(fit: FitResult, gradient: np.ndarray, value: float) -> np.ndarray:
+    """Those that move the quantity by more than rounding does, as θ_d's efficiency does not."""
+    space = fit.analysis.likelihood.space
+    across_bounds = np.abs(gradient * space.derivative(fit.minimum_points()[0]))
+    return across_bounds > 100 * jnp.finfo(jnp.result_type(float)).eps * across_bounds.max(
+        initial=0
+    )
+
+
+def _propagated_error(fit: FitResult, gradient: np.ndarray, used: np.ndarray) -> float:
+    if fit.analysis.likelihood.problem.has_only_limits:
+        return math.nan
+    variance = gradient[used] @ fit.covariance[np.ix_(used, used)] @ gradient[used]
+    if np.isfinite(variance):
+        return math.sqrt(max(variance, 0))
+    # The data may determine a combination of parameters that they do not determine singly.
+    curvature = Curvature(fit.analysis.likelihood.space, evaluate_again(fit))
+    return float(curvature.errors(np.where(used, gradient, 0)[None])[0])
