@@ -5,6 +5,11 @@ from pathlib import Path
 
 project = tomllib.loads((Path(__file__).parents[1] / "pyproject.toml").read_text())["project"]
 extras = project["optional-dependencies"]
-for requirement in [*project["dependencies"], *extras["excel"], *extras["sample"]]:
+for requirement in [
+    *project["dependencies"],
+    *extras["excel"],
+    *extras["explore"],
+    *extras["sample"],
+]:
     name, lowest = requirement.split(">=")
     print(f"{name}=={lowest}")

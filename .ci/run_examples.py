@@ -1,4 +1,4 @@
-"""Runs every example, the README's Python, the tutorial and the notebook, in this folder."""
+"""Builds the manual with every example, then runs its pages' code and the notebook, here."""
 
 import json
 import os
@@ -14,13 +14,15 @@ root = Path(__file__).resolve().parents[1]
 RUNNERS = {"python": [sys.executable, "-c"], "sh": ["bash", "-euc"]}
 
 
-def run_blocks(page: str, languages: str, folder: Path) -> None:
-    """The code blocks of a page, in their order."""
+def run_blocks(page: str, languages: str, folder: Path, as_one: bool = False) -> None:
+    """The code blocks of a page, in their order; `as_one` script, or each by itself."""
     text = (root / page).read_text("utf-8")
     blocks = re.findall(rf"```({languages})\n(.*?)```", text, re.DOTALL)
     assert blocks, f"{page} has no code"
     print(f"-- {page}", flush=True)
     folder.mkdir()
+    if as_one:
+        blocks = [(languages, "".join(block for _, block in blocks))]
     for language, block in blocks:
         subprocess.run([*RUNNERS[language], block], cwd=folder, check=True)
 
@@ -31,14 +33,18 @@ def check_tutorial(folder: Path) -> None:
     for name, truth in {"efficiency": 0.4, "spectral_index": 2.0, "log10_d_inner": 27.3}.items():
         assert abs(parameters[name]["value"] - truth) < 2 * parameters[name]["error"], name
     assert (folder / "fit" / "fit.png").exists()
+    assert (folder / "spectrum.pdf").exists()
     assert "tabular" in (folder / "table.tex").read_text("utf-8")
 
 
-for script in sorted(root.glob("examples/*.py")):
-    print(f"-- {script.name}", flush=True)
-    subprocess.run([sys.executable, script], check=True)
+print("-- the manual and its gallery", flush=True)
+every_example = "-Dsphinx_gallery_conf.run_stale_examples=True"
+subprocess.run(["sphinx-build", "-Wq", every_example, root / "docs", "site"], check=True)
+for script in root.glob("examples/*.py"):
+    assert Path(f"site/_images/sphx_glr_{script.stem}_001.png").exists(), f"{script} has no figure"
 
 run_blocks("README.md", "python", Path("readme"))
+run_blocks("docs/jax.md", "python", Path("jax"), as_one=True)
 run_blocks("docs/tutorial.md", "python|sh", Path("tutorial"))
 check_tutorial(Path("tutorial"))
 

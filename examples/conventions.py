@@ -1,6 +1,13 @@
-"""How far each convention that the paper leaves open moves the fit to its data."""
+"""
+How much the conventions matter
+===============================
+
+Fang et al. (2018) leave several conventions open. This fits the paper's data again under each
+alternative, and shows how far the radius of the slow zone moves.
+"""
 
 import jax
+import matplotlib.pyplot as plt
 
 import jaxprop as jp
 
@@ -20,6 +27,7 @@ VARIANTS = {
     "Background index fixed at 3.8": {"background_index": 3.8},
 }
 
+figure, axes = plt.subplots(figsize=(6.4, 4), layout="constrained")
 print("| Convention | r★, pc | efficiency | χ² |\n|---|---|---|---|")
 for label, changes in VARIANTS.items():
     result = jp.fit(
@@ -27,3 +35,9 @@ for label, changes in VARIANTS.items():
     )
     radius, efficiency = result.values["r_star"], result.values["efficiency"]
     print(f"| {label} | {radius:.1f} | {efficiency:.2f} | {result.chi2:.1f} |")
+    axes.errorbar(radius, label.replace("`", ""), xerr=result.errors["r_star"], fmt="o", color="C0")
+axes.axvline(50, color="0.5", linestyle="--", label="the paper's value")
+axes.set_xlabel("$r_*$ [pc]")
+axes.invert_yaxis()
+axes.legend(frameon=False)
+figure.savefig("conventions.png", dpi=150)

@@ -1,6 +1,9 @@
-"""How much the summed positron flux varies among random draws of the pulsars near the Sun.
+"""
+Random populations of pulsars
+=============================
 
-The Galaxy here is a toy: pulsars are born at a steady rate, evenly over a thin disc.
+The summed positron flux depends on which pulsars happen to be near the Sun. This draws twenty
+populations from a toy Galaxy, in which pulsars are born at a steady rate in a uniform thin disc.
 """
 
 import matplotlib.pyplot as plt

@@ -1,7 +1,14 @@
-"""Fits D₁, the index and the efficiency to a simulated counts map, inside gammapy."""
+"""
+Fitting a counts map in gammapy
+===============================
+
+gammapy can use a halo as one of its own models. This simulates a counts map, and recovers the
+diffusion coefficient, the spectral index and the efficiency from it.
+"""
 
 import astropy.units as u
 import jax
+import matplotlib.pyplot as plt
 from astropy.coordinates import SkyCoord
 from gammapy.datasets import MapDataset
 from gammapy.irf import PSFMap
@@ -35,3 +42,6 @@ for parameter in halo.spectral_model.parameters:
     print(f"{parameter.name} = {parameter.value:.3f} ± {parameter.error:.3f}; true {true:.3f}")
     if not (result.success and abs(parameter.value - true) < 3 * parameter.error):
         raise SystemExit("The fit did not recover the truth.")
+
+dataset.counts.sum_over_axes().plot(add_cbar=True, stretch="sqrt").set_title("Simulated counts")
+plt.savefig("in_gammapy.png", dpi=150)

@@ -1,4 +1,10 @@
-"""A new background is one class. This one sees the medium, and replaces the default secondaries."""
+"""
+A background of your own
+========================
+
+A new background is one subclass of ``Component``. This one follows the model's diffusion and
+losses, and takes the place of the default secondaries.
+"""
 
 import jax
 import jax.numpy as jnp

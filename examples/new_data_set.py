@@ -1,4 +1,10 @@
-"""A new kind of data is one class. Here it forecasts what a measured positron dipole would add."""
+"""
+A kind of data of your own
+==========================
+
+A new kind of data is one subclass of ``Dataset``. Here it forecasts what a measured spectrum of the
+positron dipole would add to the fit.
+"""
 
 import jax
 import numpy as np

@@ -1,7 +1,14 @@
-"""A new model part is one small class, and works with every observable."""
+"""
+An injection history of your own
+================================
+
+A new part of the model is one small class. It then works with every observable, and JAX can
+differentiate with respect to its parameters.
+"""
 
 import jax
 import jax.numpy as jnp
+import matplotlib.pyplot as plt
 
 import jaxprop as jp
 from jaxprop.parts import History, Range, parameter
@@ -24,3 +31,9 @@ def flux(lifetime: float) -> jax.Array:
 
 
 print("Flux at 100 GeV, and its derivative by the lifetime:", *jax.value_and_grad(flux)(2e4))
+
+figure, axes = plt.subplots(figsize=(6, 4.2), layout="constrained")
+for index, history in enumerate([jp.Burst(), jp.SpinDown(), ExponentialDecay(5e4)]):
+    model = jp.preset("geminga").replace(history=history)
+    jp.plot_spectrum(model, label=type(history).__name__, color=f"C{index}", ax=axes)
+figure.savefig("new_part.png", dpi=150)

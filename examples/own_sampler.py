@@ -1,6 +1,13 @@
-"""The log-likelihood is a plain JAX function. Here NumPyro samples it, with priors of our own."""
+"""
+Your own sampler
+================
+
+The log-likelihood is a plain JAX function, so any sampler can use it. Here NumPyro samples it, with
+priors of our own choice.
+"""
 
 import jax
+import matplotlib.pyplot as plt
 import numpyro
 from numpyro import distributions
 from numpyro.infer import MCMC, NUTS, init_to_value
@@ -24,3 +31,9 @@ kernel = NUTS(posterior, init_strategy=init_to_value(values={"r_star": 65.0, "ef
 sampler = MCMC(kernel, num_warmup=100, num_samples=200, progress_bar=False)
 sampler.run(jax.random.PRNGKey(0))
 sampler.print_summary()
+
+draws = sampler.get_samples()
+figure, axes = plt.subplots(figsize=(5, 4), layout="constrained")
+axes.plot(draws["r_star"], draws["efficiency"], ".")
+axes.set(xlabel="$r_*$ [pc]", ylabel=r"Efficiency $\eta$")
+figure.savefig("own_sampler.png", dpi=150)

@@ -1,14 +1,14 @@
 """Two-zone diffusion and cooling of electrons and positrons around pulsars, in JAX.
 
-docs/reference.md lists the public names: those of __init__.pyi and of `jaxprop.parts`. All else is
-internal.
+The public names are those of __init__.pyi and of `jaxprop.parts`; the manual's API reference
+describes them. All else is internal.
 """
 
 import re as _re
 from importlib import import_module as _import_module
 from importlib.resources import files as _files
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 # Names load on first use, so that the command line can start without importing JAX. The stub lists
 # them once, for this and for type checkers.

@@ -24,7 +24,7 @@ DOCUMENTED = PUBLIC | {
     f"{cls.__name__}.{name}": getattr(cls, name) for cls in METHODS for name in METHODS[cls]
 }
 # The examples of these compile a solver that no quick test needs.
-SLOW = {"surface_brightness", "gamma_flux", "density", "scan", "profile", "positron_flux"}
+SLOW = {"surface_brightness", "gamma_flux", "density", "scan", "profile", "positron_flux", "derive"}
 
 
 @pytest.mark.parametrize("name", DOCUMENTED)

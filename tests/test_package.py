@@ -29,8 +29,9 @@ def test_public_names_are_typed_and_documented():
     assert {node.names[0].name for node in stub.body if isinstance(node, ast.ImportFrom)} == set(
         jp.__all__
     )
-    reference = (ROOT / "docs" / "reference.md").read_text(encoding="utf-8")
-    assert [name for name in jp.__all__ if f"`{name}" not in reference] == []
+    pages = "".join(page.read_text("utf-8") for page in (ROOT / "docs" / "api").glob("*.rst"))
+    documented = re.findall(r"^\.\. auto\w+:: (\w+)$", pages, re.M)
+    assert {*jp.__all__, *jaxprop.parts.__all__} - set(documented) == set()
 
 
 def nodes_of(path):

@@ -6,9 +6,7 @@ import jax
 import numpy as np
 
 import jaxprop as jp
-from jaxprop.observables.sky import Pairs, Sky
 from jaxprop.plots import style
-from jaxprop.plots.halo import draw_sky
 
 jax.config.update("jax_enable_x64", True)
 HEADING, WIDTH = 54.9, 50.0  # degrees
@@ -43,10 +41,8 @@ for column, (name, motion) in zip(panels.T, MOTIONS.items(), strict=True):
     fitted(f"{name}, burst", BURST.replace(motion=motion))
     model = fitted(f"{name}, spin-down", SPIN_DOWN.replace(motion=motion))
     describe_halo(model)
-    images = Sky(Pairs(model), PHOTONS).map(201, WIDTH / 201, psf=0.3)
-    for axes, image, band in zip(column, images, ("30 GeV", "20 TeV"), strict=True):
-        drawn = draw_sky(axes, model, image, WIDTH)
-        figure.colorbar(drawn, label="GeV$^{-1}$ cm$^{-2}$ s$^{-1}$ sr$^{-1}$", extend="min")
+    jp.plot_sky(model, PHOTONS, psf=0.3, width=WIDTH, ax=column)
+    for axes, band in zip(column, ("30 GeV", "20 TeV"), strict=True):
         axes.set_title(f"{name}, {band}")
         axes.label_outer()
 style.save(figure, Path(__file__).with_suffix(".png"))

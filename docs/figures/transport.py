@@ -40,8 +40,8 @@ for axes, (title, models) in zip(figure.subplots(1, 4, sharey=True), PANELS.item
                 cut = jp.surface_brightness(model, 8e3, ANGLE, position_angle=turn, **VIEW)
                 axes.plot(ANGLE, cut, dashes, color=colour, label=name)
     axes.set_title(title, fontsize="medium")
-    axes.legend(frameon=False, fontsize="small")
     limits = {"xlim": (0, 10), "ylim": (3e-14, 3e-9)}
-    style.finish(axes, yscale="log", xlabel="Angle from the pulsar [deg]", **limits)
-figure.axes[0].set_ylabel("Brightness, 8–40 TeV [cm$^{-2}$ s$^{-1}$ sr$^{-1}$]")
+    style.finish(axes, yscale="log", xlabel=r"Angle from the pulsar $\theta$ [deg]", **limits)
+    style.legend(axes)
+figure.axes[0].set_ylabel("Brightness $I$, 8–40 TeV [cm$^{-2}$ s$^{-1}$ sr$^{-1}$]")
 style.save(figure, Path(__file__).with_suffix(".png"))

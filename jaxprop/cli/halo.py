@@ -26,7 +26,11 @@ from jaxprop.runtime.folders import HALO_FILES, new_run
 @options.repeatable(
     "--band", "bands", metavar="LOW,HIGH", help="Of a profile and map, in GeV or as 2keV,10keV."
 )
-@click.option("--width", metavar="ANGLE", help="Of the maps; by default it suits the halo.")
+@click.option(
+    "--width",
+    metavar="ANGLE",
+    help="Of the maps; by default the halo's size, or 130 pc if --pixel is given.",
+)
 @click.option("--psf", metavar="ANGLE", help="σ for profiles and maps; by default 1% of the width.")
 @click.option("--pixel", metavar="ANGLE", help="Of maps and cubes; by default 0.5% of the width.")
 @click.option(
@@ -55,7 +59,7 @@ def halo(config: Path | None, out: Path | None, overwrite: bool, **flags: Any) -
     from jaxprop.cli.halo_files import View, chosen_halo, write_halo
 
     model, solver = chosen_halo(config, flags)
-    view = View.of(flags)
+    view = View.of(model, flags)
     with new_run(folder, "halo", overwrite) as new:
         written = write_halo(model, solver, view, new)
     click.echo(f"Wrote {', '.join(written)} to {folder}")

@@ -1,5 +1,6 @@
 """Which pulsar `jaxprop halo` was asked for, and what it computes and writes."""
 
+import math
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any, NamedTuple, Self
@@ -95,6 +96,7 @@ def chosen_halo(path: Path | None, flags: dict[str, Any]) -> tuple[Model, Solver
 
 _BANDS = ("2keV,10keV", "10,100", "1e3,8e3", "8e3,4e4")
 _MOST_BANDS, _MOST_PIXELS = 12, 1000
+_USUAL_RADIUS = 65.0  # pc
 _SHARP_PSF = 1e-3  # degrees; with none at all, finding the width would compile one more function
 _BRIGHTNESS_UNIT = "cm-2 s-1 sr-1"
 
@@ -112,14 +114,17 @@ class View(NamedTuple):
     unit: str
 
     @classmethod
-    def of(cls, flags: dict[str, Any]) -> Self:
+    def of(cls, model: Model, flags: dict[str, Any]) -> Self:
         def angle(name: str, within: Range = OPENING_ANGLE) -> Any:
             if flags[name] is None:
                 return None
             return within.checked(f"--{name}", from_text(f"--{name}", flags[name], "deg"))
 
         width = angle("width", Range(0, 160, "degrees"))
-        pixel = angle("pixel", OPENING_ANGLE if width else Range(1e-4, 40, "degrees"))
+        pixel = angle("pixel")
+        if pixel and not width:  # the number of pixels is to be checked before any work
+            usual = min(2 * math.degrees(math.atan(_USUAL_RADIUS / model.distance)), 90)
+            width = float(f"{usual:.2g}")
         bands = [from_text("--band", text.split(","), "GeV") for text in flags["bands"] or _BANDS]
         if len(bands) > _MOST_BANDS or not all(len(b) == 2 and 0 < b[0] < b[1] for b in bands):
             raise InputError(

@@ -17,7 +17,7 @@ from jaxprop.inference.intervals import Interval, method_note, parameter_interva
 from jaxprop.inference.posterior import Posterior
 from jaxprop.inference.profile import Profile, profiles_of, read_profiles
 from jaxprop.inference.result import FitResult, load_result, unit_in
-from jaxprop.inference.sample import has_chains, require_sampling_extra, stored_draws
+from jaxprop.inference.sample import has_chains, stored_draws
 from jaxprop.parameters.names import symbol_of
 from jaxprop.runtime.folders import prepare_folder
 from jaxprop.runtime.storage import PathLike, csv_text, write_text
@@ -268,20 +268,20 @@ def _opened(given: Any) -> tuple[FitResult | Posterior, list[Profile]]:
         return given, []
     if not isinstance(given, str | os.PathLike):
         raise InputError(f"expected a fit's result or its folder, not a {type(given).__name__}")
-    if (stored := Path(given) / "profiles.json").is_file():
-        result, profiles = load_result(given), read_profiles(stored)
-        try:
-            return result, profiles_of([result], profiles)[0]
-        except InputError as error:
-            warn(f"{stored} is left out: {error}.")
-    if has_chains(given):
-        try:
-            require_sampling_extra()
-        except InputError as error:
-            warn(f"The chains of {given} are left out: {error}.")
-        else:
-            return stored_draws(given), []
-    return load_result(given), []
+    folder = Path(given)
+    try:
+        if (folder / "profiles.json").is_file():
+            result = load_result(folder)
+            return result, profiles_of([result], read_profiles(folder / "profiles.json"))[0]
+        if has_chains(folder):
+            return stored_draws(folder), []
+    except InputError as error:
+        if not (folder / "result.json").exists():
+            raise
+        result = load_result(folder)
+        warn(f"{folder} is tabulated without its profiles or chains: {error}.")
+        return result, []
+    return load_result(folder), []
 
 
 def compare(

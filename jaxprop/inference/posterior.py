@@ -64,15 +64,18 @@ class Posterior:
 
     @property
     def divergences(self) -> int:
+        """How many of the sampler's transitions diverged."""
         return int(self.statistics["diverging"].sum())
 
     @property
     def converged(self) -> bool:
+        """Whether every parameter has an R-hat under 1.01 and 400 effective samples."""
         rows = self.summary.values()
         return all(row["r_hat"] < _GOOD_R_HAT and row["ess_bulk"] >= _GOOD_SIZE for row in rows)
 
     @property
     def warnings(self) -> list[str]:
+        """What to know before quoting the posterior."""
         messages = list(self.missed)
         if not self.converged:
             messages.append(

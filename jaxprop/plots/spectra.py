@@ -227,7 +227,7 @@ def _chosen_rows(
             f"these data hold no {quantity!r}; choose from {held}, or draw a model without data",
             about="quantity",
         )
-    rows = [row for row, name in names.items() if quantity in (None, name)]
+    rows = [row for row, name in names.items() if name == (quantity or name)]
     if (index := _pulsar_index(source, pulsar)) is not None:
         rows = [row for row in rows if datasets[row].pulsar_index == index]
         if not rows:
@@ -259,15 +259,15 @@ def _plot_source(
     ax: Any,
 ) -> Figure:
     """`plot_spectrum` of a model without data."""
-    source, quantity = checked_source(source, populations=True), quantity or "positrons"
-    require_name("quantity of a model", quantity, ("positrons", PHOTON_SPECTRUM))
+    source, spectrum = checked_source(source, populations=True), quantity or "positrons"
+    require_name("quantity of a model", spectrum, ("positrons", PHOTON_SPECTRUM))
     if (index := _pulsar_index(source, pulsar)) is not None:
         source = source.member(source.names[index])  # type: ignore[union-attr]
     if energy is not None:
         energy = np.unique(ENERGY.checked("energy", energy))
         if len(energy) < 2:
             raise InputError("energy must hold two or more values", about="energy")
-    if quantity == PHOTON_SPECTRUM:
+    if spectrum == PHOTON_SPECTRUM:
         if isinstance(source, Population):
             raise InputError(f"choose whose photons to draw, as in pulsar={source.names[0]!r}")
         x, aperture = BROADBAND if energy is None else energy, checked_opening("aperture", aperture)

@@ -95,7 +95,8 @@ def unit_in_latex(unit: str, escape: Callable[[str], str] = in_latex) -> str:
 
     Any other text goes through `escape`.
     """
-    plain = unit.replace("degrees", "deg").translate(_PLAIN_POWERS).removeprefix("1")
+    plain = unit.replace("degrees", "deg").translate(_PLAIN_POWERS)
+    plain = re.sub("^1 ?/", "/", plain)
     if _FACTOR.sub("", plain):
         return escape(unit)
     factors, sign = [], 1

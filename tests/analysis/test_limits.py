@@ -138,3 +138,12 @@ def test_a_mock_keeps_the_names_that_nuisances_use():
     analysis = jp.Analysis(HALO, data, priors=priors)
     mocks = jp.simulate(analysis, noise=False)
     assert analysis.with_data(mocks).log_likelihood() == approx(0, abs=1e-12)
+
+
+def test_one_round_limit_in_two_bands_is_no_duplicate():
+    def limit(energy):
+        return jp.Measurement([energy], [1e-15], [0], quantity="gamma-flux", upper_limit=[1])
+
+    assert jp.Analysis(HALO, [limit(2e3), limit(2e4)], upper_limits=0.95).points == 2
+    with pytest.raises(jp.InputError, match="given twice"):
+        jp.Analysis(HALO, [limit(2e3), limit(2.1e3)], upper_limits=0.95)

@@ -39,8 +39,13 @@ def chosen(cli, monkeypatch):
 
 def test_each_way_to_name_the_pulsar(chosen):
     model, view, said = chosen()
-    assert (model, view.width, "SpinDown" in said, "KleinNishina" in said) == (HALO, 29, True, True)
-    model, view, said = chosen("--edot=1e35", "--age=2e5", "--distance=1600")
+    assert (model, view.width, "SpinDown" in said, "KleinNishina" in said) == (
+        HALO,
+        None,
+        True,
+        True,
+    )
+    model, view, said = chosen("--edot=1e35", "--age=2e5", "--distance=1600", "--pixel=0.1")
     assert (model.edot, model.age, model.ra, view.width) == (approx(1e35), 2e5, 0, 4.7)
     assert chosen("--preset=monogem", "--edot=3.8e34")[0].ra == jp.preset("monogem").ra
     assert chosen("--set=losses=SchlickeiserRuppel")[0] == HALO.replace(
@@ -75,6 +80,7 @@ def test_the_views_flags(chosen):
         ("--band=9,1", "rising"),
         ("--psf=1keV", "--psf must be in deg"),
         ("--pixel=1e-5", "--pixel"),
+        ("--unit=pc", "unit must be an energy"),
         ("--preset=geminga,monogem", "choose one pulsar"),
     ],
 )
@@ -118,6 +124,19 @@ def test_the_files(cli, monkeypatch):
     ]
     read = interpn(axes, cube[1].astype(float), [place.ra.deg, place.dec.deg])
     assert 1e6 * read[0] == approx(truth, rel=1e-2)
+
+
+@pytest.mark.slow(optimise=False)
+def test_galactic_files_of_a_far_pulsar_hold_its_halo(cli):
+    flags = "--distance=5000 --band=8e3,4e4 --energy=1e3,1e4 --frame=galactic --unit=TeV --out=out"
+    assert cli("halo", *flags.split())[0] == 0
+    maps = Table.read("out/halo-maps.csv")
+    assert maps.colnames[:2] == ["delta l [deg]", "delta b [deg]"]
+    image = np.reshape(maps.columns[2], (200, 200))
+    assert image[0].max() < 0.01 * image.max() < image[45, 100]
+    header, centre = fits.getheader("out/halo.fits"), SkyCoord(HALO.ra, HALO.dec, unit="deg")
+    assert (header["CTYPE1"], header["CRVAL1"]) == ("GLON-ZEA", approx(centre.galactic.l.deg))
+    assert fits.getheader("out/halo-astromodels.fits")["CTYPE1"] == "RA---CAR"
 
 
 @pytest.mark.slow(optimise=False)

@@ -2,6 +2,7 @@
 
 import dataclasses
 
+import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
@@ -10,6 +11,7 @@ from paths import ROOT
 from scipy import stats
 
 import jaxprop as jp
+import jaxprop.parts
 from jaxprop.analysis import likelihood
 from jaxprop.inference.diagnostics import p_value
 from jaxprop.runtime import compilation
@@ -204,3 +206,12 @@ def test_with_edot_held_the_braking_index_hardly_moves_a_halos_efficiency(geming
 
     # The pairs behind 20 TeV photons are some 10 kyr old, and the power was 3% higher for n = 2.
     assert efficiency(2) == approx(efficiency(3), rel=0.06)
+
+
+def test_a_start_with_no_finite_chi2_is_reported():
+    class Patchy(jp.parts.Component):
+        def flux(self, medium, species, energy, solver):
+            return 0 * energy * jnp.sqrt(100 - medium.r_star)
+
+    result = jp.fit(jp.Analysis(fix=INDEX, components=[Patchy()], bounds={"r_star": (50, 300)}))
+    assert (result.converged, said(result, "2 of the 3 starts had no finite chi2")) == (True, True)

@@ -5,15 +5,17 @@ import re
 
 import pytest
 from interface import command_interface, python_interface
-from paths import STORED, STORED_0_2
+from paths import STORED, STORED_0_2, STORED_0_3
 
 import jaxprop as jp
 
 RELEASES = {
     version: json.loads((folder / "interface.json").read_text())
-    for version, folder in {"0.1.0": STORED, "0.2.0": STORED_0_2}.items()
+    for version, folder in {"0.1.0": STORED, "0.2.0": STORED_0_2, "0.3.0": STORED_0_3}.items()
 }
 PYTHON, COMMANDS = python_interface(), command_interface()
+# Every call still works with these; docs/upgrading.md tells of them.
+NEW_DEFAULTS = {("0.2.0", "plot_sky"): ["width has another default"]}
 BY_POSITION = ("POSITIONAL_ONLY", "POSITIONAL_OR_KEYWORD")
 
 
@@ -62,7 +64,9 @@ def each_of(section):
 @pytest.mark.parametrize(("version", "name"), each_of("python"))
 def test_python_names_and_arguments(version, name):
     released, current = RELEASES[version]["python"][name], PYTHON[name]
-    assert breaks(released.get("arguments", []), current.get("arguments", [])) == []
+    assert breaks(released.get("arguments", []), current.get("arguments", [])) == NEW_DEFAULTS.get(
+        (version, name), []
+    )
     for member, arguments in released.get("members", {}).items():
         assert member in current["members"]
         if arguments is not None:

@@ -10,7 +10,7 @@ from paths import DATA, ROOT
 
 import jaxprop as jp
 from jaxprop.datasets.bundled import SUMMARIES, TABLES
-from jaxprop.runtime.text import in_latex
+from jaxprop.runtime.text import in_latex, unit_in_latex
 
 HOSTILE = "γ★ fit\n\\input{x}\r^^M\u2028% 天"
 
@@ -35,6 +35,22 @@ def test_latex_for_a_name(text, latex):
     assert in_latex(text) == latex
 
 
+@pytest.mark.parametrize(
+    ("unit", "latex"),
+    [
+        ("cm²/s", "cm$^{2}$ s$^{-1}$"),
+        ("1/GeV m2", "GeV$^{-1}$ m$^{-2}$"),
+        ("kpc-2 Myr-1", "kpc$^{-2}$ Myr$^{-1}$"),
+        ("µG", r"$\mu$G"),
+        ("degrees", "deg"),
+        ("1e-12 erg", "1e-12 erg"),
+        ("%", r"\%"),
+    ],
+)
+def test_latex_for_a_unit(unit, latex):
+    assert unit_in_latex(unit) == latex
+
+
 def test_nothing_leaves_a_comment_or_a_cell(result):
     table = jp.compare({HOSTILE: result, HOSTILE.replace("\n", "\t"): result})
     latex = table.to_latex()
@@ -45,7 +61,8 @@ def test_nothing_leaves_a_comment_or_a_cell(result):
     assert not re.search(r"\\input|(?<!\\)%", tabular)
     rows = [line for line in tabular.splitlines() if "&" in line]
     assert all(row.count("&") == 2 and row.endswith(r"\\") for row in rows)
-    assert len(str(table).splitlines()) == len(rows) + len(table.warnings)
+    footnotes = [line for line in tabular.splitlines() if line.startswith("$^")]
+    assert len(str(table).splitlines()) == len(rows) + len(footnotes) + len(table.warnings)
 
 
 def test_everything_prints_on_a_windows_console(result, geminga):

@@ -1,0 +1,23 @@
+"""
+A figure and a table for a paper
+================================
+
+This fits Geminga's positrons together with HAWC's halo. It draws both spectra with their 68% bands,
+and makes a table with a profile interval and some derived quantities.
+"""
+
+import jax
+
+import jaxprop as jp
+
+jax.config.update("jax_enable_x64", True)
+model = jp.preset("geminga").replace(history=jp.SpinDown(), losses=jp.KleinNishina(), edot=3.25e34)
+analysis = jp.Analysis(model, ["ams02-2021", "hawc-geminga"], priors={"d_inner": (4.5e27, 1.2e27)})
+result = jp.fit(analysis, starts=1)
+jp.plot_spectrum(result, unit="TeV").savefig("figure_and_table.png", dpi=110)
+
+table = jp.compare(
+    {"Geminga": result}, profiles=[jp.profile(result, "r_star")], derived=["d_inner", "pair_energy"]
+)
+print(table)
+print(table.to_latex())

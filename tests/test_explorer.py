@@ -1,0 +1,126 @@
+"""The explorer's logic, through its widgets. .ci/check_explorer.py drives it in a browser."""
+
+import io
+import sys
+from contextlib import contextmanager
+
+import jax
+import numpy as np
+import pytest
+from approx import approx
+from matplotlib.image import imread
+
+import jaxprop as jp
+
+ANALYSIS = jp.Analysis(fix=["spectral_index"], priors={"background_index": (3.3, 0.2)})
+
+
+@contextmanager
+def compilations():
+    """Each trace and compilation inside."""
+    events = []
+
+    def listen(event, *_, **__):
+        events.extend([event] * ("compile" in event))
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    try:
+        yield events
+    finally:
+        jax.monitoring.unregister_event_duration_listener(listen)
+
+
+def pixels(explorer):
+    return imread(io.BytesIO(explorer.image.value))
+
+
+def test_a_move_gives_the_likelihoods_chi2_and_compiles_nothing():
+    explorer = jp.explore(ANALYSIS, ["r_star", "age", "d_inner", "modulation", "release_time"])
+    first, start, random = pixels(explorer), dict(explorer.values), np.random.default_rng(0)
+    with compilations() as events:
+        jax.jit(lambda x: x + 1)(1.0)
+        assert events
+        events.clear()
+        for name, slider in explorer.sliders.items():
+            slider.value = start[name] * random.uniform(0.99, 1.01) or 2e4
+    assert events == []
+    values = explorer.values
+    assert all(
+        values[name] == slider.value != start[name] for name, slider in explorer.sliders.items()
+    )
+    prior = ((values["background_index"] - 3.3) / 0.2) ** 2
+    assert explorer.chi2 == approx(prior - 2 * ANALYSIS.log_likelihood(values), rel=1e-4)
+    assert f"{explorer.chi2:.2f} for 50 points" in explorer.status.value
+    assert explorer.model.age == values["age"]
+    assert not np.array_equal(pixels(explorer), first)
+    for name, slider in explorer.sliders.items():
+        slider.value = start[name]
+    np.testing.assert_array_equal(pixels(explorer), first)  # no earlier curve is left behind
+
+
+def test_the_button_fits_from_the_sliders_and_holds_what_is_not_free():
+    explorer = jp.explore(ANALYSIS, {"r_star": (40, 55), "spectral_index": None})
+    explorer.sliders["spectral_index"].value = 2.3
+    explorer.button.click()
+    priors = dict(ANALYSIS.priors)
+    direct = jp.fit(jp.Analysis(fix={"spectral_index": 2.3}, priors=priors), starts=1)
+    assert explorer.result.best == approx(direct.best, rel=1e-3)
+    assert explorer.sliders["r_star"].value == approx(direct.best["r_star"], rel=1e-3)
+    assert (explorer.chi2, explorer.button.disabled) == (approx(direct.chi2, abs=1e-3), False)
+
+
+def test_the_fit_stays_in_the_valley_that_the_sliders_chose(default_fit):
+    explorer = jp.explore(default_fit)
+    assert explorer.chi2 == approx(default_fit.chi2, abs=1e-6)
+    for name, slider in explorer.sliders.items():
+        slider.value = default_fit.minima[1][name]
+    assert explorer.fit().chi2 == approx(38.05, abs=0.02)
+
+
+def test_unphysical_values_are_reported_and_can_be_undone():
+    explorer = jp.explore(ANALYSIS, {"e_min": (0.1, 1e6)})
+    chi2, explorer.sliders["e_min"].value = explorer.chi2, 9e5
+    assert ("e_min must be below e_max" in explorer.status.value, np.isnan(explorer.chi2)) == (
+        True,
+        True,
+    )
+    explorer.button.click()
+    assert (explorer.result, explorer.button.disabled) == (None, False)
+    explorer.sliders["e_min"].value = 1.0
+    assert explorer.chi2 == chi2
+
+
+@pytest.mark.slow(optimise=False)
+@pytest.mark.parametrize("changes", [{}, {"losses": jp.DiscreteCompton()}])
+def test_a_population_with_halos_and_a_data_sets_own_parameter(changes):
+    shared = jp.Model(history=jp.SpinDown()).replace(**changes)
+    pulsars = jp.Population.of_presets(shared, ["geminga", "monogem"])
+    analysis = jp.Analysis(pulsars, ["ams02-2021", "hawc-monogem"])
+    explorer = jp.explore(analysis, ["Monogem.edot", "AMS-02.energy_scale"], unit="TeV")
+    with compilations() as events:
+        for slider in explorer.sliders.values():
+            slider.value *= 1.01
+    assert events == []
+    assert explorer.chi2 == approx(-2 * analysis.log_likelihood(explorer.values), rel=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("parameters", "message"),
+    [
+        (["r_stra"], "nearest valid name is 'r_star'"),
+        ([], "nothing to explore"),
+        ({"r_star": (60, 80)}, "starts at 50, outside its range"),
+        ({"r_star": (1, 80)}, "leaves its bounds"),
+        ({"age": (2, 1)}, "must rise"),
+        (["photon_density"], "nearest valid name is 'photon_density_"),
+    ],
+)
+def test_bad_parameters(parameters, message):
+    with pytest.raises(jp.InputError, match=message):
+        jp.explore(ANALYSIS, parameters)
+
+
+def test_without_the_extra(monkeypatch):
+    monkeypatch.setitem(sys.modules, "ipywidgets", None)
+    with pytest.raises(jp.InputError, match="'explore' extra"):
+        jp.explore()
