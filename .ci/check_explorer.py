@@ -20,7 +20,7 @@ import nbformat
 from playwright.sync_api import Page, expect, sync_playwright
 
 CELL = 'import jaxprop as jp\njp.explore(jp.Analysis(fix=["spectral_index"]))'
-PATIENCE = 240  # seconds, for each step
+PATIENCE = 120  # seconds, for each step
 OFFLINE = ["--disable-background-networking", "--disable-component-update", "--disable-sync"]
 
 
@@ -33,7 +33,7 @@ def notebook_server(folder: Path) -> Iterator[str]:
     private = {f"JUPYTER_{name}_DIR": str(folder / name) for name in ("CONFIG", "DATA", "RUNTIME")}
     environment = os.environ | private | {"JUPYTER_TOKEN": secrets.token_hex(16)}
     command = [sys.executable, "-m", "notebook", "--no-browser", "--ip=127.0.0.1", "--port=0"]
-    command += ["--allow-root", "--log-level=ERROR"]
+    command += ["--allow-root", "--log-level=ERROR", "--LabApp.extension_manager=readonly"]
     with subprocess.Popen(command, cwd=folder, env=environment) as server:
         try:
             deadline = time.monotonic() + PATIENCE
@@ -50,6 +50,8 @@ def notebook_server(folder: Path) -> Iterator[str]:
 
 def run_the_cell(page: Page) -> None:
     """A request that comes before the kernel is ready is lost, so repeat it until it is taken."""
+    page.add_locator_handler(page.locator(".jp-Dialog .jp-mod-accept"), lambda it: it.click())
+    expect(page.locator(".jp-Toolbar-kernelName")).to_contain_text("Python 3")
     expect(page.locator(".jp-Notebook-ExecutionIndicator")).to_have_attribute("data-status", "idle")
     prompt = page.locator(".jp-InputPrompt").first
     for _ in range(PATIENCE // 2):
@@ -79,8 +81,9 @@ def drive(page: Page) -> None:
     print(f"A drag took {before!r} to {status.inner_text()!r}")
 
     page.get_by_role("button", name="Fit from here").click()
-    expect(status).to_contain_text(re.compile(r"χ² = 27\.[0-3]"))
+    expect(status).to_contain_text(re.compile(r"χ² = 27\.1"))
     expect(page.locator(".widget-readout").first).to_contain_text(re.compile(r"^64\."))
+    page.wait_for_timeout(2000)  # the browser's rounding of the sliders must not undo the fit
     expect(page.locator(".widget-html pre").last).to_contain_text("converged")
     print(f"The button gave {status.inner_text()!r}")
 

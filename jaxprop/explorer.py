@@ -235,7 +235,7 @@ class Explorer:
             self.status.value = _preformatted("\n".join(lines))
 
     def _on_move(self, name: str, value: float) -> None:
-        if not self._is_fitting:
+        if not self._is_fitting and not _is_rounding(self.sliders[name], self.values[name], value):
             self.values[name], self._report.value = float(value), ""
             self._redraw()
 
@@ -257,9 +257,20 @@ class Explorer:
             self.status.value = _preformatted(f"Error: {error}")
 
 
+def _position(slider: Any, value: float) -> float:
+    """On the scale of the slider's `min`, `max` and `step`."""
+    return np.log10(value) if hasattr(slider, "base") else value
+
+
+def _is_rounding(slider: Any, old: float, new: float) -> bool:
+    """A browser rounds each value that it is sent to a step, and sends that back as a move."""
+    before, after = ((_position(slider, v) - slider.min) / slider.step for v in (old, new))
+    return abs(after - round(before)) < 0.01 < abs(before - round(before))
+
+
 def _widen(slider: Any, value: float) -> None:
     """A fit may end beyond a range that is narrower than its bounds."""
-    position = np.log10(value) if hasattr(slider, "base") else value
+    position = _position(slider, value)
     slider.min, slider.max = min(slider.min, position), max(slider.max, position)
 
 

@@ -152,7 +152,7 @@ def figures(solver: Solver) -> Iterator[tuple[Figure, list[Curves]]]:
         "Monogem at Earth, efficiency 1",
         3,
         with_data=True,
-        ylim=(1e-3, 3e4),
+        ylim=(1e-3, 100),
         **_SPECTRUM,
     )
     yield figure, [table]

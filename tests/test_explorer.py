@@ -77,6 +77,15 @@ def test_the_fit_stays_in_the_valley_that_the_sliders_chose(default_fit):
     assert explorer.fit().chi2 == approx(38.05, abs=0.02)
 
 
+def test_a_browsers_rounding_of_a_slider_is_no_move(default_fit):
+    explorer = jp.explore(default_fit, ["spectral_index"])
+    slider, best = explorer.sliders["spectral_index"], default_fit.best["spectral_index"]
+    slider.value = slider.min + slider.step * round((best - slider.min) / slider.step)
+    assert explorer.values["spectral_index"] == best != slider.value
+    slider.value += slider.step
+    assert explorer.values["spectral_index"] == slider.value
+
+
 def test_unphysical_values_are_reported_and_can_be_undone():
     explorer = jp.explore(ANALYSIS, {"e_min": (0.1, 1e6)})
     chi2, explorer.sliders["e_min"].value = explorer.chi2, 9e5

@@ -307,7 +307,7 @@ class Measurement:
         return dataclasses.replace(self, **chosen)
 
     def with_correlation(self, length: float) -> Self:
-        """Correlate the systematic errors as exp(−Δ² / 2 `length`²), for points Δ apart.
+        """Correlate the systematic errors as exp(−Δ² / 2 length²), for points Δ apart.
 
         Args:
             length: the correlation length, in decades of energy.

@@ -232,6 +232,9 @@ def _require_same_data(results: Mapping[str, FitResult]) -> None:
 def _warnings(
     results: Mapping[str, FitResult], intervals: Mapping[str, Mapping[str, Interval]]
 ) -> tuple[str, ...]:
+    def is_distrusted(interval: Interval) -> bool:
+        return interval.method == "curvature" and bool(interval.caveats)
+
     messages = [f"{name} did not converge." for name, fit in results.items() if not fit.converged]
     priors = {json.dumps(fit.config.get("priors", {}), sort_keys=True) for fit in results.values()}
     if len(priors) > 1:
@@ -239,7 +242,7 @@ def _warnings(
     messages += [
         f"{name}: {warning}"
         for name, fit in results.items()
-        if any(each.method == "curvature" and each.caveats for each in intervals[name].values())
+        if any(is_distrusted(intervals[name][parameter]) for parameter in fit.free)
         for warning in fit.warnings
         if re.search("egenerate|sits on its", warning)
     ]

@@ -226,7 +226,9 @@ def derived_interval(
 
     caveats = [*fit_caveats(fit.converged, fit.warnings)]
     if error_caveats(fit.free, fit.warnings).keys() & names:
-        caveats.append("It depends on a parameter whose symmetric error is not meaningful.")
+        caveats.append(
+            "Propagated through a parameter whose own error does not hold; check it by sampling."
+        )
     error = _propagated_error(fit, gradient, used)
     if quantity.is_log10 and error > 0.5 * value:
         caveats.append("The error is too large to be symmetric.")

@@ -104,7 +104,7 @@ class Diffusion(Part):
             refinement: a smooth profile makes this many times as many shells.
 
         Returns:
-            The rising boundaries in pc, shape (n,); and D in pc²/yr, (n + 1, *energy.shape).
+            The rising boundaries in pc, shape (n,); and D in pc²/yr, `(n + 1, *energy.shape)`.
         """
         raise NotImplementedError
 

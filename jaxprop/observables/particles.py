@@ -127,7 +127,7 @@ def density(
         solver: as for `positron_flux`.
 
     Returns:
-        GeV⁻¹ cm⁻³, shape (*energy.shape, *radius.shape).
+        GeV⁻¹ cm⁻³, shape `energy.shape + radius.shape`.
 
     Example:
         >>> jp.density(jp.preset("geminga"), [100.0, 1000.0], [10.0, 50.0, 250.0]).shape
@@ -234,7 +234,7 @@ def dipole(
         solver: as for `positron_flux`.
 
     Returns:
-        A pure number, shape (*energy.shape, 3). For one pulsar the axes are east, north, and
+        A pure number, shape `energy.shape + (3,)`. For one pulsar the axes are east, north, and
         towards the pulsar. For a population they are the equatorial x, y and z, with x at ra = 0.
     """
     model = checks.checked_source(model, populations=True)
@@ -253,7 +253,7 @@ def dipole(
 def anisotropy(
     model: Source, energy: ArrayLike, *, background: ArrayLike = 0.0, solver: Solver | None = None
 ) -> Array:
-    """The amplitude of the positrons' dipole at Earth, 3 D |∇N| / (c N).
+    """The amplitude of the positrons' dipole at Earth, the length of 3 D ∇N / (c N).
 
     Args:
         model, energy, background, solver: as for `dipole`; energies are in GeV.

@@ -96,7 +96,8 @@ def surface_brightness(
         solver: as for `positron_flux`.
 
     Returns:
-        GeV⁻¹ cm⁻² s⁻¹ sr⁻¹, or cm⁻² s⁻¹ sr⁻¹ for a band; (*photon_energy.shape, *angle.shape).
+        GeV⁻¹ cm⁻² s⁻¹ sr⁻¹, or cm⁻² s⁻¹ sr⁻¹ for a band. The shape is
+        `photon_energy.shape + angle.shape`.
 
     Example:
         >>> halo = jp.preset("geminga").replace(history=jp.SpinDown())
@@ -204,7 +205,8 @@ def synchrotron_brightness(
         photon_energy: GeV, of any shape; 1 keV is 1e-6.
 
     Returns:
-        GeV⁻¹ cm⁻² s⁻¹ sr⁻¹, or cm⁻² s⁻¹ sr⁻¹ for a band; (*photon_energy.shape, *angle.shape).
+        GeV⁻¹ cm⁻² s⁻¹ sr⁻¹, or cm⁻² s⁻¹ sr⁻¹ for a band. The shape is
+        `photon_energy.shape + angle.shape`.
     """
     return photon_brightness(
         SYNCHROTRON, model, photon_energy, angle, position_angle, up_to, psf, solver

@@ -49,7 +49,8 @@ def plot_profiles(angle: np.ndarray, profiles: Mapping[str, np.ndarray], psf: fl
 _SIDE = 201  # pixels
 _MOST_PANELS = 12
 _CONTRAST = 300
-_CONTOURS = {0.5: ("0.2", "-"), 0.1: ("0.85", "-"), 0.01: ("0.85", "--")}  # of the peak
+# By the fraction of the peak: the colour, the dashes, and the direction of the label.
+_CONTOURS = {0.5: ("0.2", "-", (1, 1)), 0.1: ("0.85", "-", (-1, -1)), 0.01: ("0.85", "--", (-1, 1))}
 
 
 def plot_sky(
@@ -138,21 +139,24 @@ def _draw_map(axes: Axes, image: np.ndarray, width: float) -> AxesImage:
         axis.set_major_locator(MaxNLocator(7, steps=[1, 2, 5]))
     style.finish(axes, xlim=extent[:2], ylim=extent[2:])
     axes.tick_params(color="0.7")
-    for level, (colour, dashes) in _CONTOURS.items():
+    for level, (colour, dashes, corner) in _CONTOURS.items():
         if image.min() < level * peak:
             look: Any = {"colors": colour, "linestyles": dashes, "linewidths": 0.7}
             contour = axes.contour(image, [level * peak], origin="lower", extent=extent, **look)
-            _label_contour(axes, contour, f"{level:.0%}", half)
+            _label_contour(axes, contour, f"{level:.0%}", corner, half)
     return drawn
 
 
-def _label_contour(axes: Axes, contour: Any, text: str, half_width: float) -> None:
-    """At its upper right, and outside it: `clabel` gives a small contour no label."""
+def _label_contour(
+    axes: Axes, contour: Any, text: str, corner: tuple[int, int], half_width: float
+) -> None:
+    """Outside it, towards a `corner` of the map, since `clabel` gives a small contour no label."""
     points = np.concatenate([path.vertices for path in contour.get_paths()])
-    inside = points[np.abs(points).max(axis=1) < 0.88 * half_width]
-    x, y = max(inside if len(inside) else 0.88 * points, key=lambda point: point[1] - point[0])
-    outline = [withStroke(linewidth=1.6, foreground="black")]
-    axes.text(x, y, text, color="white", size="x-small", va="bottom", path_effects=outline)
+    inside = points[np.abs(points).max(axis=1) < 0.85 * half_width]
+    x, y = max(inside if len(inside) else 0.85 * points, key=lambda point: point @ corner)
+    look: Any = {"color": "white", "path_effects": [withStroke(linewidth=1.6, foreground="black")]}
+    look |= {"ha": "right" if corner[0] > 0 else "left", "va": "bottom" if corner[1] > 0 else "top"}
+    axes.text(x, y, text, size="x-small", **look)
 
 
 def _draw_coordinates(axes: Axes, model: Model, frame: Frame) -> None:

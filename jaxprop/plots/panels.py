@@ -78,25 +78,28 @@ def draw_curves(
 def draw_points(
     axes: Axes, dataset: Dataset, scales: PlotAxes, marker: tuple[str, str] = _MARKERS[0]
 ) -> None:
-    """The data. An upper limit is a bar across its bin, with an arrow; set the y range first."""
+    """The data. An upper limit's arrow is a fraction of the y range long, so set that first."""
     points = dataset.plot_points()
     weight, limits = scales.weight(points.x), points.is_limit
     x, y, errors = points.x / scales.x_unit, points.y * weight, points.errors * weight
     look: dict[str, Any] = {"color": marker[1], "elinewidth": 0.8, "zorder": 5}
     label = style.literal(points.label)
+    bins = np.stack([points.x] * 2) if points.bins is None else points.bins
+    widths = np.abs(bins / scales.x_unit - x)
     if not limits.all():
-        shown = x[~limits], y[~limits], errors[:, ~limits]
+        # The bins of charged particles are too many and too narrow to show.
+        across = None if dataset.species else widths[:, ~limits]
+        shown = x[~limits], y[~limits], errors[:, ~limits], across
         axes.errorbar(*shown, fmt=marker[0], ms=3, label=label, **look)
     if limits.any():
         low, high = axes.get_ylim()
         is_log = scales.y_scale == "log" and low > 0
         length = y[limits] * (1 - (low / high) ** 0.05) if is_log else 0.05 * (high - low)
-        bins = np.stack([points.x] * 2) if points.bins is None else points.bins
-        widths = np.abs(bins / scales.x_unit - x)[:, limits]
         level = dataset.data.confidence_level
         name = f"{label}, {f'{100 * level:.3g}% ' if level else ''}upper limit"
         name += "s" * bool(limits.sum() > 1)
-        axes.errorbar(x[limits], y[limits], length, widths, "_", uplims=True, label=name, **look)
+        shown = x[limits], y[limits], length, widths[:, limits]
+        axes.errorbar(*shown, fmt="_", uplims=True, label=name, **look)
     if (band := dataset.plot_band()) is not None:
         edges = band[1:] * scales.weight(band[0])
         axes.fill_between(band[0] / scales.x_unit, *edges, color=marker[1], alpha=0.18, lw=0)

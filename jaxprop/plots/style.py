@@ -184,7 +184,8 @@ def legend(axes: Axes, **options: Any) -> None:
 
 def remark(axes: Axes, text: str) -> None:
     """A line of small print at the foot of a panel."""
-    axes.text(0.5, 0.02, text, transform=axes.transAxes, ha="center", va="bottom", size="small")
+    look: Any = {"ha": "center", "size": "small", "backgroundcolor": "white"}
+    axes.text(0.5, 0.04, text, transform=axes.transAxes, **look)
 
 
 def save(figure: Figure, *paths: PathLike) -> None:
