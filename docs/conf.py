@@ -21,7 +21,7 @@ extensions = [
 ]
 
 # The pages use only what GitHub renders too.
-myst_enable_extensions = ["dollarmath", "html_image"]
+myst_enable_extensions = ["dollarmath"]
 myst_heading_anchors = 3
 smartquotes = False  # or --flag would get a dash
 
@@ -37,7 +37,7 @@ sphinx_gallery_conf = {
     "filename_pattern": ".",
     "within_subsection_order": "FileNameSortKey",
     "image_scrapers": ("gallery_hooks.saved_figures",),
-    "reset_modules": ("matplotlib", "gallery_hooks.default_precision"),
+    "reset_modules": ("matplotlib", "gallery_hooks.fresh_state"),
     "capture_repr": (),
     "download_all_examples": False,
     "write_computation_times": False,

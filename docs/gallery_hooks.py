@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import Any
 
 import jax
+import matplotlib.pyplot as plt
 from sphinx_gallery.scrapers import figure_rst
 
 
@@ -18,6 +19,7 @@ def saved_figures(block: Any, variables: dict[str, Any], settings: dict[str, Any
     )
 
 
-def default_precision(settings: dict[str, Any], name: str | None) -> None:
+def fresh_state(settings: dict[str, Any], name: str | None) -> None:
     """All examples share one process, and each is to start as a new one does."""
     jax.config.update("jax_enable_x64", False)
+    plt.close("all")

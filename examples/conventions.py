@@ -39,5 +39,5 @@ for label, changes in VARIANTS.items():
 axes.axvline(50, color="0.5", linestyle="--", label="the paper's value")
 axes.set_xlabel("$r_*$ [pc]")
 axes.invert_yaxis()
-axes.legend(frameon=False)
+axes.legend(frameon=False, loc="lower right")
 figure.savefig("conventions.png", dpi=150)

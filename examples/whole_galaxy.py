@@ -20,7 +20,7 @@ choices = {
     "Without Geminga": {"fix": {"efficiency": 0}},
 }
 
-figure, panels = plt.subplots(1, 2, figsize=(10, 4.2), layout="constrained")
+figure, panels = plt.subplots(1, 2, figsize=(10, 4.2), sharey=True, layout="constrained")
 for axes, (title, choice) in zip(panels, choices.items(), strict=True):
     result = jp.fit(jp.Analysis(model, "ams02-2021", components=galaxy, **choice))
     print(result)

@@ -77,7 +77,7 @@ class _LiveFigure:
             below, artists = panel.draw(top, "model", residuals=True)
             top.set_title(panel_title(panel, self.pulsars), fontsize="medium")
             self.axes.append((top, below))
-            if below is not None:  # sliders reach far larger residuals than a fit has
+            if below is not None:  # away from the best fit, residuals are far larger
                 below.set_yscale("symlog", linthresh=3)
                 below.set_yticks([-30, -3, 0, 3, 30], labels=["−30", "−3", "0", "3", "30"])
                 below.set_ylim(-200, 200)

@@ -69,6 +69,17 @@ def test_the_button_fits_from_the_sliders_and_holds_what_is_not_free():
     assert (explorer.chi2, explorer.button.disabled) == (approx(direct.chi2, abs=1e-3), False)
 
 
+@pytest.mark.slow(optimise=False)
+def test_a_slider_for_edot_holds_it_in_the_fit_too(geminga):
+    model = geminga.replace(history=jp.SpinDown())
+    explorer = jp.explore(
+        jp.Analysis(model, free=["age"], fix=["spectral_index", "energy"]), "edot"
+    )
+    explorer.sliders["log10_edot"].value = 34.4
+    result = explorer.fit()
+    assert (result.model.edot, explorer.chi2) == approx((10**34.4, result.chi2))
+
+
 def test_the_fit_stays_in_the_valley_that_the_sliders_chose(default_fit):
     explorer = jp.explore(default_fit)
     assert explorer.chi2 == approx(default_fit.chi2, abs=1e-6)

@@ -283,6 +283,8 @@ def starting_from(analysis: Analysis, values: Mapping[str, float]) -> Analysis:
     """The same analysis within the same bounds, with these starting or fixed values."""
     choices = dict(analysis._choices)
     choices["start"] = without_parameters(choices["start"], values) | dict(values)
+    held = [name for name in values if name not in analysis.free]
+    choices["fix"] = [*without_parameters(choices["fix"], held), *held]
     choices["bounds"] = analysis.bounds
     return Analysis(data=list(analysis.data), **choices)
 

@@ -172,9 +172,10 @@ def compare(
     """
     start_jax(float32)
     from jaxprop.inference import compare as comparing
+    from jaxprop.inference.table import SUFFIXES
 
     make_table = partial(comparing.compare, results, derived=derived, progress=True)
-    if out is not None and out.suffix.lower() in comparing.SUFFIXES:
+    if out is not None and out.suffix.lower() in SUFFIXES:
         prepare_folder(out.parent, [out.name], overwrite)
         table, paths = make_table(), [out]
         table.save(out, overwrite=overwrite)
@@ -192,7 +193,9 @@ _MOCK_FILES = ("mock.json", "mock.csv")
 
 @click.command()
 @options.config_argument
-@click.option("--seed", type=click.IntRange(0), default=0, show_default=True)
+@click.option(
+    "--seed", type=click.IntRange(0), default=0, show_default=True, help="Of the random numbers."
+)
 @click.option("--error-scale", type=float, default=1.0, help="A factor on every error.")
 @click.option("--no-noise", is_flag=True, help="Put the points on the model, for expected errors.")
 @options.output_options

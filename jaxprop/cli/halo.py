@@ -15,12 +15,12 @@ from jaxprop.runtime.folders import HALO_FILES, new_run
 @click.option(
     "--edot", type=options.QUANTITY, metavar="ERG_PER_S", help="The spin-down power today."
 )
-@click.option("--age", type=options.QUANTITY, metavar="YR")
-@click.option("--distance", type=options.QUANTITY, metavar="PC")
-@click.option("--ra", type=options.QUANTITY, metavar="DEGREES", help="ICRS, for the cubes.")
-@click.option("--dec", type=options.QUANTITY, metavar="DEGREES")
-@click.option("--glon", type=options.QUANTITY, metavar="DEGREES", help="Galactic, in their place.")
-@click.option("--glat", type=options.QUANTITY, metavar="DEGREES")
+@click.option("--age", type=options.QUANTITY, metavar="YR", help="The pulsar's age.")
+@click.option("--distance", type=options.QUANTITY, metavar="PC", help="From Earth, today.")
+@click.option("--ra", type=options.QUANTITY, metavar="DEGREES", help="The right ascension (ICRS).")
+@click.option("--dec", type=options.QUANTITY, metavar="DEGREES", help="The declination, with --ra.")
+@click.option("--glon", type=options.QUANTITY, metavar="DEGREES", help="The Galactic longitude.")
+@click.option("--glat", type=options.QUANTITY, metavar="DEGREES", help="The latitude, with --glon.")
 @click.option("--pulsar", metavar="NAME", help="Which one, if CONFIG has several.")
 @click.option("--aperture", metavar="ANGLE", help="The spectrum within this radius, not all of it.")
 @options.repeatable(

@@ -67,12 +67,20 @@ def profile(config: Path | None, out: Path | None, overwrite: bool, **flags: Any
 
 @click.command()
 @options.config_argument
-@click.option("--chains", type=click.IntRange(2, 64), default=4, show_default=True)
+@click.option(
+    "--chains",
+    type=click.IntRange(2, 64),
+    default=4,
+    show_default=True,
+    help="They run in parallel.",
+)
 @click.option("--draws", type=click.IntRange(10), default=500, show_default=True, help="Per chain.")
 @click.option(
     "--warmup", type=click.IntRange(20), default=200, show_default=True, help="Per chain."
 )
-@click.option("--seed", type=click.IntRange(0), default=0, show_default=True)
+@click.option(
+    "--seed", type=click.IntRange(0), default=0, show_default=True, help="Of the random numbers."
+)
 @options.output_options
 @options.analysis_options
 def sample(config: Path | None, out: Path | None, overwrite: bool, **flags: Any) -> int:

@@ -57,7 +57,9 @@ def derived_quantity(given: Any, name: str | None = None) -> DerivedQuantity:
     """For one of the package's by its name, or for a user's function, which may have a `name`."""
     if callable(given):
         label, _, unit = (name or getattr(given, "__name__", "function")).partition(" [")
-        is_formula = label.count("$") == 2 and label.isascii() and label.isprintable()
+        is_formula = (
+            "$" in label and label.count("$") % 2 == 0 and label.isascii() and label.isprintable()
+        )
         symbol = label if is_formula else in_latex(label)
         return DerivedQuantity(label, _of_user(given), symbol, unit.removesuffix("]"))
     if not isinstance(given, str):

@@ -113,17 +113,15 @@ def _stored_series(
 def _fitted_series(result: FitResult) -> list[Series]:
     """With the band that the curvature of χ² gives each curve."""
     likelihood, best = result.analysis.likelihood, evaluate_again(result)
-    curves, series = likelihood.curves(best.point), []
-    jacobians = likelihood.curve_jacobians(best.point) if result.free else []
-    for row, dataset in enumerate(likelihood.problem.datasets):
-        bands = {}
-        if jacobians and result.converged:
-            error, total = (
-                Curvature(likelihood.space, best).errors(jacobians[row]),
-                curves[row]["total"],
-            )
-            bands["68% band"] = np.stack([np.maximum(total - error, 0), total + error])
-        series.append(Series(dataset, curves[row], best.predictions[row], bands))
+    curves = likelihood.curves(best.point)
+    series = list(map(Series, likelihood.problem.datasets, curves, best.predictions))
+    if not (result.free and result.converged) or likelihood.problem.has_only_limits:
+        return series
+    curvature = Curvature(likelihood.space, best)
+    for row, jacobian in enumerate(likelihood.curve_jacobians(best.point)):
+        total, error = curves[row]["total"], curvature.errors(jacobian)
+        band = np.stack([np.maximum(total - error, 0), total + error])
+        series[row] = series[row]._replace(bands={"68% band": band})
     return series
 
 
@@ -179,19 +177,19 @@ def plot_spectrum(
         )
     if color is not None and not is_color_like(color):
         raise InputError(f"color must be one of matplotlib's, not {color!r}", about="color")
-    photon_axes(unit)
+    photon_axes(unit)  # refuses a bad unit before anything is solved
     if isinstance(target, Source) and data is None:
         return _plot_source(target, quantity, pulsar, energy, aperture, unit, label, color, ax)
     if isinstance(target, Source):
         target = with_nothing_free(target, data)
     elif data is not None:
-        raise InputError("data is for a model; this target has its own, as with_data changes them")
+        raise InputError("data is for a model; an analysis, a fit or a posterior has its own")
     for name, value in {"energy": energy, "aperture": aperture}.items():
         if value is not None:
             warn(no_effect(name, "the curves follow the data"))
 
-    analysis = getattr(target, "fit", target)
-    analysis = getattr(analysis, "analysis", analysis)
+    fit = target.fit if isinstance(target, Posterior) else target
+    analysis = fit.analysis if isinstance(fit, FitResult) else fit
     problem, pulsars = analysis.likelihood.problem, pulsar_count(analysis.model)
     wanted = _chosen_rows(problem.datasets, analysis.model, quantity, pulsar)
     if isinstance(target, Analysis):
@@ -202,7 +200,7 @@ def plot_spectrum(
     else:
         series, name = _fitted_series(target), "best fit"
     if isinstance(target, FitResult | Posterior) and not target.converged:
-        warn("This run has not converged, so its curves are not fit for a paper.")
+        warn("This run has not converged, so do not quote its curves.")
 
     panels = [panel for panel in panels_of(series, pulsars, unit) if panel.rows[0] in wanted]
     warn_if_unit_is_unused(unit, any(panel.are_photons for panel in panels))

@@ -65,7 +65,7 @@ def test_errors_that_the_fit_distrusts_are_marked_everywhere(default_fit):
     marked = [row.split()[0] for row in str(table).splitlines() if row.endswith("[a]")]
     assert marked == loose == list(default_fit.to_table().meta["caveats"])
     assert [row.split()[0] for row in str(default_fit).splitlines() if "unreliable" in row] == loose
-    assert table.to_latex().count(r"$^\mathrm{a}$") == 4
+    assert table.to_latex().count(r"$^\mathrm{(a)}$") == 4
     assert "not meaningful" in table.to_table()["r_star_note"][0]
     assert jp.derive(default_fit, "pair_energy").caveats
 
