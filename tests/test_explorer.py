@@ -11,6 +11,7 @@ from approx import approx
 from matplotlib.image import imread
 
 import jaxprop as jp
+from jaxprop.analysis.curves import CurveGrid, Snapshot
 
 ANALYSIS = jp.Analysis(fix=["spectral_index"], priors={"background_index": (3.3, 0.2)})
 
@@ -78,6 +79,20 @@ def test_a_slider_for_edot_holds_it_in_the_fit_too(geminga):
     explorer.sliders["log10_edot"].value = 34.4
     result = explorer.fit()
     assert (result.model.edot, explorer.chi2) == approx((10**34.4, result.chi2))
+
+
+@pytest.mark.slow(optimise=False)
+def test_the_quick_curves_of_a_halo_are_the_halo(geminga):
+    model, rings = geminga.replace(history=jp.SpinDown()), np.array([0.0, 1, 3])
+    angles = {"angle": rings + 0.5, "angle_low": rings, "angle_high": rings + 1, "psf": 0.3}
+    profile = jp.Measurement(
+        [2e4] * 3, [1e-15] * 3, [1e-16] * 3, quantity="surface-brightness", **angles
+    )
+    problem = jp.Analysis(model, [profile, "hawc-geminga"]).likelihood.problem
+    brightness, flux = Snapshot(problem, CurveGrid(problem, coarse=True)).curves
+    truth = jp.surface_brightness(model, 2e4, brightness["x"], psf=0.3)
+    np.testing.assert_allclose(brightness["total"], truth, rtol=1e-6)
+    np.testing.assert_allclose(flux["total"], jp.gamma_flux(model, flux["x"]), rtol=1e-6)
 
 
 def test_the_fit_stays_in_the_valley_that_the_sliders_chose(default_fit):

@@ -26,7 +26,7 @@ class CurveGrid:
     """
 
     def __init__(self, problem: Problem, *, coarse: bool = False) -> None:
-        """A `coarse` grid has half the points, where that saves batches."""
+        """A `coarse` grid is quicker to solve many times: it has fewer points, in fewer batches."""
         self.x = [dataset.curve_grid() for dataset in problem.datasets]
         for rows in panel_rows(problem.datasets, pulsar_count(problem.source)):
             if len(rows) > 1:
@@ -40,6 +40,8 @@ class CurveGrid:
             size = drawn.curve_batch
             if coarse and len(x) > size:
                 x = self.x[row] = x[np.linspace(0, len(x) - 1, (len(x) + 1) // 2).astype(int)]
+            if coarse and drawn.draws_whole_curve:
+                size = len(x)
             pieces = np.pad(x, (0, -len(x) % size), mode="edge").reshape(-1, size)
             self.batches += [(row, drawn.at_points(points)) for points in pieces]
 

@@ -97,7 +97,6 @@ def chosen_halo(path: Path | None, flags: dict[str, Any]) -> tuple[Model, Solver
 _BANDS = ("2keV,10keV", "10,100", "1e3,8e3", "8e3,4e4")
 _MOST_BANDS, _MOST_PIXELS = 12, 1000
 _USUAL_RADIUS = 65.0  # pc
-_SHARP_PSF = 1e-3  # degrees; with none at all, finding the width would compile one more function
 _BRIGHTNESS_UNIT = "cm-2 s-1 sr-1"
 
 
@@ -218,7 +217,7 @@ def write_halo(model: Model, solver: Solver, view: View, folder: Path) -> list[s
         written = _spectrum(pairs, view, folder)
         if view.width is None:
             solved[0].result()
-            view = view.with_width(in_bands.suitable_width(view.psf or _SHARP_PSF))
+            view = view.with_width(in_bands.suitable_width(view.psf))
         for stage, sky, done in zip(
             (_profiles_and_maps, _cubes), (in_bands, in_cubes), solved, strict=True
         ):

@@ -192,6 +192,8 @@ class Dataset(ModelTerm):
     is_tabular: ClassVar[bool] = True
     plausible_level: ClassVar[tuple[float, float] | None] = None
     features: ClassVar[tuple[Feature, ...]] = ()  # what it asks of the solver
+    # Whether `at_points` takes any number of points, and is then quicker than in batches.
+    draws_whole_curve: ClassVar[bool] = False
 
     energy: Any = dataclasses.field(default=None, kw_only=True)
     e_low: Any = dataclasses.field(default=None, kw_only=True)

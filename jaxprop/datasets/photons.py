@@ -80,7 +80,7 @@ class PairNumber(ModelTerm):
 class Photons(Dataset):
     """What all data on a halo share. `process` is the emission that their energies need."""
 
-    counts, is_proportional = ("photons",), True
+    counts, is_proportional, draws_whole_curve = ("photons",), True, True
 
     process: Process = setting()
 
@@ -264,9 +264,13 @@ class SurfaceBrightness(Photons):
         return np.linspace(outermost / 100, outermost, 100)
 
     def at_points(self, x: np.ndarray) -> Dataset:
-        return self.replace_fields(
-            {"angles": np.broadcast_to(np.radians(x)[:, None], self.angles.shape)}
-        )
+        # A batch keeps the shape of the data's quadrature, and so their compilation.
+        shape = self.angles.shape if len(x) == self.curve_batch else (len(x), 1)
+        fields = {
+            name: np.resize(vars(self)[name], len(x)) for name in ("energy", "e_low", "e_high")
+        }
+        fields["angles"] = np.broadcast_to(np.radians(x)[:, None], shape)
+        return self.replace_fields(fields | {"weights": np.full(shape, 1 / shape[1])})
 
     @property
     def title(self) -> str:

@@ -159,8 +159,13 @@ class Sky:
 
     def table(self, nearest: float, farthest: float, psf: Any = None) -> SkyTable:
         angle = np.geomspace(nearest, min(farthest, 180), _RINGS)
-        azimuths = np.linspace(0, 360, 2 if self.model.is_spherical else _POSITION_ANGLES + 1)
-        rings, around = np.broadcast_arrays(angle[:, None], azimuths)
+        if self.model.is_spherical:
+            return SkyTable(
+                angle, np.repeat(self.brightness(angle[:, None], None, psf), 2, axis=-1)
+            )
+        rings, around = np.broadcast_arrays(
+            angle[:, None], np.linspace(0, 360, _POSITION_ANGLES + 1)
+        )
         return SkyTable(angle, self.brightness(rings, around, psf))
 
     def suitable_width(self, psf: Any = None) -> float:
@@ -169,7 +174,7 @@ class Sky:
         A halo ends where it is a hundred times fainter than anywhere beyond a thirtieth of that
         angle. That leaves out the central cusp, whose height depends on the resolution.
         """
-        angle, planes = self.table(1e-4, _WIDEST / 2, psf)
+        angle, planes = self.table(1e-4, _WIDEST / 2)
         profiles = planes.max(axis=-1)
         peaks = np.maximum.accumulate(profiles[:, ::-1], axis=1)[:, ::-1]
         ends = []
@@ -178,7 +183,11 @@ class Sky:
             faint = beyond_peak & (profile < np.interp(angle / 30, angle, peak) / 100)
             if peak[0] > 0:
                 ends.append(angle[np.argmax(faint)] if faint.any() else _WIDEST)
-        return float(f"{min(2.3 * max(ends, default=_WIDEST), _WIDEST):.2g}")
+        # A Gaussian falls a hundredfold in 3σ. Convolving would take as long as the map itself.
+        radius = np.hypot(
+            max(ends, default=_WIDEST), 3 * (photons.checked_opening("psf", psf) or 0)
+        )
+        return float(f"{min(2.3 * radius, _WIDEST):.2g}")
 
     def map(self, side: int, pixel: float, psf: Any = None, up: float = 0.0) -> np.ndarray:
         """Each pixel's mean brightness, shape (energies, side, side).
