@@ -104,4 +104,4 @@ with (
         drive(page)
     finally:
         if len(sys.argv) > 1:
-            page.screenshot(path=sys.argv[1])
+            page.locator(".jp-Cell").first.screenshot(path=sys.argv[1])

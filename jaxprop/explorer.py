@@ -62,11 +62,8 @@ class _LiveFigure:
     """A figure whose axes and data are rendered once, so that a move draws only the model."""
 
     def __init__(self, problem: Problem, model: Snapshot, unit: str | None) -> None:
-        self.datasets, self.unit, self.pulsars = (
-            problem.datasets,
-            unit,
-            pulsar_count(problem.source),
-        )
+        self.datasets, self.unit = problem.datasets, unit
+        self.pulsars = pulsar_count(problem.source)
         panels = self._panels(model)
         self.has_photons = any(panel.are_photons for panel in panels)
         tops = style.panel_axes(None, len(panels), (5.8, 4.6))

@@ -13,6 +13,7 @@ from jaxprop.runtime.compilation import on_host, transformable
 
 Curves = dict[str, np.ndarray]  # the "total" and its components, on the grid "x"
 _POINTS_PER_DECADE = 12
+BROADBAND_RATIO = 1e6  # of the highest to the lowest energy
 
 
 class CurveGrid:
@@ -31,6 +32,8 @@ class CurveGrid:
         for rows in panel_rows(problem.datasets, pulsar_count(problem.source)):
             if len(rows) > 1:
                 low, high = min(self.x[r][0] for r in rows), max(self.x[r][-1] for r in rows)
+                if high > BROADBAND_RATIO * low:
+                    low /= 10  # so that X-ray points do not cling to the axis
                 needed = round(_POINTS_PER_DECADE * np.log10(high / low))
                 shared = np.geomspace(low, high, max(needed, *(len(self.x[r]) for r in rows)))
                 self.x = [shared if row in rows else x for row, x in enumerate(self.x)]

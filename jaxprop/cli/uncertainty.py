@@ -58,7 +58,7 @@ def profile(config: Path | None, out: Path | None, overwrite: bool, **flags: Any
             click.echo("\n".join(map(str, found)))
             stored = list(map(dataclasses.asdict, found))
             write_json(new / "profiles.json", "profiles", {"profiles": stored})
-            save(plot_profiles(found), new / "profiles.png")
+            save(plot_profiles(found, result), new / "profiles.png")
         if grid:
             write_map(profiles.profile_map(result, grid, progress=True), new, "map")
     click.echo(f"Wrote the fit and its profiles to {folder}")

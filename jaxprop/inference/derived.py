@@ -200,11 +200,9 @@ def derived_interval(
             for point in points:
                 draws.append(value_at(point))
                 bar.advance()
-        return (
-            from_draws(name, unit, np.array(draws), run)
-            if np.ptp(draws)
-            else Interval(name, unit, value)
-        )
+        if np.ptp(draws) <= _rounding() * abs(value):
+            return Interval(name, unit, value)
+        return from_draws(name, unit, np.array(draws), run)
 
     gradient = np.asarray(jax.jit(jax.jacfwd(traced))(best), float) if fit.free else np.zeros(0)
     if not np.all(np.isfinite(gradient)):
@@ -237,13 +235,16 @@ def derived_interval(
     return from_curvature(name, unit, value, error, caveats)
 
 
+def _rounding() -> float:
+    """The relative change below which a quantity counts as constant."""
+    return math.sqrt(jnp.finfo(jnp.result_type(float)).eps)
+
+
 def _parameters_used(fit: FitResult, gradient: np.ndarray, value: float) -> np.ndarray:
-    """Those that move the quantity by more than rounding does, as θ_d's efficiency does not."""
+    """Those that move the quantity by more than rounding. The efficiency does not move θ_d."""
     space = fit.analysis.likelihood.space
     across_bounds = np.abs(gradient * space.derivative(fit.minimum_points()[0]))
-    return across_bounds > 100 * jnp.finfo(jnp.result_type(float)).eps * across_bounds.max(
-        initial=0
-    )
+    return across_bounds > _rounding() * across_bounds.max(initial=abs(value))
 
 
 def _propagated_error(fit: FitResult, gradient: np.ndarray, used: np.ndarray) -> float:

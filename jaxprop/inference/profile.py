@@ -357,7 +357,7 @@ def read_profiles(path: Path) -> list[Profile]:
     """Those of a profiles.json, as `jaxprop profile` writes it."""
 
     def end(value: Any) -> float | None:
-        return None if value is None else float(value)
+        return None if value is None else float(Range().checked("an interval's end", value))
 
     def restored(entry: dict[str, Any]) -> Profile:
         fields: dict[str, Any] = {"name": str(entry["name"])}

@@ -15,6 +15,7 @@ from jaxprop.errors import InputError, import_extra
 from jaxprop.inference.grids import Scan
 from jaxprop.inference.posterior import Posterior
 from jaxprop.inference.profile import LIMIT_DELTA_CHI2, Profile, delta_chi2_for
+from jaxprop.inference.result import FitResult, unit_in
 from jaxprop.plots import style
 from jaxprop.plots.style import COLOURS, parameter_label
 
@@ -125,7 +126,7 @@ def plot_map(scan: Scan, *, ax: Axes | None = None) -> Figure:
     return figure
 
 
-def plot_profiles(profiles: Sequence[Profile]) -> Figure:
+def plot_profiles(profiles: Sequence[Profile], result: FitResult | None = None) -> Figure:
     panels = style.panel_axes(None, len(profiles), (3.8, 3.3), columns=3)
     for axes, profile in zip(panels, profiles, strict=True):
         for pieces, shade in ((profile.limit_pieces, "0.95"), (profile.pieces, "0.87")):
@@ -138,6 +139,8 @@ def plot_profiles(profiles: Sequence[Profile]) -> Figure:
             axes.axvline(profile.limit, color=COLOURS[1], lw=1, label="95% limit")
             axes.legend(frameon=False, fontsize="small", loc="upper left")
         _draw_curve(axes, profile.name, profile.values, profile.delta_chi2, "o-")
+        if result is not None:
+            axes.set_xlabel(parameter_label(profile.name, unit_in(result, profile.name)))
         if profile.limit is not None and profile.lower is None:
             axes.set_xscale("linear")  # a logarithm would spend the width on the flat side
             axes.autoscale(axis="x")
@@ -151,12 +154,14 @@ def plot_corner(posterior: Posterior) -> Figure:
     side = 2.0 * len(draws) + 1
     figure = import_extra("corner", "sample").corner(
         np.stack(list(draws.values()), axis=1),
-        labels=[parameter_label(name) for name in draws],
+        labels=[parameter_label(name, unit_in(posterior.fit, name)) for name in draws],
         axes_scale=[_scale(values) for values in draws.values()],
         levels=(0.683, 0.954),
         quantiles=(0.16, 0.5, 0.84),
         color=COLOURS[0],
         smooth=0.8,
+        max_n_ticks=4,
+        labelpad=0.04,
         fig=Figure(figsize=(side, side)),
         quiet=True,
     )

@@ -9,7 +9,7 @@ import numpy as np
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 
-from jaxprop.analysis.curves import Curves
+from jaxprop.analysis.curves import BROADBAND_RATIO, Curves
 from jaxprop.datasets.dataset import Dataset, PlotAxes
 from jaxprop.datasets.identity import panel_rows, pulsar_of
 from jaxprop.datasets.photons import PHOTON_SPECTRUM, photon_axes
@@ -272,6 +272,10 @@ class Panel:
         data = next(v[v > 0] for v in (data, model, np.ones(1)) if np.any(v > 0))
         model = model[model > _FAINTEST * data.min()]
         low = min(data.min() / self.scales.margin, model.min(initial=np.inf) / 2)
+        if self.are_photons and (x := self.series[0].curves["x"])[-1] > BROADBAND_RATIO * x[0]:
+            low = min(
+                low, max(peak.min(initial=np.inf) / 2, data.min() / 1e3)
+            )  # between the two peaks
         return low, 1.6 * max(data.max(), min(peak.max(initial=0), data.max() / _FAINTEST))
 
 

@@ -22,6 +22,7 @@ from matplotlib.ticker import (
 from jaxprop.errors import InputError
 from jaxprop.parameters.names import declared_unit, symbol_of
 from jaxprop.runtime.storage import PathLike, atomically
+from jaxprop.runtime.text import unit_in_latex
 from jaxprop.units import energy_label
 
 # Okabe and Ito's palette, which suits colour-blind readers.
@@ -36,9 +37,10 @@ def literal(text: str) -> str:
     return text.replace("$", r"\$")
 
 
-def parameter_label(name: str) -> str:
-    """The parameter's symbol and unit, with its owner or its index in a tuple."""
+def parameter_label(name: str, unit_in_fit: str = "") -> str:
+    """The parameter's symbol and unit. `unit_in_fit` serves where the name gives no unit."""
     label, unit = symbol_of(name, literal), declared_unit(name).removeprefix("log10 of ")
+    unit = unit or unit_in_latex(unit_in_fit, literal)
     return f"{label} [{unit}]" if unit else label
 
 

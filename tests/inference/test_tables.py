@@ -203,6 +203,16 @@ def test_a_limit_on_the_efficiency_limits_what_rises_or_falls_with_it(held):
     assert rounded(jp.derive(limited, lambda model: 1 / model.efficiency)) == "> 1.11"
 
 
+def test_rounding_in_a_gradient_is_no_dependence(held):
+    def constant(model):
+        return jnp.exp(jnp.log(model.efficiency) + 1) / model.efficiency + 1e-14 * model.efficiency
+
+    limited = dataclasses.replace(held, limits={"efficiency": 0.9})
+    for run in (limited, stored_draws(STORED_0_2 / "chains")):
+        found = jp.derive(run, constant)
+        assert (found.value, found.method) == (approx(math.e), "fixed")
+
+
 @pytest.mark.parametrize(
     ("quantity", "message"),
     [
