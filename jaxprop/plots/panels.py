@@ -108,12 +108,14 @@ def draw_points(
 def finish_panel(
     axes: Axes, scales: PlotAxes, x_range: Any, y_range: Any, are_photons: bool
 ) -> None:
-    """Set the scales, labels and limits. Axes that already show something keep showing it."""
+    """Set the scales, labels and limits. What these or shared axes show stays in view."""
     ranges = {"xlim": np.divide(x_range, scales.x_unit), "ylim": y_range}
-    if axes.has_data():
-        before = {"xlim": axes.get_xlim(), "ylim": axes.get_ylim()}
-        for key, scale in (("xlim", scales.x_scale), ("ylim", scales.y_scale)):
-            ends = [end for end in (*ranges[key], *before[key]) if end > 0 or scale != "log"]
+    for key, before, scale, shared in (
+        ("xlim", axes.get_xlim(), scales.x_scale, axes.get_shared_x_axes()),
+        ("ylim", axes.get_ylim(), scales.y_scale, axes.get_shared_y_axes()),
+    ):
+        if any(each.has_data() for each in shared.get_siblings(axes)):
+            ends = [end for end in (*ranges[key], *before) if end > 0 or scale != "log"]
             ranges[key] = min(ends), max(ends)
     axes.set(xscale=scales.x_scale, yscale=scales.y_scale)
     style.finish(axes, xlabel=scales.x_label, ylabel=scales.y_label, **ranges)

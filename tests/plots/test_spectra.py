@@ -79,6 +79,16 @@ def test_models_share_the_users_axes(geminga):
     assert_tidy(figure)
 
 
+def test_shared_axes_keep_each_others_curves_in_view(default_fit, geminga):
+    figure = Figure(figsize=(11, 4))
+    left, right = figure.subplots(1, 2, sharey=True)
+    jp.plot_spectrum(default_fit, ax=left)
+    top = left.get_ylim()[1]
+    jp.plot_spectrum(geminga.replace(efficiency=0.01), energy=np.geomspace(10, 900, 30), ax=right)
+    assert left.get_ylim()[1] >= top
+    assert_tidy(figure)
+
+
 @pytest.mark.parametrize("in_a_grid", [True, False])
 def test_residuals_take_part_of_the_users_axes(default_fit, in_a_grid):
     figure = Figure()
