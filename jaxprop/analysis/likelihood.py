@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxprop.analysis.curves import CurveGrid
+from jaxprop.analysis.curves import CurveGrid, Curves
 from jaxprop.analysis.free_parameters import ParameterSpace, usually_free
 from jaxprop.analysis.problem import Problem, Solved, prediction_of
 from jaxprop.components.flux import FluxModel
@@ -143,7 +143,7 @@ class Likelihood:
     For methods that step on the host, with one compilation of the solver between them:
         evaluate(point): residuals, their Jacobian, and the predictions.
         curves(point): the predictions on fine grids, for drawing.
-        curve_jacobians(point): the derivatives of their totals, for error bands.
+        curves_with_jacobians(point): also the derivatives of their totals, for error bands.
 
     For methods that compile a loop of their own; these can be traced:
         at(values), at_point(point): the `Problem`, a pytree, with parameters changed.
@@ -189,24 +189,25 @@ class Likelihood:
 
     def curves(self, point: np.ndarray) -> list[dict[str, np.ndarray]]:
         """Per data set: a grid "x" in GeV or degrees, and the "total" and its components on it."""
-        problem, grid = self.at_point(point), CurveGrid(self.problem)
-        return grid.joined(
-            _predict(batch, problem.flux_model, problem.detector(row), [v for v, _ in terms])
-            for (row, batch), terms in zip(
-                grid.batches, self._solve(grid.batches, point), strict=True
-            )
-        )
-
-    def curve_jacobians(self, point: np.ndarray) -> list[np.ndarray]:
-        """Per data set: the derivatives of the "total" of `curves`, shape (x, free parameters)."""
         grid = CurveGrid(self.problem)
+        return self._curves(grid, point, self._solve(grid.batches, point))
+
+    def curves_with_jacobians(self, point: np.ndarray) -> tuple[list[Curves], list[np.ndarray]]:
+        """`curves`, and per data set the derivatives of its "total", shape (x, free parameters)."""
+        grid = CurveGrid(self.problem)
+        solved = self._solve(grid.batches, point)
         found = grid.joined(
             _curve_jacobian(self._placed(), batch, point, terms, free=self.free, row=row)
-            for (row, batch), terms in zip(
-                grid.batches, self._solve(grid.batches, point), strict=True
-            )
+            for (row, batch), terms in zip(grid.batches, solved, strict=True)
         )
-        return [each["jacobian"] for each in found]
+        return self._curves(grid, point, solved), [each["jacobian"] for each in found]
+
+    def _curves(self, grid: CurveGrid, point: np.ndarray, solved: Solved) -> list[Curves]:
+        problem = self.at_point(point)
+        return grid.joined(
+            _predict(batch, problem.flux_model, problem.detector(row), [v for v, _ in terms])
+            for (row, batch), terms in zip(grid.batches, solved, strict=True)
+        )
 
     def log_likelihood(self, values: Mapping[str, Number] | None) -> Array:
         """−χ²/2 of the data alone."""

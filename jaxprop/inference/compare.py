@@ -12,7 +12,7 @@ from jaxprop.datasets.measurement import Data
 from jaxprop.errors import InputError, listed, warn
 from jaxprop.inference.derived import derived_interval, derived_quantity
 from jaxprop.inference.intervals import Interval, parameter_intervals
-from jaxprop.inference.posterior import Posterior
+from jaxprop.inference.posterior import Posterior, underlying_fit
 from jaxprop.inference.profile import Profile, profiles_of, read_profiles
 from jaxprop.inference.result import FitResult, load_result
 from jaxprop.inference.sample import has_chains, stored_draws
@@ -135,7 +135,7 @@ def compare(
         alone = isinstance(derived, str) or callable(derived)
         quantities = list(map(derived_quantity, [derived] if alone else derived))
     runs, stored = zip(*map(_opened, named.values()), strict=True)
-    results = {str(n): getattr(run, "fit", run) for n, run in zip(named, runs, strict=True)}
+    results = {str(n): underlying_fit(run) for n, run in zip(named, runs, strict=True)}
     _require_same_data(results)
     taken = {"fit", "converged", *STATISTICS, *(n for fit in results.values() for n in fit.values)}
     for quantity in quantities:

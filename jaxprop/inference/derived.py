@@ -19,7 +19,7 @@ from jaxprop.inference.intervals import (
     from_draws,
     parameter_intervals,
 )
-from jaxprop.inference.posterior import Posterior
+from jaxprop.inference.posterior import Posterior, underlying_fit
 from jaxprop.inference.profile import Profile, profiles_of
 from jaxprop.inference.result import FitResult, evaluate_again
 from jaxprop.model.galaxy import Unbounded
@@ -165,7 +165,7 @@ def derived_interval(
     profiles: Sequence[Profile],
     progress: bool = False,
 ) -> Interval:
-    fit = run.fit if isinstance(run, Posterior) else run
+    fit = underlying_fit(run)
     likelihood, best = fit.analysis.likelihood, fit.minimum_points()[0]
 
     @jax.jit

@@ -152,6 +152,11 @@ class Posterior:
             statistics.to_netcdf(partial, mode="a", group="sample_stats", engine="h5netcdf")
 
 
+def underlying_fit(run: FitResult | Posterior) -> FitResult:
+    """The fit itself, or the one that a posterior started from."""
+    return run.fit if isinstance(run, Posterior) else run
+
+
 def read_chains(path: Path, fit_of: Callable[[dict[str, Any]], FitResult]) -> Posterior:
     """What `Posterior.save` wrote, with no `bands`. `fit_of` gives the fit for its config."""
     xarray, _ = (import_extra(module, "sample") for module in ("xarray", "h5netcdf"))

@@ -17,7 +17,7 @@ from jaxprop.datasets.particles import FLUX_LABEL
 from jaxprop.datasets.photons import PHOTON_SPECTRUM, photon_axes
 from jaxprop.errors import InputError, no_effect, require_name, warn
 from jaxprop.inference.diagnostics import Curvature
-from jaxprop.inference.posterior import Posterior
+from jaxprop.inference.posterior import Posterior, underlying_fit
 from jaxprop.inference.profile import point_at_limits
 from jaxprop.inference.result import FitResult, evaluate_again
 from jaxprop.inference.sample import load_run
@@ -64,7 +64,7 @@ def plot_fit(result: FitResult | Posterior, *, unit: str | None = None, ax: Any 
     """
     if not isinstance(result, FitResult | Posterior):
         raise InputError(f"expected the result of fit or sample, not a {type(result).__name__}")
-    fit = result.fit if isinstance(result, Posterior) else result
+    fit = underlying_fit(result)
     series, label = _stored_series(result, ("95%", "68%"))
     pulsars = len(fit.config.get("population", {}).get("names", [None]))
     panels = panels_of(series, pulsars, unit)
@@ -96,7 +96,7 @@ def _stored_series(
     result: FitResult | Posterior, levels: Sequence[str]
 ) -> tuple[list[Series], str]:
     """With a posterior's bands at these `levels`; and the label of the total."""
-    fit = result.fit if isinstance(result, Posterior) else result
+    fit = underlying_fit(result)
     datasets = list(map(as_dataset, fit.data))
     if isinstance(result, Posterior):
         edges = {"95%": [0, 4], "68%": [1, 3]}
@@ -113,16 +113,15 @@ def _stored_series(
 def _fitted_series(result: FitResult) -> list[Series]:
     """With the band that the curvature of χ² gives each curve."""
     likelihood, best = result.analysis.likelihood, evaluate_again(result)
-    curves = likelihood.curves(best.point)
-    series = list(map(Series, likelihood.problem.datasets, curves, best.predictions))
+    datasets = likelihood.problem.datasets
     if not (result.free and result.converged) or likelihood.problem.has_only_limits:
-        return series
-    curvature = Curvature(likelihood.space, best)
-    for row, jacobian in enumerate(likelihood.curve_jacobians(best.point)):
-        total, error = curves[row]["total"], curvature.errors(jacobian)
-        band = np.stack([np.maximum(total - error, 0), total + error])
-        series[row] = series[row]._replace(bands={"68% band": band})
-    return series
+        return list(map(Series, datasets, likelihood.curves(best.point), best.predictions))
+    curves, jacobians = likelihood.curves_with_jacobians(best.point)
+    curvature, bands = Curvature(likelihood.space, best), []
+    for own, jacobian in zip(curves, jacobians, strict=True):
+        total, error = own["total"], curvature.errors(jacobian)
+        bands.append({"68% band": np.stack([np.maximum(total - error, 0), total + error])})
+    return list(map(Series, datasets, curves, best.predictions, bands))
 
 
 def plot_spectrum(
@@ -188,8 +187,7 @@ def plot_spectrum(
         if value is not None:
             warn(no_effect(name, "the curves follow the data"))
 
-    fit = target.fit if isinstance(target, Posterior) else target
-    analysis = fit.analysis if isinstance(fit, FitResult) else fit
+    analysis = target if isinstance(target, Analysis) else underlying_fit(target).analysis
     problem, pulsars = analysis.likelihood.problem, pulsar_count(analysis.model)
     wanted = _chosen_rows(problem.datasets, analysis.model, quantity, pulsar)
     if isinstance(target, Analysis):
