@@ -105,7 +105,7 @@ def _opened(given: Any) -> tuple[FitResult | Posterior, list[Profile]]:
 def compare(
     *fits: Any,
     profiles: Sequence[Profile] = (),
-    derived: Sequence[str | Callable[..., Any]] | Mapping[str, Callable[..., Any]] = (),
+    derived: Sequence[str | Callable[..., Any]] | Mapping[str, Any] = (),
     progress: bool = False,
 ) -> FitTable:
     """Tabulate one fit, or several of the same data, with symbols, units, AIC and BIC.
@@ -119,7 +119,7 @@ def compare(
             names them. A folder brings its profiles.json, or else its chains.nc.
         profiles: results of `profile`. Each goes with the fit that it was made from.
         derived: further rows, as for `derive`: names such as "theta_d", or functions. In a dict,
-            the key labels a function's row, as in "$t_c$ [yr]".
+            the key labels the row, as in "$t_c$ [yr]".
         progress: whether to show the progress of quantities derived from a posterior.
 
     Returns:

@@ -54,16 +54,23 @@ class DerivedQuantity(NamedTuple):
 
 
 def derived_quantity(given: Any, name: str | None = None) -> DerivedQuantity:
-    """For one of the package's by its name, or for a user's function, which may have a `name`."""
-    if callable(given):
-        label, _, unit = (name or getattr(given, "__name__", "function")).partition(" [")
-        is_formula = (
-            "$" in label and label.count("$") % 2 == 0 and label.isascii() and label.isprintable()
-        )
-        symbol = label if is_formula else in_latex(label)
-        return DerivedQuantity(label, _of_user(given), symbol, unit.removesuffix("]"))
-    if not isinstance(given, str):
+    """For one of the package's by its name, or for a user's function; `name` labels either."""
+    if not (callable(given) or isinstance(given, str)):
         raise InputError(f"a derived quantity is a name or a function, not {given!r}")
+    if isinstance(given, str) and name in (None, given):
+        return _named_quantity(given)
+    label, _, unit = (name or getattr(given, "__name__", "function")).partition(" [")
+    is_formula = "$" in label and label.count("$") % 2 == 0
+    symbol = label if is_formula and label.isascii() and label.isprintable() else in_latex(label)
+    if callable(given):
+        return DerivedQuantity(label, _of_user(given), symbol, unit.removesuffix("]"))
+    named = _named_quantity(given)
+    if unit:
+        raise InputError(f"{given} is in {named.unit}; leave the unit out of its label")
+    return named._replace(name=label, symbol=symbol)
+
+
+def _named_quantity(given: str) -> DerivedQuantity:
     owner, local = split_name(given)
     whose = f" ({in_latex(owner)})" if owner else ""
 

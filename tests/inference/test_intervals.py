@@ -240,3 +240,11 @@ def test_a_functions_label_gives_its_symbol_and_unit(held):
     assert r"50\% \& more & $3.42 \times 10^{5}$ (fixed)" in latex
     with pytest.raises(jp.InputError, match="two rows are named <lambda>"):
         jp.compare(held, derived=list(derived.values()))
+
+
+def test_a_key_labels_a_named_quantity_too(held):
+    latex = jp.compare(held, derived={"$E_p$": "pair_energy", "d_inner": "d_inner"}).to_latex()
+    assert r"$E_p$ [erg] & $(8.39 \pm 0.33) \times 10^{48}$" in latex
+    assert "$D_1$ [cm" in latex
+    with pytest.raises(jp.InputError, match="is in erg"):
+        jp.compare(held, derived={"$E_p$ [J]": "pair_energy"})
