@@ -90,6 +90,11 @@ def import_extra(module: str, extra: str) -> ModuleType:
         ) from error
 
 
+def counted(count: int, noun: str) -> str:
+    """A count with its noun: "1 point", or "2 points"."""
+    return f"{count} {noun}{'' if count == 1 else 's'}"
+
+
 def listed(names: Sequence[str]) -> str:
     """Names in a sentence: "a", "a and b", or "a, b and c"."""
     if len(names) == 1:

@@ -16,14 +16,13 @@ from jaxprop.analysis.checks import unused_settings, unused_warnings
 from jaxprop.analysis.curves import CurveGrid, Snapshot
 from jaxprop.analysis.free_parameters import chosen_bounds
 from jaxprop.analysis.problem import Problem
-from jaxprop.errors import InputError, import_extra, require_name, warn
+from jaxprop.errors import InputError, counted, import_extra, require_name, warn
 from jaxprop.inference.fit import fit
 from jaxprop.inference.result import FitResult
-from jaxprop.model.population import Source, pulsar_count
+from jaxprop.model.population import Source, pulsar_names
 from jaxprop.parameters.names import canonical, is_alias
 from jaxprop.plots import style
 from jaxprop.plots.panels import Panel, Series, panels_of, warn_if_unit_is_unused
-from jaxprop.plots.spectra import panel_title
 
 _STEPS = 2000  # of a slider
 _DPI = 90
@@ -63,7 +62,7 @@ class _LiveFigure:
 
     def __init__(self, problem: Problem, model: Snapshot, unit: str | None) -> None:
         self.datasets, self.unit = problem.datasets, unit
-        self.pulsars = pulsar_count(problem.source)
+        self.pulsars = pulsar_names(problem.source)
         panels = self._panels(model)
         self.has_photons = any(panel.are_photons for panel in panels)
         tops = style.panel_axes(None, len(panels), (5.8, 4.6))
@@ -72,7 +71,7 @@ class _LiveFigure:
         self.axes = []
         for panel, top in zip(panels, tops, strict=True):
             below, artists = panel.draw(top, "model", residuals=True)
-            top.set_title(panel_title(panel, self.pulsars), fontsize="medium")
+            top.set_title(panel.title, fontsize="medium")
             self.axes.append((top, below))
             if below is not None:  # away from the best fit, residuals are far larger
                 below.set_yscale("symlog", linthresh=3)
@@ -221,7 +220,7 @@ class Explorer:
         with self._errors_shown():
             model = self._snapshot()
             self.chi2, self.image.value = model.chi2, self._figure.png(model)
-            lines = [f"χ² = {model.chi2:.2f} for {self._analysis.points} points"]
+            lines = [f"χ² = {model.chi2:.2f} for {counted(self._analysis.points, 'point')}"]
             if len(model.data_chi2) > 1 or self._analysis.priors:
                 pairs = zip(self._analysis.data, model.data_chi2, strict=True)
                 lines += [f"{chi2:9.2f} from {data.label}" for data, chi2 in pairs]

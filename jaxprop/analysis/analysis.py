@@ -11,9 +11,9 @@ from jaxprop.analysis.likelihood import Likelihood
 from jaxprop.analysis.problem import Prior, Problem, nuisance_names
 from jaxprop.components.flux import Component, FluxModel, Pulsars, backgrounds_from
 from jaxprop.datasets.dataset import Dataset, as_dataset, kind_of
-from jaxprop.datasets.identity import known_pulsar, pulsar_of, rows_named
+from jaxprop.datasets.identity import matching_pulsar, pulsar_of, rows_named
 from jaxprop.datasets.measurement import Data, Measurement, checked_level
-from jaxprop.errors import InputError, errors_about, listed, no_effect, unknown_name, warn
+from jaxprop.errors import InputError, counted, errors_about, listed, no_effect, unknown_name, warn
 from jaxprop.model.model import preset
 from jaxprop.model.population import Population, Source, shared_model
 from jaxprop.observables.checks import checked_source
@@ -206,7 +206,7 @@ class Analysis:
     @printable
     def __repr__(self) -> str:
         lines = [f"Analysis of {self.model!r}"]
-        lines += [f"  {data.fitted_points} points of {data.label}" for data in self.data]
+        lines += [f"  {counted(d.fitted_points, 'point')} of {d.label}" for d in self.data]
         lines.append(f"  free: {', '.join(self.free) or 'nothing'}")
         if self.priors:
             lines.append(f"  priors on: {', '.join(self.priors)}")
@@ -377,11 +377,10 @@ def _for_its_pulsar(dataset: Dataset, source: Source) -> Dataset:
             f"--pulsar {names[0]}",
             about="data",
         )
-    same = [name for name in names if data.pulsar is None or name.lower() == data.pulsar.lower()]
-    aliases = [name for name in names if known_pulsar(name) == pulsar_of(data)]
-    if not same and not aliases:
+    name = names[0] if data.pulsar is None else matching_pulsar(data.pulsar, names)
+    if name is None:
         raise unknown_name(f"pulsar of {data.label}:", data.pulsar, names)
-    return dataset.replace_fields({"pulsar_index": np.int32(names.index((same or aliases)[0]))})
+    return dataset.replace_fields({"pulsar_index": np.int32(names.index(name))})
 
 
 def background_table(background: Any) -> np.ndarray | None:

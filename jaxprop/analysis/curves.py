@@ -8,7 +8,7 @@ import numpy as np
 from jaxprop.analysis.problem import Problem, Solved, prediction_of
 from jaxprop.datasets.dataset import Dataset
 from jaxprop.datasets.identity import panel_rows
-from jaxprop.model.population import pulsar_count
+from jaxprop.model.population import pulsar_names
 from jaxprop.runtime.compilation import on_host, transformable
 
 Curves = dict[str, np.ndarray]  # the "total" and its components, on the grid "x"
@@ -29,7 +29,7 @@ class CurveGrid:
     def __init__(self, problem: Problem, *, coarse: bool = False) -> None:
         """A `coarse` grid is quicker to solve many times: it has fewer points, in fewer batches."""
         self.x = [dataset.curve_grid() for dataset in problem.datasets]
-        for rows in panel_rows(problem.datasets, pulsar_count(problem.source)):
+        for rows in panel_rows(problem.datasets, pulsar_names(problem.source)):
             if len(rows) > 1:
                 low, high = min(self.x[r][0] for r in rows), max(self.x[r][-1] for r in rows)
                 if high > BROADBAND_RATIO * low:

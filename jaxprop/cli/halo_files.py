@@ -18,7 +18,8 @@ from jaxprop.cli.flags import (
 )
 from jaxprop.config.config import Config
 from jaxprop.config.describe import describe_model, describe_solver, versions
-from jaxprop.errors import InputError, listed, no_effect, warn
+from jaxprop.datasets.identity import chosen_pulsar
+from jaxprop.errors import InputError, listed, warn
 from jaxprop.export import map_centre, require_cube_size, wrapped_path, write_cube
 from jaxprop.model.model import Model
 from jaxprop.model.population import Population, Source
@@ -58,14 +59,12 @@ def _use_halo_parts(config: Config) -> None:
 
 
 def _one_pulsar(source: Source, name: str | None) -> Model:
+    name = chosen_pulsar(source, name, "--pulsar")
     if not isinstance(source, Population):
-        if name is not None:
-            warn(no_effect("--pulsar", "there is only one"))
         return source
     if name is None:
         raise InputError(f"choose one pulsar, as in --pulsar {source.names[0]}")
-    by_lower = {own.lower(): own for own in source.names}
-    return source.member(by_lower.get(name.lower(), name))
+    return source.member(name)
 
 
 def chosen_halo(path: Path | None, flags: dict[str, Any]) -> tuple[Model, Solver]:

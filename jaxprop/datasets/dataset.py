@@ -178,7 +178,7 @@ class Dataset(ModelTerm):
         ...     def solve(self, source, detector, solver):
         ...         return jp.diffusion_angle(source, self.energy, solver=solver)
         >>> jp.Measurement([2e4], [5.4], [0.6], quantity="halo-size")
-        <Measurement data: 1 points of halo-size; 2e+04 to 2e+04 GeV>
+        <Measurement data: 1 point of halo-size; 2e+04 to 2e+04 GeV>
     """
 
     quantity: ClassVar[str]

@@ -7,7 +7,7 @@ from typing import Any, Self
 import numpy as np
 
 from jaxprop.datasets.dataset import Dataset, kind_of, quantities
-from jaxprop.errors import InputError, no_effect, warn
+from jaxprop.errors import InputError, counted, no_effect, warn
 from jaxprop.parameters.declaration import Range
 from jaxprop.runtime.text import printable
 from jaxprop.units import PHOTON_FLUX_UNIT, as_table, from_text, in_unit
@@ -226,7 +226,7 @@ class Measurement:
 
     @printable
     def __str__(self) -> str:
-        return self.description or f"{self.name}: {len(self)} points of {self.quantity}"
+        return self.description or f"{self.name}: {counted(len(self), 'point')} of {self.quantity}"
 
     @printable
     def __repr__(self) -> str:
@@ -235,9 +235,9 @@ class Measurement:
     def outline(self, remark: str = "") -> str:
         """How many points there are, of what and where; `remark` follows the quantity."""
         low, high = self.energy_bins() if self.angle is None else self.angle_bins()
-        kind = "points" if np.array_equal(low, high) else "bins"
+        kind = "point" if np.array_equal(low, high) else "bin"
         span = f"{low.min():.4g} to {high.max():.4g} {'GeV' if self.angle is None else 'degrees'}"
-        return f"{len(self)} {kind} of {self.quantity}{remark}; {span}"
+        return f"{counted(len(self), kind)} of {self.quantity}{remark}; {span}"
 
     def to_table(self) -> Any:
         """An astropy Table with units, and one row for each point. It leaves out a covariance."""

@@ -9,7 +9,7 @@ from typing import Any
 
 from jaxprop.config.describe import describe_data
 from jaxprop.datasets.measurement import Data
-from jaxprop.errors import InputError, listed, warn
+from jaxprop.errors import InputError, counted, listed, warn
 from jaxprop.inference.derived import derived_interval, derived_quantity
 from jaxprop.inference.intervals import Interval, parameter_intervals
 from jaxprop.inference.posterior import Posterior, underlying_fit
@@ -30,7 +30,7 @@ def _numbers_of(data: Data) -> str:
 
 def _require_same_data(results: Mapping[str, FitResult]) -> None:
     def outline(fit: FitResult) -> str:
-        return listed([f"{data.fitted_points} points of {data.label}" for data in fit.data])
+        return listed([f"{counted(d.fitted_points, 'point')} of {d.label}" for d in fit.data])
 
     (name, first), *others = results.items()
     for other_name, other in others:

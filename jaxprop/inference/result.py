@@ -15,7 +15,7 @@ from jaxprop.analysis.likelihood import Evaluation
 from jaxprop.config.config import Config
 from jaxprop.config.entries import build_data
 from jaxprop.datasets.measurement import Data
-from jaxprop.errors import InputError, warn
+from jaxprop.errors import InputError, counted, warn
 from jaxprop.inference.diagnostics import error_caveats
 from jaxprop.model.population import Source, power_note
 from jaxprop.parameters.names import declared_unit
@@ -118,7 +118,8 @@ class FitResult:
         state = "converged" if self.converged else "NOT CONVERGED"
         lines += ["", f"chi2 = {self.chi2:.2f} for {self.ndof} degrees of freedom; {state}"]
         for data, chi2 in zip(self.data, self.data_chi2, strict=True):
-            lines.append(f"  {chi2:7.2f} from {data.fitted_points} points of {data.label}")
+            points = counted(data.fitted_points, "point")
+            lines.append(f"  {chi2:7.2f} from {points} of {data.label}")
         if self.config.get("priors"):
             of_priors = max(self.chi2 - sum(self.data_chi2), 0)
             lines.append(f"  {of_priors:7.2f} from priors on {', '.join(self.config['priors'])}")

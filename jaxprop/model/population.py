@@ -534,6 +534,11 @@ def pulsar_count(source: Source) -> int:
     return len(source.names) if isinstance(source, Population) else 1
 
 
+def pulsar_names(source: Source) -> tuple[str, ...]:
+    """Those of a population; a single model has none."""
+    return source.names if isinstance(source, Population) else ()
+
+
 def pulsar_model(source: Source, index: Number) -> Model:
     """The one model, or that of the pulsar at this `index` of a population."""
     return source.member(source.names[index]) if isinstance(source, Population) else source

@@ -126,17 +126,17 @@ def finish_panel(
 class Panel:
     """Data sets that share their axes. `draw` does everything; a live figure redraws the model."""
 
-    def __init__(self, series: Sequence[Series], rows: Sequence[int], unit: str | None) -> None:
+    def __init__(
+        self, series: Sequence[Series], rows: list[int], pulsars: Sequence[str], unit: str | None
+    ) -> None:
         """`rows` says which of a figure's `series` are this panel's."""
         self.rows, self.series = rows, [series[row] for row in rows]
         self.first = self.series[0].dataset
         self.are_photons = self.first.spectrum_name == PHOTON_SPECTRUM
         self.scales = photon_axes(unit) if self.are_photons else self.first.axes()
         self.components = sorted(name for each in series for name in each.curves)
-
-    @property
-    def pulsar(self) -> str | None:
-        return pulsar_of(self.first.data)
+        pulsar = pulsar_of(self.first.data, pulsars) if len(pulsars) > 1 else None
+        self.title = self.first.title + (f" ({style.literal(pulsar)})" if pulsar else "")
 
     @property
     def has_residuals(self) -> bool:
@@ -275,9 +275,8 @@ class Panel:
         model = model[model > _FAINTEST * data.min()]
         low = min(data.min() / self.scales.margin, model.min(initial=np.inf) / 2)
         if self.are_photons and (x := self.series[0].curves["x"])[-1] > BROADBAND_RATIO * x[0]:
-            low = min(
-                low, max(peak.min(initial=np.inf) / 2, data.min() / 1e3)
-            )  # between the two peaks
+            # The minimum between the synchrotron and inverse-Compton peaks stays in view.
+            low = min(low, max(peak.min(initial=np.inf) / 2, data.min() / 1e3))
         return low, 1.6 * max(data.max(), min(peak.max(initial=0), data.max() / _FAINTEST))
 
 
@@ -287,10 +286,10 @@ def aperture_label(aperture: float | None) -> str:
     return f"within {aperture:.3g}°" if aperture >= 1 else f"within {60 * aperture:.3g}′"
 
 
-def panels_of(series: Sequence[Series], pulsars: int, unit: str | None = None) -> list[Panel]:
-    """`pulsars` is how many the model has, and `unit` that of the photons' energy flux."""
+def panels_of(series: Sequence[Series], pulsars: Sequence[str], unit: str | None) -> list[Panel]:
+    """`pulsars` are a population's names, and `unit` is that of the photons' energy flux."""
     rows = panel_rows([each.dataset for each in series], pulsars)
-    return [Panel(series, own, unit) for own in rows]
+    return [Panel(series, own, pulsars, unit) for own in rows]
 
 
 def warn_if_unit_is_unused(unit: str | None, has_photons: bool) -> None:

@@ -12,16 +12,16 @@ from numpy.typing import ArrayLike
 from jaxprop.analysis.analysis import Analysis, with_nothing_free
 from jaxprop.analysis.curves import CurveGrid, Curves, Snapshot
 from jaxprop.datasets.dataset import Dataset, PlotAxes, as_dataset
-from jaxprop.datasets.identity import known_pulsar
+from jaxprop.datasets.identity import chosen_pulsar
 from jaxprop.datasets.particles import FLUX_LABEL
 from jaxprop.datasets.photons import PHOTON_SPECTRUM, photon_axes
-from jaxprop.errors import InputError, no_effect, require_name, warn
+from jaxprop.errors import InputError, counted, no_effect, require_name, warn
 from jaxprop.inference.diagnostics import Curvature
 from jaxprop.inference.posterior import Posterior, underlying_fit
 from jaxprop.inference.profile import point_at_limits
 from jaxprop.inference.result import FitResult, evaluate_again
 from jaxprop.inference.sample import load_run
-from jaxprop.model.population import Population, Source, pulsar_count, stacked_model
+from jaxprop.model.population import Population, Source, pulsar_model, pulsar_names, stacked_model
 from jaxprop.observables.checks import checked_source
 from jaxprop.observables.particles import positron_flux, rank
 from jaxprop.observables.photons import checked_opening
@@ -29,7 +29,6 @@ from jaxprop.observables.sky import BROADBAND, Pairs
 from jaxprop.parameters.declaration import ENERGY
 from jaxprop.plots import style
 from jaxprop.plots.panels import (
-    Panel,
     Series,
     aperture_label,
     component_lines,
@@ -66,8 +65,7 @@ def plot_fit(result: FitResult | Posterior, *, unit: str | None = None, ax: Any 
         raise InputError(f"expected the result of fit or sample, not a {type(result).__name__}")
     fit = underlying_fit(result)
     series, label = _stored_series(result, ("95%", "68%"))
-    pulsars = len(fit.config.get("population", {}).get("names", [None]))
-    panels = panels_of(series, pulsars, unit)
+    panels = panels_of(series, fit.config.get("population", {}).get("names", ()), unit)
     warn_if_unit_is_unused(unit, any(panel.are_photons for panel in panels))
     size = (5.8, 4.9) if any(panel.has_residuals for panel in panels) else _SIZE
     all_axes = style.panel_axes(ax, len(panels), size, remedy="use plot_spectrum")
@@ -75,7 +73,7 @@ def plot_fit(result: FitResult | Posterior, *, unit: str | None = None, ax: Any 
         panel.draw(axes, label, residuals=True)
         chi2 = sum(fit.data_chi2[row] for row in panel.rows)
         points = sum(fit.data[row].fitted_points for row in panel.rows)
-        summary = rf"$\chi^2$ = {chi2:.1f} for {points} point{'s' * (points > 1)}"
+        summary = rf"$\chi^2$ = {chi2:.1f} for {counted(points, 'point')}"
         if not points:
             summary = "limits, not fitted"
         elif fit.limits:
@@ -83,13 +81,8 @@ def plot_fit(result: FitResult | Posterior, *, unit: str | None = None, ax: Any 
                 f"{style.parameter_label(name)} < {limit:.2g}" for name, limit in fit.limits.items()
             )
         state = "" if fit.converged else "; NOT CONVERGED"
-        axes.set_title(f"{panel_title(panel, pulsars)}: {summary}{state}", fontsize="medium")
+        axes.set_title(f"{panel.title}: {summary}{state}", fontsize="medium")
     return style.figure_of(all_axes[0])
-
-
-def panel_title(panel: Panel, pulsars: int) -> str:
-    whose = f" ({style.literal(panel.pulsar)})" if panel.pulsar and pulsars > 1 else ""
-    return panel.first.title + whose
 
 
 def _stored_series(
@@ -188,7 +181,7 @@ def plot_spectrum(
             warn(no_effect(name, "the curves follow the data"))
 
     analysis = target if isinstance(target, Analysis) else underlying_fit(target).analysis
-    problem, pulsars = analysis.likelihood.problem, pulsar_count(analysis.model)
+    problem, pulsars = analysis.likelihood.problem, pulsar_names(analysis.model)
     wanted = _chosen_rows(problem.datasets, analysis.model, quantity, pulsar)
     if isinstance(target, Analysis):
         model = Snapshot(problem.with_resting(()), CurveGrid(problem))
@@ -206,7 +199,7 @@ def plot_spectrum(
     for panel, axes in zip(panels, all_axes, strict=True):
         panel.draw(axes, label or name, color)
         if len(panels) > 1:
-            axes.set_title(panel_title(panel, pulsars), fontsize="medium")
+            axes.set_title(panel.title, fontsize="medium")
     return style.figure_of(all_axes[0])
 
 
@@ -224,23 +217,12 @@ def _chosen_rows(
             about="quantity",
         )
     rows = [row for row, name in names.items() if name == (quantity or name)]
-    if (index := _pulsar_index(source, pulsar)) is not None:
+    if pulsar := chosen_pulsar(source, pulsar, "pulsar"):
+        index = pulsar_names(source).index(pulsar)
         rows = [row for row in rows if datasets[row].pulsar_index == index]
         if not rows:
             raise InputError(f"these data hold no {quantity or 'photons'} of {pulsar}")
     return rows
-
-
-def _pulsar_index(source: Source, pulsar: str | None) -> int | None:
-    if pulsar is None:
-        return None
-    if not isinstance(source, Population):
-        warn(no_effect("pulsar", "there is only one"))
-        return None
-    spelt = {name.lower(): name for name in source.names}
-    name = spelt.get(str(pulsar).lower()) or known_pulsar(str(pulsar)) or pulsar
-    require_name("pulsar", name, source.names)
-    return source.names.index(name)
 
 
 def _plot_source(
@@ -257,8 +239,8 @@ def _plot_source(
     """`plot_spectrum` of a model without data."""
     source, spectrum = checked_source(source, populations=True), quantity or "positrons"
     require_name("quantity of a model", spectrum, ("positrons", PHOTON_SPECTRUM))
-    if (index := _pulsar_index(source, pulsar)) is not None:
-        source = source.member(source.names[index])  # type: ignore[union-attr]
+    if pulsar := chosen_pulsar(source, pulsar, "pulsar"):
+        source = pulsar_model(source, pulsar_names(source).index(pulsar))
     if energy is not None:
         energy = np.unique(ENERGY.checked("energy", energy))
         if len(energy) < 2:

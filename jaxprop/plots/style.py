@@ -19,7 +19,7 @@ from matplotlib.ticker import (
     NullFormatter,
 )
 
-from jaxprop.errors import InputError
+from jaxprop.errors import InputError, counted
 from jaxprop.parameters.names import declared_unit, symbol_of
 from jaxprop.runtime.storage import PathLike, atomically
 from jaxprop.runtime.text import unit_in_latex
@@ -67,7 +67,7 @@ def panel_axes(
     if len(given) != count:
         advice = f", or {remedy}" if remedy and count > 1 else ""
         raise InputError(
-            f"this figure has {count} panel{'s' * (count > 1)}, but ax holds {len(given)}; "
+            f"this figure has {counted(count, 'panel')}, but ax holds {len(given)}; "
             f"give one for each{advice}",
             about="ax",
         )

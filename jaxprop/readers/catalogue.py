@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from jaxprop.constants import SECONDS_PER_YEAR
-from jaxprop.errors import InputError, no_effect, require_name, unknown_name, warn
+from jaxprop.errors import InputError, counted, no_effect, require_name, unknown_name, warn
 from jaxprop.model.astrometry import ASTROMETRY, in_equatorial
 from jaxprop.model.injection import SpinDown
 from jaxprop.model.model import Model
@@ -61,7 +61,7 @@ class Catalogue:
 
     @printable
     def __repr__(self) -> str:
-        return f"<Catalogue of {len(self)} pulsars; {len(self.skipped)} skipped>"
+        return f"<Catalogue of {counted(len(self), 'pulsar')}; {len(self.skipped)} skipped>"
 
     def to_table(self) -> Any:
         """An astropy Table of the selected pulsars, with units."""
@@ -162,9 +162,9 @@ def _warn_of_shklovskii(fractions: Mapping[str, float]) -> None:
     if large:
         worst = ", ".join(f"{name}: {fractions[name]:.0%}" for name in large[:3])
         warn(
-            f"For {len(large)} pulsars, over 10% of the period derivative is the Shklovskii effect "
-            f"of their motion ({worst}). It is not corrected, so their edot is too high and their "
-            "age too low; override these if they matter."
+            f"For {counted(len(large), 'pulsar')}, over 10% of the period derivative is the "
+            f"Shklovskii effect of the proper motion ({worst}). It is not corrected, so edot is "
+            "too high and the age too low; override these if they matter."
         )
 
 
@@ -200,7 +200,7 @@ def read_catalogue(
     Example:
         >>> table = {"name": ["a", "b"], "distance": [250, 9e3], "age": [3e5, 1e6]}
         >>> jp.read_catalogue(table | {"edot": [3e34, 1e33]})
-        <Catalogue of 1 pulsars; 1 skipped>
+        <Catalogue of 1 pulsar; 1 skipped>
     """
     stated_tau0 = None if tau0 is _USUAL_TAU0 else Range(0, unit="yr").checked("tau0", tau0)
     tau0 = stated_tau0 or _USUAL_TAU0

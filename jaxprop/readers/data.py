@@ -14,7 +14,7 @@ from jaxprop.datasets.bundled import SUMMARIES, TABLES
 from jaxprop.datasets.dataset import kind_of, quantities
 from jaxprop.datasets.measurement import MOST_POINTS, Measurement, RowError
 from jaxprop.datasets.photons import aperture_warnings
-from jaxprop.errors import InputError, no_effect, unknown_name, warn
+from jaxprop.errors import InputError, counted, no_effect, unknown_name, warn
 from jaxprop.readers.cells import stated_level
 from jaxprop.readers.columns import quantity_named
 from jaxprop.readers.convert import Converter, fraction_scale
@@ -251,7 +251,7 @@ def _describe(data: Measurement, chosen: Candidate, notes: list[str]) -> str:
     parts = [data.outline(chosen.guessed), *notes]
     if data.upper_limit.any():
         level = f" at {data.confidence_level:.1%}" if data.confidence_level else ""
-        parts.append(f"{data.upper_limit.sum()} upper limits{level}")
+        parts.append(f"{counted(data.upper_limit.sum(), 'upper limit')}{level}")
     if data.aperture is not None:
         parts.append(f"within {data.aperture:.4g} degrees")
     ignored = [column.name for column in chosen.layout.columns if column.role is None]

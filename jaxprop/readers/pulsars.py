@@ -10,6 +10,7 @@ from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 from jaxprop import constants
+from jaxprop.datasets.identity import B_NAMES, COMMON_NAMES, without_prefix
 from jaxprop.errors import InputError, listed, no_effect, warn
 from jaxprop.model.astrometry import RADIANS_PER_MAS, from_galactic
 from jaxprop.readers.formats import opened, tables_in
@@ -221,9 +222,6 @@ def records_of(source: Any, names: Names | None = None) -> tuple[list[Record], l
 
 
 _OBLIQUITY = math.radians(23.4392911)
-COMMON_NAMES = {"J0633+1746": "Geminga", "J0659+1414": "Monogem", "J0835-4510": "Vela"}
-COMMON_NAMES |= {"J0534+2200": "Crab"}
-_B_NAMES = {"B0656+14": "J0659+1414", "B0833-45": "J0835-4510", "B0531+21": "J0534+2200"}
 
 
 class Pulsar(NamedTuple):
@@ -356,11 +354,10 @@ def derive(record: Record) -> Pulsar:
     if not names:
         record.refuse("this pulsar has no name")
         names = [record.where]
-    bare = [re.sub(r"(?i)^PSR[\s_]*", "", name).replace("−", "-") for name in names]
-    bare = [f"J{name}" if re.fullmatch(r"\d{4}[-+]\d{4}", name) else name for name in bare]
+    bare = list(map(without_prefix, names))
     if bare[0] in COMMON_NAMES:
         names.insert(0, COMMON_NAMES[bare[0]])
-    bare += [_B_NAMES[name] for name in bare if name in _B_NAMES]
+    bare += [B_NAMES[name] for name in bare if name in B_NAMES]
     names += [*bare, *(COMMON_NAMES[name] for name in bare if name in COMMON_NAMES)]
     values: list[Any] = [None, None, None, None, None, None, False, False]
     try:

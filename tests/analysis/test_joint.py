@@ -216,6 +216,31 @@ def test_each_halo_is_that_of_its_own_pulsar():
 
 
 @pytest.mark.parametrize(
+    ("given", "own"),
+    [
+        ("PSR J0633+1746", "Geminga"),
+        ("J0633", "Geminga"),
+        ("psr b0833-45", "Vela"),
+        ("PSR J0622+3749", "J0622+3749"),
+        ("geminga-like", "Geminga-like"),
+        ("PSR J0633+0632", None),
+        ("J0633-2015", None),
+        ("J0659+0101", None),
+    ],
+)
+@pytest.mark.filterwarnings("ignore:.*(looks like another pulsar|no aperture)")
+def test_photons_belong_to_the_pulsar_whose_whole_name_they_give(given, own):
+    names = ["Geminga", "Geminga-like", "J0622+3749", "Monogem", "Vela"]
+    population = jp.Population.of(HALO, names, distance=[250, 260, 1600, 290, 280])
+    data = points("gamma-flux", "LAT", pulsar=given)
+    if own is None:
+        with pytest.raises(jp.InputError, match="unknown pulsar of LAT"):
+            jp.Analysis(population, data)
+    else:
+        assert jp.Analysis(population, data).likelihood.problem.pulsar_rows == (names.index(own),)
+
+
+@pytest.mark.parametrize(
     ("name", "place"),
     [("Geminga", "06h33m54.15s +17d46m12.9s"), ("Monogem", "06h59m48.13s +14d14m21.5s")],
 )

@@ -55,7 +55,8 @@ def test_each_way_to_name_the_pulsar(chosen):
         chosen(FITS / "geminga-ams02-hawc")[0] == jp.load_result(FITS / "geminga-ams02-hawc").model
     )
     both = FITS / "geminga-monogem-ams02-hawc"
-    assert chosen(both, "--pulsar=monogem")[0] == jp.load_result(both).model.member("Monogem")
+    for name in ("monogem", "PSR B0656+14"):
+        assert chosen(both, f"--pulsar={name}")[0] == jp.load_result(both).model.member("Monogem")
 
 
 def test_a_stored_burst_gets_spin_down_and_says_so(chosen):

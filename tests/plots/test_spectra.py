@@ -122,6 +122,16 @@ def test_each_pulsars_photons_have_one_panel_in_the_chosen_unit():
     assert geminga.xaxis.get_major_formatter()(2e4) == "20 TeV"
 
 
+@pytest.mark.parametrize("other", ["J0633+0632", "Geminga-like"])
+def test_pulsars_with_like_names_keep_their_own_panels(other):
+    result = jp.load_result(ROOT / "fits" / "geminga-monogem-ams02-hawc")
+    data = (*result.data[:2], dataclasses.replace(result.data[2], pulsar=other))
+    config = result.config | {"population": {"names": ["Geminga", other]}}
+    figure = jp.plot_fit(dataclasses.replace(result, data=data, config=config))
+    titles = [axes.get_title().partition(":")[0] for axes in figure.axes]
+    assert {"Photons (Geminga)", f"Photons ({other})"} <= set(titles)
+
+
 @slow
 def test_x_rays_and_gamma_rays_share_a_panel_with_a_curve_for_each_aperture():
     x_rays = jp.Measurement(
