@@ -27,7 +27,7 @@ _PAPER_GRADIENT = _SETUP + (
 )
 _MOVING = ["--set=motion=Moving", "--set=transverse_velocity=205"]
 _SCAN = "scan --grid=r_star=20:120:100 --grid=spectral_index=1.8:2.6:"
-_MOST_MEMORY = 2.0  # GB
+_MAX_MEMORY = 2.0  # GB
 _SAME_CHI2, _SAME_PROFILE = 0.02, 1e-4  # the second of a profile's peak
 
 
@@ -84,7 +84,7 @@ def _report(name: str, new: list[Run], old: list[Run], target: float, targets: T
     seconds, memory = np.median([run[:2] for run in new], axis=0)
     print_row(name, rounded(seconds), f"{memory:.2f}", with_range(fraction))
     targets.at_most(target, fraction, f"{name}: the fraction of the release's time")
-    targets.at_most(_MOST_MEMORY, memory, f"{name}: the memory in GB")
+    targets.at_most(_MAX_MEMORY, memory, f"{name}: the memory in GB")
 
 
 def _first_spectrum(version: Version) -> Run:
@@ -116,10 +116,10 @@ def alone(now: Version, targets: Targets) -> None:
         with tempfile.TemporaryDirectory() as folder:
             return now.run(Path(folder), *arguments)
 
-    def report(name: str, run: Run, most_seconds: float = np.inf) -> Run:
+    def report(name: str, run: Run, max_seconds: float = np.inf) -> Run:
         print_row(name, rounded(run.seconds), f"{run.memory:.2f}", "")
-        targets.at_most(most_seconds, run.seconds, f"{name}: the time in s")
-        targets.at_most(_MOST_MEMORY, run.memory, f"{name}: the memory in GB")
+        targets.at_most(max_seconds, run.seconds, f"{name}: the time in s")
+        targets.at_most(_MAX_MEMORY, run.memory, f"{name}: the memory in GB")
         return run
 
     def jaxprop(line: str) -> Run:

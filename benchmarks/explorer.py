@@ -19,7 +19,7 @@ from versions import ROOT
 
 import jaxprop as jp
 
-_MOST_SECONDS = 0.2
+_MAX_SECONDS = 0.2
 
 
 def seconds_per_move(explorer: Any, random: np.random.Generator) -> float:
@@ -42,7 +42,7 @@ def main() -> None:
             times, case = in_turn({"C": baseline.seconds, "move": move}, 7), config.parent.name
             ratios = times["move"] / times["C"]
             print_row(f"`{case}`", with_range(1e3 * times["move"]), with_range(ratios))
-            targets.at_most(_MOST_SECONDS, times["move"], f"A move of {case}, in seconds,")
+            targets.at_most(_MAX_SECONDS, times["move"], f"A move of {case}, in seconds,")
     print("\n".join(["", *(f"Missed: {miss}" for miss in targets.missed)]))
 
 

@@ -24,7 +24,7 @@ try:
 except jaxprop.InputError as error:
     print(str(error).removeprefix(sys.argv[1]).strip())
 """
-_MOST_TIME, _MOST_MEMORY = 5.0, 5.0  # as multiples of the ordinary table's
+_MAX_TIME, _MAX_MEMORY = 5.0, 5.0  # as multiples of the ordinary table's
 
 
 def write_gzipped(path: Path, pieces: Iterable[str]) -> None:
@@ -64,8 +64,8 @@ def main() -> None:
             first = first or run
             time, memory = run.seconds / first.seconds, run.memory / first.memory
             print_row(case, run.output.strip(), rounded(time), rounded(memory))
-            targets.at_most(_MOST_TIME, time, f"The time of '{case}'")
-            targets.at_most(_MOST_MEMORY, memory, f"The memory of '{case}'")
+            targets.at_most(_MAX_TIME, time, f"The time of '{case}'")
+            targets.at_most(_MAX_MEMORY, memory, f"The memory of '{case}'")
     print("\n".join(["", *(f"Missed: {miss}" for miss in targets.missed)]))
 
 

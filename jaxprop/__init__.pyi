@@ -56,7 +56,7 @@ from jaxprop.observables.photons import surface_brightness as surface_brightness
 from jaxprop.observables.photons import synchrotron_brightness as synchrotron_brightness
 from jaxprop.observables.photons import synchrotron_flux as synchrotron_flux
 from jaxprop.plots.halo import plot_sky as plot_sky
-from jaxprop.plots.maps import plot_map as plot_map
+from jaxprop.plots.parameter_space import plot_map as plot_map
 from jaxprop.plots.spectra import plot_fit as plot_fit
 from jaxprop.plots.spectra import plot_spectrum as plot_spectrum
 from jaxprop.readers.catalogue import read_catalogue as read_catalogue

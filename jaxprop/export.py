@@ -18,7 +18,7 @@ from jaxprop.runtime.folders import prepare_folder
 from jaxprop.runtime.storage import PathLike, atomically
 from jaxprop.solvers.solver import Solver
 
-_MOST_VOXELS, _MOST_PLANES = 50_000_000, 1000
+_MAX_VOXELS, _MAX_PLANES = 50_000_000, 1000
 
 
 def map_centre(model: Model, ra: float | None, dec: float | None) -> tuple[float, float]:
@@ -40,11 +40,11 @@ def map_centre(model: Model, ra: float | None, dec: float | None) -> tuple[float
 
 
 def require_cube_size(side: int, planes: int) -> None:
-    if planes > _MOST_PLANES:
-        raise InputError(f"{planes} energies is over a cube's limit of {_MOST_PLANES}")
-    if side**2 * planes > _MOST_VOXELS:
+    if planes > _MAX_PLANES:
+        raise InputError(f"{planes} energies is over a cube's limit of {_MAX_PLANES}")
+    if side**2 * planes > _MAX_VOXELS:
         raise InputError(
-            f"{side}² × {planes} voxels is over the limit of {_MOST_VOXELS:.0e}; take fewer "
+            f"{side}² × {planes} voxels is over the limit of {_MAX_VOXELS:.0e}; take fewer "
             "energies, or larger pixels"
         )
 

@@ -1,4 +1,4 @@
-"""The numbers of docs/halo.md on HAWC. It takes about two minutes."""
+"""The numbers of docs/hawc.md. It takes about two minutes."""
 
 import jax
 import numpy as np

@@ -12,7 +12,7 @@ from jaxprop.parameters.declaration import Parameter, Range, as_number
 from jaxprop.parameters.names import canonical, group_of, is_alias, local_name
 from jaxprop.parameters.part import Part
 
-_MOST_FREE = 200
+_MAX_FREE = 200
 # Limits alone are fitted best by no signal, which this efficiency stands for.
 _NO_SIGNAL = 1e-8
 
@@ -63,8 +63,8 @@ def chosen_free(problem: Problem, asked: Sequence[str], fixed: Sequence[str]) ->
     companions = [declared[canonical(name)].companion for name in asked]
     freed_too = [name for name in companions if name and name not in fixed_groups]
     free = tuple(dict.fromkeys([*usual, *map(canonical, asked), *freed_too]))
-    if len(free) > _MOST_FREE:
-        raise InputError(f"{len(free)} free parameters is over the limit of {_MOST_FREE}")
+    if len(free) > _MAX_FREE:
+        raise InputError(f"{len(free)} free parameters is over the limit of {_MAX_FREE}")
     return free
 
 

@@ -125,9 +125,7 @@ class Evaluation(NamedTuple):
     point: np.ndarray
     residuals: np.ndarray  # the data's, then the priors'
     jacobian: np.ndarray  # (residuals, free parameters)
-    predictions: list[
-        dict[str, np.ndarray]
-    ]  # per data set: the "total", its components, the "pull"
+    predictions: list[Curves]  # per data set: the "total", its components and the "pull"
 
     @property
     def chi2(self) -> float:

@@ -94,7 +94,7 @@ def fit(config: Path | None, out: Path | None, overwrite: bool, **flags: Any) ->
 def _stored_figure(path: Path, spectrum: bool, **choices: Any) -> Figure:
     from jaxprop.inference.grids import load_scan
     from jaxprop.inference.sample import load_run
-    from jaxprop.plots.maps import plot_map
+    from jaxprop.plots.parameter_space import plot_map
     from jaxprop.plots.population import load_population_figure
     from jaxprop.plots.spectra import plot_fit, plot_spectrum
 

@@ -29,7 +29,7 @@ from jaxprop.observables.photons import OPENING_ANGLE
 from jaxprop.observables.sky import BROADBAND, Frame, Pairs, Sky
 from jaxprop.parameters.declaration import ENERGY, Range
 from jaxprop.plots import style
-from jaxprop.plots.halo import plot_profiles, sky_figure
+from jaxprop.plots.halo import plot_radial_profiles, sky_figure
 from jaxprop.plots.spectra import plot_broadband
 from jaxprop.runtime.progress import progress_display
 from jaxprop.runtime.storage import csv_text, write_json, write_text
@@ -94,7 +94,7 @@ def chosen_halo(path: Path | None, flags: dict[str, Any]) -> tuple[Model, Solver
 
 
 _BANDS = ("2keV,10keV", "10,100", "1e3,8e3", "8e3,4e4")
-_MOST_BANDS, _MOST_PIXELS = 12, 1000
+_MAX_BANDS, _MAX_PIXELS = 12, 1000
 _USUAL_RADIUS = 65.0  # pc
 _BRIGHTNESS_UNIT = "cm-2 s-1 sr-1"
 
@@ -124,9 +124,9 @@ class View(NamedTuple):
             usual = min(2 * math.degrees(math.atan(_USUAL_RADIUS / model.distance)), 90)
             width = float(f"{usual:.2g}")
         bands = [from_text("--band", text.split(","), "GeV") for text in flags["bands"] or _BANDS]
-        if len(bands) > _MOST_BANDS or not all(len(b) == 2 and 0 < b[0] < b[1] for b in bands):
+        if len(bands) > _MAX_BANDS or not all(len(b) == 2 and 0 < b[0] < b[1] for b in bands):
             raise InputError(
-                f"--band takes LOW,HIGH, rising from above 0, up to {_MOST_BANDS} times"
+                f"--band takes LOW,HIGH, rising from above 0, up to {_MAX_BANDS} times"
             )
         energy = ENERGY.checked("--energy", values_in({"--energy": flags["energy"]})["--energy"])
         if len(energy) < 2 or not np.all(np.diff(energy) > 0):
@@ -141,7 +141,7 @@ class View(NamedTuple):
 
     def with_width(self, width: float) -> Self:
         pixel = self.pixel or width / 200
-        Range(width / _MOST_PIXELS, width / 4, "degrees", True).check("--pixel", pixel)
+        Range(width / _MAX_PIXELS, width / 4, "degrees", True).check("--pixel", pixel)
         require_cube_size(round(width / pixel), len(self.energy))
         return self._replace(width=width, pixel=pixel, psf=self.psf or width / 100)
 
@@ -174,7 +174,7 @@ def _profiles_and_maps(sky: Sky, view: View, folder: Path) -> list[str]:
 
     columns = {"angle [deg]": angle} | dict(zip(names, profiles[has_photons], strict=True))
     write_text(folder / "halo-profiles.csv", csv_text(columns))
-    figure = plot_profiles(
+    figure = plot_radial_profiles(
         angle, dict(zip(labels[has_photons], profiles[has_photons], strict=True)), view.psf
     )
     style.save(figure, folder / "halo-profiles.png")

@@ -14,7 +14,7 @@ from jaxprop.cli.setup import output_folder, start_jax
 from jaxprop.errors import InputError, warn
 from jaxprop.runtime.storage import csv_text, write_text
 
-_MOST_CSV_CELLS = 10_000_000
+_MAX_CSV_CELLS = 10_000_000
 grid_option = options.repeatable(
     "--grid", metavar="NAME=VALUES", help="An axis: a list such as 1,2,5, or LOW:HIGH:COUNT[:log]."
 )
@@ -24,7 +24,7 @@ def write_map(result: Any, folder: Path, stem: str) -> None:
     """Print a scan's best model and warnings, and write its CSV and figure."""
     import numpy as np
 
-    from jaxprop.plots.maps import plot_map
+    from jaxprop.plots.parameter_space import plot_map
     from jaxprop.plots.style import save
 
     columns = result.columns()
@@ -33,7 +33,7 @@ def write_map(result: Any, folder: Path, stem: str) -> None:
         click.echo("Best model: " + ", ".join(f"{k} = {v[row]:.5g}" for k, v in columns.items()))
     for warning in result.warnings:
         click.echo(f"Warning: {warning}")
-    if sum(map(len, columns.values())) <= _MOST_CSV_CELLS:
+    if sum(map(len, columns.values())) <= _MAX_CSV_CELLS:
         write_text(folder / f"{stem}.csv", csv_text(columns))
     else:
         click.echo("Too large for a CSV; open the folder with jaxprop.load_scan.")

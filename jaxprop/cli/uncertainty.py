@@ -40,7 +40,7 @@ def profile(config: Path | None, out: Path | None, overwrite: bool, **flags: Any
     from jaxprop.config.entries import normal_key
     from jaxprop.inference import profile as profiles
     from jaxprop.parameters.names import canonical
-    from jaxprop.plots.maps import plot_profiles
+    from jaxprop.plots.parameter_space import plot_profile_likelihoods
     from jaxprop.plots.style import save
 
     loaded, grid = config_from(config, flags), values_in(assignments("--grid", flags["grid"]))
@@ -58,7 +58,7 @@ def profile(config: Path | None, out: Path | None, overwrite: bool, **flags: Any
             click.echo("\n".join(map(str, found)))
             stored = list(map(dataclasses.asdict, found))
             write_json(new / "profiles.json", "profiles", {"profiles": stored})
-            save(plot_profiles(found, result), new / "profiles.png")
+            save(plot_profile_likelihoods(found, result), new / "profiles.png")
         if grid:
             write_map(profiles.profile_map(result, grid, progress=True), new, "map")
     click.echo(f"Wrote the fit and its profiles to {folder}")
@@ -96,7 +96,7 @@ def sample(config: Path | None, out: Path | None, overwrite: bool, **flags: Any)
     from jaxprop.cli.flags import announce_analysis, config_from
     from jaxprop.inference import sample as sampling
     from jaxprop.inference.checkpoints import ChainStore
-    from jaxprop.plots.maps import plot_corner
+    from jaxprop.plots.parameter_space import plot_corner
     from jaxprop.plots.spectra import plot_fit
     from jaxprop.plots.style import save
 

@@ -54,7 +54,7 @@ from jaxprop.solvers.energy_grid.solver import EnergyGrid
 from jaxprop.solvers.solver import Solver
 from jaxprop.solvers.splitting import OperatorSplitting
 
-_MOST_BYTES = 10_000_000
+_MAX_BYTES = 10_000_000
 KEY_TYPES: dict[str, Any] = {"format_version": int, "free": list, "components": list}
 KEY_TYPES |= {"data": str | dict | list, "background": str | dict | list, "solver": str | dict}
 KEY_TYPES |= dict.fromkeys(["min_energy", "max_energy"], int | float | str)
@@ -354,7 +354,7 @@ def load_config(path: PathLike, at_best_fit: bool = False) -> Config:
     path = Path(path)
     if path.is_dir() or path.suffix.lower() == ".json":
         return _stored_config(path, at_best_fit)
-    text = read_file(path, _MOST_BYTES).text
+    text = read_file(path, _MAX_BYTES).text
     try:
         entries = tomllib.loads("\n".join(text.lines))
     except (ValueError, RecursionError) as error:

@@ -12,8 +12,8 @@ from jaxprop.parameters.declaration import Range
 from jaxprop.runtime.text import printable
 from jaxprop.units import PHOTON_FLUX_UNIT, as_table, from_text, in_unit
 
-MOST_POINTS = 5000
-_MOST_OVERLAP = 0.2  # of a bin; less than this is taken for a misprint
+MAX_POINTS = 5000
+_MAX_OVERLAP = 0.2  # of a bin; less than this is taken for a misprint
 _FURTHER_ERRORS = ("error_low", "error_high", "error_syst")
 _PER_ROW: tuple[str, ...] = ("energy", "value", "error", "e_low", "e_high", *_FURTHER_ERRORS)
 _PER_ROW += ("angle", "angle_low", "angle_high", "upper_limit")
@@ -103,8 +103,8 @@ class Measurement:
             )
         self._convert_quantities()
         size, fields = np.size(self.value), vars(self)
-        if not 0 < size <= MOST_POINTS:
-            raise InputError(f"a data set needs from 1 to {MOST_POINTS} points, not {size}")
+        if not 0 < size <= MAX_POINTS:
+            raise InputError(f"a data set needs from 1 to {MAX_POINTS} points, not {size}")
         if self.upper_limit is None:
             fields["upper_limit"] = np.zeros(size, bool)
         for name in _PER_ROW:
@@ -169,7 +169,7 @@ class Measurement:
             repeats & (low == high), f"this {'energy' if self.angle is None else 'angle'} repeats"
         )
         refuse_rows(
-            repeats | (self.overlaps() > _MOST_OVERLAP), "this bin overlaps or repeats another"
+            repeats | (self.overlaps() > _MAX_OVERLAP), "this bin overlaps or repeats another"
         )
 
     def overlaps(self) -> np.ndarray:

@@ -23,7 +23,7 @@ NO_SKY_DIRECTION = {"position_angle": "no data set depends on the direction on t
 NO_PHOTONS = {"absorption": "it is for photons, and no data set holds them"}
 _NODE_BLOCK = 32  # a rule is padded to a multiple of this, so that like data share a compilation
 _WIDTH_PER_NODE = 0.08  # of a bin, in ln E
-_MOST_NODES_PER_BIN = 24
+_MAX_NODES_PER_BIN = 24
 
 
 class EnergyBins(ModelTerm):
@@ -41,7 +41,7 @@ class EnergyBins(ModelTerm):
     @classmethod
     def of(cls, low: np.ndarray, high: np.ndarray) -> Self:
         counts = np.where(high > low, 2 + np.log(high / low) // _WIDTH_PER_NODE, 1)
-        counts = np.minimum(counts, _MOST_NODES_PER_BIN).astype(int)
+        counts = np.minimum(counts, _MAX_NODES_PER_BIN).astype(int)
         nodes, weights = np.concatenate([gauss_rule(count) for count in counts], axis=1)
         rows = np.repeat(np.arange(len(low)), counts)
         size = len(nodes) + -len(nodes) % _NODE_BLOCK

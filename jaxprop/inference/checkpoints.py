@@ -21,7 +21,7 @@ from jaxprop.runtime import folders, storage
 from jaxprop.runtime.parallel import digest_of, from_first_host
 
 _SECONDS_BETWEEN_WRITES = 2.0
-_MOST_TIME_WRITING = 0.05  # as a fraction of all; long chains are written less often
+_MAX_TIME_WRITING = 0.05  # as a fraction of all; long chains are written less often
 
 
 def model_identity(analysis: Analysis) -> dict[str, Any]:
@@ -266,7 +266,7 @@ class ChainStore(CheckpointStore):
     def write(self, name: str, arrays: Sequence[np.ndarray]) -> None:
         began = time.monotonic()
         self._save(f"{name}.npz", *arrays)
-        pause = max(_SECONDS_BETWEEN_WRITES, (time.monotonic() - began) / _MOST_TIME_WRITING)
+        pause = max(_SECONDS_BETWEEN_WRITES, (time.monotonic() - began) / _MAX_TIME_WRITING)
         self._due[name] = began + pause
 
     def forget(self) -> None:

@@ -39,7 +39,7 @@ from jaxprop.runtime.progress import progress_display
 from jaxprop.runtime.text import in_latex
 
 _THETA_D_ENERGY = 2e4  # GeV, as for HAWC's value
-_MOST_DRAWS, _MOST_HALO_DRAWS = 4000, 400
+_MAX_DRAWS, _MAX_HALO_DRAWS = 4000, 400
 
 
 class DerivedQuantity(NamedTuple):
@@ -50,7 +50,7 @@ class DerivedQuantity(NamedTuple):
     symbol: str  # in LaTeX
     unit: str = ""
     is_log10: bool = False  # whether `function` gives the logarithm, as float32 ends at 10³⁸
-    most_draws: int = _MOST_DRAWS
+    max_draws: int = _MAX_DRAWS
 
 
 def derived_quantity(given: Any, name: str | None = None) -> DerivedQuantity:
@@ -105,7 +105,7 @@ def _named_quantity(given: str) -> DerivedQuantity:
         return DerivedQuantity(given, pair_energy, rf"$W_{{e^\pm}}${whose}", "erg", is_log10=True)
     if local == "theta_d":
         symbol = rf"$\theta_d$ at 20 TeV{whose}"
-        return DerivedQuantity(given, theta_d, symbol, "deg", most_draws=_MOST_HALO_DRAWS)
+        return DerivedQuantity(given, theta_d, symbol, "deg", max_draws=_MAX_HALO_DRAWS)
     if is_alias(given):
         symbol, unit = symbol_of(given, in_latex), declared_unit(given)
         return DerivedQuantity(given, logarithm, symbol, unit, is_log10=True)
@@ -199,7 +199,7 @@ def derived_interval(
 
     name, unit, value = quantity.name, quantity.unit, value_at(best)
     if isinstance(run, Posterior):
-        points = run.points[:: -(-len(run.points) // quantity.most_draws)]
+        points = run.points[:: -(-len(run.points) // quantity.max_draws)]
         with progress_display(
             f"Deriving {name}", "draws", shown=progress, total=len(points)
         ) as bar:

@@ -89,7 +89,7 @@ def resumable_fit(
     max_steps = (3000 if optimizer else 200) if max_steps is None else max_steps
     starts = checked_count("starts", starts, 1, 1000)
     max_steps = checked_count("max_steps", max_steps, 0, 10_000_000)
-    if optimizer is not None and not hasattr(optimizer, "update"):
+    if optimizer is not None and not (hasattr(optimizer, "init") and hasattr(optimizer, "update")):
         raise InputError(
             f"optimizer must be an optax one such as optax.adam(0.1), not {optimizer!r}"
         )

@@ -15,8 +15,8 @@ from jaxprop.runtime.storage import PathLike, atomically, read_json, write_json
 from jaxprop.runtime.text import printable
 from jaxprop.units import CHARGED_FLUX_UNIT, as_table
 
-MOST_MODELS = 10_000_000
-MOST_VALUES = 100_000_000
+MAX_MODELS = 10_000_000
+MAX_VALUES = 100_000_000
 
 
 @dataclass(frozen=True)
@@ -68,10 +68,10 @@ def _length(column: Any) -> int:
 
 def refuse_absurd(sizes: list[int], values_each: int = 1) -> None:
     models = math.prod(sizes)
-    if models > MOST_MODELS or models * values_each > MOST_VALUES:
+    if models > MAX_MODELS or models * values_each > MAX_VALUES:
         raise InputError(
             f"this grid has {' × '.join(map(str, sizes))} = {models:,} models "
-            f"({models * values_each:,} values); the limits are {MOST_MODELS:,} and {MOST_VALUES:,}"
+            f"({models * values_each:,} values); the limits are {MAX_MODELS:,} and {MAX_VALUES:,}"
         )
 
 

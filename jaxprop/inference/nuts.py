@@ -17,7 +17,7 @@ from jaxprop.parameters.declaration import Number
 # The logit of a uniform variable is close to a Gaussian of this width.
 _LOGIT_WIDTH = 1.8
 _MAX_DELTA_CHI2 = 30.0  # the valley is followed until χ² has risen by this much
-_MOST_NODES = 50
+_MAX_NODES = 50
 _CUTOFF_DELTA_CHI2, _COMPRESSION, _STEEPNESS = 5.0, 0.92, 3.0
 _KERNEL_VARIANCE = 0.9  # twice the variance of the interpolating kernel, in nodes²
 
@@ -95,7 +95,7 @@ def find_valley(likelihood: Likelihood, best: np.ndarray) -> Valley:
     sides = []
     for direction in (-1, 1):
         nodes = [start, start]
-        while len(nodes) < _MOST_NODES and (
+        while len(nodes) < _MAX_NODES and (
             len(nodes) < 4 or nodes[-1][1] < start[1] + _MAX_DELTA_CHI2
         ):
             guess = 2 * nodes[-1][0] - nodes[-2][0]

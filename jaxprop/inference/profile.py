@@ -394,15 +394,15 @@ def point_at_limits(result: FitResult) -> np.ndarray:
     return profiler.at(list(result.limits.values()), result.minimum_points()[0]).point
 
 
-_MOST_POINTS = 40_000
+_MAX_POINTS = 40_000
 
 
 def checked_grid(analysis: Analysis, grid: Mapping[str, Any]) -> Points:
     """A map's grid, if it is small enough and lies inside the analysis's bounds."""
     points = Points.of(grid, is_grid=True, unit_of=analysis.likelihood.problem.unit_of)
     size = math.prod(points.shape)
-    if size > _MOST_POINTS:
-        raise InputError(f"this map needs {size:,} fits; the limit is {_MOST_POINTS:,}")
+    if size > _MAX_POINTS:
+        raise InputError(f"this map needs {size:,} fits; the limit is {_MAX_POINTS:,}")
     for name, values in points.values.items():
         require_name("free parameter", name, analysis.free)
         low, high = analysis.bounds[name]

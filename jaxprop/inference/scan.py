@@ -44,7 +44,7 @@ from jaxprop.solvers.select import select_solver
 
 # How many cells each index's range is divided into, by how many indices are free.
 _CELLS_PER_INDEX = {1: 12, 2: 6}
-_STEPS_PER_CELL, _MOST_STEPS = 4, 100
+_STEPS_PER_CELL, _MAX_STEPS = 4, 100
 
 
 class _Box(NamedTuple):
@@ -120,13 +120,13 @@ def profiled_chi2(problem: Problem, profiled: Profiled) -> Array:
         best = jnp.argmin(in_cells.chi2)
         second = jnp.argmin(in_cells.chi2.at[best].set(jnp.inf))
         starts = in_cells.point[jnp.stack([best, second])]
-    ends, decrease = jax.vmap(lambda x: descend(x, low, high, max_steps=_MOST_STEPS))(starts)
+    ends, decrease = jax.vmap(lambda x: descend(x, low, high, max_steps=_MAX_STEPS))(starts)
     best = jnp.argmin(ends.chi2)
     return jnp.concatenate([jnp.stack([ends.chi2[best], decrease[best]]), ends.point[best]])
 
 
 _COST_PER_CHUNK = 225_000_000  # in `Solver.cost`: 100,000 energies of the default solver
-_MOST_MODELS_PER_CHUNK = 2048
+_MAX_MODELS_PER_CHUNK = 2048
 
 
 def scan(
@@ -274,7 +274,7 @@ def _chunk_size(problem: Problem, energy: Any) -> int:
     else:
         model = shared_model(problem.source)
         cost = pulsar_count(problem.source) * problem.solver.cost(model, len(energy))
-    per_device = np.clip(_COST_PER_CHUNK // max(cost, 1), 1, _MOST_MODELS_PER_CHUNK)
+    per_device = np.clip(_COST_PER_CHUNK // max(cost, 1), 1, _MAX_MODELS_PER_CHUNK)
     return min(int(per_device), rows_in_memory(cost)) * jax.device_count()
 
 

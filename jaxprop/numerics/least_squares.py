@@ -54,10 +54,11 @@ def bounded_step(
         leaves = xp.abs(move) > room
         fractions = xp.where(leaves, room / xp.where(leaves, xp.abs(move), 1.0), 1.0)
         step = step + fractions.min() * move
-        side = xp.where(leaves & (fractions == fractions.min()), xp.sign(move), side)
+        # By index, since XLA may round two copies of an extremum differently.
+        side = xp.where(leaves & (np.arange(size) == fractions.argmin()), xp.sign(move), side)
         # At the minimum on this face, free the bound whose Lagrange multiplier has the wrong sign.
         inward = side * (gradient + xp.sum(curvature * step, axis=1))
-        released = ~leaves.any() & (inward > 0) & (inward == inward.max())
+        released = ~leaves.any() & (inward > 0) & (np.arange(size) == inward.argmax())
         return step, xp.where(released, 0, side), xp.any(leaves | released), count + 1
 
     is_active = (low >= 0) & (gradient > 0) | (high <= 0) & (gradient < 0)
@@ -117,6 +118,5 @@ def levenberg_marquardt(
 
     start, unknown = xp.asarray(start), xp.asarray(xp.inf)
     nothing = Solution(start, unknown, xp.zeros(size), xp.zeros((size, size)))
-    return backend.while_loop(unfinished, iterate, (nothing, unknown, start, xp.asarray(8e-4), 0))[
-        :2
-    ]
+    first = (nothing, unknown, start, xp.asarray(8e-4), 0)
+    return backend.while_loop(unfinished, iterate, first)[:2]

@@ -306,9 +306,8 @@ def _convolved(table: Array, psf: Number) -> Array:
         azimuth = widest * _midpoints(_AZIMUTHS)
         kernel = nearest[:, None] * widest * jnp.exp(-2 * concentration * jnp.sin(azimuth / 2) ** 2)
         transfer = jnp.sum(kernel[..., None] * jnp.cos(azimuth[..., None] * orders), axis=1)
-        transfer = jnp.where(
-            widest * orders < _AZIMUTHS, transfer, 0.0
-        )  # the rest are 0, and would alias
+        # Higher orders are 0, and would alias.
+        transfer = jnp.where(widest * orders < _AZIMUTHS, transfer, 0.0)
         rings, weights = _ring_cubic(source)
         received = amplitudes[:, rings] * (weights[..., None] * transfer)
         return jnp.sum(received, axis=(1, 2)) / jnp.sum(kernel)

@@ -25,7 +25,9 @@ from jaxprop.solvers.solver import Solver
 from jaxprop.units import energy_label
 
 
-def plot_profiles(angle: np.ndarray, profiles: Mapping[str, np.ndarray], psf: float) -> Figure:
+def plot_radial_profiles(
+    angle: np.ndarray, profiles: Mapping[str, np.ndarray], psf: float
+) -> Figure:
     """Each band's surface brightness (cm⁻² s⁻¹ sr⁻¹) at `angle` (degrees)."""
     figure = style.new_figure(6.4, 4.4)
     axes = figure.subplots()
@@ -47,7 +49,7 @@ def plot_profiles(angle: np.ndarray, profiles: Mapping[str, np.ndarray], psf: fl
 
 
 _SIDE = 201  # pixels
-_MOST_PANELS = 12
+_MAX_PANELS = 12
 _CONTRAST = 300
 # By the fraction of the peak: the colour, the dashes, and the direction of the label.
 _CONTOURS = {0.5: ("0.2", "-", (1, 1)), 0.1: ("0.85", "-", (-1, -1)), 0.01: ("0.85", "--", (-1, 1))}
@@ -84,8 +86,8 @@ def plot_sky(
         A matplotlib `Figure`, in the units of `surface_brightness`.
     """
     energy = np.ravel(ENERGY.checked("photon_energy", photon_energy))
-    if not 0 < len(energy) <= _MOST_PANELS:
-        raise InputError(f"photon_energy must hold 1 to {_MOST_PANELS} energies, one for each map")
+    if not 0 < len(energy) <= _MAX_PANELS:
+        raise InputError(f"photon_energy must hold 1 to {_MAX_PANELS} energies, one for each map")
     if width is not None:
         width = Range(0, 160, "degrees").checked("width", width)
     if up_to is not None:

@@ -14,7 +14,7 @@ _NAME = re.compile(r"\b(NAME|(?i:PSRJ|JNAME|PSRB))\b")
 _RULE = re.compile(r"\s*(-{10,}|</?pre>)\s*")
 _REFERENCE = re.compile(r"[a-z]{1,8}\+?\d\d[a-z]?")
 _HAVE_NO_ERROR = {"#", "PSRJ", "JNAME", "NAME", "PSRB", "DIST", "DIST_DM", "AGE", "EDOT"}
-_SAMPLE_ROWS, _MOST_NAMES = 20, 250
+_SAMPLE_ROWS, _MAX_NAMES = 20, 250
 Words = list[re.Match[str]]
 
 
@@ -105,8 +105,8 @@ def _printed(text: Text, limit: RowLimit) -> tuple[list[Heading], list[Row]] | N
         if is_header and any(_RULE.fullmatch(line) for _, line in top[: index + 3]):
             lines = [e for e in first_lines(text, limit) if e[0] > number and not is_comment(e[1])]
             below, names = "".join(line for _, line in top[index + 1 : index + 2]), header.split()
-            if len(names) > _MOST_NAMES:
-                raise text.fault(number, f"an ATNF table is limited to {_MOST_NAMES} columns")
+            if len(names) > _MAX_NAMES:
+                raise text.fault(number, f"an ATNF table is limited to {_MAX_NAMES} columns")
             units = aligned(header, names, below, re.findall(r"\([^()]*\)", below)) or []
             # Each value is followed by a column for its error.
             headings = [

@@ -54,8 +54,8 @@ def _read(source: Any, options: dict[str, Any]) -> np.ndarray:
         chosen = find_data_set(source, "energy,value", "positrons", None)
     converter = Converter(chosen, options.get("energy_unit"), options.get("flux_unit"))
     spectrum = converted(converter, _spectrum, needs_errors=False)
-    for caution in converter.warnings:
-        warn(_with_own_flags(f"{chosen.table.text.path}: {caution}"))
+    for warning in converter.warnings:
+        warn(_with_own_flags(f"{chosen.table.text.path}: {warning}"))
     problem = implausibility(spectrum, converter.assumed_units)
     if problem is None:
         return spectrum

@@ -21,7 +21,7 @@ from jaxprop.units import as_table
 
 _USUAL_TAU0 = 1e4  # yr; it gives the released energies of Fang et al. (2018) to 2%
 _OVERRIDABLE = {name: range_of(name) for name in ("distance", "age", "edot", "energy")} | ASTROMETRY
-_MOST_LISTED = 40
+_MAX_LISTED = 40
 MAX_DISTANCE = 3e3  # pc
 
 
@@ -53,10 +53,8 @@ class Catalogue:
         lines = [f"{len(self)} of {total} pulsars selected; {len(self.skipped)} skipped"]
         lines += [f"{count:7d}  {reason}" for reason, count in reasons]
         if ignored := self.ignored_columns:
-            more = (
-                f", and {len(ignored) - _MOST_LISTED} more" if len(ignored) > _MOST_LISTED else ""
-            )
-            lines.append(f"ignored columns {', '.join(ignored[:_MOST_LISTED])}{more}")
+            more = f", and {len(ignored) - _MAX_LISTED} more" if len(ignored) > _MAX_LISTED else ""
+            lines.append(f"ignored columns {', '.join(ignored[:_MAX_LISTED])}{more}")
         return "\n".join(lines)
 
     @printable
@@ -156,9 +154,8 @@ def _warn_of_unused(
 
 
 def _warn_of_shklovskii(fractions: Mapping[str, float]) -> None:
-    large = sorted(
-        (name for name in fractions if fractions[name] > 0.1), key=fractions.__getitem__
-    )[::-1]
+    large = [name for name, fraction in fractions.items() if fraction > 0.1]
+    large.sort(key=fractions.__getitem__, reverse=True)
     if large:
         worst = ", ".join(f"{name}: {fractions[name]:.0%}" for name in large[:3])
         warn(

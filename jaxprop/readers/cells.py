@@ -104,7 +104,7 @@ class Cells:
         return scale
 
 
-_LEAST_TS = 4.0  # of a detection, as in gammapy
+_MIN_TS = 4.0  # of a detection, as in gammapy
 _PERCENT = r"(\d\d(?:[.,]\d+)?)\s*\\?%"
 _LEVEL_IN_WORDS = re.compile(rf"(?i){_PERCENT}\s*(?:c\.?\s?l\b|confidence|upper limits?)")
 
@@ -127,7 +127,7 @@ def _has_an_error(cells: Cells) -> np.ndarray:
 def _limits_with_no_flag(cells: Cells, rows: np.ndarray, note: Callable[[str], None]) -> np.ndarray:
     """A flux point that states a limit is one, unless its test statistic says otherwise."""
     has_limit, has_value = rows & _given(cells, "limit_value"), _given(cells, "value")
-    for role, least in (("sqrt_ts", np.sqrt(_LEAST_TS)), ("ts", _LEAST_TS)):
+    for role, least in (("sqrt_ts", np.sqrt(_MIN_TS)), ("ts", _MIN_TS)):
         if (index := cells.index(role)) is not None:
             detected = cells.numbers(index, optional=True) >= least
             return has_limit & ~(has_value & detected)

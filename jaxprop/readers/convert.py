@@ -131,10 +131,8 @@ class Converter:
         own_unit = None if is_of_energies else self.energy_unit
         stated = own_unit or axes.stated_unit(self.cells, ANGLES)
         self.notes.append(f"angles in {stated.strip('()') if stated else 'deg (assumed)'}")
-        found, ones = (
-            axes.angles(self.cells, own_unit, stated or "deg"),
-            np.ones(len(self.cells.rows)),
-        )
+        found = axes.angles(self.cells, own_unit, stated or "deg")
+        ones = np.ones(len(self.cells.rows))
         if band.high != band.low:
             found |= {"e_low": band.low * ones, "e_high": band.high * ones}
         return found | {"energy": np.sqrt(band.low * band.high) * ones}
@@ -232,9 +230,9 @@ class Converter:
             if self.is_profile and "e_low" in self.axes:
                 notes += ", and integrated over the band as E^-2"
         # A profile with a band holds the number of photons in it.
-        return factor * (
-            self._bin_integral(1) if self.is_profile and "e_low" in self.axes else 1
-        ), notes
+        if self.is_profile and "e_low" in self.axes:
+            factor = factor * self._bin_integral(1)
+        return factor, notes
 
     def _is_summed(self, column: Column, unit: str, weight: float) -> bool:
         """Whether values in a unit of E^weight Φ are sums over bins, ∫ E^(weight − 1) Φ dE."""

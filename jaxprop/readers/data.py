@@ -12,7 +12,7 @@ import numpy as np
 from jaxprop.constants import SYNCHROTRON_BELOW
 from jaxprop.datasets.bundled import SUMMARIES, TABLES
 from jaxprop.datasets.dataset import kind_of, quantities
-from jaxprop.datasets.measurement import MOST_POINTS, Measurement, RowError
+from jaxprop.datasets.measurement import MAX_POINTS, Measurement, RowError
 from jaxprop.datasets.photons import aperture_warnings
 from jaxprop.errors import InputError, counted, no_effect, unknown_name, warn
 from jaxprop.readers.cells import stated_level
@@ -30,8 +30,8 @@ from jaxprop.runtime.storage import PathLike
 from jaxprop.units import from_text, in_unit, parse_unit
 
 # So many rows are read first, to refuse a data set that is too long before reading all of it.
-_FIRST_ROWS = 2 * MOST_POINTS
-_GEV_POINTS = 100.0  # GeV; photons below this, X-rays too, are never measured for a whole halo
+_FIRST_ROWS = 2 * MAX_POINTS
+_NEEDS_APERTURE_BELOW = 100.0  # GeV; such photons, X-rays too, are never measured for a whole halo
 
 
 def read_data(
@@ -113,30 +113,30 @@ def read_data(
     if takes_aperture and aperture is None:
         of_points["aperture"] = _stated_aperture(chosen.table, converter.warnings.append)
 
-    text, doubt = chosen.table.text, _implausibility(data, converter)
-    if doubt:
-        doubt = f"{text.path}: {doubt}"
-        warn(doubt)
-    for caution in converter.warnings:
-        warn(f"{text.path}: {caution}")
+    text, implausibility = chosen.table.text, _implausibility(data, converter)
+    if implausibility:
+        implausibility = f"{text.path}: {implausibility}"
+        warn(implausibility)
+    for message in converter.warnings:
+        warn(f"{text.path}: {message}")
     data = data.replace(pulsar=pulsar, source=text.path.name, **of_points)
-    for message in aperture_warnings(data, _GEV_POINTS) if takes_aperture else ():
+    for message in aperture_warnings(data, _NEEDS_APERTURE_BELOW) if takes_aperture else ():
         warn(message)
         converter.notes.append("it has no aperture, so it is taken as the whole halo's flux")
     return data.replace(
         name=chosen.experiment or text.path.stem,
         sha256=text.sha256,
         description=_describe(data, chosen, converter.notes + converter.warnings),
-        doubt=doubt if chosen.guessed or converter.assumed_units else None,
+        doubt=implausibility if chosen.guessed or converter.assumed_units else None,
     )
 
 
-def _stated_aperture(table: Table, caution: Callable[[str], None]) -> Any:
+def _stated_aperture(table: Table, note: Callable[[str], None]) -> Any:
     stated = table.labelled("aperture")
     try:
         return from_text("aperture", stated, "deg") if stated else None
     except InputError:
-        caution(f"its aperture, {stated[:40]!r}, is no angle; give one with --aperture")
+        note(f"its aperture, {stated[:40]!r}, is no angle; give one with --aperture")
         return None
 
 
@@ -193,8 +193,8 @@ def find_data_set(
         first = None
         with suppress(InputError):  # the data set that is wanted may come later
             first = choose(laid_out, quantity, experiment)
-        if first and len(first.rows) > MOST_POINTS:
-            problem = f"{len(first.rows)} points or more is over the limit of {MOST_POINTS}"
+        if first and len(first.rows) > MAX_POINTS:
+            problem = f"{len(first.rows)} points or more is over the limit of {MAX_POINTS}"
             raise first.table.text.fault(0, problem)
         laid_out = _laid_out(tables_in(source), columns, quantity, is_background)
     return choose(laid_out, quantity, experiment)
@@ -203,8 +203,8 @@ def find_data_set(
 def converted(converter: Converter, build: Callable[..., Any], needs_errors: bool = True) -> Any:
     """`build` of the converted arrays, with every fault traced to its file and line."""
     table, layout, rows = converter.chosen[:3]
-    if len(rows) > MOST_POINTS:
-        raise table.text.fault(0, f"{len(rows)} points is over the limit of {MOST_POINTS}")
+    if len(rows) > MAX_POINTS:
+        raise table.text.fault(0, f"{len(rows)} points is over the limit of {MAX_POINTS}")
     header = table.preamble[-1].line if table.preamble else rows[0].line
     are_all_limits = all(any(cell.startswith("<") for cell in row.cells) for row in rows)
     try:
@@ -230,8 +230,8 @@ def _shape(data: Measurement) -> Shape:
 def _implausibility(data: Measurement, converter: Converter) -> str | None:
     if (level := converter.kind.plausible_level) is None:
         return None
-    usual, shape, chosen = measured(level), _shape(data), converter.chosen
-    if not usual.rules_out(shape) and (usual.has_level(shape) or not chosen.guessed):
+    plausible, shape, chosen = measured(level), _shape(data), converter.chosen
+    if not plausible.rules_out(shape) and (plausible.has_level(shape) or not chosen.guessed):
         return None
 
     def read(energy_unit: str, flux_unit: str) -> tuple[Shape, np.ndarray]:
@@ -242,8 +242,8 @@ def _implausibility(data: Measurement, converter: Converter) -> str | None:
     problem = f"read as {data.quantity}, its {shape} is implausible; "
     problem += "set the true --quantity, --energy-unit and --flux-unit"
     # A spectrum that is too hard for any charged particle carries a power of E.
-    is_weighted = converter.assumed_units and shape.spectral_index < usual.spectral_index[0]
-    advice = remedy(usual, read, ("GeV",)) if is_weighted else None
+    is_weighted = converter.assumed_units and shape.spectral_index < plausible.spectral_index[0]
+    advice = remedy(plausible, read, ("GeV",)) if is_weighted else None
     return f"{problem}; {advice}" if advice else problem
 
 
@@ -272,7 +272,7 @@ def read_matrix(path: PathLike) -> np.ndarray:
 
 def read_columns(path: PathLike) -> dict[str, np.ndarray]:
     """A table of numbers, by the names in its header."""
-    table = tables_in(path, least_numbers=1)[0]
+    table = tables_in(path, min_numbers=1)[0]
     if table.headings is not None:
         names = [heading.name for heading in table.headings]
         units = [1 if unit is None else parse_unit(unit) for _, unit in table.headings]
@@ -282,7 +282,7 @@ def read_columns(path: PathLike) -> dict[str, np.ndarray]:
     width = table.width()
     for line, names in table.header_candidates:
         if len({name.lower() for name in names if name[:1].isalpha()}) == len(names) == width:
-            table.refuse_strays(line)
+            table.refuse_unparsed_lines(line)
             table.pad_rows(width)
             return dict(zip(names, np.array(table.numbers()).T, strict=True))
     raise table.text.fault(table.rows[0].line, f"found no header with {width} different names")

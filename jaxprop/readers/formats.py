@@ -21,8 +21,8 @@ from jaxprop.errors import InputError, import_extra, warn
 from jaxprop.readers.atnf import atnf_tables
 from jaxprop.readers.cosmic_rays import galprop_tables, spectra_in_images, ssdc_tables
 from jaxprop.readers.size_limits import (
-    MOST,
-    MOST_BYTES,
+    LIMITS,
+    MAX_BYTES,
     SHEET_HEIGHT,
     RowLimit,
     check_markup,
@@ -133,13 +133,13 @@ def fits_tables(file: File, limit: RowLimit) -> list[Table] | None:
     from astropy.io import fits
 
     # astropy parses every card of a header at once.
-    for header in islice(re.finditer(b"SIMPLE  =|XTENSION=", file.raw), MOST["tables"] + 1):
-        start, most = header.start(), MOST["characters in a header"]
+    for header in islice(re.finditer(b"SIMPLE  =|XTENSION=", file.raw), LIMITS["tables"] + 1):
+        start, most = header.start(), LIMITS["characters in a header"]
         if file.raw.find(b"END".ljust(80), start, start + most) < 0:
             check_size(file.path, len(file.raw) - start, "characters in a header")
     tables = []
     with read_by_library(file, "FITS"), fits.open(io.BytesIO(file.raw)) as stored:
-        extensions = list(islice(stored, MOST["tables"] + 1))
+        extensions = list(islice(stored, LIMITS["tables"] + 1))
         check_size(file.path, len(extensions), "tables")
         kinds = fits.BinTableHDU | fits.TableHDU
         with_rows = [hdu for hdu in extensions if isinstance(hdu, kinds) and hdu.header["NAXIS2"]]
@@ -259,7 +259,7 @@ def _sheet_lines(path: Path, sheet: Any, limit: RowLimit) -> list[str]:
         texts = {index: str(cell) for index, cell in enumerate(row) if cell is not None}
         check_size(path, len(texts), "columns")
         check_size(path, length := sum(map(len, texts.values())), "characters in a line")
-        if (characters := characters + length) > MOST_BYTES:
+        if (characters := characters + length) > MAX_BYTES:
             raise _unpacks_too_far(path)
         if texts and not limit.allows(filled := filled + 1):
             break
@@ -270,7 +270,7 @@ def _sheet_lines(path: Path, sheet: Any, limit: RowLimit) -> list[str]:
 
 
 def _unpacks_too_far(path: Path) -> InputError:
-    return InputError(f"{path} unpacks to over the limit of {MOST_BYTES / 1e6:g} MB")
+    return InputError(f"{path} unpacks to over the limit of {MAX_BYTES / 1e6:g} MB")
 
 
 def xlsx_tables(file: File, limit: RowLimit) -> list[Table] | None:
@@ -280,7 +280,7 @@ def xlsx_tables(file: File, limit: RowLimit) -> list[Table] | None:
     tables, faults = [], []
     with read_by_library(file, "xlsx"):
         archive = zipfile.ZipFile(io.BytesIO(file.raw))
-        if sum(member.file_size for member in archive.infolist()) > MOST_BYTES:
+        if sum(member.file_size for member in archive.infolist()) > MAX_BYTES:
             raise _unpacks_too_far(file.path)
         parts = [part for part in map(archive.read, archive.infolist()) if part.startswith(b"<")]
         check_size(file.path, len(parts), "tables")
@@ -323,7 +323,7 @@ def opened(source: Any) -> Any:
     return read_file(source) if isinstance(source, str | os.PathLike) else source
 
 
-def tables_in(source: Any, limit: RowLimit | None = None, least_numbers: int = 2) -> list[Table]:
+def tables_in(source: Any, limit: RowLimit | None = None, min_numbers: int = 2) -> list[Table]:
     """The tables of a file or an object in memory: whole, unless the `limit` is exceeded."""
     source, whole = opened(source), RowLimit()
     if not isinstance(source, File):
@@ -331,4 +331,4 @@ def tables_in(source: Any, limit: RowLimit | None = None, least_numbers: int = 2
     found = (read(source, limit or whole) for read in FORMATS)
     tables = next((tables for tables in found if tables is not None), None)
     check_size(source.path, whole.rows + whole.is_exceeded, "rows")
-    return tables or split_tables(source.rows_of_text, limit or whole, least_numbers)
+    return tables or split_tables(source.rows_of_text, limit or whole, min_numbers)

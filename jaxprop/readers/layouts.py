@@ -215,7 +215,7 @@ def _from_text(table: Table, names: Sequence[str] | None) -> Layout:
     """The columns as the lines above the rows name them. Without `names`, they must fit."""
     header = _header(table)
     # A first row that is damaged must not pass for a title.
-    for line, cells in table.strays(header[0].line if header else 0) if names else ():
+    for line, cells in table.unparsed_lines(header[0].line if header else 0) if names else ():
         if len(cells) == table.width() and is_number(cells[0]) and not is_number(cells[-1]):
             warn(f"{table.text.where(line)} is no row of numbers, and is left out.")
     advice = "name them with --columns, such as e_low,e_high,value,error"
@@ -228,7 +228,7 @@ def _from_text(table: Table, names: Sequence[str] | None) -> Layout:
         return Layout(table.format, columns, header_line=row.line)
     row, columns = header
     if names is None:
-        table.refuse_strays(row.line)
+        table.refuse_unparsed_lines(row.line)
         fewest = min(len(row.cells) for row in table.rows)
         if len(columns) < fewest or (table.delimiter is None and len(columns) != table.width()):
             problem = f"the header names {len(columns)} columns, but the rows have {table.width()}"

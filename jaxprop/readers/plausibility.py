@@ -10,7 +10,7 @@ import numpy as np
 from jaxprop.errors import InputError
 
 _LOWEST = 5.0  # GeV; below it the Sun and the Galaxy's own breaks bend every spectrum
-_LEAST_SPAN = 1.9  # in energy, to judge a spectral index
+_MIN_SPAN = 1.9  # in energy, to judge a spectral index
 _MARGIN = 10  # in level
 COVERED = 50.0  # GeV; an energy unit is advised only if the table then spans this energy
 
@@ -35,7 +35,7 @@ def shape_of(energy: np.ndarray, flux: np.ndarray, error: np.ndarray | None = No
     level = float(np.median(energy[rows] ** 3 * flux[rows]))
     rows &= (flux > 0) & (True if error is None else error > 0)
     x, y = np.log(energy[rows]), np.log(flux[rows])
-    if not rows.any() or np.ptp(x) < np.log(_LEAST_SPAN):
+    if not rows.any() or np.ptp(x) < np.log(_MIN_SPAN):
         return Shape(level, np.nan, 0.0)
     # A floor on the errors keeps the most precise points from deciding alone.
     weights = np.ones(len(x)) if error is None else 1 / (0.05**2 + (error[rows] / flux[rows]) ** 2)
@@ -44,7 +44,7 @@ def shape_of(energy: np.ndarray, flux: np.ndarray, error: np.ndarray | None = No
     return Shape(level, -np.sum(weights * x * y) / spread, 0.0 if error is None else spread**-0.5)
 
 
-class Usual(NamedTuple):
+class PlausibleRange(NamedTuple):
     """The ranges that real spectra of one kind lie in, and the index of a typical one."""
 
     level: tuple[float, float]
@@ -74,12 +74,12 @@ class Usual(NamedTuple):
         return abs(in_level) + abs(np.nan_to_num(shape.spectral_index - self.typical_index)) / 0.2
 
 
-SECONDARIES = Usual((0.2, 100.0), (2.6, 4.5), 3.35)
+SECONDARIES = PlausibleRange((0.2, 100.0), (2.6, 4.5), 3.35)
 
 
-def measured(level: tuple[float, float]) -> Usual:
+def measured(level: tuple[float, float]) -> PlausibleRange:
     """Beyond a cutoff, data may be as steep as they like."""
-    return Usual(level, (2.3, np.inf), 3.0)
+    return PlausibleRange(level, (2.3, np.inf), 3.0)
 
 
 def shape_of_background(spectrum: np.ndarray) -> Shape:
@@ -90,7 +90,7 @@ def shape_of_background(spectrum: np.ndarray) -> Shape:
 
 
 def remedy(
-    usual: Usual,
+    plausible: PlausibleRange,
     read: Callable[[str, str], tuple[Shape, np.ndarray]],
     energy_units: tuple[str, ...],
 ) -> str | None:
@@ -105,9 +105,9 @@ def remedy(
         with suppress(InputError):
             shape, energies = read(energy, unit)
             spans = energies.min() <= COVERED <= energies.max() or len(energy_units) == 1
-            if spans and usual.holds(shape):
+            if spans and plausible.holds(shape):
                 name = f"weighted by E^{weight:g}, " * bool(weight) + f"in {energy} and per {area}2"
-                fitting.append((usual.distance(shape), name, energy, unit))
+                fitting.append((plausible.distance(shape), name, energy, unit))
     if not fitting:
         return None
     (_, name, energy, unit), *others = sorted(fitting)

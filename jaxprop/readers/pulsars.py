@@ -76,7 +76,7 @@ class Record:
             problem = f"{cell[:40]!r} is not a number" if cell else "a value is missing"
             self.refuse(f"{key}: {problem}", where)
 
-    def set_aside(self) -> None:
+    def remove_unusable(self) -> None:
         """Move what cannot be used out of `fields`."""
         fields = self.fields
         for pair in (PROPER_MOTIONS[:2], PROPER_MOTIONS[2:]):
@@ -134,8 +134,8 @@ def _rows(table: Table, header_line: int, width: int) -> list[Row]:
     """A text table's rows, with the first ones too if they hold no number."""
     if table.headings:
         return table.rows
-    strays = table.strays(header_line) if header_line else []
-    for line, cells in strays:
+    unparsed = table.unparsed_lines(header_line) if header_line else []
+    for line, cells in unparsed:
         if len(cells) < width or is_number(cells[0]) or not set(cells) & set(_MISSING):
             raise table.text.fault(line, "this line is neither a comment nor a whole row")
     for _, cells in table.rows:
@@ -144,7 +144,7 @@ def _rows(table: Table, header_line: int, width: int) -> list[Row]:
             start = cells.index("PSR")
             cells[start : start + 2] = [" ".join(cells[start : start + 2])]
     table.pad_rows(width)
-    return [Row(line, cells[:width]) for line, cells in strays] + table.rows
+    return [Row(line, cells[:width]) for line, cells in unparsed] + table.rows
 
 
 def _table_records(table: Table, header_line: int, columns: list[PulsarColumn]) -> list[Record]:
@@ -214,9 +214,9 @@ def records_of(source: Any, names: Names | None = None) -> tuple[list[Record], l
             warn(no_effect("catalogue-columns", "the ATNF's database file names each value"))
         records = _database_records(source.text)
     else:
-        records, ignored = _of_tables(tables_in(source, least_numbers=1), names)
+        records, ignored = _of_tables(tables_in(source, min_numbers=1), names)
     for record in records:
-        record.set_aside()
+        record.remove_unusable()
     _warn_of_placeholders(records)
     return records, ignored
 

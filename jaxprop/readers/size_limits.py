@@ -7,8 +7,8 @@ from xml.parsers import expat
 
 from jaxprop.errors import InputError
 
-MOST_BYTES = 200_000_000
-MOST = {
+MAX_BYTES = 200_000_000
+LIMITS = {
     "rows": 1_000_000,
     "lines": 1_000_000,
     "columns": 5000,  # a covariance has one for each point
@@ -28,9 +28,9 @@ SHEET_HEIGHT, _SHEET_WIDTH = 1_048_576, 16_384
 
 
 def check_size(path: Path, count: int, what: str) -> None:
-    """`what` is a key of `MOST`."""
-    if count > MOST[what]:
-        raise InputError(f"{path} is over the limit of {MOST[what]:,} {what}")
+    """`what` is a key of `LIMITS`."""
+    if count > LIMITS[what]:
+        raise InputError(f"{path} is over the limit of {LIMITS[what]:,} {what}")
 
 
 def check_shape(path: Path, rows: int, columns: int) -> None:
@@ -43,7 +43,7 @@ def check_shape(path: Path, rows: int, columns: int) -> None:
 class RowLimit:
     """How many rows of each table to read. `is_exceeded` says that some were left unread."""
 
-    rows: int = MOST["rows"]
+    rows: int = LIMITS["rows"]
     is_exceeded: bool = False
 
     def allows(self, count: int) -> bool:
@@ -52,7 +52,7 @@ class RowLimit:
 
 
 def check_line_lengths(path: Path, raw: bytes) -> None:
-    start, longest = 0, MOST["characters in a line"]
+    start, longest = 0, LIMITS["characters in a line"]
     while len(raw) - start > longest:
         start = 1 + max(raw.rfind(end, start, start + longest + 1) for end in (b"\n", b"\r"))
         if start == 0:

@@ -106,15 +106,15 @@ class Table:
                 return (units + [None] * width)[:width]
         return [None] * width
 
-    def strays(self, header_line: int) -> list[Row]:
+    def unparsed_lines(self, header_line: int) -> list[Row]:
         """The lines between the header and the rows that are no comments, rules or units."""
         of_units = {row.line for row in self.unit_rows}
         below = [row for row in self.preamble if header_line < row.line not in of_units]
         rows = [Row(n, self._cells_of(text)) for n, (text,) in below if not is_comment(text)]
         return [row for row in rows if not all(map(is_unit_cell, row.cells))]
 
-    def refuse_strays(self, header_line: int) -> None:
-        for line, _ in self.strays(header_line):
+    def refuse_unparsed_lines(self, header_line: int) -> None:
+        for line, _ in self.unparsed_lines(header_line):
             raise self.text.fault(line, "this line is neither a comment nor a whole row")
 
     def numbers(self) -> list[list[float]]:
@@ -198,14 +198,14 @@ def is_comment(line: str) -> bool:
     return line.startswith(_COMMENT_MARKS) and not _SPREADSHEET_ERROR.match(line)
 
 
-def _starts_the_rows(cells: list[str], last: list[str], least_numbers: int) -> bool:
+def _starts_the_rows(cells: list[str], last: list[str], min_numbers: int) -> bool:
     """Tell the first row, even a damaged one, from a title with numbers in it."""
     count = _numbers(cells)
     if cells and is_number(cells[0]):
         return count >= len(cells) / 2
     if count and cells[:1] == last[:1]:
         return True
-    return count >= least_numbers and (
+    return count >= min_numbers and (
         count > len(cells) / 2 or (len(cells) >= len(last) and count >= _numbers(last) - 1)
     )
 
@@ -288,7 +288,7 @@ def first_lines(text: Text, limit: RowLimit) -> Iterator[tuple[int, str]]:
 
 
 def split_tables(
-    text: Text, limit: RowLimit, least_numbers: int = 2, delimiter: str | None = None
+    text: Text, limit: RowLimit, min_numbers: int = 2, delimiter: str | None = None
 ) -> list[Table]:
     """The tables in a file. HEPData starts each further one with a "#:" line."""
     content = list(first_lines(text, limit))
@@ -310,7 +310,7 @@ def split_tables(
                 tables[-1].preamble.append(Row(number, [line.strip().lstrip('"')]))
             continue
         cells = cells_of(line)
-        if tables[-1].rows or _starts_the_rows(cells, last, least_numbers):
+        if tables[-1].rows or _starts_the_rows(cells, last, min_numbers):
             tables[-1].rows.append(Row(number, cells))
         else:
             tables[-1].preamble.append(Row(number, [line.rstrip()]))

@@ -15,7 +15,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from jaxprop.errors import InputError
-from jaxprop.readers.size_limits import MOST_BYTES, check_line_lengths, check_size
+from jaxprop.readers.size_limits import MAX_BYTES, check_line_lengths, check_size
 from jaxprop.runtime.storage import PathLike
 
 _MARKS = [
@@ -112,21 +112,21 @@ class File:
         return self.text
 
 
-def read_file(path: PathLike, most_bytes: int = MOST_BYTES) -> File:
+def read_file(path: PathLike, max_bytes: int = MAX_BYTES) -> File:
     """A file's bytes, unpacked if it is gzipped."""
     path = Path(path)
     try:
         with path.open("rb") as stream:
             # Pipes and devices report no size, so the read is limited as well.
-            too_large = path.stat().st_size > most_bytes
-            raw = b"" if too_large else stream.read(most_bytes + 1)
+            too_large = path.stat().st_size > max_bytes
+            raw = b"" if too_large else stream.read(max_bytes + 1)
         if raw.startswith(b"\x1f\x8b"):
-            raw = gzip.GzipFile(fileobj=io.BytesIO(raw)).read(most_bytes + 1)
+            raw = gzip.GzipFile(fileobj=io.BytesIO(raw)).read(max_bytes + 1)
     except (OSError, EOFError, zlib.error) as error:
         reason = getattr(error, "strerror", None) or error
         raise InputError(f"cannot read {path}: {reason}") from error
-    if too_large or len(raw) > most_bytes:
-        raise InputError(f"{path} is over the size limit of {most_bytes / 1e6:g} MB")
+    if too_large or len(raw) > max_bytes:
+        raise InputError(f"{path} is over the size limit of {max_bytes / 1e6:g} MB")
     return File(path, raw)
 
 

@@ -90,7 +90,7 @@ def _any_rule(size: int, batched: list[bool], flags: Array) -> tuple[Array, bool
     return any_in_batch(jnp.any(flags)), False
 
 
-_FEWEST_COLUMNS = 32  # in a block; shorter inner loops leave the vector units idle
+_MIN_COLUMNS = 32  # in a block; shorter inner loops leave the vector units idle
 
 
 def columnwise(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -123,7 +123,7 @@ def in_column_blocks(function: Callable[..., Any], cost: int) -> Callable[..., A
 
     def blocked_on_cpu(*arrays: Array) -> Any:
         size = arrays[0].shape[-1]
-        blocks = -(-size // max(rows_in_cache(cost), _FEWEST_COLUMNS))
+        blocks = -(-size // max(rows_in_cache(cost), _MIN_COLUMNS))
         if blocks <= 1:
             return function(*arrays)
         width = -(-size // blocks)

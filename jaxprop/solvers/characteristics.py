@@ -185,18 +185,18 @@ class Characteristics(Solver):
         distances = jnp.append(at_rest.distance, jnp.linalg.norm(from_release, axis=1))
 
         def add(total: Array, image: tuple[Array, Array, Array]) -> tuple[Array, None]:
-            distance, weight, is_felt = image
+            distance, weight, contributes = image
             seen_from = at_rest.replace_fields({"distance": distance})
             return lax.cond(
-                any_in_batch(is_felt),
+                any_in_batch(contributes),
                 lambda: total + weight * self._in_infinite_medium(seen_from, energy),
                 lambda: total,
             ), None
 
-        images = distances, jnp.append(1.0, weights), self._is_felt(at_rest, energy, distances)
+        images = distances, jnp.append(1.0, weights), self._contributes(at_rest, energy, distances)
         return lax.scan(add, jnp.zeros_like(energy), images)[0]
 
-    def _is_felt(self, model: Model, energy: Array, distance: Array) -> Array:
+    def _contributes(self, model: Model, energy: Array, distance: Array) -> Array:
         """Whether the density at each `distance` (pc) can matter beside that at Earth."""
         model, energy, distance = lax.stop_gradient((model, energy, distance))
         lengths = cooling.diffusion_lengths(model, self._track(model, energy), points=12)
@@ -219,8 +219,8 @@ class Characteristics(Solver):
             density = self.axial_density(model, energy, along, across).value
             return jnp.sum(weights[None] * density, axis=1)
 
-        is_felt = self._is_felt(model, energy, jnp.min(distances))
-        return lax.cond(any_in_batch(is_felt), summed, lambda: jnp.zeros_like(energy))
+        contributes = self._contributes(model, energy, jnp.min(distances))
+        return lax.cond(any_in_batch(contributes), summed, lambda: jnp.zeros_like(energy))
 
     def _in_infinite_medium(self, model: Model, energy: Array) -> Array:
         if not _is_spherical_about_release(model):
@@ -255,8 +255,8 @@ class Characteristics(Solver):
 
     def _scaled(self, model: Model, track: cooling.Track) -> Array:
         """The density at Earth, over `pair_normalisation`."""
-        schedule = cooling.make_schedule(model, track, self.steps)
-        similarity, d_dt = self._diffusion_along(model, schedule)
+        time_grid = cooling.make_time_grid(model, track, self.steps)
+        similarity, d_dt = self._diffusion_along(model, time_grid)
         xi = similarity.at(model.distance)
         visible = xi < finite_volumes.MAX_XI
         xi = jnp.where(visible, xi, finite_volumes.MAX_XI)
@@ -273,38 +273,38 @@ class Characteristics(Solver):
 
         weights, in_cells = observer.astype(grid.dtype), finite_volumes.in_cells(mesh, d_dt)
         scheme = self.degree, self.tridiagonal
-        density = response(*scheme, weights, mesh.edges, in_cells, schedule.injection)
+        density = response(*scheme, weights, mesh.edges, in_cells, time_grid.injection)
         return _clipped_tail(density, visible) * (
-            schedule.amount if model.history.is_continuous else 1
+            time_grid.amount if model.history.is_continuous else 1
         )
 
     def density(self, model: Model, energy: Array, radius: Array) -> Array:
         if _has_closed_form(model):
             return cooling.gaussian_density(model, self._track(model, energy), radius)
         # One mesh serves every radius here, so it is finer than the one built around Earth.
-        schedule = cooling.make_schedule(model, self._track(model, energy), 2 * self.steps)
-        return self._profile(model, schedule, 3 * self.cells).at(radius[:, None]).T
+        time_grid = cooling.make_time_grid(model, self._track(model, energy), 2 * self.steps)
+        return self._profile(model, time_grid, 3 * self.cells).at(radius[:, None]).T
 
     def steady_profile(self, model: Model, energy: Array) -> RadialProfile:
-        schedule = cooling.steady_schedule(model, energy, 2 * self.steps)
-        return self._profile(model, schedule, 2 * self.cells)
+        time_grid = cooling.steady_time_grid(model, energy, 2 * self.steps)
+        return self._profile(model, time_grid, 2 * self.cells)
 
     def coarsened(self) -> Self:
         return replace(self, steps=max(16, 2 * self.steps // 3))
 
-    def _profile(self, model: Model, schedule: cooling.Schedule, cells: int) -> RadialProfile:
-        similarity, d_dt = self._diffusion_along(model, schedule)
+    def _profile(self, model: Model, time_grid: cooling.TimeGrid, cells: int) -> RadialProfile:
+        similarity, d_dt = self._diffusion_along(model, time_grid)
         fractions = np.arange(1, cells + 1)[:, None] / cells
         grid = similarity.radius((finite_volumes.MAX_XI + 0.7) * fractions * (1 + fractions) / 2)
         mesh = finite_volumes.make_mesh(similarity.boundaries, grid)
         scheme, in_cells = (self.degree, self.tridiagonal), finite_volumes.in_cells(mesh, d_dt)
-        state = integrate_in_time(*scheme, mesh.edges, in_cells, schedule.injection)
+        state = integrate_in_time(*scheme, mesh.edges, in_cells, time_grid.injection)
 
         def at(radius: Array) -> Array:
             visible = radius < similarity.radius(jnp.full((1, 1), finite_volumes.MAX_XI))
             radius = jnp.where(visible, radius, grid[0])
             density = finite_volumes.density_at(mesh.edges, state, radius)
-            return _clipped_tail(density, visible) * schedule.amount
+            return _clipped_tail(density, visible) * time_grid.amount
 
         return RadialProfile(mesh.edges, at)
 
@@ -312,11 +312,11 @@ class Characteristics(Solver):
         return cooling.find_track(model, energy, points=min(max(20, self.steps // 4), 64))
 
     def _diffusion_along(
-        self, model: Model, schedule: cooling.Schedule
+        self, model: Model, time_grid: cooling.TimeGrid
     ) -> tuple[finite_volumes.SimilarityVariable, Array]:
         """The map to ξ, and D dt with shape (shells, steps, energies)."""
-        boundaries, coefficients = model.diffusion.shells(model, schedule.energy, self.refinement)
-        d_dt = coefficients * schedule.duration
+        boundaries, coefficients = model.diffusion.shells(model, time_grid.energy, self.refinement)
+        d_dt = coefficients * time_grid.duration
         lengths = 2 * jnp.sqrt(jnp.sum(d_dt, axis=1))
         return finite_volumes.SimilarityVariable(boundaries, lengths), d_dt
 

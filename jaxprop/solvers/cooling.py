@@ -119,11 +119,11 @@ def _newton_root(
 # Steps are uniform in E to minus this power, and so nearly uniform in ∫ D dt for any usual D(E).
 _GRID_EXPONENT = 0.35
 _START_ORDER = 6
-# A continuous history's steps stop growing after about 1 / _BEND of the track.
+# A continuous history's steps stop growing after about 1 / _GROWTH_LIMIT of the track.
 _GROWTH_LIMIT = 5.0
 
 
-class Schedule(NamedTuple):
+class TimeGrid(NamedTuple):
     """Arrays of shape (steps + 1, energies), from the start of each track to today."""
 
     energy: Array  # GeV
@@ -149,11 +149,11 @@ def burst_amount(model: Model, track: Track) -> Array:
     return jnp.where(track.from_birth, model.injected(first) * compression, 0.0)
 
 
-def burst_schedule(model: Model, track: Track, steps: int) -> Schedule:
+def burst_time_grid(model: Model, track: Track, steps: int) -> TimeGrid:
     energy, derivative = _position(track, 1 - np.arange(steps + 1)[:, None] / steps)
     duration = derivative / (steps * model.loss_rate(energy))
     injection = jnp.broadcast_to(np.eye(steps + 1, 1), energy.shape)
-    return Schedule(energy, duration, None, injection, burst_amount(model, track))
+    return TimeGrid(energy, duration, None, injection, burst_amount(model, track))
 
 
 @cache
@@ -175,9 +175,9 @@ def _discrete_step(offset: Number) -> Array:
     return 0.5 + jnp.where(offset < 0, -1, 1) * jnp.where(x < 1, near, far)
 
 
-def continuous_schedule(
+def continuous_time_grid(
     model: Model, track: Track, steps: int, final_refinement: float = 0.0
-) -> Schedule:
+) -> TimeGrid:
     """`final_refinement`, from 0 to below 1, shortens today's steps by that fraction."""
     # Steps grow geometrically from the history's time scale, and then stay uniform.
     _, first_derivative = _position(track, 1.0)
@@ -222,20 +222,20 @@ def continuous_schedule(
     return _normalised(energy, dt_per_step[::2], time, injection)
 
 
-def _normalised(energy: Array, duration: Array, time: Number, injection: Array) -> Schedule:
+def _normalised(energy: Array, duration: Array, time: Number, injection: Array) -> TimeGrid:
     """Solving for injections of order one keeps float32 clear of underflow."""
     size = jax.lax.stop_gradient(jnp.max(jnp.abs(injection), axis=0))
     amount = jnp.where(size > 1e-30, size, 1.0)
-    return Schedule(energy, duration, time, injection / amount, amount)
+    return TimeGrid(energy, duration, time, injection / amount, amount)
 
 
-def make_schedule(
+def make_time_grid(
     model: Model, track: Track, times: int, final_refinement: float = 0.0
-) -> Schedule:
+) -> TimeGrid:
     """`times` times for a burst, and twice as many for a continuous history."""
     if model.history.is_continuous:
-        return continuous_schedule(model, track, 2 * times - 1, final_refinement)
-    return burst_schedule(model, track, times - 1)
+        return continuous_time_grid(model, track, 2 * times - 1, final_refinement)
+    return burst_time_grid(model, track, times - 1)
 
 
 # Back from today, a steady source's steps in ln E grow geometrically at this rate, from this
@@ -243,7 +243,7 @@ def make_schedule(
 _STEADY_GROWTH, _STEADY_LAST_STEP = 10.0, 0.03
 
 
-def steady_schedule(model: Model, energy: Array, steps: int) -> Schedule:
+def steady_time_grid(model: Model, energy: Array, steps: int) -> TimeGrid:
     """For a source that releases the model's energy in every year, on tracks from `e_max` down.
 
     It is the sum over pulsars of all ages, whatever the history of each. The steps shorten towards
@@ -274,8 +274,9 @@ def total_pairs(model: Model, energy: Array) -> Array:
     if not model.history.is_continuous:
         return burst_amount(model, track)
     steps = 127
-    schedule = continuous_schedule(model, track, steps)
-    return schedule.amount * jnp.sum(_start_weights(steps)[::-1, None] * schedule.injection, axis=0)
+    time_grid = continuous_time_grid(model, track, steps)
+    weights = _start_weights(steps)[::-1, None]
+    return time_grid.amount * jnp.sum(weights * time_grid.injection, axis=0)
 
 
 def diffusion_lengths(model: Model, track: Track, refinement: int = 1, points: int = 48) -> Array:

@@ -20,7 +20,7 @@ from jaxprop.parameters.declaration import Number, Range, is_traced
 from jaxprop.solvers.solver import DELAYED_BURST, DIFFUSION, DIPOLE, Solver
 from jaxprop.units import in_unit
 
-_MOST_UNKNOWNS = 50_000_000
+_MAX_UNKNOWNS = 50_000_000
 _UNITS = dict.fromkeys(["dr", "r_max", "initial_radius"], "pc")
 _UNITS |= {"dt": "yr", "energy_ratio": "", "e_low": "GeV"}
 
@@ -73,8 +73,8 @@ class OperatorSplitting(Solver):
         require_name("outer boundary", self.outer_boundary, ("absorbing", "reflecting"))
         require_name("tridiagonal algorithm", self.tridiagonal, tridiagonal.ALGORITHMS)
         size = (self._radial_nodes + self._energy_nodes) * self._energy_nodes
-        if size > _MOST_UNKNOWNS:
-            raise InputError(f"this grid has {size:.2g} values; the limit is {_MOST_UNKNOWNS:.2g}")
+        if size > _MAX_UNKNOWNS:
+            raise InputError(f"this grid has {size:.2g} values; the limit is {_MAX_UNKNOWNS:.2g}")
 
     @property
     def _radial_nodes(self) -> int:

@@ -13,7 +13,7 @@ from paths import STORED
 import jaxprop as jp
 from jaxprop.analysis.free_parameters import ParameterSpace
 from jaxprop.analysis.likelihood import Evaluation
-from jaxprop.plots.maps import plot_profiles
+from jaxprop.plots.parameter_space import plot_profile_likelihoods
 
 
 def minuit_for(fit, logarithmic=()):
@@ -121,7 +121,7 @@ def test_a_limit_and_an_interval_take_in_every_valley(two_wells):
     assert "2 disjoint pieces: the lower bound to 3.645 and 7.451 to 8.549" in str(found)
     np.testing.assert_allclose(found.delta_chi2, lower_well(found.values), atol=1e-3)
     assert np.diff(found.values).max() < 0.6
-    assert len(plot_profiles([found]).axes[0].patches) == 3
+    assert len(plot_profile_likelihoods([found]).axes[0].patches) == 3
     wide = jp.profile(two_wells, "x", level=0.9545)
     assert (len(wide.pieces), wide.upper) == (2, approx(8 + np.sqrt(2.5) / 2, 1e-3))
 

@@ -54,7 +54,7 @@ def test_a_short_data_set_is_found_after_a_long_one(tmp_path):
 
 
 def test_a_workbook_is_limited_by_its_unpacked_size(tmp_path, monkeypatch):
-    monkeypatch.setattr("jaxprop.readers.formats.MOST_BYTES", 1e6)
+    monkeypatch.setattr("jaxprop.readers.formats.MAX_BYTES", 1e6)
     with zipfile.ZipFile(tmp_path / "book.xlsx", "w", zipfile.ZIP_DEFLATED) as book:
         book.writestr("xl/worksheets/sheet1.xml", " " * 2_000_000)
     with pytest.raises(jp.InputError, match="unpacks to over the limit of 1 MB"):
@@ -161,7 +161,7 @@ def test_a_small_file_that_unpacks_to_a_huge_table_is_refused(tmp_path, case, re
     ("columns", "rows", "message"), [(range(1, 5002), 1, "5,000 columns"), ([16_000], 70, "cells")]
 )
 def test_a_very_wide_sheet_is_refused(tmp_path, monkeypatch, columns, rows, message):
-    monkeypatch.setitem(size_limits.MOST, "cells", 1_000_000)
+    monkeypatch.setitem(size_limits.LIMITS, "cells", 1_000_000)
     book = openpyxl.Workbook()
     for row in range(1, rows + 1):
         for column in columns:

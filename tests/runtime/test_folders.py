@@ -189,7 +189,7 @@ def test_a_full_disk_leaves_the_earlier_run(cli, monkeypatch, command, change):
 @pytest.mark.slow(optimise=False)
 def test_a_sampler_stopped_at_its_figures_gives_them_without_sampling_again(cli, monkeypatch):
     with monkeypatch.context() as patch:
-        patch.setattr("jaxprop.plots.maps.plot_corner", None)
+        patch.setattr("jaxprop.plots.parameter_space.plot_corner", None)
         with pytest.raises(TypeError):
             cli(*FEW_DRAWS, "--out=run")
     monkeypatch.setattr(ChainStore, "write", None)

@@ -231,9 +231,8 @@ def _scattering_current(model: Model, elements: Elements) -> Array:
     temperature, density = (jnp.array(values, float)[:, None, None] for values in fields)
     width = elements.width[origin][None]
     # The distance in x from each point up to the origin's upper edge.
-    farthest = (elements.upper[origin] - elements.upper[target])[None] + np.array(_radau_points())[
-        :, None
-    ] * elements.width[target][None]
+    below_upper = np.array(_radau_points())[:, None] * elements.width[target][None]
+    farthest = (elements.upper[origin] - elements.upper[target])[None] + below_upper
     nearest = jnp.maximum(farthest - width, 0.0)
     nodes, weights = (values[:, None, None, None] for values in gauss_rule(_JUMP_NODES))
     # Each photon field has its own nodes, which are logarithmic beyond its typical jump.

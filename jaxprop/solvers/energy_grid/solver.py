@@ -106,10 +106,8 @@ class EnergyGrid(Solver):
         return self.elements * POINTS * cells * (self.degree + 1) * (self.steps + self.elements)
 
     def _solved(self, model: Model, grid: RadialGrid | None = None, rows: int = 1) -> Field:
-        series, grid = (
-            Series.of(model, self.steps),
-            grid or partial(grid_for_profile, 2 * self.cells),
-        )
+        grid = grid or partial(grid_for_profile, 2 * self.cells)
+        series = Series.of(model, self.steps)
         series = series._replace(weights=series.weights[:rows])
         return Field.solved(model, Elements.of(model, self.elements), series, grid, self.degree)
 

@@ -6,7 +6,7 @@ Crank–Nicolson steps of Δt = 2/p (Weeks' method). The series has none of thos
 dispersion or ringing, however stiff A is, and a history only changes its weights.
 
 A step is implicit in radius and energy. Each energy element needs only those above it, so it runs
-one step behind its upper neighbour, and one turn of the scan advances all elements together.
+one step behind its upper neighbour, and one iteration of the scan advances all elements together.
 Times are in units of the age.
 """
 
@@ -159,15 +159,15 @@ def integrate_in_time(
     element = np.arange(count, dtype=np.int32)
 
     def advance(carry: tuple, inputs: tuple[Array, Array]) -> tuple[tuple, None]:
-        (amplitude, latest, higher, total), (turn, weights) = carry, inputs
+        (amplitude, latest, higher, total), (iteration, weights) = carry, inputs
         entering = jnp.pad(latest[..., :-1], ((0, 0), (0, 0), (1, 0)))
         rhs = inflow * entering[None] - amplitude
         if higher is not None:
             # A ring buffer holds the steps that some element is still at.
-            slot = (turn - element) % count
+            slot = (iteration - element) % count
             gain = product(cooling.scattering[slot], higher.reshape(count, count * POINTS, -1))
             rhs += jnp.moveaxis(gain[slot], 0, -1).reshape(rhs.shape)
-        state = step(rhs, centre * (turn == element)[None, None])
+        state = step(rhs, centre * (iteration == element)[None, None])
         if higher is not None:
             values = jnp.moveaxis(state, -1, 0).reshape(count, POINTS, -1)
             higher = higher.at[slot, element].set(
@@ -176,10 +176,11 @@ def integrate_in_time(
         total += weights[:, None, None, None] * state[None]
         return (amplitude + 2 * series.p * state, state[-1], higher, total), None
 
-    # Reverse mode keeps one state for each group of turns, and repeats the rest.
+    # Reverse mode keeps one state for each group of iterations, and repeats the rest.
     group = math.isqrt(steps + count)
-    turns = np.arange(-(-(steps + count - 1) // group) * group, dtype=np.int32).reshape(-1, group)
-    index = turns[..., None] - element
+    groups = -(-(steps + count - 1) // group)
+    iterations = np.arange(groups * group, dtype=np.int32).reshape(groups, group)
+    index = iterations[..., None] - element
     padded = jnp.pad(series.weights, ((0, 0), (0, 1)))
     weights = jnp.moveaxis(padded[:, np.where((index >= 0) & (index < steps), index, steps)], 0, 2)
     higher = None
@@ -189,4 +190,4 @@ def integrate_in_time(
     in_group = jax.checkpoint(
         lambda carry, inputs: lax.scan(advance, carry, inputs), prevent_cse=False
     )
-    return lax.scan(in_group, start, (turns, weights))[0][-1]
+    return lax.scan(in_group, start, (iterations, weights))[0][-1]

@@ -52,13 +52,13 @@ def _edges_for_earth(model: Model, resolution: field.Resolution, earth: Array) -
     # Multipoles arise at the zone's boundary, where a comoving zone's pairs also pile up.
     similarity = field.graded_towards(scales.slowest, model.r_star, 0.3 * model.r_star, 0.5)
     if field.is_centred_on_pulsar(model):
-        marks, grading = jnp.reshape(earth, 1), 0.3
+        fixed_edges, grading = jnp.reshape(earth, 1), 0.3
     else:
         pulsar = jnp.maximum(field.pulsar_offset(model), 1e-3 * earth)
-        marks, grading = jnp.stack([earth, pulsar]), 0.0
-    inner = field.inner_edges(similarity, largest(marks), resolution.inner_cells, grading)
-    outer = field.outer_edges(scales, largest(marks), resolution.outer_cells, 1.8)
-    return field.merged_edges(scales, outer[-1], inner, marks, outer)
+        fixed_edges, grading = jnp.stack([earth, pulsar]), 0.0
+    inner = field.inner_edges(similarity, largest(fixed_edges), resolution.inner_cells, grading)
+    outer = field.outer_edges(scales, largest(fixed_edges), resolution.outer_cells, 1.8)
+    return field.merged_edges(scales, outer[-1], inner, fixed_edges, outer)
 
 
 def solve_at_earth(resolution: field.Resolution, model: Model, track: Track) -> Array:
@@ -74,9 +74,8 @@ def solve_at_earth(resolution: field.Resolution, model: Model, track: Track) -> 
         along, across, radius = (jnp.reshape(value, 1) for value in earth)
         boundaries, _ = model.diffusion.shells(model, track.energy, resolution.refinement)
         shell = field.shell_at(boundaries, radius)
-        modes -= sum_over_images(lambda r: r.multipoles(resolution.modes, radius, shell), recent)[
-            :, 0
-        ]
+        of_recent = sum_over_images(lambda r: r.multipoles(resolution.modes, radius, shell), recent)
+        modes -= of_recent[:, 0]
         cusp = sum_over_images(lambda r: r.density(along, across, shell), recent)[0]
     weights = harmonics(resolution.modes, earth.along / earth.radius)
     density = cusp + jnp.sum(weights[:, None] * modes, axis=0)
@@ -189,9 +188,7 @@ def density_at_earth(
 
 
 _DENSITY_BLOCK = 24  # energies at a time, which bounds the memory of derivatives
-_MAX_DENSITY_TRUNCATION = (
-    1e-2  # of the density, or of its mean at that distance from the zone's centre
-)
+_MAX_DENSITY_TRUNCATION = 1e-2  # of the density, or of its mean over the sphere at that radius
 
 
 def _edges_for_all_radii(model: Model, resolution: field.Resolution) -> Array:
@@ -203,8 +200,8 @@ def _edges_for_all_radii(model: Model, resolution: field.Resolution) -> Array:
     end = field.radius_beyond(scales.slowest, model.motion.speed() * model.age, 4.0)
     inner = field.inner_edges(similarity, end, resolution.inner_cells)
     outer = field.outer_edges(scales, end, resolution.outer_cells, MAX_XI)
-    marks = [end] if field.is_centred_on_pulsar(model) else [end, pulsar]
-    return field.merged_edges(scales, outer[-1], inner, *marks, outer)
+    fixed_edges = [end] if field.is_centred_on_pulsar(model) else [end, pulsar]
+    return field.merged_edges(scales, outer[-1], inner, *fixed_edges, outer)
 
 
 def _recent_entries(elements: Elements, recent: RecentPairs, shell: Array) -> Array:

@@ -10,7 +10,7 @@ from jax import Array, lax
 from jaxprop.model.model import Model
 from jaxprop.numerics.extrema import largest, smallest
 from jaxprop.parameters.declaration import Number
-from jaxprop.solvers.cooling import Track, make_schedule
+from jaxprop.solvers.cooling import Track, make_time_grid
 from jaxprop.solvers.moving.elements import Elements
 from jaxprop.solvers.moving.time_stepping import integrate_birthplace, integrate_comoving
 from jaxprop.solvers.radial.finite_volumes import SimilarityVariable
@@ -100,8 +100,8 @@ def graded_towards(
 ) -> SimilarityVariable:
     """ξ, plus `weight` for each e-fold of `core` + the distance from `focus`, in pc."""
     offsets = core * (2.0 ** np.arange(_DOUBLINGS) - 1)
-    marks = jnp.concatenate([jnp.maximum(focus - offsets[1:], 0.0), focus + offsets])
-    boundaries = jnp.sort(jnp.concatenate([similarity.boundaries, marks]))
+    doublings = jnp.concatenate([jnp.maximum(focus - offsets[1:], 0.0), focus + offsets])
+    boundaries = jnp.sort(jnp.concatenate([similarity.boundaries, doublings]))
     starts = jnp.concatenate([jnp.zeros(1), boundaries])
     middles = (starts + jnp.append(boundaries, 2 * boundaries[-1])) / 2
     lengths = similarity.lengths[jnp.sum(similarity.boundaries <= starts[:, None], axis=1)]
@@ -163,20 +163,22 @@ def solve_multipoles(
 ) -> tuple[Elements, Array]:
     """The elements, and today's rN: times `pair_normalisation`, in pairs per GeV and cm³ × pc."""
     final_refinement = 0.0 if is_centred_on_pulsar(model) else _FINAL_REFINEMENT
-    schedule = make_schedule(model, track, resolution.steps, final_refinement)
-    boundaries, coefficients = model.diffusion.shells(model, schedule.energy, resolution.refinement)
-    d_dt = jnp.swapaxes(coefficients[shell_at(boundaries, edges)] * schedule.duration, 0, 1)
+    time_grid = make_time_grid(model, track, resolution.steps, final_refinement)
+    boundaries, coefficients = model.diffusion.shells(
+        model, time_grid.energy, resolution.refinement
+    )
+    d_dt = jnp.swapaxes(coefficients[shell_at(boundaries, edges)] * time_grid.duration, 0, 1)
     elements = Elements.of(edges, resolution.degree, np.arange(resolution.modes))
-    speed, injection = model.motion.speed(), schedule.injection
-    drift = speed * schedule.duration
+    speed, injection = model.motion.speed(), time_grid.injection
+    drift = speed * time_grid.duration
     if is_centred_on_pulsar(model):
         state = integrate_comoving(elements, d_dt, drift, injection, resolution.algorithm)
     else:
-        position = speed * schedule.time
+        position = speed * time_grid.time
         state = integrate_birthplace(
             elements, d_dt, position, drift, injection, resolution.algorithm
         )
-    amount = schedule.amount if model.history.is_continuous else 1.0
+    amount = time_grid.amount if model.history.is_continuous else 1.0
     return elements, state * (amount / (4 * math.pi))
 
 

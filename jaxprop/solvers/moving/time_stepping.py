@@ -26,7 +26,7 @@ from jaxprop.solvers.moving.multipoles import coupling
 from jaxprop.solvers.radial.time_stepping import blended_multistep, multistep
 
 _PLAIN_SWEEPS = 2
-_MOST_SWEEPS = 400
+_MAX_SWEEPS = 400
 # The fraction of the initial guess's error that a step may leave in the worst Fourier mode.
 _ERROR_REDUCTION = 0.01
 
@@ -116,7 +116,7 @@ def implicit_step(
         start = load.guess
         if transposed:  # ∂/∂z is antisymmetric; with no guess, one more sweep is needed
             drift, sweeps, start = -drift, sweeps + 1, jnp.zeros_like(start)
-        feasible = sweeps < _MOST_SWEEPS
+        feasible = sweeps < _MAX_SWEEPS
         drift = jnp.where(feasible, drift, jnp.nan)
         count = jnp.ceil(jnp.max(jnp.where(feasible, sweeps, 1.0), initial=1.0)).astype(int)
 

@@ -25,7 +25,7 @@ from jaxprop.solvers.radial.finite_volumes import implicit_step, make_cells
 
 _SIGMA = (1.0, -0.00313, 0.42477, -0.18309, -0.13598, 0.04699)
 # A multiple of ∇⁵ / steps offsets part of the leading error, and keeps the order.
-_OFFSET, _FEWEST_STEPS = 1.15, 45
+_OFFSET, _MIN_STEPS = 1.15, 45
 _LOGARITHM = Polynomial([0, *(1 / np.arange(1, 6))])  # −ln(1 − ∇)
 
 
@@ -69,7 +69,7 @@ def _in_shifts(polynomial: Polynomial) -> list[float]:
 def _fifth_order(steps: int) -> tuple[list[float], list[float]]:
     sigma = Polynomial(_SIGMA)
     series = (sigma * _LOGARITHM).cutdeg(5)
-    series += Polynomial.basis(5) * _OFFSET / max(steps, _FEWEST_STEPS)
+    series += Polynomial.basis(5) * _OFFSET / max(steps, _MIN_STEPS)
     return _in_shifts(series), _in_shifts(sigma)
 
 

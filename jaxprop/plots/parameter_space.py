@@ -22,7 +22,7 @@ from jaxprop.plots.style import COLOURS, parameter_label
 # Δχ² for two parameters.
 _CONTOURS = {"68.3%": (2.30, "-"), "95.4%": (6.18, "--"), "99.7%": (11.83, ":")}
 _DELTA_CHI2_LABEL = r"$\Delta\chi^2$"
-_MOST_SPECTRA = 300
+_MAX_SPECTRA = 300
 
 
 def _scale(values: np.ndarray) -> str:
@@ -52,7 +52,7 @@ def _draw_curve(
 
 def _draw_spectra(axes: Axes, scan: Scan, name: str) -> None:
     flux, order = scan.flux.reshape(-1, len(scan.energy)), np.argsort(scan.energy)
-    rows = np.unique(np.linspace(0, len(flux) - 1, _MOST_SPECTRA).astype(int))
+    rows = np.unique(np.linspace(0, len(flux) - 1, _MAX_SPECTRA).astype(int))
     values, curves = scan.columns()[name][rows], (flux[rows] * scan.energy**3)[:, order]
     colours = axes.scatter(np.tile(scan.energy[order[0]], len(rows)), curves[:, 0], 1, values)
     for value, curve in zip(values, curves, strict=True):
@@ -126,7 +126,9 @@ def plot_map(scan: Scan, *, ax: Axes | None = None) -> Figure:
     return figure
 
 
-def plot_profiles(profiles: Sequence[Profile], result: FitResult | None = None) -> Figure:
+def plot_profile_likelihoods(
+    profiles: Sequence[Profile], result: FitResult | None = None
+) -> Figure:
     panels = style.panel_axes(None, len(profiles), (3.8, 3.3), columns=3)
     for axes, profile in zip(panels, profiles, strict=True):
         for pieces, shade in ((profile.limit_pieces, "0.95"), (profile.pieces, "0.87")):
