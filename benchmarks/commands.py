@@ -26,6 +26,7 @@ _PAPER_GRADIENT = _SETUP + (
     "print(jax.grad(total)(model).r_star)"
 )
 _MOVING = ["--set=motion=Moving", "--set=transverse_velocity=205"]
+_HALO = ["halo", "--width=29"]  # the release's default; today's follows the halo's size
 _SCAN = "scan --grid=r_star=20:120:100 --grid=spectral_index=1.8:2.6:"
 _MAX_MEMORY = 2.0  # GB
 _SAME_CHI2, _SAME_PROFILE = 0.02, 1e-4  # the second of a profile's peak
@@ -50,8 +51,8 @@ def _compared(catalogue: Path | None, folder: Path) -> list[Command]:
     two_halos = ROOT / "fits" / "geminga-monogem-ams02-hawc" / "config.toml"
     commands = [
         Command("`jaxprop fit`", ["fit"], (0.75, 1.1), rounds=5),
-        Command("`jaxprop halo`", ["halo"], (0.45,)),
-        Command("The same for a moving pulsar", ["halo", *_MOVING], (0.45,)),
+        Command("`jaxprop halo`", _HALO, (0.45,)),
+        Command("The same for a moving pulsar", [*_HALO, *_MOVING], (0.45,)),
         Command("The tutorial's fit", _tutorial_fit(folder), (0.5,)),
         Command("The stored fit of two halos", ["fit", str(two_halos)], (0.5,)),
         Command("`jaxprop sample`, converged", ["sample"], (1.1,), rounds=1),
@@ -108,7 +109,8 @@ def against_release(
                 _report("The same, repeated" if repeat else command.name, new, old, target, targets)
             (_, found, allowed), (_, then, _) = rounds[0]
             if found.shape != then.shape or not np.all(np.abs(found - then) <= allowed):
-                targets.missed.append(f"{command.name} finds {found}, and the release {then}")
+                with np.printoptions(threshold=10):
+                    targets.missed.append(f"{command.name} finds {found}, and the release {then}")
 
 
 def alone(now: Version, targets: Targets) -> None:

@@ -11,6 +11,7 @@ import numpy as np
 
 from jaxprop.errors import InputError, import_extra
 from jaxprop.inference.result import FitResult, unit_in
+from jaxprop.parameters.names import local_name
 from jaxprop.runtime.folders import prepare_folder
 from jaxprop.runtime.storage import FORMAT_VERSION, PathLike, atomically, require_version
 from jaxprop.runtime.text import printable
@@ -84,13 +85,11 @@ class Posterior:
             )
         if self.divergences:
             messages.append(f"{self.divergences} transitions diverged; the tails may be biased.")
-        if (
-            "efficiency" in self.draws
-            and (fraction := np.mean(self.draws["efficiency"] > 1)) > 0.05
-        ):
-            messages.append(
-                f"{fraction:.0%} of the draws have an efficiency above 1; bound it to forbid that."
-            )
+        for name, draws in self.draws.items():
+            if local_name(name) == "efficiency" and (fraction := np.mean(draws > 1)) > 0.05:
+                messages.append(
+                    f"{fraction:.0%} of the draws have {name} above 1; bound it to forbid that."
+                )
         return messages
 
     @printable

@@ -1,5 +1,6 @@
 """NUTS against direct integration, and stopping and resuming it."""
 
+import dataclasses
 import json
 import time
 from typing import NamedTuple
@@ -9,12 +10,21 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from approx import approx
-from paths import STORED
+from paths import STORED, STORED_0_2
 
 import jaxprop as jp
 from jaxprop.inference import checkpoints
 from jaxprop.inference.nuts import Potential, Valley, find_valley
-from jaxprop.inference.sample import run_chains
+from jaxprop.inference.sample import run_chains, stored_draws
+
+
+@pytest.mark.parametrize("name", ["efficiency", "Monogem.efficiency", "disc.efficiency"])
+def test_draws_of_any_efficiency_above_1_are_warned_of(name):
+    posterior = stored_draws(STORED_0_2 / "chains")
+    draws = np.resize([0.2, 0.4, 0.6, 1.5], posterior.draws["r_star"].shape)
+    warnings = dataclasses.replace(posterior, draws={name: draws, "r_star": 60 * draws}).warnings
+    (warning,) = (each for each in warnings if "above 1" in each)
+    assert warning.startswith(f"25% of the draws have {name} above 1")
 
 
 @pytest.mark.slow

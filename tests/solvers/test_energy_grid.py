@@ -280,6 +280,18 @@ def test_derivatives_against_finite_differences(model):
 
 
 @slow
+def test_the_pairs_are_proportional_to_the_efficiency_down_to_0():
+    def pairs(efficiency):
+        return GRID.total_pairs(SPIN_DOWN.replace(b_inner=8.0, efficiency=efficiency), ENERGY)
+
+    with_derivative = jax.jit(lambda efficiency: jax.jvp(pairs, (efficiency,), (1.0,)))
+    (none, derivative), (some, _) = with_derivative(0.0), with_derivative(0.3)
+    assert not np.any(none)
+    assert np.all(some.sum(axis=0) > 0)
+    np.testing.assert_allclose(0.3 * derivative, some, rtol=1e-9)
+
+
+@slow
 def test_float32(float32):
     for case in ("burst-discrete", "spin-down-both"):
         model, energy, flux, _ = reference(case)

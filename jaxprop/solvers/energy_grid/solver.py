@@ -107,9 +107,12 @@ class EnergyGrid(Solver):
 
     def _solved(self, model: Model, grid: RadialGrid | None = None, rows: int = 1) -> Field:
         grid = grid or partial(grid_for_profile, 2 * self.cells)
-        series = Series.of(model, self.steps)
+        # As in `local_density`, so that the flux and the halo can share one solve.
+        of_all = model.replace_fields({"efficiency": 1.0})
+        elements, series = Elements.of(of_all, self.elements), Series.of(of_all, self.steps)
         series = series._replace(weights=series.weights[:rows])
-        return Field.solved(model, Elements.of(model, self.elements), series, grid, self.degree)
+        field = Field.solved(of_all, elements, series, grid, self.degree)
+        return field._replace(state=model.efficiency * field.state)
 
     def _at_earth(self, model: Model, energy: Array, rows: int = 1) -> Array:
         """The density; with two `rows`, followed by `Field.errors`. Shape (values, energies)."""
