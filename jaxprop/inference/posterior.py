@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxprop.errors import InputError, import_extra
+from jaxprop.errors import InputError, counted, import_extra
 from jaxprop.inference.result import FitResult, unit_in
 from jaxprop.parameters.names import local_name
 from jaxprop.runtime.folders import prepare_folder
@@ -84,7 +84,8 @@ class Posterior:
                 "effective samples; raise the number of draws."
             )
         if self.divergences:
-            messages.append(f"{self.divergences} transitions diverged; the tails may be biased.")
+            diverged = counted(self.divergences, "transition")
+            messages.append(f"{diverged} diverged; the tails may be biased.")
         for name, draws in self.draws.items():
             if local_name(name) == "efficiency" and (fraction := np.mean(draws > 1)) > 0.05:
                 messages.append(
@@ -103,7 +104,8 @@ class Posterior:
                 f"{name:<{width}} {row['median']:10.5g} {sides} {checks}  {self.priors[name]}"
             )
         chains, draws = self.settings["chains"], self.settings["draws"]
-        lines += ["", f"{chains} chains of {draws} draws; {self.divergences} divergences"]
+        divergences = counted(self.divergences, "divergence")
+        lines += ["", f"{chains} chains of {draws} draws; {divergences}"]
         return "\n".join(lines + [f"Warning: {warning}" for warning in self.warnings])
 
     def summary_columns(self) -> dict[str, list[Any]]:
