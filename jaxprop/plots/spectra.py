@@ -43,6 +43,7 @@ from jaxprop.solvers.select import select_solver
 _SIZE = (5.8, 4.2)  # inches, of a panel without residuals
 _LEADING = 5  # pulsars of a population that get a curve
 _DEPTH = 1e-4  # of its peak, to which a spectrum with no data is shown
+_NEGLIGIBLE = 1e-3  # E³Φ in GeV² m⁻² s⁻¹ sr⁻¹; with a lower peak, the axes reach the solver's error
 
 
 def plot_fit(result: FitResult | Posterior, *, unit: str | None = None, ax: Any = None) -> Figure:
@@ -256,6 +257,11 @@ def _plot_source(
         warn(no_effect("aperture", 'it is for the quantity "photons"'))
     name = "all pulsars" if isinstance(source, Population) else "pulsar"
     scales, curves = PlotAxes(FLUX_LABEL, power=3), _positrons(source, energy)
+    if 0 < (peak := np.max(curves["total"] * scales.weight(curves["x"]))) < _NEGLIGIBLE:
+        warn(
+            f"The positrons at Earth are negligible: E³Φ peaks at {peak:.1g} GeV² m⁻² s⁻¹ sr⁻¹. So "
+            "faint a curve may show the solver's numerical error."
+        )
     return _plot_curves(curves, scales, label or name, colour, ax, crop=energy is None)
 
 

@@ -1,6 +1,7 @@
 """`plot_spectrum` and `plot_fit`: what they draw is the model, and can be read."""
 
 import dataclasses
+import warnings
 from pathlib import Path
 
 import astropy.units as u
@@ -167,6 +168,14 @@ def test_young_and_far_pulsars(changes):
     )
     assert_tidy(figure)
     assert_tidy(jp.plot_spectrum(model))
+
+
+def test_a_curve_that_may_be_numerical_error_is_warned_of():
+    far = jp.Model(distance=5e3, age=8e4)
+    with pytest.warns(UserWarning, match="positrons at Earth are negligible"):
+        jp.plot_spectrum(far)
+    with warnings.catch_warnings(action="error"):
+        jp.plot_spectrum(far.replace(distance=1e3))
 
 
 @slow
