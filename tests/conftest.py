@@ -105,7 +105,7 @@ def spawn(tmp_path):
     def start(*arguments, **environment):
         options = {"stdout": subprocess.PIPE, "stderr": subprocess.STDOUT, "text": True}
         command = [sys.executable, *map(str, arguments)]
-        environment["JAX_DISABLE_MAX_OPTIMIZATIONS"] = str(jax.config.read(SETTING))
+        environment["JAX_DISABLE_MOST_OPTIMIZATIONS"] = str(jax.config.read(SETTING))
         started.append(
             subprocess.Popen(command, cwd=tmp_path, env=os.environ | environment, **options)
         )
