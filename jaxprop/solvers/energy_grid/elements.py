@@ -31,7 +31,8 @@ POINTS = 5
 @cache
 def _radau_points() -> tuple[float, ...]:
     """From 0 at an element's upper edge to 1 at its lower one."""
-    roots = np.sort(legendre.legroots([0] * (POINTS - 1) + [-1, 1]))
+    # The roots are real, but NumPy 2.5 and later give them a complex type.
+    roots = np.sort(legendre.legroots([0] * (POINTS - 1) + [-1, 1]).real)
     return (*((roots[:-1] + 1) / 2).tolist(), 1.0)
 
 
