@@ -14,12 +14,15 @@ import sys
 import jax
 import jaxlib
 import pytest
-from effort import SETTING
+from effort import SETTING, in_float32
 from paths import DATA
 
 import jaxprop as jp
+from jaxprop.numerics.platforms import GPU_ALGORITHMS_VARIABLE
 
 jax.config.update("jax_enable_x64", True)
+# The workers and their child processes share any GPU, so none may reserve 75% of its memory.
+os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
 # Tracing makes many objects and little garbage.
 gc.set_threshold(500_000)
 
@@ -75,9 +78,20 @@ def default_fit():
 @pytest.fixture
 def float32():
     """JAX's default settings."""
-    jax.config.update("jax_enable_x64", False)
-    yield
-    jax.config.update("jax_enable_x64", True)
+    with in_float32():
+        yield
+
+
+@pytest.fixture
+def gpu_algorithms(monkeypatch):
+    """Call it, and a CPU runs the algorithms of a GPU until the test ends."""
+
+    def switch():
+        monkeypatch.setenv(GPU_ALGORITHMS_VARIABLE, "1")
+        jax.clear_caches()
+
+    yield switch
+    jax.clear_caches()
 
 
 @pytest.fixture

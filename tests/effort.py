@@ -1,4 +1,4 @@
-"""Switches LLVM's optimisations on for a while; conftest.py says why they are off."""
+"""Switches to other settings of JAX for a while; conftest.py says what the usual ones are."""
 
 from contextlib import contextmanager
 
@@ -15,3 +15,12 @@ def optimising():
         yield
     finally:
         jax.config.update(SETTING, before)
+
+
+@contextmanager
+def in_float32():
+    jax.config.update("jax_enable_x64", False)
+    try:
+        yield
+    finally:
+        jax.config.update("jax_enable_x64", True)

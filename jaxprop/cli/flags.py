@@ -10,6 +10,7 @@ import numpy as np
 
 from jaxprop.analysis.analysis import Analysis
 from jaxprop.analysis.problem import is_nuisance
+from jaxprop.cli.setup import announce_device
 from jaxprop.components.galactic import ComputedSecondaries
 from jaxprop.config.config import Config, load_config
 from jaxprop.config.entries import normal_key
@@ -253,6 +254,7 @@ def announce_analysis(config: Config) -> Analysis:
         click.echo(config.catalogue)
     for data in analysis.data:
         click.echo(f"Data: {data}; using {data.fitted_points}")
+    announce_device()
     return analysis
 
 

@@ -6,7 +6,7 @@ from typing import Any
 import click
 
 from jaxprop.cli import options
-from jaxprop.cli.setup import output_folder, start_jax
+from jaxprop.cli.setup import announce_device, output_folder, start_jax
 from jaxprop.runtime.folders import HALO_FILES, new_run
 
 
@@ -60,6 +60,7 @@ def halo(config: Path | None, out: Path | None, overwrite: bool, **flags: Any) -
 
     model, solver = chosen_halo(config, flags)
     view = View.of(model, flags)
+    announce_device()
     with new_run(folder, "halo", overwrite) as new:
         written = write_halo(model, solver, view, new)
     click.echo(f"Wrote {', '.join(written)} to {folder}")

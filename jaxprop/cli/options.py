@@ -38,7 +38,7 @@ def repeatable(*names: str, metavar: str, help: str) -> Decorator:
 
 
 float32_option = click.option(
-    "--float32", is_flag=True, help="Single precision, the fast type on most GPUs."
+    "--float32", is_flag=True, help="Compute in float32, as suits most GPUs; by default, float64."
 )
 config_argument = click.argument("config", required=False, type=click.Path(path_type=Path))
 overwrite_option = click.option("--overwrite", is_flag=True, help="Replace earlier results.")

@@ -5,7 +5,7 @@ from pathlib import Path
 import click
 
 from jaxprop.cli import options
-from jaxprop.cli.setup import output_folder, start_jax
+from jaxprop.cli.setup import announce_device, output_folder, start_jax
 from jaxprop.runtime.folders import new_run
 from jaxprop.runtime.storage import csv_text, write_text
 
@@ -19,6 +19,7 @@ def paper(out: Path | None, overwrite: bool, solver: str | None) -> None:
     The paper is Fang, Bi, Yin & Yuan (2018), arXiv:1803.02640.
     """
     start_jax()
+    announce_device()
     from jaxprop.config.config import Config
     from jaxprop.paper import FIGURES, TABLES, claims, figures
     from jaxprop.plots.style import save

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import click
 
 from jaxprop.cli import options
-from jaxprop.cli.setup import output_folder, start_jax
+from jaxprop.cli.setup import announce_device, output_folder, start_jax
 from jaxprop.errors import InputError, warn
 from jaxprop.runtime.storage import csv_text, write_text
 
@@ -87,6 +87,7 @@ def scan(config: Path | None, out: Path | None, overwrite: bool, **flags: Any) -
     else:
         warn_that_no_data_are_used(loaded, flags)
         analysis = loaded.analysis()
+        announce_device()
     announce_power(analysis.model)
     click.echo(f"Scanning into {folder}; the same command with --out {folder} resumes it.")
     if jax.device_count() > 1:

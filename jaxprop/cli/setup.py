@@ -30,6 +30,8 @@ def start_jax(float32: bool = False) -> None:
     # Imports and tracing make many objects and little garbage; collecting less saves seconds.
     gc.set_threshold(500_000)
     atexit.register(gc.freeze)
+    # JAX would reserve 75% of a GPU's memory, and leave none for a second command.
+    os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
     is_alone = _runs_no_other_code()
     import jax
 
@@ -52,6 +54,17 @@ def start_jax(float32: bool = False) -> None:
     except (OSError, RuntimeError):
         return  # without a cache, runs are slower and no less right
     jax.config.update("jax_compilation_cache_dir", str(cache))
+
+
+def announce_device() -> None:
+    """Say in which precision, and on what, the command computes."""
+    import jax
+
+    precision, device = jax.numpy.result_type(float).name, jax.local_devices()[0]
+    where = "the CPU" if device.platform == "cpu" else device.device_kind
+    can_choose = "float32" in click.get_current_context().params and precision == "float64"
+    hint = "; --float32 suits most GPUs better" if can_choose and device.platform != "cpu" else ""
+    click.echo(f"Computing in {precision} on {where}{hint}")
 
 
 @contextmanager

@@ -6,7 +6,7 @@ from typing import Any
 import click
 
 from jaxprop.cli import options
-from jaxprop.cli.setup import start_jax
+from jaxprop.cli.setup import announce_device, start_jax
 from jaxprop.errors import InputError, no_effect, warn
 from jaxprop.runtime.folders import prepare_folder
 from jaxprop.runtime.storage import csv_text, write_text
@@ -87,4 +87,5 @@ def spectrum(
     text = csv_text({"energy [GeV]": energies, label: np.asarray(flux)})
     if out:
         write_text(out, text)
+        announce_device()  # without a file, the output is the table alone
     click.echo(f"Wrote {out}" if out else text.rstrip())

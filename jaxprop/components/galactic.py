@@ -15,7 +15,8 @@ from jaxprop.components.flux import Average, Component
 from jaxprop.errors import InputError, listed, require_name
 from jaxprop.model.model import Model
 from jaxprop.model.population import Population, Source, shared_model, stacked_model
-from jaxprop.numerics.quadrature import lagrange_stencil
+from jaxprop.numerics.linalg import product
+from jaxprop.numerics.quadrature import lagrange_matrix
 from jaxprop.observables import galactic
 from jaxprop.observables.galactic import SPECIES
 from jaxprop.parameters.declaration import Number, Parameter, Range, Typical, parameter
@@ -37,8 +38,8 @@ def _interpolated(spectrum: Callable[[Array], Array], energy: Array) -> Array:
     nodes = jnp.exp(first + step * np.arange(_NODES))
     weighted = spectrum(nodes).T * nodes**3
     floor = lax.stop_gradient(_FLOOR * jnp.max(weighted)) + 1e-30
-    rows, weights = map(jnp.stack, lagrange_stencil((log_energy - first) / step, _STENCIL, _NODES))
-    found = jnp.exp(jnp.sum(weights * jnp.log(weighted + floor)[..., rows], axis=-2))
+    matrix = lagrange_matrix((log_energy - first) / step, _STENCIL, _NODES)
+    found = jnp.exp(product(jnp.log(weighted + floor), matrix.T))
     return (jnp.maximum(found - floor, 0.0) / energy**3).T
 
 

@@ -17,6 +17,7 @@ from jaxprop.datasets.dataset import Dataset, Detector, PlotAxes
 from jaxprop.datasets.particles import NO_PHOTONS, EnergyBins, ParticleFlux
 from jaxprop.model.model import Model
 from jaxprop.model.population import Source
+from jaxprop.numerics.underflow import quotient
 from jaxprop.observables.particles import (
     dipole_refusal,
     flux_and_current,
@@ -63,7 +64,7 @@ class Dipole(ParticleFlux):
         fluxes = self.fluxes(flux_model, detector, *solved)
         total = sum(sum(flux.values()) for flux in fluxes.values())[self.rows]  # type: ignore[index]
         current = len(self.species) * solved[0][Pulsars.name]["current"][self.rows]
-        return {"total": vector_length(current / total[:, None])}
+        return {"total": vector_length(quotient(current, total[:, None]))}
 
     def require_source(self, source: Source) -> None:
         if error := dipole_refusal(source):

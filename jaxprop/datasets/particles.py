@@ -5,7 +5,6 @@ from collections.abc import Callable, Collection, Sequence
 from functools import partial
 from typing import Any, Self
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -15,6 +14,7 @@ from jaxprop.datasets.dataset import Dataset, Detector, ModelTerm, PlotAxes
 from jaxprop.model.model import Model
 from jaxprop.model.population import pulsar_count
 from jaxprop.numerics.quadrature import gauss_rule
+from jaxprop.numerics.underflow import quotient
 from jaxprop.parameters.declaration import Number
 from jaxprop.units import CHARGED_FLUX_UNIT
 
@@ -30,10 +30,13 @@ class EnergyBins(ModelTerm):
     """A quadrature rule for averages over bins. A bin of no width is a point.
 
     All arrays have one length. Bins and nodes past the real ones are padding, and give zero.
+    A bin's nodes are consecutive.
     """
 
     low: Any  # per bin, GeV
     high: Any
+    first: Any  # per bin: its first node,
+    counts: Any  # and how many it has
     rows: Any  # per node: its bin,
     nodes: Any  # its position from 0 to 1 in ln E,
     weights: Any  # and its weight
@@ -52,6 +55,8 @@ class EnergyBins(ModelTerm):
         return cls(
             low=padded(low, low[0]),
             high=padded(high, low[0]),
+            first=padded(np.cumsum(counts) - counts, 0),
+            counts=padded(counts, 0),
             rows=padded(rows, 0),
             nodes=padded(nodes, 0.5),
             weights=padded(weights, 0),
@@ -99,7 +104,21 @@ class EnergyBins(ModelTerm):
         rows, energy, weights = rule
         interstellar, factor = detector.to_interstellar(energy)
         terms = (weights * factor * spectrum(interstellar).T).T  # it may have a further axis
-        return jax.ops.segment_sum(terms, rows, len(self.low))
+        return self._sum_by_bin(terms, rows)
+
+    def _sum_by_bin(self, terms: Array, rows: Any) -> Array:
+        """Any `terms` after those of the bins' own nodes are from `_above_edge`.
+
+        A GPU would add up a `segment_sum` in another order in every call.
+        """
+        size, place = len(self.low), np.arange(_MAX_NODES_PER_BIN)
+        absent = len(terms) + np.arange(size * len(place)).reshape(size, -1)
+        nodes = jnp.where(place < self.counts[:, None], self.first[:, None] + place, absent)
+        sums = terms.at[nodes].get(mode="fill", fill_value=0, unique_indices=True).sum(axis=1)
+        if len(terms) == size:
+            return sums
+        is_cut = (np.arange(size) == rows[-1]).reshape(-1, *(1,) * (terms.ndim - 1))
+        return sums + jnp.where(is_cut, terms[size:].sum(axis=0), 0.0)
 
     def _rule(
         self, rows: Any, low: Array, high: Array, nodes: Any, weights: Any
@@ -237,9 +256,8 @@ class PositronFraction(ParticleFlux):
     def predict(self, flux_model: FluxModel, detector: Detector, *solved: Any) -> dict[str, Array]:
         fluxes = self.fluxes(flux_model, detector, *solved)
         both = sum(sum(flux.values()) for flux in fluxes.values())
-        return _with_total(
-            {name: flux["positrons"] / both for name, flux in fluxes.items() if "positrons" in flux}
-        )
+        sources = [name for name in fluxes if "positrons" in fluxes[name]]
+        return _with_total({name: quotient(fluxes[name]["positrons"], both) for name in sources})
 
     def measured_species(self, others: Sequence[Dataset]) -> set[str]:
         has_flux = any(other.counts == ("positrons",) for other in others)

@@ -32,6 +32,7 @@ from jaxprop.inference.checkpoints import ScanStore, model_identity
 from jaxprop.inference.grids import Points, Scan, load_scan, refuse_absurd, write_scan
 from jaxprop.model.population import pulsar_count, range_warnings, shared_model
 from jaxprop.numerics.least_squares import TRACED, levenberg_marquardt
+from jaxprop.numerics.platforms import is_set_up_for_cpu
 from jaxprop.observables.checks import checked_array
 from jaxprop.observables.particles import flux_edge_warnings, positron_flux
 from jaxprop.parameters.declaration import ENERGY, Number
@@ -127,6 +128,8 @@ def profiled_chi2(problem: Problem, profiled: Profiled) -> Array:
 
 _COST_PER_CHUNK = 225_000_000  # in `Solver.cost`: 100,000 energies of the default solver
 _MAX_MODELS_PER_CHUNK = 2048
+# A GPU launches as many kernels for a few models as for a block that fills its memory.
+_GPU_BLOCKS_OF_SPECTRA, _MAX_MODELS_PER_GPU = 16, 100_000
 
 
 def scan(
@@ -148,7 +151,8 @@ def scan(
         table: {name: values} of one length, for one model per row, in place of `grid`.
         energy: GeV, shape (energies,), for each model's `positron_flux` instead of its χ².
         out: a folder that keeps each finished chunk. The same call resumes from it.
-        chunk_size: models per chunk; by default, a second or two of work.
+        chunk_size: models per chunk. By default, that is a second or two of a CPU's work, or what
+            fills a GPU's memory.
         overwrite: whether to replace a finished or different scan in `out`. The same scan, if
             unfinished, resumes all the same.
         progress: whether to show the progress.
@@ -274,8 +278,13 @@ def _chunk_size(problem: Problem, energy: Any) -> int:
     else:
         model = shared_model(problem.source)
         cost = pulsar_count(problem.source) * problem.solver.cost(model, len(energy))
-    per_device = np.clip(_COST_PER_CHUNK // max(cost, 1), 1, _MAX_MODELS_PER_CHUNK)
-    return min(int(per_device), rows_in_memory(cost)) * jax.device_count()
+    if is_set_up_for_cpu():
+        most = min(_COST_PER_CHUNK // max(cost, 1), _MAX_MODELS_PER_CHUNK, rows_in_memory(cost))
+    else:
+        # Spectra are cut into blocks by themselves, but not every likelihood is.
+        blocks = 1 if energy is None else _GPU_BLOCKS_OF_SPECTRA
+        most = min(blocks * rows_in_memory(cost), _MAX_MODELS_PER_GPU)
+    return max(most, 1) * jax.device_count()
 
 
 def _fill(

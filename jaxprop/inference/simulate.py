@@ -47,7 +47,7 @@ def simulate(
     generator, mocks = np.random.default_rng(seed), []
     for dataset, truth in zip(analysis.likelihood.problem.datasets, truths, strict=True):
         data = dataset.data
-        if not np.all(np.isfinite(truth)):
+        if not np.isfinite(np.asarray(truth)).all():
             raise InputError(f"the model of {data.label} is not finite at these values")
         draws = generator.standard_normal(len(data)) if noise else np.zeros(len(data))
         mocks.append(dataset.simulate(np.asarray(truth, float), draws, error_scale))

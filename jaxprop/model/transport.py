@@ -16,6 +16,7 @@ from jaxprop.model.diffusion import INNER_PIVOT, Anisotropy, UniformDiffusion
 from jaxprop.model.motion import position_angle_parameter
 from jaxprop.numerics.extrema import largest
 from jaxprop.numerics.quadrature import gauss_rule, lagrange_stencil
+from jaxprop.numerics.underflow import quotient
 from jaxprop.parameters.declaration import Number, Range, is_traced, parameter
 from jaxprop.parameters.part import setting
 
@@ -272,8 +273,7 @@ def _peak(pairs: Injections) -> Array:
 
 def _at_times(pairs: Injections, elapsed: Array, until_earliest: Array) -> tuple[Array, Array]:
     """ln(the rate over its peak) + `_log_norm`, and ln of the mean D, at any times."""
-    peak = _peak(pairs)
-    log_rate = jnp.log(pairs.rate / jnp.where(peak > 0, peak, 1.0) + 1e-18)
+    log_rate = jnp.log(quotient(pairs.rate, _peak(pairs)) + 1e-18)
     log_amount = log_rate + _log_norm(_alpha(pairs.d_integral, pairs.elapsed))
     known = jnp.log(pairs.since_latest) - jnp.log(pairs.until_earliest)
     # A uniform table needs no search.

@@ -6,7 +6,11 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
+
+from jaxprop.numerics.platforms import by_platform
+from jaxprop.numerics.underflow import is_zero
 
 
 def product(left: Any, right: Any) -> Array:
@@ -19,17 +23,54 @@ def _eigh(matrices: Array) -> tuple[Array, Array]:
     return values, vectors
 
 
+# Jacobi's method converges quadratically. These reach float64's precision up to the size 11.
+_JACOBI_SWEEPS = 8
+
+
+def jacobi_eigen(matrices: Array) -> tuple[Array, Array]:
+    """The eigenvalues and eigenvectors of small symmetric matrices, by Jacobi's rotations.
+
+    Each round rotates disjoint pairs of axes at once (Golub & Van Loan, Matrix Computations, 8.5).
+    """
+    size = matrices.shape[-1]
+    axis, identity = np.arange(size), jnp.eye(size, dtype=matrices.dtype)
+
+    def rotate(state: tuple[Array, Array], partner: Array) -> tuple[tuple[Array, Array], None]:
+        rotated, vectors = state
+        diagonal = jnp.sum(rotated * identity, axis=-1)
+        # The upper triangle serves both axes of a pair, so that they turn by the same angle.
+        low, high = jnp.minimum(axis, partner), jnp.maximum(axis, partner)
+        coupling, gap = 2 * rotated[..., low, high], diagonal[..., high] - diagonal[..., low]
+        denominator = gap + jnp.copysign(jnp.hypot(gap, coupling), gap)
+        tangent = jnp.where(is_zero(coupling), 0.0, coupling / denominator)
+        tangent *= jnp.sign(partner - axis)
+        cosine = lax.rsqrt(1 + tangent**2)[..., None, :]
+
+        def turned(columns: Array) -> Array:
+            return cosine * (columns - tangent[..., None, :] * columns[..., partner])
+
+        return (turned(turned(rotated).mT), turned(vectors)), None
+
+    # Every pair of axes meets in one of `size` rounds.
+    partners = jnp.tile((axis[:, None] - axis) % size, (_JACOBI_SWEEPS, 1))
+    start = matrices, jnp.broadcast_to(identity, matrices.shape)
+    (rotated, vectors), _ = lax.scan(rotate, start, partners)
+    return jnp.sum(rotated * identity, axis=-1), vectors
+
+
 @jax.custom_jvp
 def eigen(matrices: Array) -> tuple[Array, Array]:
     """`jnp.linalg.eigh`, for symmetric matrices whose eigenvalues are distinct.
 
     A CPU takes them one at a time, also under `vmap`. jaxlib 0.10 hands a batch to XLA's threads
     and waits for it on one of them, so as many calls at once as there are cores never return.
+    A GPU takes `jacobi_eigen`: cuSOLVER's batched solver can give NaN, and allocates a workspace
+    that XLA does not count. So the eigenvalues come in no particular order.
     """
     one_at_a_time = jnp.vectorize(
         jax.custom_batching.sequential_vmap(_eigh), signature="(n,n)->(n),(n,n)"
     )
-    return lax.platform_dependent(matrices, cpu=one_at_a_time, default=_eigh)
+    return by_platform(matrices, cpu=one_at_a_time, gpu=jacobi_eigen)
 
 
 @eigen.defjvp

@@ -57,3 +57,11 @@ def lagrange_stencil(
     x = position - first
     weights = [math.prod((x - j) / (k - j) for j in nodes if j != k) for k in nodes]
     return [first.astype(int) + k for k in nodes], weights
+
+
+def lagrange_matrix(position: Array, points: int, size: int) -> Array:
+    """`lagrange_stencil` as the weights of all `size` nodes, along a new last axis."""
+    weights = jnp.zeros((*position.shape, size))
+    for node, basis in zip(*lagrange_stencil(position, points, size), strict=True):
+        weights += jnp.where(node[..., None] == np.arange(size), basis[..., None], 0.0)
+    return weights

@@ -9,13 +9,16 @@ diagonal, so it never subtracts large conductances; that keeps stiff systems acc
 """
 
 from collections.abc import Callable
+from functools import partial
 
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxprop.numerics.platforms import by_platform
+
 ALGORITHMS = ("auto", "thomas", "cyclic")
 _SEGMENTS = 16
-_SHORT = 8  # rows; so few are quicker written out than in a loop, on any platform
+_SHORT = 8  # rows; so few are quicker written out than in a loop
 _LONG = 18  # rows; on a CPU, a longer system is quicker reduced than swept
 
 
@@ -126,9 +129,7 @@ def solve(row_sum: Array, conductance: Array, rhs: Array, algorithm: str = "auto
     reduction elsewhere.
     """
     if algorithm == "auto":
-        return lax.platform_dependent(
-            row_sum, conductance, rhs, cpu=_partly_reduced, default=_cyclic
-        )
+        return by_platform(row_sum, conductance, rhs, cpu=_partly_reduced, gpu=_cyclic)
     return (_thomas if algorithm == "thomas" else _cyclic)(row_sum, conductance, rhs)
 
 
@@ -182,7 +183,7 @@ def factorise(
 
     if algorithm == "thomas":
         return thomas
-    return lambda rhs: lax.platform_dependent(rhs, cpu=thomas, default=cyclic)
+    return lambda rhs: by_platform(rhs, cpu=thomas, gpu=cyclic)
 
 
 def _unrolled_recurrence(offset: Array, factor: Array) -> Array:
@@ -215,4 +216,6 @@ def factorise_batch(row_sum: Array, conductance: Array, algorithm: str) -> Calla
         offset = _unrolled_recurrence(rhs, shift(multiplier, 1)) * inverse
         return _unrolled_recurrence(offset[::-1], multiplier[::-1])[::-1]
 
-    return thomas
+    if algorithm == "thomas":
+        return thomas
+    return partial(by_platform, cpu=thomas, gpu=partial(_cyclic, row_sum, conductance))

@@ -94,14 +94,13 @@ def unresolved_reason(source: Source) -> str:
 def has_unresolved(source: Source, result: Array) -> bool:
     """Whether pairs without spherical symmetry gave NaN. A traced `result` cannot be checked."""
     is_checkable = not is_traced(result) and not shared_model(source).is_spherical
-    return is_checkable and bool(np.isnan(result).any())
+    return is_checkable and bool(np.isnan(np.asarray(result)).any())
 
 
 def warn_if_unresolved(source: Source, result: Array) -> Array:
     if has_unresolved(source, result):
-        warn(
-            f"{np.isnan(result).sum()} of {result.size} values are NaN. {unresolved_reason(source)}"
-        )
+        count = np.isnan(np.asarray(result)).sum()
+        warn(f"{count} of {result.size} values are NaN. {unresolved_reason(source)}")
     return result
 
 

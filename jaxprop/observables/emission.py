@@ -3,6 +3,7 @@
 The pairs are solved at the nodes of the solver's panels, which suit every photon energy.
 """
 
+import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from typing import Any
@@ -125,11 +126,14 @@ class _Synchrotron(Process):
     def _in_field(self, b_field: Array, panel: Panel, photon_energy: Array) -> Array:
         photon, field = photon_energy[:, None], jnp.maximum(b_field, 1e-6)
         low, high = jnp.minimum(panel.anchor, panel.end), jnp.maximum(panel.anchor, panel.end)
-        at_top = photon / radiation.critical_energy(high, field)
-        span = jnp.minimum(jnp.log(high / low), jnp.log1p(_KERNEL_E_FOLDS / at_top) / 2)
+        # In logarithms, since a derivative of the ratio itself can overflow float32.
+        at_top = jnp.log(photon) - math.log(radiation.critical_energy(1.0, 1.0))
+        at_top -= jnp.log(field) + 2 * jnp.log(high)
+        to_cutoff = jax.nn.softplus(math.log(_KERNEL_E_FOLDS) - at_top) / 2
+        span = jnp.minimum(jnp.log(high / low), to_cutoff)
         nodes, weights = gauss_rule(panel.quadrature_points)
         energy = high * jnp.exp(-span * nodes)
-        shape = radiation.synchrotron_kernel(at_top * jnp.exp(2 * span * nodes))
+        shape = radiation.synchrotron_kernel(jnp.exp(at_top + 2 * span * nodes))
         # Grouped so that no factor leaves float32's range.
         photons = (CM_PER_PC * radiation.SYNCHROTRON_RATE * b_field) * shape / photon
         weighted = photons * (energy * span * weights)

@@ -26,7 +26,7 @@ from jaxprop.observables.emission import (
 )
 from jaxprop.observables.particles import density_cost
 from jaxprop.parameters.declaration import ENERGY, Number
-from jaxprop.runtime.blocks import any_in_batch, equal_blocks
+from jaxprop.runtime.blocks import any_in_batch, equal_blocks, map_slices
 from jaxprop.solvers.panels import STENCIL
 from jaxprop.solvers.solver import Solver
 
@@ -151,6 +151,7 @@ _STRIDE = 2  # among `radial_nodes`
 _POLAR_ANGLES = 48
 _FINE_POLAR_ANGLES = 257  # between which the emissivity is taken as linear
 _RINGS, _AZIMUTHS, _SIGHTLINE_NODES = 256, 48, 320
+_RINGS_AT_ONCE = 32
 # These azimuths resolve an anisotropic halo up to this ratio of its length to its width, as it
 # looks this far from the pulsar.
 _ANISOTROPIC_AZIMUTHS, _MAX_AXIS_RATIO, _FIELD = 384, 50.0, math.radians(10)
@@ -211,7 +212,7 @@ def _along_sightlines(model: Model, u: Array, away: Array, across: Array) -> Arr
         far = u[column + 1, row] + outward * (u[column + 1, row + 1] - u[column + 1, row])
         return span * jnp.sum((near + (polar - column) * (far - near)) * weights, axis=-1)
 
-    return jax.vmap(of_ring)(_rings())
+    return map_slices(jax.vmap(of_ring), _rings(), _RINGS_AT_ONCE)
 
 
 @jax.tree_util.register_dataclass
@@ -235,7 +236,6 @@ class AxialHalo(Halo):
         u = curvature_corrected(radial_nodes(model)[::_STRIDE] * emissivity, _STRIDE)
         rows, weights = _mirrored_cubic(jnp.linspace(0, math.pi, _FINE_POLAR_ANGLES), _POLAR_ANGLES)
 
-        @jax.checkpoint
         def of_energy(u: Array) -> Array:
             fine = jnp.sum(weights[..., None] * u[rows], axis=0)
             return _along_sightlines(model, fine, axis[2], jnp.sum(axis * sky_direction))
@@ -363,12 +363,17 @@ def solve_pairs(model: Model, solver: Solver, lowest: Number = None) -> Array:
 
 def halo_cost(model: Model, solver: Solver, energies: int, angles: int) -> int:
     """As `Solver.cost`, for the brightness at this many photon energies and angles."""
+    if model.motion.is_moving:
+        # Its pairs and sightlines are taken in blocks, so the memory follows one block's cost.
+        points = _POLAR_ANGLES * _NODES // _STRIDE
+        of_pairs = solver.cost(model, _PAIRS_AT_ONCE) + PAIR_ENERGIES * points
+        tables = points + _RINGS * _AZIMUTHS + 4 * angles
+        return of_pairs + emission_cost(energies) + 4 * energies * tables
     cost = density_cost(model, solver, PAIR_ENERGIES, _NODES) + emission_cost(energies)
     if model.is_spherical:
         return cost + (_NODES + energies) * angles + 4 * _NODES * energies
-    sightlines = _RINGS * _AZIMUTHS * _SIGHTLINE_NODES
-    tables = _RINGS * _ANISOTROPIC_AZIMUTHS + _POLAR_ANGLES * _NODES + 4 * angles
-    return cost + 4 * (sightlines + energies * tables)
+    sightlines = _RINGS * _ANISOTROPIC_AZIMUTHS
+    return cost + 160 * sightlines + 4 * energies * (sightlines + 4 * angles)
 
 
 def make_halo(

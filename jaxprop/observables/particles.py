@@ -16,6 +16,7 @@ from jaxprop.model.galaxy import Unbounded
 from jaxprop.model.model import Model
 from jaxprop.model.population import Population, Source, shared_model, summed, with_resting
 from jaxprop.numerics.quadrature import gauss_rule
+from jaxprop.numerics.underflow import is_zero, quotient
 from jaxprop.observables import checks
 from jaxprop.parameters.declaration import ENERGY, Number, Range, is_traced
 from jaxprop.runtime.compilation import HostFunction, on_host, transformable
@@ -267,7 +268,7 @@ def anisotropy(
 @transformable()
 def vector_length(vector: Array) -> Array:
     square = jnp.sum(vector**2, axis=-1)
-    return jnp.where(square == 0, 0.0, jnp.sqrt(jnp.where(square == 0, 1.0, square)))
+    return jnp.where(is_zero(square), 0.0, jnp.sqrt(jnp.where(is_zero(square), 1.0, square)))
 
 
 def flux_and_current(model: Model, energy: Array, solver: Solver) -> Array:
@@ -335,9 +336,7 @@ def _fluxes_and_dipole(
     members, axes = of_each_pulsar(source, partial(flux_and_current, energy=energy, solver=solver))
     total = jnp.sum(members[..., 0], axis=0) + background
     total *= jnp.where(background >= 0, 1.0, jnp.nan)
-    currents = (
-        jnp.moveaxis(members[..., 1:], 0, -2) / jnp.where(total == 0, 1.0, total)[..., None, None]
-    )
+    currents = quotient(jnp.moveaxis(members[..., 1:], 0, -2), total[..., None, None])
     return members[..., 0], jnp.sum(currents[..., None] * axes, axis=(-3, -2))
 
 

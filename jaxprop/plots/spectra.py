@@ -267,7 +267,7 @@ def _plot_source(
 
 def _positrons(source: Source, energy: np.ndarray | None) -> Curves:
     if energy is None:
-        energy = np.geomspace(10, max(np.max(stacked_model(source).e_max), 100), 500)
+        energy = np.geomspace(10, np.max(stacked_model(source).e_max, initial=100.0), 500)
     if not isinstance(source, Population):
         return {"x": energy, "total": on_host(positron_flux(source, energy))}
     ranking = rank(source, energy, None, select_solver(None, source, energy))

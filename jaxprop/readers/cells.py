@@ -41,8 +41,8 @@ def _placeholders(column: Column, numbers: np.ndarray, values: np.ndarray) -> np
     # A flux may be negative, and an error have a sign, so these must also be out of scale.
     real = [number for number in (*numbers, *values) if not is_placeholder(number)]
     largest = np.nanmax(np.abs([0, *real])) or np.inf
-    is_unsigned = column.role in ERRORS and (numbers[~suspect] > 0).any()
-    is_unsigned &= not (numbers[~suspect] < 0).any()
+    others = numbers[~suspect]
+    is_unsigned = column.role in ERRORS and (others > 0).any() and not (others < 0).any()
     return suspect & ((numbers < (0 if is_unsigned else -10 * largest)) | (numbers > 1e4 * largest))
 
 
@@ -94,7 +94,7 @@ class Cells:
 
     def row_scale(self) -> Any:
         """What each row's fluxes are multiplied by."""
-        scale = 1.0
+        scale: float | np.ndarray = 1.0
         if (index := self.index("exponent")) is not None:
             scale = 10 ** self.numbers(index)
         if (index := self.index("scale")) is not None:

@@ -14,6 +14,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxprop.errors import InputError
+from jaxprop.numerics.platforms import by_platform
 
 MEMORY_VARIABLE = "JAXPROP_DEVICE_MEMORY_GIB"
 # What JAX takes of a T4. It stands in where code for a GPU is compiled without one.
@@ -79,15 +80,30 @@ def map_rows(function: Callable[[Array], Any], size: int, block: int) -> Any:
     return jax.tree.map(joined, lax.map(function, rows))
 
 
+def map_slices(function: Callable[[Any], Any], arrays: Any, block: int) -> Any:
+    """`function(arrays)`, at most `block` rows at a time. Reverse mode holds one block's work."""
+
+    def of_rows(rows: Array) -> Any:
+        return function(jax.tree.map(lambda array: array[rows], arrays))
+
+    size = len(jax.tree.leaves(arrays)[0])
+    return function(arrays) if size <= block else map_rows(jax.checkpoint(of_rows), size, block)
+
+
 @jax.custom_batching.custom_vmap
+def max_in_batch(count: Array) -> Array:
+    """`count`; under `vmap`, the largest. A loop of that length need not mask finished rows."""
+    return count
+
+
+@max_in_batch.def_vmap
+def _max_rule(size: int, batched: list[bool], counts: Array) -> tuple[Array, bool]:
+    return max_in_batch(jnp.max(counts, initial=counts.dtype.type(0))), False
+
+
 def any_in_batch(flag: Array) -> Array:
     """`flag`; under `vmap`, whether any is set. A `lax.cond` on it can still skip its work."""
-    return flag
-
-
-@any_in_batch.def_vmap
-def _any_rule(size: int, batched: list[bool], flags: Array) -> tuple[Array, bool]:
-    return any_in_batch(jnp.any(flags)), False
+    return max_in_batch(flag)
 
 
 _MIN_COLUMNS = 32  # in a block; shorter inner loops leave the vector units idle
@@ -136,7 +152,7 @@ def in_column_blocks(function: Callable[..., Any], cost: int) -> Callable[..., A
             results = lax.map(lambda piece: function(*piece), pieces)
             return jax.tree.map(lambda result: _joined(result)[..., :size], results)
 
-        return lax.platform_dependent(*arrays, cpu=in_blocks, default=function)
+        return by_platform(*arrays, cpu=in_blocks, gpu=function)
 
     return blocked_on_cpu
 
@@ -167,6 +183,7 @@ class Implementations(NamedTuple):
     default: Implementation
     on_cpu: Implementation | None = None
     in_cpu_batch: Implementation | None = None  # under a `vmap` of `LARGE_BATCH` rows or more
+    footprint: int | None = None  # sizes a GPU's blocks, if the default's cost overstates it
 
     def in_plain_jax(self, *arrays: Array) -> Array:
         """The result, with no blocks."""
@@ -180,7 +197,7 @@ class Implementations(NamedTuple):
             is_large = _batch_size(lax.stop_gradient(arrays)) >= LARGE_BATCH
             return lax.cond(is_large, self.in_cpu_batch.function, alone.function, *arrays)
 
-        return lax.platform_dependent(*arrays, cpu=on_cpu, default=self.default.function)
+        return by_platform(*arrays, cpu=on_cpu, gpu=self.default.function)
 
 
 @jax.custom_batching.custom_vmap
@@ -192,6 +209,31 @@ def _batch_size(arrays: Any) -> Array:
 @_batch_size.def_vmap
 def _size_rule(size: int, batched: list[Any], arrays: Any) -> tuple[Array, bool]:
     return size * _batch_size(arrays), False
+
+
+def sum_of_needed(function: Callable[[Array], Array], items: Array, weights: Array) -> Array:
+    """Σ `weights` × `function(item)` over 1-D `items`, with no work for a weight of 0 if that pays.
+
+    One small problem leaves most of a GPU idle, so it takes all the items side by side.
+    """
+    term = jax.jit(function)  # traced once for all that follows
+
+    def in_turn(items: Array, weights: Array) -> Array:
+        def add(total: Array, pair: tuple[Array, Array]) -> tuple[Array, None]:
+            item, weight = pair
+            is_needed = any_in_batch(lax.stop_gradient(weight) != 0)
+            return lax.cond(is_needed, lambda: total + weight * term(item), lambda: total), None
+
+        return lax.scan(add, jnp.zeros_like(jax.eval_shape(term, items[0])), (items, weights))[0]
+
+    def side_by_side(items: Array, weights: Array) -> Array:
+        return jnp.sum(weights * jax.vmap(term, out_axes=-1)(items), axis=-1)
+
+    def on_gpu(items: Array, weights: Array) -> Array:
+        is_large = _batch_size(lax.stop_gradient((items, weights))) >= LARGE_BATCH
+        return lax.cond(is_large, in_turn, side_by_side, items, weights)
+
+    return by_platform(items, weights, cpu=in_turn, gpu=on_gpu)
 
 
 def of_some_arguments(

@@ -24,6 +24,7 @@ import jaxlib
 import numpy as np
 from jax import export
 
+from jaxprop.numerics.platforms import cpu_stands_in_for_gpu
 from jaxprop.runtime.blocks import device_memory
 from jaxprop.runtime.spectra import is_plain_jax_requested
 from jaxprop.runtime.storage import atomically
@@ -96,6 +97,7 @@ class TraceStore:
             (self._source, jax.__version__, jaxlib.__version__, np.__version__),
             sorted(item for item in settings if not _COMPILER_SETTING.search(item[0])),
             (jax.default_backend(), device_memory(), is_plain_jax_requested()),
+            cpu_stands_in_for_gpu(),
             (function.__module__, function.__qualname__, nodes, static, jnp.result_type(float)),
             [(leaf.shape, leaf.dtype) for leaf in leaves],
         )

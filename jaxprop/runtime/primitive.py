@@ -25,6 +25,7 @@ from jax.extend.core import Primitive, jaxpr_as_fun
 from jax.interpreters import ad, batching, mlir
 
 from jaxprop.numerics.linalg import value_and_derivatives
+from jaxprop.numerics.platforms import cpu_stands_in_for_gpu
 from jaxprop.runtime.blocks import (
     LARGE_BATCH,
     Implementation,
@@ -91,9 +92,9 @@ def bind(ways: Implementations, has_adjoint: bool, *arrays: Array) -> Array:
     jaxpr, result = jax.make_jaxpr(ways.default.function, return_shape=True)(*arrays)
     traced = Implementation(lambda *arrays: jaxpr_as_fun(jaxpr)(*arrays)[0], ways.default.cost)
     on_cpu, derivative = ways.on_cpu or traced, partial(_jvp_from_jacobian, has_adjoint)
-    return Operation(on_cpu, ways.in_cpu_batch or on_cpu, traced, result, derivative, jaxpr)(
-        *arrays
-    )
+    elsewhere = traced._replace(cost=ways.footprint or traced.cost)
+    operation = Operation(on_cpu, ways.in_cpu_batch or on_cpu, elsewhere, result, derivative, jaxpr)
+    return operation(*arrays)
 
 
 def _jvp_from_jacobian(
@@ -227,7 +228,7 @@ def _differentiate(
 def _run(
     *arrays: Array, is_cpu: bool, operation: Operation, axes: tuple[_Axis, ...], **_: Any
 ) -> Array:
-    sizes = tuple(axis.size for axis in axes)
+    sizes, is_cpu = tuple(axis.size for axis in axes), is_cpu and not cpu_stands_in_for_gpu()
     on_cpu = operation.in_cpu_batch if math.prod(sizes) >= LARGE_BATCH else operation.on_cpu
     function, cost = on_cpu if is_cpu else operation.elsewhere
     if not axes:

@@ -32,12 +32,14 @@ def spectrum_in_blocks(
     cost: int,
     on_cpu: Implementation | None = None,
     in_cpu_batch: Implementation | None = None,
+    footprint: int | None = None,
     has_adjoint: bool = False,
 ) -> Array:
     """`function(model, energy)`, whose derivative at one energy must not depend on the others.
 
     `cost` is its `Solver.cost`. `on_cpu` is a way to the same result that suits a CPU better,
     and `in_cpu_batch` one that does so under a large `vmap`.
+    `footprint` is how many values it holds at once, if that is far below its cost.
     `has_adjoint` says that further derivatives cost little.
     """
     leaves, structure = jax.tree.flatten(model)
@@ -48,6 +50,7 @@ def spectrum_in_blocks(
     arrays = [jnp.asarray(array) for array in (energy, *leaves)]
     given = Implementation(function, cost), on_cpu, in_cpu_batch
     ways = Implementations(*(w and w._replace(function=partial(flat, w.function)) for w in given))  # type: ignore[arg-type]
+    ways = ways._replace(footprint=footprint)
     if not is_plain_jax_requested() and (primitive := working_primitive()):
         return primitive.bind(ways, has_adjoint, *arrays)
     return ways.in_plain_jax(*arrays)

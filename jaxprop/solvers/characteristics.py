@@ -5,7 +5,6 @@ from dataclasses import dataclass, replace
 from functools import partial
 from typing import Self
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -13,13 +12,14 @@ from jax import Array, lax
 from jaxprop.errors import InputError, checked_count, require_name
 from jaxprop.model.model import Model, for_earth
 from jaxprop.model.motion import AtRest
+from jaxprop.numerics.platforms import is_set_up_for_cpu
 from jaxprop.numerics.tridiagonal import ALGORITHMS
 from jaxprop.parameters.declaration import Number
-from jaxprop.runtime.blocks import Implementation, any_in_batch
+from jaxprop.runtime.blocks import Implementation, any_in_batch, sum_of_needed
 from jaxprop.runtime.spectra import spectrum_in_blocks
 from jaxprop.solvers import cooling
 from jaxprop.solvers.interpolation import NODES, can_interpolate, interpolated_burst_density
-from jaxprop.solvers.moving.density import density_around, density_at_earth
+from jaxprop.solvers.moving.density import density_around, density_at_earth, footprint_at_earth
 from jaxprop.solvers.moving.field import Resolution, distance_from_centre
 from jaxprop.solvers.radial import finite_volumes
 from jaxprop.solvers.radial.adjoint import response
@@ -149,8 +149,10 @@ class Characteristics(Solver):
         return density_around(self._resolution, model, self._track(model, energy), along, across)
 
     def _moving_at_earth(self, model: Model, energy: Array) -> Array:
+        interpolates = self.interpolate is not False
+
         def scaled(model: Model, energy: Array) -> Array:
-            track_of, interpolates = partial(self._track, model), self.interpolate is not False
+            track_of = partial(self._track, model)
             return density_at_earth(self._resolution, model, energy, track_of, interpolates)
 
         # Each derivative costs a solve, so what only multiplies the result stays outside.
@@ -161,8 +163,13 @@ class Characteristics(Solver):
             amount = cooling.pair_normalisation(model, self._track(model, energy))
             of_burst = {n: getattr(model, n) for n in ("efficiency", "spectral_index", "spectrum")}
             factors = lax.stop_gradient(of_burst)
-        cost = self.cost(model, energy.size)
-        return amount * spectrum_in_blocks(scaled, model.replace_fields(factors), energy, cost=cost)
+        return amount * spectrum_in_blocks(
+            scaled,
+            model.replace_fields(factors),
+            energy,
+            cost=self.cost(model, energy.size),
+            footprint=footprint_at_earth(self._resolution, model, energy.size, interpolates),
+        )
 
     def local_density(self, model: Model, energy: Array) -> Array:
         if not model.galaxy.is_bounded:
@@ -178,23 +185,17 @@ class Characteristics(Solver):
         return jnp.maximum(density, 0.0) * model.galaxy.contains(model)
 
     def _with_images(self, model: Model, energy: Array) -> Array:
-        """For spherical pairs: one compiled solve serves Earth and each of its images in turn."""
+        """For spherical pairs: one compiled solve serves Earth and each of its images."""
         positions, weights = model.galaxy.images_of_earth(model, np.zeros(3))
         from_release = positions + (model.motion.velocity() * model.escape_age)[None]
         at_rest = _at_release_point(model)
         distances = jnp.append(at_rest.distance, jnp.linalg.norm(from_release, axis=1))
 
-        def add(total: Array, image: tuple[Array, Array, Array]) -> tuple[Array, None]:
-            distance, weight, contributes = image
-            seen_from = at_rest.replace_fields({"distance": distance})
-            return lax.cond(
-                any_in_batch(contributes),
-                lambda: total + weight * self._in_infinite_medium(seen_from, energy),
-                lambda: total,
-            ), None
+        def seen_from(distance: Array) -> Array:
+            return self._in_infinite_medium(at_rest.replace_fields({"distance": distance}), energy)
 
-        images = distances, jnp.append(1.0, weights), self._contributes(at_rest, energy, distances)
-        return lax.scan(add, jnp.zeros_like(energy), images)[0]
+        weights = jnp.append(1.0, weights) * self._contributes(at_rest, energy, distances)
+        return sum_of_needed(seen_from, distances, weights)
 
     def _contributes(self, model: Model, energy: Array, distance: Array) -> Array:
         """Whether the density at each `distance` (pc) can matter beside that at Earth."""
@@ -334,7 +335,7 @@ def _why_not_interpolated(model: Model) -> str | None:
         return "continuous injection at rest is solved at each energy"
     if _has_closed_form(model):
         return "this flux has a closed form"
-    return None if jax.default_backend() == "cpu" else "a GPU takes all energies at once"
+    return None if is_set_up_for_cpu() else "a GPU takes all energies at once"
 
 
 def _has_closed_form(model: Model) -> bool:

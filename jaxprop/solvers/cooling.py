@@ -16,6 +16,7 @@ from jaxprop.constants import FLUX_PER_DENSITY
 from jaxprop.model.model import Model
 from jaxprop.numerics.linalg import product
 from jaxprop.numerics.quadrature import gauss_rule
+from jaxprop.numerics.underflow import is_zero
 from jaxprop.parameters.declaration import Number
 
 _NEWTON_LIMIT = 40
@@ -312,4 +313,5 @@ def scaled_error_floor(model: Model, track: Track) -> Array:
     """`error_floor` for one particle. It is 1, far above any density, where there are no pairs."""
     model, track = lax.stop_gradient((model, track))
     pairs = pair_normalisation(model, track)
-    return jnp.where(pairs > 0, jnp.clip(error_floor(model, track.energy) / pairs, 1e-35, 1.0), 1.0)
+    floor = jnp.clip(error_floor(model, track.energy) / pairs, 1e-35, 1.0)
+    return jnp.where(is_zero(pairs), 1.0, floor)

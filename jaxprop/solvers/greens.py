@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.typing import ArrayLike
 
 from jaxprop.model.model import Model
 from jaxprop.model.transport import Injections
@@ -64,7 +65,7 @@ class GreensFunctions(Solver):
 _FIRST, _LAST, _STEP = -28.0, 20.0, 0.1
 
 
-def _time_and_d_integral(model: Model, energies: Array, weights: Array) -> tuple[Array, Array]:
+def _time_and_d_integral(model: Model, energies: Array, weights: ArrayLike) -> tuple[Array, Array]:
     """∫ dt and ∫ D dt, by a quadrature in dE along the first axis."""
     durations = weights / model.loss_rate(energies)
     _, (coefficient,) = model.diffusion.shells(model, energies)

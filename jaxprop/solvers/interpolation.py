@@ -154,7 +154,7 @@ class _Trend(NamedTuple):
     """The asymptotic form exp(−ξ²) / λ³ of a burst, which is cheap at every energy."""
 
     xi: Array  # ξ at Earth
-    value: Array
+    logarithm: Array  # the trend is so small that dividing by it overflows float32's derivative
 
     @classmethod
     def of(cls, model: Model, track: cooling.Track) -> "_Trend":
@@ -162,7 +162,7 @@ class _Trend(NamedTuple):
         lengths = cooling.diffusion_lengths(model, track, points=12)
         xi = SimilarityVariable(boundaries, lengths).at(model.distance)
         limited = jnp.where(xi > MAX_XI, MAX_XI, xi)
-        return cls(xi, jnp.exp(-(limited**2) - 3 * jnp.log(lengths[-1])))
+        return cls(xi, -(limited**2) - 3 * jnp.log(lengths[-1]))
 
 
 def interpolated_burst_density(
@@ -188,7 +188,7 @@ def interpolated_burst_density(
 
     def solve(energy: Array) -> Array:
         track = track_of(model, energy)
-        return scaled_density(model, track) / _Trend.of(model, track).value
+        return scaled_density(model, track) * jnp.exp(-_Trend.of(model, track).logarithm)
 
     def estimate(on_grid: Array) -> Array:
         logs = jnp.log(jnp.where(on_grid > 0, on_grid, 1.0))
@@ -199,13 +199,14 @@ def interpolated_burst_density(
         error = stencils.error(logs)
         error += overshoot * (overshoot + 2) * jnp.abs(logs[0] - 2 * logs[1] + logs[2])
         # Beyond the nodes, the solver too is accurate only down to the error floor.
-        density = trend.value * jnp.exp(logs[0] + overshoot * jnp.abs(logs[0] - logs[1]) + error)
+        largest_log = logs[0] + overshoot * jnp.abs(logs[0] - logs[1]) + error
+        density = jnp.exp(trend.logarithm + largest_log)
         weight = jnp.minimum(density / cooling.scaled_error_floor(model, track), 1.0)
         error *= jnp.where(trend.xi > _LAST_NODE_XI, weight, 1.0)
         return jnp.where(is_zero, 0.0, error / _TOLERANCE[energy.dtype.name])
 
     without_trend = interpolate_or_solve(solve, grid, estimate, error_ratio)
-    return efficiency * pairs * jnp.where(is_zero, 0.0, trend.value * without_trend)
+    return efficiency * pairs * jnp.where(is_zero, 0.0, jnp.exp(trend.logarithm) * without_trend)
 
 
 # A high root flattens the steep fall of a distant burst, and unlike a logarithm it stays finite.

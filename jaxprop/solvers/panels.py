@@ -9,7 +9,7 @@ from jax import Array
 
 from jaxprop.model.injection import PowerLaw, Spectrum
 from jaxprop.model.model import Model
-from jaxprop.numerics.quadrature import lagrange_stencil
+from jaxprop.numerics.quadrature import lagrange_matrix
 from jaxprop.solvers.cooling import cooled_energy
 
 STENCIL = 6
@@ -59,9 +59,7 @@ class GradedPanel(NamedTuple):
     def interpolation(self, energy: Array) -> Array:
         fraction = jnp.log(energy / self.anchor) / jnp.where(self.span == 0, 1.0, self.span)
         position = self.size * jnp.sqrt(jnp.clip(fraction, 1e-12, 1.0)) - 0.5
-        weights = jnp.zeros((*energy.shape, self.size))
-        for node, basis in zip(*lagrange_stencil(position, STENCIL, self.size), strict=True):
-            weights += jnp.where(node[..., None] == np.arange(self.size), basis[..., None], 0.0)
+        weights = lagrange_matrix(position, STENCIL, self.size)
         nodes, taper = self.energies(), partial(self.spectrum.log_taper, high=self.end)
         # No polynomial follows an exponential cutoff, so that is divided out as well.
         log_ratio = taper(jnp.minimum(energy, self.end)[..., None]) - taper(nodes)

@@ -3,8 +3,9 @@ import re
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 
-from jaxprop.numerics.linalg import eigen
+from jaxprop.numerics.linalg import eigen, jacobi_eigen
 
 MATRICES = np.random.default_rng(0).normal(size=(3, 2, 5, 5))
 
@@ -22,6 +23,25 @@ def test_eigen_and_its_gradient_are_the_librarys():
     )
     np.testing.assert_allclose(ours[0], theirs[0], rtol=1e-12)
     np.testing.assert_allclose(ours[1], theirs[1], atol=1e-11)
+
+
+@pytest.mark.parametrize(("dtype", "tolerance"), [(np.float32, 1e-5), (np.float64, 1e-13)])
+@pytest.mark.parametrize("size", [1, 2, 7, 10, 11])
+def test_jacobis_method_gives_lapacks_eigenvalues(size, dtype, tolerance):
+    rng = np.random.default_rng(size)
+    matrices = rng.normal(size=(200, size, size))
+    grading = np.geomspace(1, 1e-3, size)
+    matrices[:50] *= np.outer(grading, grading)
+    matrices[50], matrices[51] = np.eye(size), np.ones((size, size))  # with equal eigenvalues
+    matrices = (matrices + matrices.mT).astype(dtype)
+    values, vectors = map(np.asarray, jax.jit(jacobi_eigen)(matrices))
+    scale = np.abs(values).max(axis=1)[:, None]
+    for error in (
+        (np.sort(values) - np.linalg.eigvalsh(matrices.astype(float))) / scale,
+        (matrices @ vectors - vectors * values[:, None]) / scale[..., None],
+        vectors.mT @ vectors - np.eye(size),
+    ):
+        assert np.abs(error).max() < tolerance
 
 
 def test_lapack_gets_no_batch_which_could_hang():

@@ -104,31 +104,20 @@ def test_an_empty_batch_gives_an_empty_result(geminga):
 
 
 @pytest.mark.slow(optimise=False)
-def test_a_gpus_implementation_and_blocks_give_a_cpus_numbers(geminga, monkeypatch):
+def test_a_gpus_implementation_and_blocks_give_a_cpus_numbers(geminga, monkeypatch, gpu_algorithms):
     def value_and_derivatives():
         def total(radii):
             fluxes = jax.vmap(lambda r: jp.positron_flux(geminga.replace(r_star=r), ENERGY))(radii)
             return jnp.sum(fluxes * ENERGY**3), fluxes
 
-        jax.clear_caches()
         return jax.jit(jax.grad(total, has_aux=True))(np.linspace(30, 90, 17))
 
     on_cpu = value_and_derivatives()
     monkeypatch.setenv(MEMORY_VARIABLE, "0.1")  # blocks of four
-    as_if_elsewhere = primitive.Operation.__call__
-
-    def call(self, *arrays):
-        object.__setattr__(self, "on_cpu", self.elsewhere)
-        object.__setattr__(self, "in_cpu_batch", self.elsewhere)
-        return as_if_elsewhere(self, *arrays)
-
-    monkeypatch.setattr(primitive.Operation, "__call__", call)
-    monkeypatch.setattr(primitive, "rows_in_cache", primitive.rows_in_memory)
+    gpu_algorithms()
     for elsewhere, expected in zip(value_and_derivatives(), on_cpu, strict=True):
         assert not np.array_equal(elsewhere, expected)
         np.testing.assert_allclose(elsewhere, expected, rtol=1e-4, atol=1e-4 * abs(expected).min())
-    monkeypatch.undo()
-    jax.clear_caches()
 
 
 def largest_array_for_cuda(function, *arguments):

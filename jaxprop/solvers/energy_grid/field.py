@@ -80,11 +80,13 @@ class Field(NamedTuple):
             zone = zones[:, 0]
             shell = shell[np.arange(len(zone), dtype=np.int32) - zone]
         _, coefficients = model.diffusion.shells(model, elements.energy)
+        in_cells = coefficients[shell]
+        in_cells *= finite_volumes.padding_factor(edges[..., None], in_cells)
         state = integrate_in_time(
             degree,
             finite_volumes.make_cells(edges),
             zone,
-            series.time_unit * jnp.swapaxes(coefficients[shell], 0, 1),
+            series.time_unit * jnp.swapaxes(in_cells, 0, 1),
             jax.tree.map(lambda rate: series.time_unit * rate, Cooling.of(model, elements)),
             elements.source(model) / (4 * math.pi),
             series,

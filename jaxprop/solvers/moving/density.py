@@ -5,6 +5,7 @@ that does not suffice either, the result is NaN. docs/numerics.md gives the crit
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple, Self
 
 import jax
@@ -15,7 +16,7 @@ from jax import Array, lax
 from jaxprop.model.model import Model
 from jaxprop.numerics.extrema import largest
 from jaxprop.numerics.linalg import product
-from jaxprop.runtime.blocks import any_in_batch, map_rows
+from jaxprop.runtime.blocks import any_in_batch, map_rows, map_slices
 from jaxprop.solvers.cooling import (
     Track,
     cooling_time,
@@ -148,7 +149,8 @@ def _adaptive_solve(resolution: field.Resolution, model: Model, track: Track) ->
         # Here the steps shorten towards today, so fewer will do; and the modes cost less.
         coarse = coarse._replace(steps=max(16, coarse.steps * 3 // 4))
         resolution = resolution._replace(modes=resolution.modes + 8)
-    density, truncation = solve_at_earth(coarse, model, track)
+    # Reverse mode solves again, and so never holds the steps of both solves at once.
+    density, truncation = jax.checkpoint(partial(solve_at_earth, coarse))(model, track)
 
     # Refine where the Péclet number, weighted by the distance in diffusion lengths, passes its
     # threshold. A faint flux from a bright zone needs more accuracy.
@@ -165,6 +167,19 @@ def _adaptive_solve(resolution: field.Resolution, model: Model, track: Track) ->
     return jnp.where(keep, density, 0.0) * jnp.where(unresolved, jnp.nan, 1.0)
 
 
+def _energies_at_once(model: Model, energies: int, interpolates: bool) -> int:
+    return min(energies, NODES) if interpolates and can_interpolate(model) else energies
+
+
+def footprint_at_earth(
+    resolution: field.Resolution, model: Model, energies: int, interpolates: bool
+) -> int:
+    """About how many values `density_at_earth` holds at once; see benchmarks/gpu.py."""
+    coarse = _energies_at_once(model, energies, interpolates) * resolution.coarse().size
+    larger = max(coarse, min(energies, _BLOCK) * resolution.size)
+    return larger // (2 if model.history.is_continuous else 4)  # a burst has half the steps
+
+
 def density_at_earth(
     resolution: field.Resolution,
     model: Model,
@@ -174,20 +189,19 @@ def density_at_earth(
 ) -> Array:
     """The density over `pair_normalisation`, shape (energies,)."""
 
-    # Derivatives in reverse solve again, rather than keep every step of every pulsar.
-    @jax.checkpoint
     def solve(energy: Array) -> Array:
         return _adaptive_solve(resolution, model, track_of(energy))
 
     if not len(energy):
         return energy
-    if len(energy) <= NODES or not (interpolates and can_interpolate(model)):
+    if _energies_at_once(model, len(energy), interpolates) == len(energy):
         return solve(energy)
     floor, tolerance = scaled_error_floor(model, track_of(energy)), resolution.tolerance / 10
     return interpolated_moving_density(solve, model, energy, floor, tolerance)
 
 
 _DENSITY_BLOCK = 24  # energies at a time, which bounds the memory of derivatives
+_POINTS_AT_ONCE = 2000  # at which all modes of those energies are held
 _MAX_DENSITY_TRUNCATION = 1e-2  # of the density, or of its mean over the sphere at that radius
 
 
@@ -232,26 +246,33 @@ def _solve(
 ) -> Array:
     """The density and its `Estimate.error`, shape (energies, 2, points)."""
     edges = _edges_for_all_radii(model, resolution)
-    radius = field.distance_from_centre(along, across)
     elements, state = field.solve_multipoles(model, track, resolution, edges)
     entries = product(elements.rotation, state) * pair_normalisation(model, track)
     boundaries, _ = model.diffusion.shells(model, track.energy, resolution.refinement)
-    cusp = jnp.zeros(())
     if not field.is_centred_on_pulsar(model):
         recent = recent_pairs(model, track, resolution.modes, resolution.refinement)
         entries -= _recent_entries(elements, recent, field.shell_at(boundaries, edges))
-        shell = field.shell_at(boundaries, radius)
-        cusp = sum_over_images(lambda r: r.density(along, across, shell), recent)
-    modes = _modes_at(elements, entries, radius)
-    density = cusp + jnp.sum(harmonics(resolution.modes, along / radius)[..., None] * modes, axis=0)
+    radius = field.distance_from_centre(along, across)
+    angular = harmonics(resolution.modes, along / radius).T
 
+    def at_points(points: tuple[Array, ...]) -> tuple[Array, Array, Array]:
+        """The density, its mean over the sphere, and the modes left out; (points, energies)."""
+        along, across, radius, angular = points
+        modes = _modes_at(elements, entries, radius)
+        density = jnp.sum(angular.T[..., None] * modes, axis=0)
+        if not field.is_centred_on_pulsar(model):
+            shell = field.shell_at(boundaries, radius)
+            density += sum_over_images(lambda r: r.density(along, across, shell), recent)
+        return density, modes[0], field.truncation_error(modes, (jnp.abs(across) / radius)[:, None])
+
+    points = along, across, radius, angular
+    density, mean, truncation = map_slices(at_points, points, _POINTS_AT_ONCE)
     similarity = SimilarityVariable(
         boundaries, diffusion_lengths(model, track, resolution.refinement)
     )
     outer_radius = similarity.radius(similarity.at(model.motion.speed() * model.age)[None] + MAX_XI)
     visible = radius[:, None] < jnp.minimum(outer_radius, edges[-1])
-    truncation = field.truncation_error(modes, (jnp.abs(across) / radius)[:, None])
-    reference = jnp.maximum(jnp.maximum(density, modes[0]), error_floor(model, track.energy))
+    reference = jnp.maximum(jnp.maximum(density, mean), error_floor(model, track.energy))
     error = jnp.where(visible & (truncation > _MAX_DENSITY_TRUNCATION * reference), truncation, 0.0)
     keep = (
         visible & (density > jnp.minimum(truncation, _MAX_DENSITY_TRUNCATION * reference))

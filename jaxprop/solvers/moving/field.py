@@ -9,11 +9,12 @@ from jax import Array, lax
 
 from jaxprop.model.model import Model
 from jaxprop.numerics.extrema import largest, smallest
+from jaxprop.numerics.underflow import quotient
 from jaxprop.parameters.declaration import Number
 from jaxprop.solvers.cooling import Track, make_time_grid
 from jaxprop.solvers.moving.elements import Elements
 from jaxprop.solvers.moving.time_stepping import integrate_birthplace, integrate_comoving
-from jaxprop.solvers.radial.finite_volumes import SimilarityVariable
+from jaxprop.solvers.radial.finite_volumes import SimilarityVariable, padding_factor
 
 
 class Resolution(NamedTuple):
@@ -168,6 +169,7 @@ def solve_multipoles(
         model, time_grid.energy, resolution.refinement
     )
     d_dt = jnp.swapaxes(coefficients[shell_at(boundaries, edges)] * time_grid.duration, 0, 1)
+    d_dt *= padding_factor(edges[:, None], d_dt[-1])
     elements = Elements.of(edges, resolution.degree, np.arange(resolution.modes))
     speed, injection = model.motion.speed(), time_grid.injection
     drift = speed * time_grid.duration
@@ -188,6 +190,6 @@ def truncation_error(modes: Array, sine: Array) -> Array:
     `sine` is that of the angle from the path, near which Y_ℓ is largest.
     """
     before, last = jnp.sum(jnp.abs(modes[-4:-2]), axis=0), jnp.sum(jnp.abs(modes[-2:]), axis=0)
-    ratio = jnp.minimum(last / jnp.where(before > 0, before, 1.0), _MAX_MODE_RATIO)
+    ratio = jnp.minimum(quotient(last, before), _MAX_MODE_RATIO)
     envelope = 1 / jnp.sqrt(jnp.maximum(math.pi / 4 * sine, 1 / (2 * len(modes) + 1)))
     return lax.stop_gradient(envelope * last * ratio / (1 - ratio))

@@ -14,6 +14,7 @@ from jax import Array, lax
 
 from jaxprop.numerics.linalg import product
 from jaxprop.numerics.quadrature import gauss_rule
+from jaxprop.runtime.blocks import max_in_batch
 from jaxprop.solvers.moving.elements import (
     Elements,
     basis_over_radius,
@@ -119,6 +120,7 @@ def implicit_step(
         feasible = sweeps < _MAX_SWEEPS
         drift = jnp.where(feasible, drift, jnp.nan)
         count = jnp.ceil(jnp.max(jnp.where(feasible, sweeps, 1.0), initial=1.0)).astype(int)
+        count = max_in_batch(count)
 
         def sweep(done: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
             even, odd = state

@@ -84,8 +84,13 @@ def make_mesh(boundaries: Array, grid: Array) -> Mesh:
     return Mesh(edges, shell, jnp.asarray(grid_index))
 
 
-def in_cells(mesh: Mesh, values: Array) -> Array:
-    """Values per shell, (shells, steps, energies), as (steps, cells, energies)."""
+def in_cells(mesh: Mesh, d_dt: Array) -> Array:
+    """D dt in each shell, (shells, steps, energies), as that in (steps, cells, energies)."""
+    today = _by_cell(mesh, d_dt[:, -1:])[0]
+    return _by_cell(mesh, d_dt) * padding_factor(mesh.edges, today)
+
+
+def _by_cell(mesh: Mesh, values: Array) -> Array:
     if len(values) > 4:
         return jnp.take_along_axis(jnp.swapaxes(values, 0, 1), mesh.shell[None], axis=1)
     chosen = jnp.broadcast_to(values[0][:, None], (values.shape[1], *mesh.shell.shape))
@@ -138,12 +143,31 @@ class Cells(NamedTuple):
     width: Array
 
 
-def make_cells(edges: Array) -> Cells:
-    inner = shift(edges, 1)
-    width = edges - inner
-    # Two edges may coincide. Derivatives do not see the minimum width, and stay right there.
+def _widths(edges: Array) -> tuple[Array, Array]:
+    """Each cell's true width, and the padding that gives it a minimum one.
+
+    Two edges may coincide, and a derivative needs ΔN across a cell to be more than rounding.
+    Derivatives do not see the padding, and so stay right there.
+    """
+    width = edges - shift(edges, 1)
     min_width = edges * (1e-7 if edges.dtype == jnp.float64 else 2e-5)
-    return Cells(inner, edges, width + lax.stop_gradient(jnp.maximum(min_width - width, 0.0)))
+    return width, lax.stop_gradient(jnp.maximum(min_width - width, 0.0))
+
+
+def make_cells(edges: Array) -> Cells:
+    width, padding = _widths(edges)
+    return Cells(shift(edges, 1), edges, width + padding)
+
+
+def padding_factor(edges: Array, coefficient: Array) -> Array:
+    """The factor on each cell's D with which its padding conducts as the fastest cell does.
+
+    With the cell's own D, padding at the zone's boundary would change the density beside it by
+    D₂/D₁ times its relative width. `coefficient` is proportional to D, with the cells first.
+    """
+    width, padding = _widths(edges)
+    slowness = lax.stop_gradient(coefficient / jnp.max(coefficient, axis=0))
+    return jnp.where(padding > 0, (width + padding) / (width + padding * slowness), 1.0)
 
 
 def implicit_step(
