@@ -242,7 +242,12 @@ def _run(
         return function(*(array[pick] for array, pick in zip(arrays, picks, strict=True)))
 
     block = rows_in_cache(cost) if is_cpu else rows_in_memory(cost)
-    results = map_rows(jax.vmap(of_row), math.prod(sizes), block)
+    if block == 1:
+        # With a batch axis of length 1, jaxlib 0.10.2 gets the energy grid's gradient wrong in
+        # float32 (jax-ml/jax#40412).
+        results = lax.map(of_row, jnp.arange(math.prod(sizes)))
+    else:
+        results = map_rows(jax.vmap(of_row), math.prod(sizes), block)
     return results.reshape(sizes + operation.result.shape).astype(operation.result.dtype)
 
 

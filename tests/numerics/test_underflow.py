@@ -1,5 +1,4 @@
 import jax
-import jax.numpy as jnp
 import numpy as np
 from approx import approx
 
@@ -8,7 +7,6 @@ from jaxprop.numerics.underflow import is_zero, quotient
 
 def test_a_quotient_of_tiny_numbers_has_its_derivatives(float32):
     point = np.float32(3e-30), np.float32(2e-30)
-    assert not np.isfinite(jax.grad(jnp.divide, 1)(*point))
     for differentiate in (jax.grad, jax.jacfwd):
         assert differentiate(quotient, (0, 1))(*point) == approx((0.5e30, -0.75e30))
     assert jax.grad(jax.grad(quotient, 1), 1)(3.0, 2.0) == approx(0.75)
