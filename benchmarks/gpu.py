@@ -6,6 +6,7 @@ No GPU is needed. An operation is a kernel or a copy on the device; one in a loo
 every turn, and a loop with no fixed length is taken to turn `_SEARCH_TURNS` times.
 """
 
+import math
 import re
 import sys
 from collections.abc import Callable, Iterator
@@ -17,6 +18,7 @@ import numpy as np
 from cases import ENERGY, MODEL, flux_at, population, random_models
 from jax.experimental import topologies
 from jax.sharding import SingleDeviceSharding
+from timing import Targets
 
 import jaxprop as jp
 from jaxprop.analysis.likelihood import compare, solve
@@ -38,7 +40,7 @@ platform_name: "CUDA"
 dnn_version_info { major: 9 minor: 8 }
 device_description_str: "Tesla T4"
 """
-_JAX_SHARE = 11 * 2**30  # of a T4's memory, by default
+_MOST_MEMORY = 8 * 2**30  # of the 11 GiB that JAX takes of a T4
 _SEARCH_TURNS = 4  # of Newton's method for a cooling track
 _LOOP_PARTS = ("body", "condition")
 _NO_WORK = {"parameter", "constant", "tuple", "get-tuple-element", "bitcast"}
@@ -49,6 +51,7 @@ class Program(NamedTuple):
     name: str
     function: Callable[..., Any]
     arguments: tuple[Any, ...]
+    most_operations: float = math.inf
 
 
 def operations(text: str) -> int:
@@ -130,7 +133,7 @@ def programs() -> Iterator[Program]:
     parts = [jp.ComputedSecondaries(), jp.Disc()]
     galaxy = jp.Analysis(jp.Model(galaxy=jp.Slab()), components=parts)
     name = "The likelihood with computed secondaries and the disc, and its gradient"
-    yield Program(name, jax.value_and_grad(galaxy.log_likelihood), (galaxy.start,))
+    yield Program(name, jax.value_and_grad(galaxy.log_likelihood), (galaxy.start,), 3000)
     yield from large_batches()
 
 
@@ -143,6 +146,10 @@ def large_batches() -> Iterator[Program]:
     spectrum, moving = partial(jp.positron_flux, energy=ENERGY), jp.Moving(205.0)
     on_grid = shining.replace(b_inner=1.0, losses=jp.DiscreteCompton())
     values = random_models(10_000) | {"b_field": np.linspace(2, 5, 10_000)}
+    most_operations = {  # without and with the gradient
+        "such halos of moving pulsars": (7.8e6, 2.7e8),
+        "spectra of moving pulsars": (4.6e5, 1.5e7),
+    }
     for name, observable, model in (
         ("halos at 10 energies × 20 angles", halo, shining),
         ("such halos of moving pulsars", halo, shining.replace(motion=moving)),
@@ -150,7 +157,9 @@ def large_batches() -> Iterator[Program]:
         ("spectra of moving pulsars", spectrum, MODEL.replace(motion=moving)),
         ("spectra on the energy grid", spectrum, on_grid),
     ):
-        yield from _with_gradient(f"`vmap` over 10⁴ {name}", observable, model, values)
+        both = _with_gradient(f"`vmap` over 10⁴ {name}", observable, model, values)
+        for program, most in zip(both, most_operations.get(name, [math.inf] * 2), strict=True):
+            yield program._replace(most_operations=most)
 
 
 def _with_gradient(
@@ -158,23 +167,23 @@ def _with_gradient(
 ) -> Iterator[Program]:
     batch = jax.vmap(lambda row: observable(model.replace(**row)))
     yield Program(name, batch, (values,))
-    yield Program("The gradient of their sum", jax.grad(lambda rows: batch(rows).sum()), (values,))
+    yield Program(f"The gradient of the {name}", jax.grad(lambda x: batch(x).sum()), (values,))
 
 
 def main() -> int:
     jax.config.update("jax_platforms", "cpu")
     print(f"JAX {jax.__version__}, float32\n")
     print("| Compiled for a T4 | Device operations | Memory, MiB |\n|---|---|---|")
-    too_large = []
+    targets = Targets()
     for program in programs():
         compiled = compiled_for_t4(program)
         count, size = operations(compiled.as_text()), memory(compiled)
         print(f"| {program.name} | {count:,} | {size / 2**20:.4g} |", flush=True)
-        if size > _JAX_SHARE:
-            too_large.append(program.name)
-    for name in too_large:
-        print(f"Over the memory that JAX takes of a T4: {name}")
-    return 1 if too_large else 0
+        targets.at_most(program.most_operations, count, f"{program.name}: the count")
+        targets.at_most(_MOST_MEMORY / 2**30, size / 2**30, f"{program.name}: the memory in GiB")
+    for miss in targets.missed:
+        print(f"Missed: {miss}")
+    return 1 if targets.missed else 0
 
 
 if __name__ == "__main__":

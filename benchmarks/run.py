@@ -8,7 +8,6 @@ device JAX uses; the baseline always runs on the CPU. Missed targets are listed 
 
 import argparse
 import os
-import platform
 import tempfile
 from pathlib import Path
 
@@ -16,17 +15,8 @@ import calls
 import commands
 import jax
 import scaling
-from timing import Baseline, Targets
+from timing import Baseline, Targets, hardware
 from versions import ROOT, Version
-
-
-def hardware() -> str:
-    cpuinfo = Path("/proc/cpuinfo")
-    lines = cpuinfo.read_text().splitlines() if cpuinfo.exists() else []
-    names = [line.partition(": ")[2] for line in lines if line.startswith("model name")]
-    cpu = f"{len(names)} × {names[0]}" if names else platform.processor()
-    device = jax.devices()[0].device_kind
-    return f"{cpu}; JAX {jax.__version__} on {device}; Python {platform.python_version()}"
 
 
 def main() -> None:

@@ -1,6 +1,7 @@
 """How times are taken, and held against their targets."""
 
 import io
+import platform
 import subprocess
 import time
 from collections.abc import Callable
@@ -9,6 +10,15 @@ from typing import Any
 
 import jax
 import numpy as np
+
+
+def hardware() -> str:
+    cpuinfo = Path("/proc/cpuinfo")
+    lines = cpuinfo.read_text().splitlines() if cpuinfo.exists() else []
+    names = [line.partition(": ")[2] for line in lines if line.startswith("model name")]
+    cpu = f"{len(names)} × {names[0]}" if names else platform.processor()
+    device = jax.devices()[0].device_kind
+    return f"{cpu}; JAX {jax.__version__} on {device}; Python {platform.python_version()}"
 
 
 def best_time(function: Callable[[], object], seconds: float = 0.3) -> float:
