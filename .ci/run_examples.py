@@ -1,7 +1,6 @@
 """Builds the manual with every example, then runs its pages' code and the notebook, here."""
 
 import json
-import os
 import re
 import subprocess
 import sys
@@ -49,7 +48,6 @@ run_blocks("docs/tutorial.md", "python|sh", Path("tutorial"))
 check_tutorial(Path("tutorial"))
 
 print("-- colab.ipynb", flush=True)
-os.environ["JAXPROP_SOURCE"] = str(root)
 notebook = nbformat.read(root / "examples" / "colab.ipynb", as_version=4)
+del notebook.cells[-1]  # the device's benchmark, which is a step of CI by itself
 NotebookClient(notebook, timeout=900).execute()
-print(notebook.cells[-1].outputs[0].text)
