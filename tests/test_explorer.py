@@ -35,6 +35,7 @@ def pixels(explorer):
     return imread(io.BytesIO(explorer.image.value))
 
 
+@pytest.mark.slow(optimise=False)
 def test_a_move_gives_the_likelihoods_chi2_and_compiles_nothing():
     explorer = jp.explore(ANALYSIS, ["r_star", "age", "d_inner", "modulation", "release_time"])
     first, start, random = pixels(explorer), dict(explorer.values), np.random.default_rng(0)

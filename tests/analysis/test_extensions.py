@@ -94,6 +94,7 @@ def test_a_component_sees_the_current_medium(geminga):
     np.testing.assert_allclose(after / before, 0.5, rtol=1e-12)
 
 
+@pytest.mark.slow(optimise=False)
 def test_a_fit_with_components_is_stored_drawn_scanned_and_simulated(tmp_path):
     analysis = jp.Analysis(components=[ThinDisc(), Line()], fix=INDEX)
     result = jp.fit(analysis, starts=1)

@@ -32,6 +32,7 @@ def test_the_bundled_electrons_and_dampe():
     assert jp.Analysis(data=CHARGED).points == 139
 
 
+@pytest.mark.slow(optimise=False)
 def test_each_data_set_sees_its_own_detector(geminga):
     data = [points("positrons", "A (2020)"), points("electrons", "A (2021)")]
     analysis = jp.Analysis(data=[*data, points("all-electrons", "B")])

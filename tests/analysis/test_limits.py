@@ -23,6 +23,7 @@ def limits(share, **options):
     )
 
 
+@pytest.mark.slow(optimise=False)
 @pytest.mark.parametrize("level", [0.68, 0.9, 0.95, 0.9987])
 def test_a_model_on_a_limit_is_excluded_at_its_level(level):
     analysis = jp.Analysis(HALO, limits(0.5), upper_limits=level)

@@ -141,6 +141,7 @@ def test_a_fit_reports_a_smaller_effect_of_e_max():
     assert not e_max_warnings(analysis.likelihood.at(best | {"e_max": 1e7}), analysis.free, True)
 
 
+@pytest.mark.slow(optimise=False)
 def test_data_that_feel_e_max(far_halo, geminga):
     held = ["r_star", "spectral_index"]
     assert "depends on e_max" in said(far_halo, LHAASO, fix=held, free=["e_cut"])

@@ -104,6 +104,7 @@ def test_only_the_optimiser_moves_the_fit():
     assert (result.converged, result.values["r_star"]) == (False, approx(50))
 
 
+@pytest.mark.slow(optimise=False)
 def test_fits_of_like_data_share_one_compiled_solver(monkeypatch):
     """From no compiled solver and no stored trace, whatever earlier tests have left."""
     traces = []

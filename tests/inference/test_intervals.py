@@ -153,6 +153,7 @@ def test_a_derived_error_follows_the_covariance(held):
     assert (found.caveats, jp.derive(held, "d_inner").method) == ((), "fixed")
 
 
+@pytest.mark.slow(optimise=False)
 def test_named_quantities_of_a_population_also_in_float32(float32):
     result = jp.load_result(FITS / "geminga-monogem-ams02-hawc")
     values, errors = result.values, result.errors

@@ -58,6 +58,7 @@ def test_intervals_match_minos(default_fit, name):
     assert found.warnings == ()
 
 
+@pytest.mark.slow(optimise=False)
 def test_a_map_matches_minuits_conditional_minima(default_fit):
     minuit = minuit_for(default_fit)
     grid = {"r_star": [55.0, 75.0], "spectral_index": [2.05, 2.4]}
@@ -69,6 +70,7 @@ def test_a_map_matches_minuits_conditional_minima(default_fit):
         assert found.chi2[i, j] == approx(held.migrad().fval, abs=0.01)
 
 
+@pytest.mark.slow(optimise=False)
 def test_an_open_interval_gives_a_one_sided_limit():
     result = jp.fit(jp.Analysis(bounds={"r_star": (35, 75)}))
     found = jp.profile(result, "r_star")

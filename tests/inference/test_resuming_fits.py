@@ -57,6 +57,7 @@ def test_a_stopped_fit_goes_on_from_its_best_point(stopped, default_fit, capsys)
     assert (float(chi2), float(seconds) > 0) == (approx(result.chi2, abs=0.01), True)
 
 
+@pytest.mark.slow(optimise=False)
 def test_another_optimiser_may_take_over(stopped, default_fit):
     result = jp.fit(starts=1, optimizer=optax.lbfgs(), out=stopped.parent)
     assert result.chi2 == approx(default_fit.chi2, abs=1e-3)

@@ -26,6 +26,7 @@ def in_slab(m, energy, first, radius):
     return vertical * sideways
 
 
+@pytest.mark.slow(optimise=False)
 @pytest.mark.parametrize("history", [jp.Burst(), jp.SpinDown(1e5)])
 def test_a_slab_against_its_eigenfunctions(geminga, history):
     rng = np.random.default_rng(1)

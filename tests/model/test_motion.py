@@ -105,6 +105,7 @@ CATALOGUE = {
 }
 
 
+@pytest.mark.slow(optimise=False)
 @pytest.mark.filterwarnings("ignore:.*Shklovskii")
 def test_a_catalogues_dipoles_point_to_the_birthplaces(geminga):
     model = geminga.replace(motion=jp.Moving(), diffusion=jp.OneZone())

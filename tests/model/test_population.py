@@ -77,6 +77,7 @@ def test_pulsars_are_ranked_without_their_positions(geminga):
     assert (list(ranking.rows), ranking.anisotropy) == ([1, 0], None)
 
 
+@pytest.mark.slow(optimise=False)
 def test_opposite_dipoles_subtract(pair):
     members = [pair.member(name) for name in pair.names]
     (f1, a1), (f2, a2) = ((jp.positron_flux(m, ENERGY), jp.anisotropy(m, ENERGY)) for m in members)

@@ -73,6 +73,7 @@ def test_the_juttner_kernel_conserves_particles_and_is_causal(alpha):
         np.testing.assert_allclose(density[:-1][near], gaussian[near], rtol=2e-3)
 
 
+@pytest.mark.slow(optimise=False)
 @pytest.mark.parametrize("history", [jp.Burst(), jp.SpinDown(3e3, 2.5)])
 @pytest.mark.parametrize(
     ("part", "function"),

@@ -130,6 +130,7 @@ def test_the_derivative_of_the_optical_depth_in_float32(float32):
     assert np.all(np.isfinite(jax.tree.leaves(gradient)))
 
 
+@pytest.mark.slow(optimise=False)
 def test_leaving_out_absorption_is_warned_of():
     far = HALO.replace(distance=1600.0, e_max=1e7)
     with pytest.warns(UserWarning, match=r"takes 19% of the photons at 1e\+06 GeV"):

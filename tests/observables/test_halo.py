@@ -30,10 +30,12 @@ def test_whole_halo_flux(halo):
     np.testing.assert_allclose(jp.gamma_flux(halo, PHOTONS), TABLE, rtol=5e-3)
 
 
+@pytest.mark.slow(optimise=False)
 def test_whole_halo_flux_in_float32(halo, float32):
     np.testing.assert_allclose(jp.gamma_flux(halo, PHOTONS), TABLE, rtol=5e-3)
 
 
+@pytest.mark.slow(optimise=False)
 @pytest.mark.parametrize("history", [jp.Burst(), jp.SpinDown()])
 def test_against_naima_on_an_independent_pair_spectrum(geminga, history):
     from naima.models import InverseCompton, TableModel
@@ -111,6 +113,7 @@ def test_a_psf_adds_in_quadrature(geminga):
     np.testing.assert_allclose(halo.convolved(angle, psf)[0], expected, rtol=1e-3)
 
 
+@pytest.mark.slow(optimise=False)
 def test_a_one_zone_burst_is_a_projected_gaussian(geminga):
     # With D the same at all energies, every pair has spread equally far.
     model = geminga.replace(delta_inner=0, delta_outer=0, d_outer=4.5e27, age=2e4)
@@ -184,6 +187,7 @@ def test_template_loads_in_gammapy(halo, tmp_path):
         jp.write_template(halo, path, PHOTONS, ra=98.48, dec=17.77)
 
 
+@pytest.mark.slow(optimise=False)
 def test_anisotropy_matches_the_one_zone_closed_form(geminga):
     model, energy = (
         geminga.replace(log10_d_inner=geminga.log10_d_outer + 2.5, delta_inner=0.5),

@@ -42,6 +42,7 @@ def test_the_kernel_against_its_bessel_functions():
     np.testing.assert_allclose(synchrotron_kernel(x), exact, rtol=2.5e-3)
 
 
+@pytest.mark.slow(optimise=False)
 def test_against_naima_from_radio_to_x_rays(geminga):
     from naima.models import Synchrotron, TableModel
 

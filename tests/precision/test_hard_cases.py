@@ -27,6 +27,7 @@ def ordinary_pulsars(seed, count=40):
     return jp.Population.of(jp.Model(), [f"P{row}" for row in range(count)], **values)
 
 
+@SLOW
 def test_the_gradients_on_a_grid_of_pulsars(geminga):
     def total(point):
         return np.sum(ENERGY**3 * jp.positron_flux(geminga.replace(**point), ENERGY))

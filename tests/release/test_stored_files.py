@@ -54,6 +54,7 @@ def test_an_unfinished_scan_of_spectra_resumes(geminga, resumed):
     np.testing.assert_allclose(flux, expected, rtol=1e-9)
 
 
+@pytest.mark.slow(optimise=False)
 def test_an_unfinished_map_resumes(geminga, resumed):
     grid = {"r_star": [50.0, 64.436, 90.0], "spectral_index": [2.0, 2.2]}
     chi2 = resumed("unfinished-map", geminga, grid, chunk_size=2).chi2
@@ -61,6 +62,7 @@ def test_an_unfinished_map_resumes(geminga, resumed):
     assert np.isfinite(chi2).all()
 
 
+@pytest.mark.slow(optimise=False)
 def test_an_unfinished_scan_of_a_catalogue_resumes(geminga, resumed, two_pulsars):
     population, grid = two_pulsars.population(geminga), {"r_star": np.linspace(40, 90, 6)}
     flux = resumed("unfinished-catalogue", population, grid, energy=ENERGY, chunk_size=2).flux

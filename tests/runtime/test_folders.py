@@ -163,6 +163,7 @@ COMMANDS = [
 ]
 
 
+@pytest.mark.slow(optimise=False)
 @pytest.mark.parametrize(("command", "change"), COMMANDS)
 def test_a_full_disk_leaves_the_earlier_run(cli, monkeypatch, command, change):
     assert cli(*command, "--out=run")[0] in (0, 3)

@@ -51,6 +51,7 @@ def test_an_energy_gives_way_gradually_to_its_own_solve(geminga):
     np.testing.assert_allclose(share, [*np.clip(excess[:-1] - 1, 0, 1), 1], atol=1e-15)
 
 
+@pytest.mark.slow(optimise=False)
 def test_a_lone_flux_does_not_depend_on_the_other_energies(geminga):
     flux = jp.positron_flux(geminga, ENERGY)
     np.testing.assert_allclose(flux, solved(geminga), rtol=1e-12)

@@ -52,6 +52,7 @@ def test_fifth_order_in_time(geminga):
     assert np.log2(coarse / fine) > 4.5
 
 
+@pytest.mark.slow(optimise=False)
 def test_order_in_space_is_twice_the_degree(geminga):
     coarse, fine = errors_of(geminga, [jp.Characteristics(cells, 2, 200) for cells in (64, 128)])
     assert np.log2(coarse / fine) > 3.7

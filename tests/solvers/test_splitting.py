@@ -79,6 +79,7 @@ def test_gradients_between_nodes_and_between_steps(geminga):
         assert derivatives[name] == approx(true_derivatives[name], rel=0.05)
 
 
+@pytest.mark.slow(optimise=False)
 def test_spin_down_and_smooth_profiles(geminga):
     model = geminga.replace(history=jp.SpinDown(), diffusion=jp.SmoothTransition(10.0))
     np.testing.assert_allclose(
@@ -96,6 +97,7 @@ def test_cyclic_reduction_in_float32(geminga, float32):
     np.testing.assert_allclose(cyclic, jp.positron_flux(geminga, ENERGY), rtol=3e-2)
 
 
+@pytest.mark.slow(optimise=False)
 def test_what_lies_off_the_grid_is_covered_refused_or_nan(geminga):
     old, energy = geminga.replace(age=6e5), np.array([2.0, 100.0])
     np.testing.assert_allclose(

@@ -162,6 +162,7 @@ def by_thomas(geminga):
     return jax.tree.map(float, (weighted(geminga), gradient(geminga)))
 
 
+@pytest.mark.slow(optimise=False)
 def test_cyclic_reduction_in_float64(geminga, by_thomas):
     check_cyclic_reduction(geminga, by_thomas, 1e-10)
 
