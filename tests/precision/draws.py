@@ -14,7 +14,7 @@ ENERGY = np.geomspace(10, 1e4, 30)  # GeV; enough to be interpolated, and past t
 FEW = ENERGY[::6]
 GAMMA, X_RAY = np.geomspace(10, 1e6, 4), np.geomspace(1e-9, 1e-3, 4)  # GeV
 ANGLE, RADIUS = np.array([0.2, 2.0, 20.0, 150.0]), np.array([2.0, 20.0, 200.0, 2000.0])
-BACKGROUND = 10 / ENERGY**3
+WITH_BACKGROUND = {"background": 10 / ENERGY**3}
 # Below this fraction of Geminga's peak, errors count as absolute; docs/numerics.md#accuracy.
 FLOOR = 1e-2
 MAX_DRIFT = 200  # ten times Geminga's; the sweeps of a faster pulsar take minutes
@@ -89,9 +89,9 @@ CASES = {
     "birthplace": flux(MOVING, motion=jp.Moving(205.0, zone="birthplace"), history=SPINNING),
     "energy grid": flux("b_inner", b_inner=1.0, losses=jp.DiscreteCompton()),
     "density": Case(jp.density, (FEW, RADIUS), np.outer(FEW**2, RADIUS), {"history": SPINNING}),
-    "dipole": Case(jp.dipole, (ENERGY,), 1.0, {}, options={"background": BACKGROUND}),
+    "dipole": Case(jp.dipole, (ENERGY,), 1.0, {}, options=WITH_BACKGROUND),
     "anisotropy": Case(
-        jp.anisotropy, (ENERGY,), 1.0, {"history": SPINNING}, options={"background": BACKGROUND}
+        jp.anisotropy, (ENERGY,), 1.0, {"diffusion": jp.OneZone()}, "", WITH_BACKGROUND
     ),
     "secondaries": Case(jp.secondary_flux, (FEW,), FEW**3, {"galaxy": jp.Slab()}, "half_height"),
     "disc": Case(jp.disc_flux, (FEW,), FEW**3, {"galaxy": jp.Slab()}, "half_height"),
@@ -125,11 +125,13 @@ class Found(NamedTuple):
 class Comparison:
     """One case's random models, solved in float64 at once and in any precision on request."""
 
-    def __init__(self, case, count, seed):
-        self.points, self.steps = case.draws(count, seed)
+    def __init__(self, case, count, seed, wrt=None):
+        self.points, steps = case.draws(count, seed)
+        self.steps = {name: steps[name] for name in wrt or steps}
 
         def value_and_pullback(point, cotangent):
-            values, pullback = jax.vjp(case.of, point)
+            varied = {name: point[name] for name in self.steps}
+            values, pullback = jax.vjp(lambda varied: case.of(point | varied), varied)
             return values, pullback(cotangent)[0]
 
         self.alone, self.batch = jax.jit(value_and_pullback), jax.jit(jax.vmap(value_and_pullback))

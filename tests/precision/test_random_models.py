@@ -13,10 +13,11 @@ from jaxprop.solvers.select import select_solver
 from jaxprop.solvers.solver import Solver
 
 VALUE_TOLERANCE, GRADIENT_TOLERANCE = 3e-3, 1e-2  # docs/numerics.md#accuracy
-# How many models each case has. On a CPU, a batch of `LARGE_BATCH` has its own algorithm.
-COSTLY = ["smooth", "splitting", "comoving", "birthplace", "moving density", "energy grid"]
-COSTLY += ["gamma rays", "halo", "X-ray halo", "anisotropic halo", "diffusion angle"]
-COUNTS = dict.fromkeys(CASES, LARGE_BATCH) | dict.fromkeys(COSTLY, 4) | {"burst": 200}
+# A CPU solves a batch of these row by row, as it does each alone.
+COSTLY = ["splitting", "comoving", "energy grid", "gamma rays", "X-rays", "halo", "X-ray halo"]
+COSTLY += ["diffusion angle", "birthplace", "moving density", "anisotropic halo", "smooth"]
+# These add no further solver or observable.
+VARIANTS = ["smooth", "slab", "ballistic", "birthplace", "moving density", "anisotropic halo"]
 # For what lies beyond their modes or their grid; docs/troubleshooting.md.
 MAY_BE_NAN = ("comoving", "birthplace", "moving density", "splitting", "anisotropic halo")
 SLOW = pytest.mark.slow(optimise=False)
@@ -27,11 +28,25 @@ def is_finite(array):
 
 
 @SLOW
-@pytest.mark.parametrize("name", CASES)
-def test_float32_agrees_with_float64_alone_and_in_a_batch(name):
-    comparison = Comparison(CASES[name], COUNTS[name], seed=0)
+@pytest.mark.parametrize("name", [name for name in CASES if name not in VARIANTS])
+def test_each_solver_and_observable(name):
+    # A batch of `LARGE_BATCH` bursts has its own algorithm.
+    count = 3 if name in COSTLY else 200 if name == "burst" else LARGE_BATCH
+    # In more parameters, a moving pulsar's gradient takes minutes to compile.
+    wrt = ("r_star", "age", "transverse_velocity") if name == "comoving" else None
+    check(name, Comparison(CASES[name], count, seed=0, wrt=wrt), also_alone=name not in COSTLY)
+
+
+@pytest.mark.exhaustive
+@pytest.mark.parametrize("name", COSTLY + [name for name in VARIANTS if name not in COSTLY])
+def test_the_costly_cases_in_full(name):
+    count = 4 if name in COSTLY else LARGE_BATCH
+    check(name, Comparison(CASES[name], count, seed=0), also_alone=True)
+
+
+def check(name, comparison, also_alone):
     with in_float32():
-        results = comparison.in_batch(), comparison.one_by_one()
+        results = [comparison.in_batch(), *([comparison.one_by_one()] if also_alone else [])]
     resolved = is_finite(comparison.expected.values)
     assert resolved.mean() >= (0.5 if name in MAY_BE_NAN else 1)
     for found in (comparison.expected, *results):
@@ -45,13 +60,14 @@ def test_float32_agrees_with_float64_alone_and_in_a_batch(name):
 
 
 def test_the_cases_hold_every_observable_and_solver():
+    cases = [case for name, case in CASES.items() if name not in VARIANTS]
     public = [getattr(jp, name) for name in jp.__all__]
     observables = [each for each in public if ".observables." in each.__module__]
-    assert {case.observable for case in CASES.values()} == set(observables)
+    assert {case.observable for case in cases} == set(observables)
     solvers = [each for each in public if isinstance(each, type) and issubclass(each, Solver)]
     chosen = [
         select_solver((case.options or {}).get("solver"), jp.Model().replace(**case.parts))
-        for case in CASES.values()
+        for case in cases
     ]
     assert set(map(type, chosen)) >= set(solvers)
 
@@ -65,10 +81,10 @@ def test_forward_mode_too(name):
     @jax.jit
     @jax.vmap
     def change(point, step):
-        return np.asarray(case.weight) * jnp.stack(jax.jvp(case.of, (point,), (step,)))
+        return jnp.stack(jax.jvp(case.of, (point,), (step,)))
 
-    values, expected = np.asarray(change(points, steps)).swapaxes(0, 1)
+    values, expected = case.weight * np.asarray(change(points, steps)).swapaxes(0, 1)
     with in_float32():
-        found = np.asarray(change(points, steps))[:, 1]
+        found = case.weight * np.asarray(change(points, steps))[:, 1]
     error = np.abs(found - expected) / np.maximum(np.maximum(values, np.abs(expected)), 0.1)
     assert error.max() < GRADIENT_TOLERANCE

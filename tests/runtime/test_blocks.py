@@ -188,7 +188,9 @@ def test_the_arrays_of_many_gradients_follow_a_gpus_memory(kind, monkeypatch, fl
     jax.clear_caches()
     batch = jax.vmap(_BATCHED.get(kind, moving))
     radii = np.linspace(30, 90, 10_000, dtype=np.float32)
-    assert largest_array_for_cuda(jax.grad(lambda r: batch(r).sum()), radii) < device_memory() / 4
+    # Moving pulsars take larger blocks, for fewer operations; benchmarks/gpu.py allows 8 GiB of 11.
+    most = device_memory() * (8 / 11 if kind == "moving" else 1 / 4)
+    assert largest_array_for_cuda(jax.grad(lambda r: batch(r).sum()), radii) < most
     jax.clear_caches()
 
 
