@@ -31,7 +31,7 @@ from timing import Baseline, hardware, rounded
 
 from jaxprop.numerics.platforms import GPU_ALGORITHMS_VARIABLE
 
-_BUDGET = 440  # s; a large batch that would end later is left out
+_BUDGET = 440  # s; work that would end later is left out
 # As in docs/numerics.md#accuracy.
 _VALUE_TOLERANCE = {"float32": 3e-3, "float64": 1e-8, "interpolated": 3e-4}
 _GRADIENT_TOLERANCE = 1e-2
@@ -148,7 +148,7 @@ def time_work(
             if deadline is None and not work.is_quick:
                 continue
             expected = per_spectrum.get(work.like, np.inf) * work.spectra if work.like else 0
-            if expected and time.monotonic() + expected > deadline:
+            if deadline and time.monotonic() + expected > deadline:
                 report.row(name, setting, "left out, for lack of time", "", "")
                 continue
             try:

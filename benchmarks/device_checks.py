@@ -121,8 +121,8 @@ def outcome(name: str, quick: bool) -> Outcome:
 
 def reference(name: str, quick: bool) -> Outcome:
     """With central differences for the gradients."""
-    case, effort = _chosen(name, quick)
-    at = HostFunction(case.mean_logarithm, effort)
+    case, _ = _chosen(name, quick)
+    at = HostFunction(case.mean_logarithm, "least")
 
     def slope(point: Point, key: str) -> float:
         above, below = (at(point | {key: point[key] * np.exp(h)})[0] for h in (_STEP, -_STEP))
