@@ -10,7 +10,8 @@ import numpy as np
 
 import jaxprop as jp
 
-ENERGY = np.geomspace(10, 1e4, 30)  # GeV; enough to be interpolated, and past the cooling edge
+ENERGY = np.geomspace(10, 1e4, 30)  # GeV; past the cooling edge
+MANY = np.geomspace(10, 1e4, 40)  # a batch of bursts is interpolated at more than 36
 FEW = ENERGY[::6]
 GAMMA, X_RAY = np.geomspace(10, 1e6, 4), np.geomspace(1e-9, 1e-3, 4)  # GeV
 ANGLE, RADIUS = np.array([0.2, 2.0, 20.0, 150.0]), np.array([2.0, 20.0, 200.0, 2000.0])
@@ -73,7 +74,7 @@ halo = partial(light, jp.surface_brightness, GAMMA)
 SPINNING, MOVING = jp.SpinDown(), "transverse_velocity radial_velocity"
 COARSE = {"solver": jp.EnergyGrid(elements=16, steps=48)}
 CASES = {
-    "burst": flux(),
+    "burst": Case(jp.positron_flux, (MANY,), MANY**3, {}),
     "spin-down": flux("tau0 braking_index", history=SPINNING, losses=jp.KleinNishina()),
     "cutoff": flux("e_cut", spectrum=jp.ExponentialCutoff(1e4), diffusion=jp.OneZone()),
     "smooth": flux(
