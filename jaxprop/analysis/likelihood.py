@@ -209,9 +209,9 @@ class Likelihood:
 
     def log_likelihood(self, values: Mapping[str, Number] | None) -> Array:
         """−χ²/2 of the data alone."""
+        problem = self.problem.with_resting(values or {}).with_given(values or {})
         # JAX 0.12 remembers a traced NumPy array's type, also after `jax_enable_x64` has changed.
-        problem = jax.tree.map(lambda x: x.copy() if isinstance(x, np.ndarray) else x, self.problem)
-        problem = problem.with_resting(values or {}).with_given(values or {})
+        problem = jax.tree.map(lambda x: x.copy() if isinstance(x, np.ndarray) else x, problem)
         problem = problem.with_solver(problem.solver.for_many_calls(problem.flux_model.medium))
         return -jnp.sum(problem.data_residuals(problem.solve()) ** 2) / 2
 

@@ -149,3 +149,10 @@ def test_each_gamma_ray_data_set_is_predicted_by_its_observable(geminga):
 def test_a_population_must_hold_the_pulsar_of_its_photons(geminga):
     with pytest.raises(jp.InputError, match="unknown pulsar of HAWC Geminga"):
         jp.Analysis(jp.Population.of(geminga, ["a", "b"]), ["ams02-2021", "hawc-geminga"])
+
+
+def test_the_likelihood_takes_a_data_sets_parameter_that_the_analysis_does_not_name():
+    analysis = jp.Analysis(solver=jp.Characteristics(interpolate=False))
+    (data,), (model,) = analysis.data, analysis.predict()
+    expected = np.sum(((data.value - 1.1 * model) / data.error) ** 2)
+    assert -2 * analysis.log_likelihood({"AMS.normalisation": 1.1}) == approx(expected)
