@@ -17,14 +17,15 @@ from jaxprop.errors import InputError, counted, errors_about, listed, no_effect,
 from jaxprop.model.model import preset
 from jaxprop.model.population import Population, Source, shared_model
 from jaxprop.observables.checks import checked_source
-from jaxprop.parameters.declaration import Number, Range, as_number
+from jaxprop.parameters.declaration import Range, as_number
 from jaxprop.parameters.names import canonical, local_name, unit_warnings, without_parameters
 from jaxprop.readers.backgrounds import implausibility, read_background
 from jaxprop.readers.data import read_data
-from jaxprop.runtime.text import printable
+from jaxprop.runtime.console import printable
 from jaxprop.solvers.characteristics import Characteristics
 from jaxprop.solvers.select import select_solver
 from jaxprop.solvers.solver import Solver
+from jaxprop.typing import Number
 from jaxprop.units import CHARGED_FLUX_UNIT, in_unit
 
 _MIN_ENERGY = 10.0  # GeV

@@ -19,8 +19,8 @@ from jaxprop.analysis.problem import Problem, Solved, prediction_of
 from jaxprop.components.flux import FluxModel
 from jaxprop.datasets.dataset import Dataset, Detector, ModelTerm
 from jaxprop.numerics.linalg import value_and_derivatives
-from jaxprop.parameters.declaration import Number
 from jaxprop.runtime.compilation import HostFunction, on_host, transformable
+from jaxprop.typing import Number
 
 
 def solve(

@@ -18,14 +18,9 @@ from jaxprop.datasets.identity import rows_named
 from jaxprop.datasets.statistic import ChiSquare
 from jaxprop.errors import InputError, errors_about, require_name
 from jaxprop.model.astrometry import ASTROMETRY, GALACTIC_NAMES
-from jaxprop.model.model import (
-    ENERGY_OR_EDOT,
-    PART_KINDS,
-    names_to_replace,
-    require_parameter,
-)
+from jaxprop.model.model import ENERGY_OR_EDOT, PART_KINDS, names_to_replace, require_parameter
 from jaxprop.model.population import Population, Source, derived_of, with_resting
-from jaxprop.parameters.declaration import Number, Parameter, Range, numpy_for
+from jaxprop.parameters.declaration import Parameter, Range, numpy_for
 from jaxprop.parameters.names import (
     canonical,
     declared_unit,
@@ -39,6 +34,7 @@ from jaxprop.parameters.names import (
 from jaxprop.parameters.part import Part, setting
 from jaxprop.runtime.compilation import transformable
 from jaxprop.solvers.solver import Solver
+from jaxprop.typing import Number
 
 # The detector parameters that all charged-particle data share, unless they have their own.
 SHARED_NUISANCES = {"modulation": 0.6, "energy_scale": 1.0}

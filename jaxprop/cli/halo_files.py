@@ -31,7 +31,7 @@ from jaxprop.parameters.declaration import ENERGY, Range
 from jaxprop.plots import style
 from jaxprop.plots.halo import plot_radial_profiles, sky_figure
 from jaxprop.plots.spectra import plot_broadband
-from jaxprop.runtime.progress import progress_display
+from jaxprop.runtime.console import progress_bar
 from jaxprop.runtime.storage import csv_text, write_json, write_text
 from jaxprop.solvers.solver import Solver
 from jaxprop.units import PHOTON_FLUX_UNIT, energy_flux_unit, energy_label, from_text
@@ -208,7 +208,7 @@ def write_halo(model: Model, solver: Solver, view: View, folder: Path) -> list[s
     pairs = Pairs(model, solver, view.energy)
     in_bands = Sky(pairs, view.bands[:, 0], BOTH_PROCESSES, view.bands[:, 1])
     in_cubes = Sky(pairs, view.energy)
-    with progress_display("Computing", "parts", shown=True, total=3) as progress:
+    with progress_bar("Computing", "parts", True, total=3) as progress:
         # A second core solves for the maps while the first computes and draws the spectrum.
         pool = ThreadPoolExecutor(1)
         solved = [pool.submit(getattr, sky, "halos") for sky in (in_bands, in_cubes)]
@@ -220,10 +220,10 @@ def write_halo(model: Model, solver: Solver, view: View, folder: Path) -> list[s
         for stage, sky, done in zip(
             (_profiles_and_maps, _cubes), (in_bands, in_cubes), solved, strict=True
         ):
-            progress.advance()
+            progress.update()
             done.result()
             written += stage(sky, view, folder)
-        progress.advance()
+        progress.update()
     click.echo(
         f"Maps: {view.width:g}° across, with a PSF of σ = {view.psf:.3g}°; the cubes have none."
     )

@@ -17,7 +17,6 @@ from jaxprop.cli.setup import warnings_shown_once
 from jaxprop.cli.spectrum import spectrum
 from jaxprop.cli.uncertainty import profile, sample
 from jaxprop.errors import InputError
-from jaxprop.runtime.text import SPELL_OUT
 
 
 @click.group(
@@ -55,7 +54,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
     arguments = list(sys.argv[1:] if arguments is None else arguments) or ["--help"]
     for stream in (sys.stdout, sys.stderr):
         # A console in a legacy code page cannot print χ or µ.
-        getattr(stream, "reconfigure", lambda **_: None)(errors=SPELL_OUT)
+        getattr(stream, "reconfigure", lambda **_: None)(errors="backslashreplace")
     try:
         with warnings_shown_once():
             sys.exit(jaxprop.main(arguments, prog_name="jaxprop", standalone_mode=False) or 0)

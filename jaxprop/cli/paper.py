@@ -6,6 +6,7 @@ import click
 
 from jaxprop.cli import options
 from jaxprop.cli.setup import announce_device, output_folder, start_jax
+from jaxprop.runtime.console import progress_bar
 from jaxprop.runtime.folders import new_run
 from jaxprop.runtime.storage import csv_text, write_text
 
@@ -23,18 +24,19 @@ def paper(out: Path | None, overwrite: bool, solver: str | None) -> None:
     from jaxprop.config.config import Config
     from jaxprop.paper import FIGURES, TABLES, claims, figures
     from jaxprop.plots.style import save
-    from jaxprop.runtime.progress import progress_display
+
+    pass
 
     images, tables = [f"{name}.png" for name in FIGURES], [f"{name}.csv" for name in TABLES]
     folder = output_folder(out, "paper", [*images, *tables, "claims.csv"], overwrite)
     drawn = figures(Config({"solver": solver} if solver else {}).solver())
     with new_run(folder, "paper", overwrite) as new:
-        with progress_display("Drawing", "figures", shown=True, total=len(images)) as progress:
+        with progress_bar("Drawing", "figures", True, total=len(images)) as progress:
             for image, (figure, panels) in zip(images, drawn, strict=True):
                 save(figure, new / image)
                 for panel in panels:
                     write_text(new / tables.pop(0), csv_text(panel))
-                progress.advance()
+                progress.update()
         click.echo("Fitting, to test the claims...", err=True)
         numbers = claims()
         write_text(

@@ -5,7 +5,6 @@ import gc
 import importlib
 import itertools
 import os
-import sys
 import tempfile
 import threading
 import warnings
@@ -18,13 +17,6 @@ import click
 from jaxprop.runtime.folders import prepare_folder
 
 
-def _runs_no_other_code() -> bool:
-    """False if a script or a notebook has had the chance to change what will be traced."""
-    of_the_command = ("jaxprop.cli", "jaxprop.__main__", "jaxprop.errors", "jaxprop.runtime")
-    loaded = [name for name in sys.modules if name == "jax" or name.startswith("jaxprop.")]
-    return all(name.startswith(of_the_command) for name in loaded)
-
-
 def start_jax(float32: bool = False) -> None:
     """Choose the precision, and keep compiled code from one run to the next."""
     # Imports and tracing make many objects and little garbage; collecting less saves seconds.
@@ -32,17 +24,8 @@ def start_jax(float32: bool = False) -> None:
     atexit.register(gc.freeze)
     # JAX would reserve 75% of a GPU's memory, and leave none for a second command.
     os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
-    is_alone = _runs_no_other_code()
     import jax
 
-    from jaxprop.runtime.cache import TRACES
-
-    if is_alone:
-        TRACES.open()
-        click.get_current_context().call_on_close(TRACES.close)
-        # The check reads every file, which takes far longer once threads compete.
-        importlib.import_module("jaxprop.config.config")
-        TRACES.is_current()
     jax.config.update("jax_enable_x64", not float32)
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
     if "JAX_COMPILATION_CACHE_DIR" in os.environ:

@@ -15,12 +15,13 @@ from jaxprop.model.model import Model
 from jaxprop.model.population import Source, shared_model, summed
 from jaxprop.observables.galactic import SPECIES
 from jaxprop.observables.particles import pulsar_flux
-from jaxprop.parameters.declaration import ENERGY, Number, Parameter, Range, parameter
+from jaxprop.parameters.declaration import ENERGY, Parameter, Range, parameter
 from jaxprop.parameters.names import canonical, resolve_aliases
 from jaxprop.parameters.part import Part, setting
 from jaxprop.solvers.cooling import cooled_energy
 from jaxprop.solvers.select import select_solver
 from jaxprop.solvers.solver import Feature, Solver
+from jaxprop.typing import Number
 from jaxprop.units import CHARGED_FLUX_UNIT
 
 # Results use these names beside the components' own.

@@ -19,11 +19,12 @@ from jaxprop.numerics.linalg import product
 from jaxprop.numerics.quadrature import lagrange_matrix
 from jaxprop.observables import galactic
 from jaxprop.observables.galactic import SPECIES
-from jaxprop.parameters.declaration import Number, Parameter, Range, Typical, parameter
+from jaxprop.parameters.declaration import Parameter, Range, Typical, parameter
 from jaxprop.parameters.names import declaration_of, join_name, local_name, resolve_aliases
 from jaxprop.parameters.part import setting
 from jaxprop.solvers.select import require_solvable
 from jaxprop.solvers.solver import GALAXY, Solver
+from jaxprop.typing import Number
 
 _NODES, _STENCIL = 16, 6
 _FLOOR = 1e-4  # of the largest E³Φ, so that a flux of 0 has a logarithm

@@ -15,7 +15,6 @@ from jaxprop.errors import InputError, no_effect, require_name, unknown_name, wa
 from jaxprop.model.model import PART_KINDS
 from jaxprop.parameters.names import join_name, split_name
 from jaxprop.readers.data import read_data, read_matrix
-from jaxprop.runtime.cache import TRACES
 
 
 def normal_key(name: str) -> str:
@@ -101,7 +100,6 @@ def call_with(function: Any, what: str, options: Mapping[str, Any], *arguments: 
 
 def _imported(name: str, folder: Path) -> Any:
     """A user's "module:function", from the config's folder or from Python's path."""
-    TRACES.close()
     sys.path.insert(0, str(folder.absolute()))
     try:
         return pkgutil.resolve_name(name)

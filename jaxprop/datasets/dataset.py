@@ -11,14 +11,16 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxprop.components.flux import SPECIES, FluxModel
+from jaxprop.components.flux import FluxModel
 from jaxprop.datasets.statistic import ChiSquare
 from jaxprop.errors import InputError, unknown_name, warn
 from jaxprop.model.model import Model
 from jaxprop.model.population import Source, pulsar_count, stacked_model
-from jaxprop.parameters.declaration import Number, Range, Typical, parameter
+from jaxprop.observables.galactic import SPECIES
+from jaxprop.parameters.declaration import Range, Typical, parameter
 from jaxprop.parameters.part import Part, host_field
 from jaxprop.solvers.solver import Feature, Solver
+from jaxprop.typing import Number
 
 if TYPE_CHECKING:
     from jaxprop.datasets.measurement import Measurement

@@ -12,12 +12,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxprop.components.flux import SPECIES, FluxModel, Pulsars, pulsar_average
+from jaxprop.components.flux import FluxModel, Pulsars, pulsar_average
 from jaxprop.datasets.dataset import Dataset, Detector, PlotAxes
 from jaxprop.datasets.particles import NO_PHOTONS, EnergyBins, ParticleFlux
 from jaxprop.model.model import Model
 from jaxprop.model.population import Source
 from jaxprop.numerics.underflow import quotient
+from jaxprop.observables.galactic import SPECIES
 from jaxprop.observables.particles import (
     dipole_refusal,
     flux_and_current,

@@ -9,7 +9,7 @@ import numpy as np
 from jaxprop.datasets.dataset import Dataset, kind_of, quantities
 from jaxprop.errors import InputError, counted, no_effect, warn
 from jaxprop.parameters.declaration import Range
-from jaxprop.runtime.text import printable
+from jaxprop.runtime.console import printable
 from jaxprop.units import PHOTON_FLUX_UNIT, as_table, from_text, in_unit
 
 MAX_POINTS = 5000

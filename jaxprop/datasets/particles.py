@@ -9,13 +9,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxprop.components.flux import SPECIES, Component, FluxModel, Pulsars
+from jaxprop.components.flux import Component, FluxModel, Pulsars
 from jaxprop.datasets.dataset import Dataset, Detector, ModelTerm, PlotAxes
 from jaxprop.model.model import Model
 from jaxprop.model.population import pulsar_count
 from jaxprop.numerics.quadrature import gauss_rule
 from jaxprop.numerics.underflow import quotient
-from jaxprop.parameters.declaration import Number
+from jaxprop.observables.galactic import SPECIES
+from jaxprop.typing import Number
 from jaxprop.units import CHARGED_FLUX_UNIT
 
 FLUX_LABEL = r"$E^3\,\Phi$ [GeV$^2$ m$^{-2}$ s$^{-1}$ sr$^{-1}$]"

@@ -29,10 +29,10 @@ from jaxprop.observables.emission import (
 )
 from jaxprop.observables.halo import make_halo, solve_pairs
 from jaxprop.observables.photons import count_pairs, enclosed_flux, fitted_angle, whole_halo_flux
-from jaxprop.parameters.declaration import Number
 from jaxprop.parameters.part import setting
-from jaxprop.runtime.text import unit_in_latex
+from jaxprop.runtime.latex import unit_in_latex
 from jaxprop.solvers.solver import Solver
+from jaxprop.typing import Number
 from jaxprop.units import PHOTON_FLUX_UNIT, energy_flux_unit, energy_label
 
 PHOTON_SPECTRUM = "photons"  # the `spectrum_name` of all fluxes from radio to gamma rays

@@ -9,8 +9,8 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy.special import log_ndtr
 
-from jaxprop.parameters.declaration import Number
 from jaxprop.parameters.part import Part
+from jaxprop.typing import Number
 
 if TYPE_CHECKING:
     from jaxprop.datasets.measurement import Measurement

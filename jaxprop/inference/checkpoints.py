@@ -12,9 +12,9 @@ import jax
 import numpy as np
 
 from jaxprop.analysis.analysis import Analysis
-from jaxprop.compat import config_of_0_2, same_settings
 from jaxprop.config.describe import describe_analysis, versions
 from jaxprop.errors import InputError, import_extra, listed, warn
+from jaxprop.inference.older_runs import config_of_0_2, same_settings
 from jaxprop.inference.result import FitResult
 from jaxprop.model.population import shared_model
 from jaxprop.runtime import folders, storage

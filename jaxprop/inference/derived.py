@@ -13,12 +13,7 @@ import numpy as np
 from jaxprop.analysis.problem import Problem
 from jaxprop.errors import InputError, unknown_name
 from jaxprop.inference.diagnostics import Curvature, error_caveats, fit_caveats
-from jaxprop.inference.intervals import (
-    Interval,
-    from_curvature,
-    from_draws,
-    parameter_intervals,
-)
+from jaxprop.inference.intervals import Interval, from_curvature, from_draws, parameter_intervals
 from jaxprop.inference.posterior import Posterior, underlying_fit
 from jaxprop.inference.profile import Profile, profiles_of
 from jaxprop.inference.result import FitResult, evaluate_again
@@ -35,8 +30,8 @@ from jaxprop.parameters.names import (
     symbol_of,
 )
 from jaxprop.runtime.compilation import broadcasting
-from jaxprop.runtime.progress import progress_display
-from jaxprop.runtime.text import in_latex
+from jaxprop.runtime.console import progress_bar
+from jaxprop.runtime.latex import in_latex
 
 _THETA_D_ENERGY = 2e4  # GeV, as for HAWC's value
 _MAX_DRAWS, _MAX_HALO_DRAWS = 4000, 400
@@ -200,13 +195,11 @@ def derived_interval(
     name, unit, value = quantity.name, quantity.unit, value_at(best)
     if isinstance(run, Posterior):
         points = run.points[:: -(-len(run.points) // quantity.max_draws)]
-        with progress_display(
-            f"Deriving {name}", "draws", shown=progress, total=len(points)
-        ) as bar:
+        with progress_bar(f"Deriving {name}", "draws", progress, total=len(points)) as bar:
             draws = []
             for point in points:
                 draws.append(value_at(point))
-                bar.advance()
+                bar.update()
         if np.ptp(draws) <= _rounding() * abs(value):
             return Interval(name, unit, value)
         return from_draws(name, unit, np.array(draws), run)

@@ -1,10 +1,10 @@
 """A minimum's errors, and what a user must be told about it."""
 
-import math
 import re
 from collections.abc import Sequence
 
 import numpy as np
+from scipy.special import chdtrc  # (ndof, χ²): the probability of a χ² this high or higher
 
 from jaxprop.analysis.analysis import Analysis
 from jaxprop.analysis.checks import e_max_warnings, edge_warnings, unused_settings, unused_warnings
@@ -65,19 +65,6 @@ def covariance_at(space: ParameterSpace, best: Minimum) -> np.ndarray:
 def data_chi2(analysis: Analysis, best: Minimum) -> list[float]:
     ends = np.cumsum([len(data) for data in analysis.data])
     return [float(part @ part) for part in np.split(best.evaluation.residuals, ends)[:-1]]
-
-
-def p_value(chi2: float, ndof: int) -> float:
-    """The probability of a χ² this high or higher.
-
-    For whole `ndof` it is a finite sum, which spares compiling JAX's incomplete gamma function.
-    """
-    if chi2 <= 0:
-        return 1.0
-    half = chi2 / 2
-    orders = np.arange(ndof / 2 - 1, -0.25, -1)
-    total = sum(math.exp(k * math.log(half) - half - math.lgamma(k + 1)) for k in orders)
-    return total + math.erfc(math.sqrt(half)) if ndof % 2 else total
 
 
 def _about_errors(analysis: Analysis, best: Minimum, covariance: np.ndarray) -> list[str]:
@@ -166,7 +153,7 @@ def _about_low_chi2(analysis: Analysis, best: Minimum, ndof: int) -> list[str]:
     ):
         candidates.append((f" of {data.label}", chi2, points - free))
     for whose, chi2, count in candidates:
-        if count > 0 and p_value(chi2, count) > 1 - 1e-3:
+        if count > 0 and chdtrc(count, chi2) > 1 - 1e-3:
             return [
                 f"The chi2{whose} is implausibly low ({chi2:.3g} for {count} degrees of freedom). "
                 "Systematic errors are probably correlated between bins, so neither the errors nor "
@@ -216,11 +203,11 @@ def fit_warnings(
                 f"The descent to the minimum at chi2 = {other.chi2:.2f} did not converge, so it "
                 "may lie lower."
             )
-    if ndof > 0 and (probability := p_value(best.chi2, ndof)) < 1e-3:
+    if ndof > 0 and (probability := chdtrc(ndof, best.chi2)) < 1e-3:
         messages.append(f"The model fits the data poorly (p = {probability:.1g}).")
     # Many well-fitted points can hide a few that disagree.
     for data, chi2 in zip(analysis.data, data_chi2(analysis, best), strict=True):
-        if len(analysis.data) > 1 and (probability := p_value(chi2, data.fitted_points)) < 1e-2:
+        if len(analysis.data) > 1 and (probability := chdtrc(data.fitted_points, chi2)) < 1e-2:
             messages.append(f"{data.label} is in tension with this fit (p = {probability:.1g}).")
     messages += _about_low_chi2(analysis, best, ndof)
     edges = problem.charged_edges()

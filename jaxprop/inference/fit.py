@@ -1,14 +1,15 @@
 """`fit`: descents from several starts, and the distinct minima that they find."""
 
 import dataclasses
+import sys
 import threading
-import time
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+from tqdm import tqdm
 
 from jaxprop.analysis.analysis import Analysis
 from jaxprop.analysis.free_parameters import ParameterSpace
@@ -23,9 +24,9 @@ from jaxprop.inference.profile import profile
 from jaxprop.inference.result import RESULT_FILES, FitResult
 from jaxprop.model.population import implied_values
 from jaxprop.parameters.names import local_name
+from jaxprop.runtime.console import progress_bar
 from jaxprop.runtime.folders import UNFINISHED_FIT, prepare_folder
 from jaxprop.runtime.parallel import run_in_threads
-from jaxprop.runtime.progress import Progress, progress_display
 from jaxprop.runtime.storage import PathLike
 
 
@@ -149,25 +150,28 @@ def _with_limits(result: FitResult) -> FitResult:
 class _Monitor:
     """Shows and stores what the descents have reached. They call it from their threads."""
 
-    def __init__(self, store: FitStore, progress: Progress) -> None:
-        self.store, self.progress, self.lock = store, progress, threading.Lock()
-        self.lowest, self.first_step = np.inf, 0.0
+    def __init__(self, store: FitStore, progress: tqdm) -> None:
+        self.store, self.progress = store, progress
+        self.lowest, self.lock = np.inf, threading.Lock()
         if store.stored:
-            progress.say(f"Resuming from the best points in {store.path}.")
+            self._say(f"Resuming from the best points in {store.path}.")
+
+    def _say(self, message: str) -> None:
+        if not self.progress.disable:
+            self.progress.write(message, file=sys.stderr)
 
     def on_step(self, start: int, tick: Callable[[], None], best: Evaluation) -> None:
         with self.lock:
-            was_written, now, steps = self.store.is_written, time.monotonic(), self.progress.done
+            was_written = self.store.is_written
             self.store.record(start, best.point)
             if self.store.path and self.store.is_written and not was_written:
                 folder = self.store.path.parent
-                self.progress.say(
+                self._say(
                     f"Keeping the best points in {folder}; the same fit with --out {folder} "
                     "(out= in Python) resumes from them."
                 )
-            self.lowest, self.first_step = min(self.lowest, best.chi2), self.first_step or now
-            timing = f", {(now - self.first_step) / steps:.2g} s per step" if steps else ""
-            self.progress.status = f"chi2 = {self.lowest:.6g}{timing}"
+            self.lowest = min(self.lowest, best.chi2)
+            self.progress.set_postfix_str(f"chi2 = {self.lowest:.6g}", refresh=False)
             tick()
 
 
@@ -184,7 +188,7 @@ def _descents(
         )
 
     points = starting_points(likelihood, len(store.points))
-    with progress_display("Fitting", "steps", shown=shown) as progress:
+    with progress_bar("Fitting", "steps", shown) as progress:
         monitor = _Monitor(store, progress)
         likelihood.prepare()
         prepare_optimizer(optimizer, len(likelihood.free))

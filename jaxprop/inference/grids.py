@@ -11,8 +11,8 @@ import numpy as np
 from jaxprop.errors import InputError
 from jaxprop.parameters.declaration import Range, as_number
 from jaxprop.parameters.names import canonical, declared_unit, is_alias
+from jaxprop.runtime.console import printable
 from jaxprop.runtime.storage import PathLike, atomically, read_json, write_json
-from jaxprop.runtime.text import printable
 from jaxprop.units import CHARGED_FLUX_UNIT, as_table
 
 MAX_MODELS = 10_000_000

@@ -11,7 +11,7 @@ from jaxprop.inference.diagnostics import ON_BOUND, UNDETERMINED, error_caveats,
 from jaxprop.inference.posterior import Posterior
 from jaxprop.inference.profile import LIMIT_LEVEL, ONE_SIGMA, Profile
 from jaxprop.inference.result import FitResult, unit_in
-from jaxprop.runtime.text import printable
+from jaxprop.runtime.console import printable
 
 
 @dataclass(frozen=True, repr=False)

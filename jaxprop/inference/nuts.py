@@ -12,7 +12,7 @@ from jax import Array
 from jaxprop.analysis.likelihood import Likelihood
 from jaxprop.errors import import_extra
 from jaxprop.numerics.least_squares import levenberg_marquardt
-from jaxprop.parameters.declaration import Number
+from jaxprop.typing import Number
 
 # The logit of a uniform variable is close to a Gaussian of this width.
 _LOGIT_WIDTH = 1.8

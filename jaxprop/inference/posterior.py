@@ -12,9 +12,9 @@ import numpy as np
 from jaxprop.errors import InputError, counted, import_extra
 from jaxprop.inference.result import FitResult, unit_in
 from jaxprop.parameters.names import local_name
+from jaxprop.runtime.console import printable
 from jaxprop.runtime.folders import prepare_folder
 from jaxprop.runtime.storage import FORMAT_VERSION, PathLike, atomically, require_version
-from jaxprop.runtime.text import printable
 from jaxprop.units import as_table
 
 CHAINS_FILE = "chains.nc"

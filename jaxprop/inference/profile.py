@@ -19,9 +19,8 @@ from jaxprop.inference.minimiser import Minimum, minimise, tolerance
 from jaxprop.inference.result import FitResult
 from jaxprop.parameters.declaration import Range
 from jaxprop.parameters.names import canonical, declared_unit, local_name
-from jaxprop.runtime.progress import progress_display
+from jaxprop.runtime.console import printable, progress_bar
 from jaxprop.runtime.storage import read_json
-from jaxprop.runtime.text import printable
 from jaxprop.units import as_table
 
 
@@ -319,8 +318,8 @@ def profile(
     """
     level, name = Range(0, 1).checked("level", level), canonical(name)
     profiler, threshold = Profiler(result, [name]), delta_chi2_for(level)
-    with progress_display(f"Profiling {name}", "points", shown=progress) as display:
-        valleys = Valleys(profiler, max(threshold, 4) + 1, display.advance)
+    with progress_bar(f"Profiling {name}", "points", progress) as display:
+        valleys = Valleys(profiler, max(threshold, 4) + 1, display.update)
         pieces = valleys.pieces(threshold)
         region = _as_values(valleys, pieces)
         lower, upper = (region[0][0], region[-1][1]) if region else (None, None)
@@ -444,9 +443,9 @@ def profile_map(result: FitResult, grid: Mapping[str, Any], *, progress: bool = 
     profiler, size = Profiler(result, list(points.values)), math.prod(points.shape)
     fixed_values = np.stack(list(points.rows(np.arange(size)).values()), axis=1)
     origins = result.minimum_points()
-    with progress_display("Mapping", "fits", shown=progress, total=size * len(origins)) as display:
+    with progress_bar("Mapping", "fits", progress, total=size * len(origins)) as display:
         valleys = [
-            _follow_over_grid(profiler, origin, fixed_values, display.advance) for origin in origins
+            _follow_over_grid(profiler, origin, fixed_values, display.update) for origin in origins
         ]
     lowest = [min(rivals, key=lambda m: m.chi2) for rivals in zip(*valleys, strict=True)]
     chi2 = np.reshape([minimum.chi2 for minimum in lowest], points.shape)

@@ -19,10 +19,9 @@ from jaxprop.errors import InputError, counted, warn
 from jaxprop.inference.diagnostics import error_caveats
 from jaxprop.model.population import Source, power_note
 from jaxprop.parameters.names import declared_unit
-from jaxprop.parameters.part import with_derived
 from jaxprop.runtime import storage
+from jaxprop.runtime.console import printable
 from jaxprop.runtime.folders import new_run, prepare_folder
-from jaxprop.runtime.text import printable
 from jaxprop.units import CHARGED_FLUX_UNIT, as_table
 
 RESULT_FILES = ("result.json", "model.csv")
@@ -64,10 +63,6 @@ class FitResult:
     implied: dict[str, float] = field(default_factory=dict)
     fitted: Analysis | None = None
     limits: dict[str, float] = field(default_factory=dict)
-
-    def __post_init__(self) -> None:
-        if self.implied:
-            vars(self)["values"] = with_derived(self.values, self.implied.__getitem__)
 
     @property
     def errors(self) -> dict[str, float]:

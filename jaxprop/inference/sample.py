@@ -12,16 +12,17 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxprop.analysis.analysis import Analysis
-from jaxprop.compat import same_settings
 from jaxprop.config.config import Config
 from jaxprop.errors import InputError, checked_count, import_extra
 from jaxprop.inference.checkpoints import ChainStore
 from jaxprop.inference.fit import resumable_fit
 from jaxprop.inference.nuts import Valley, find_valley, nuts, relative_weight
+from jaxprop.inference.older_runs import same_settings
 from jaxprop.inference.posterior import CHAINS_FILE, Posterior, read_chains
 from jaxprop.inference.result import FitResult, evaluate_again, load_result, result_folder
 from jaxprop.parameters.names import canonical
 from jaxprop.runtime.compilation import broadcasting
+from jaxprop.runtime.console import progress_bar
 from jaxprop.runtime.folders import (
     UNFINISHED_CHAINS,
     UNFINISHED_FIT,
@@ -30,7 +31,6 @@ from jaxprop.runtime.folders import (
     prepare_folder,
 )
 from jaxprop.runtime.parallel import run_in_threads
-from jaxprop.runtime.progress import progress_display
 from jaxprop.runtime.storage import PathLike
 
 EXTRA_MODULES = ("numpyro", "arviz", "xarray", "h5netcdf", "corner")
@@ -61,10 +61,10 @@ def _with_bands(posterior: Posterior, shown: bool) -> Posterior:
     result, points = posterior.fit, posterior.points
     chosen = points[:: max(1, len(points) // _BAND_DRAWS)]
     likelihood, curves = result.analysis.likelihood, []
-    with progress_display("Credible bands", "draws", shown=shown, total=len(chosen)) as progress:
+    with progress_bar("Credible bands", "draws", shown, total=len(chosen)) as progress:
         for point in chosen:
             curves.append([parts["total"] for parts in likelihood.curves(point)])
-            progress.advance()
+            progress.update()
     levels = [0.025, 0.16, 0.5, 0.84, 0.975]
     bands = [np.quantile(np.array(one), levels, axis=0) for one in zip(*curves, strict=True)]
     if result.fitted is None:  # an earlier release may have stored its curves on another grid
@@ -287,7 +287,7 @@ def run_chains(
     """The coordinates "z" and each statistic, with shape (chains, draws, ...)."""
     chains = [_Chain(f"chain-{i}", state, store) for i, state in enumerate(first_states)]
     total, done = len(chains) * (warmup + draws), sum(map(len, chains))
-    with progress_display("Sampling", "draws", shown=shown, total=total, done=done) as progress:
+    with progress_bar("Sampling", "draws", shown, total=total, done=done) as progress:
         run_in_threads(
             [partial(chain.run, transition, warmup + draws) for chain in chains], progress
         )

@@ -25,23 +25,24 @@ from jaxprop.analysis.checks import (
 )
 from jaxprop.analysis.likelihood import Likelihood
 from jaxprop.analysis.problem import Problem
-from jaxprop.compat import config_of_0_2, resumed_scan_warnings, scan_config_of_0_1
 from jaxprop.config.describe import describe_analysis, versions
 from jaxprop.errors import InputError, checked_count, errors_about, no_effect, warn
 from jaxprop.inference.checkpoints import ScanStore, model_identity
 from jaxprop.inference.grids import Points, Scan, load_scan, refuse_absurd, write_scan
+from jaxprop.inference.older_runs import config_of_0_2, resumed_scan_warnings, scan_config_of_0_1
 from jaxprop.model.population import pulsar_count, range_warnings, shared_model
 from jaxprop.numerics.least_squares import TRACED, levenberg_marquardt
 from jaxprop.numerics.platforms import is_set_up_for_cpu
 from jaxprop.observables.checks import checked_array
 from jaxprop.observables.particles import flux_edge_warnings, positron_flux
-from jaxprop.parameters.declaration import ENERGY, Number
+from jaxprop.parameters.declaration import ENERGY
 from jaxprop.parameters.names import group_of, local_name, unit_warnings
 from jaxprop.runtime.blocks import MEMORY_VARIABLE, device_memory, rows_in_memory
+from jaxprop.runtime.console import progress_bar
 from jaxprop.runtime.parallel import from_first_host, over_devices, require_same_on_all_hosts
-from jaxprop.runtime.progress import progress_display
 from jaxprop.runtime.storage import PathLike
 from jaxprop.solvers.select import select_solver
+from jaxprop.typing import Number
 
 # How many cells each index's range is divided into, by how many indices are free.
 _CELLS_PER_INDEX = {1: 12, 2: 6}
@@ -304,13 +305,13 @@ def _fill(
     ]
     left = sum(min(chunk_size, size - start) for start in starts)
     shown = progress and jax.process_index() == 0
-    with progress_display("Scanning", "models", shown=shown, total=size, done=size - left) as bar:
+    with progress_bar("Scanning", "models", shown, total=size, done=size - left) as bar:
         for start in starts:
             rows = np.minimum(np.arange(start, start + chunk_size), size - 1)
             chunk = run(points.rows(rows))[: size - start]
             values[start : start + len(chunk)] = chunk
             checkpoints.store(start, chunk)
-            bar.advance(len(chunk))
+            bar.update(len(chunk))
 
 
 def checked_problem(analysis: Analysis, points: Points, energy: Any) -> Problem:

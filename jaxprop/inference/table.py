@@ -10,9 +10,10 @@ from jaxprop.errors import require_name
 from jaxprop.inference.intervals import Interval, method_note, rounded
 from jaxprop.inference.result import FitResult, unit_in
 from jaxprop.parameters.names import symbol_of
+from jaxprop.runtime.console import one_line, printable
 from jaxprop.runtime.folders import prepare_folder
+from jaxprop.runtime.latex import in_latex, unit_in_latex
 from jaxprop.runtime.storage import PathLike, csv_text, write_text
-from jaxprop.runtime.text import SPELL_OUT, in_latex, one_line, printable, unit_in_latex
 from jaxprop.units import as_table
 
 SUFFIXES = (".txt", ".csv", ".tex")
@@ -178,7 +179,7 @@ class FitTable:
 
 def _as_comment(text: str) -> str:
     """TeX reads ^^M as a line break, and old installations refuse all but ASCII."""
-    return one_line(text).encode("ascii", SPELL_OUT).decode().replace("^^", "^ ^ ")
+    return one_line(text).encode("ascii", "backslashreplace").decode().replace("^^", "^ ^ ")
 
 
 def _notes(interval: Interval) -> list[str]:

@@ -8,8 +8,9 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from jaxprop.constants import BOLTZMANN, CM_PER_PC, ELECTRON_MASS, THOMSON_CROSS_SECTION
-from jaxprop.parameters.declaration import Number, numpy_for
+from jaxprop.parameters.declaration import numpy_for
 from jaxprop.parameters.part import Part
+from jaxprop.typing import Number
 from jaxprop.units import in_unit
 
 if TYPE_CHECKING:

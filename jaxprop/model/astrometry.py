@@ -9,9 +9,10 @@ import numpy as np
 
 from jaxprop.constants import PC_PER_YEAR_IN_KM_S
 from jaxprop.errors import InputError
-from jaxprop.parameters.declaration import Number, Range, is_traced, numpy_for
+from jaxprop.parameters.declaration import Range, is_traced, numpy_for
 from jaxprop.parameters.names import join_name, split_name
 from jaxprop.parameters.part import Part
+from jaxprop.typing import Number
 
 _LONGITUDE, _LATITUDE = Range(unit="degrees"), Range(-90, 90 + 1e-9, "degrees", closed=True)
 POSITION, PROPER_MOTION = ("ra", "dec"), ("pm_ra", "pm_dec")

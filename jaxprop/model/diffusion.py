@@ -12,12 +12,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxprop.compat import keep_old_names
 from jaxprop.constants import CM_PER_PC, SECONDS_PER_YEAR
 from jaxprop.errors import InputError, require_name
 from jaxprop.numerics.quadrature import gauss_rule
-from jaxprop.parameters.declaration import LENGTH, Number, Range, as_number, parameter
+from jaxprop.parameters.declaration import LENGTH, Range, as_number, parameter
 from jaxprop.parameters.part import Condition, Part, setting
+from jaxprop.typing import Number
 
 if TYPE_CHECKING:
     from jaxprop.model.model import Model
@@ -46,7 +46,6 @@ def outer_coefficient(model: Model, energy: Array) -> Array:
     return _power_law(model.log10_d_outer, model.delta_outer, OUTER_PIVOT, energy)
 
 
-@keep_old_names
 class Anisotropy(NamedTuple):
     """The geometry of anisotropic diffusion. Vectors are in the frame of `Motion`."""
 

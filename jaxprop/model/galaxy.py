@@ -11,8 +11,9 @@ import numpy as np
 from jax import Array
 
 from jaxprop.model.astrometry import NOT_GIVEN, Astrometric, galactic_north_angle
-from jaxprop.parameters.declaration import LENGTH, Number, Range, Typical, numpy_for, parameter
+from jaxprop.parameters.declaration import LENGTH, Range, Typical, numpy_for, parameter
 from jaxprop.parameters.part import Condition, Part
+from jaxprop.typing import Number
 
 if TYPE_CHECKING:
     from jaxprop.model.model import Model

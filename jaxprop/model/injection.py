@@ -12,16 +12,9 @@ import numpy as np
 from jax import Array
 
 from jaxprop.numerics.quadrature import gauss_rule
-from jaxprop.parameters.declaration import (
-    DURATION,
-    ENERGY,
-    Number,
-    Range,
-    Typical,
-    numpy_for,
-    parameter,
-)
+from jaxprop.parameters.declaration import DURATION, ENERGY, Range, Typical, numpy_for, parameter
 from jaxprop.parameters.part import Condition, Part
+from jaxprop.typing import Number
 
 if TYPE_CHECKING:
     from jaxprop.model.model import Model

@@ -32,7 +32,6 @@ from jaxprop.parameters.declaration import (
     ENERGY,
     LENGTH,
     Formula,
-    Number,
     Parameter,
     Range,
     Typical,
@@ -47,15 +46,9 @@ from jaxprop.parameters.names import (
     unit_warnings,
     warn_of_changes,
 )
-from jaxprop.parameters.part import (
-    Condition,
-    Part,
-    name_clashes,
-    numbers_of,
-    short_repr,
-    with_derived,
-)
+from jaxprop.parameters.part import Condition, Part, name_clashes, numbers_of, short_repr
 from jaxprop.runtime.compilation import broadcasting
+from jaxprop.typing import Number
 from jaxprop.units import in_unit
 
 PART_KINDS = {
@@ -398,8 +391,7 @@ class Model(Part):
         Returns:
             {name: value}, in the units of `Model`. An item of a tuple is named as in radii_0.
         """
-        values = {name: value for part in parts_of(self) for name, value, _ in numbers_of(part)}
-        return with_derived(values, self.implied) if self.holds_edot else values
+        return {name: value for part in parts_of(self) for name, value, _ in numbers_of(part)}
 
     def declarations(self) -> dict[str, Parameter]:
         of_parts = {n: declared for part in parts_of(self) for n, _, declared in numbers_of(part)}

@@ -12,8 +12,9 @@ from jax import Array
 from jaxprop.constants import PC_PER_YEAR_IN_KM_S
 from jaxprop.errors import require_name
 from jaxprop.model.astrometry import NOT_GIVEN, Astrometric
-from jaxprop.parameters.declaration import Number, Range, Typical, numpy_for, parameter
+from jaxprop.parameters.declaration import Range, Typical, numpy_for, parameter
 from jaxprop.parameters.part import Part, setting
+from jaxprop.typing import Number
 
 ZONES = ("comoving", "birthplace")
 _MAX_SPEED = 3e4  # km/s; the transport equation is not relativistic

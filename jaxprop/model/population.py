@@ -9,7 +9,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxprop.compat import keep_old_names
 from jaxprop.errors import InputError, no_effect, require_name, warn
 from jaxprop.model.astrometry import (
     ASTROMETRY,
@@ -39,7 +38,7 @@ from jaxprop.model.own_values import (
     split_gaps,
     values_of_row,
 )
-from jaxprop.parameters.declaration import Number, Parameter, as_number, is_traced, numpy_for
+from jaxprop.parameters.declaration import Parameter, as_number, is_traced, numpy_for
 from jaxprop.parameters.names import (
     declared_unit,
     group_of,
@@ -49,9 +48,10 @@ from jaxprop.parameters.names import (
     unit_warnings,
     warn_of_changes,
 )
-from jaxprop.parameters.part import name_clashes, short_repr, with_derived
+from jaxprop.parameters.part import name_clashes, short_repr
 from jaxprop.runtime.blocks import map_rows, rows_in_memory
-from jaxprop.runtime.text import printable
+from jaxprop.runtime.console import printable
+from jaxprop.typing import Number
 
 _OF_PRESETS = ("distance", "age", "log10_energy", "ra", "dec")
 _OF_VELOCITY = ("transverse_velocity", "radial_velocity", *PROPER_MOTION)
@@ -59,7 +59,6 @@ _OF_VELOCITY = ("transverse_velocity", "radial_velocity", *PROPER_MOTION)
 _COST_BESIDE_SOLVER = 100_000
 
 
-@keep_old_names
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, repr=False)
 class Population:
@@ -300,8 +299,7 @@ class Population:
         for name, rows in self.owners:
             own = zip(rows, self.own[name], strict=True)
             values.update({f"{self.names[row]}.{name}": value for row, value in own})
-        holds_edot = self.shared.holds_edot or "log10_edot" in self.own
-        return with_derived(values, self.implied) if holds_edot else values
+        return values
 
     def implied(self, name: str) -> Number:
         """As `Model.implied`, for the shared value or for one pulsar's, "Geminga.log10_edot"."""

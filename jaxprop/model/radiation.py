@@ -19,8 +19,8 @@ from jaxprop import constants
 from jaxprop.constants import BOLTZMANN, ELECTRON_MASS, LIGHT_SPEED, THOMSON_CROSS_SECTION
 from jaxprop.errors import InputError, require_name
 from jaxprop.numerics.quadrature import gauss_rule, lagrange_stencil
-from jaxprop.parameters.declaration import Number
 from jaxprop.parameters.part import Part
+from jaxprop.typing import Number
 
 if TYPE_CHECKING:
     from jaxprop.model.model import Model

@@ -10,21 +10,20 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxprop.compat import keep_old_names
 from jaxprop.constants import LIGHT_SPEED_PC_PER_YEAR
 from jaxprop.model.diffusion import INNER_PIVOT, Anisotropy, UniformDiffusion
 from jaxprop.model.motion import position_angle_parameter
 from jaxprop.numerics.extrema import largest
 from jaxprop.numerics.quadrature import gauss_rule, lagrange_stencil
 from jaxprop.numerics.underflow import quotient
-from jaxprop.parameters.declaration import Number, Range, is_traced, parameter
+from jaxprop.parameters.declaration import Range, is_traced, parameter
 from jaxprop.parameters.part import setting
+from jaxprop.typing import Number
 
 if TYPE_CHECKING:
     from jaxprop.model.model import Model
 
 
-@keep_old_names
 class Injections(NamedTuple):
     """When the pairs of each energy were injected, the latest first; shape (times, energies).
 

@@ -16,7 +16,7 @@ from jaxprop.model.absorption import PairProduction, Transparent
 from jaxprop.model.model import MAX_E_MAX, Model, field_zones
 from jaxprop.model.population import Population, Source, shared_model, stacked_model
 from jaxprop.observables.emission import Process, emission_matrix
-from jaxprop.parameters.declaration import ENERGY, Number, Range, is_traced, numpy_for
+from jaxprop.parameters.declaration import ENERGY, Range, is_traced, numpy_for
 from jaxprop.runtime.compilation import HostFunction
 from jaxprop.solvers.characteristics import Characteristics
 from jaxprop.solvers.cooling import (
@@ -27,6 +27,7 @@ from jaxprop.solvers.cooling import (
     total_pairs,
 )
 from jaxprop.solvers.solver import Estimate
+from jaxprop.typing import Number
 
 RADIUS = Range(0, unit="pc", closed=True)
 ANGLE = Range(0, 180 + 1e-5, "degrees", closed=True)

@@ -18,9 +18,9 @@ from jaxprop.model import radiation
 from jaxprop.model.model import Model, field_zones
 from jaxprop.numerics.extrema import largest
 from jaxprop.numerics.quadrature import gauss_rule
-from jaxprop.parameters.declaration import Number
 from jaxprop.solvers.panels import Panel
 from jaxprop.solvers.solver import Solver
+from jaxprop.typing import Number
 
 
 @dataclass(frozen=True)

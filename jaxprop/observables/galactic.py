@@ -21,12 +21,13 @@ from jaxprop.model.motion import AtRest
 from jaxprop.numerics.linalg import product
 from jaxprop.numerics.quadrature import cubic_interpolation, gauss_rule, running_integral
 from jaxprop.observables import checks
-from jaxprop.parameters.declaration import ENERGY, Number, Range, as_number, is_traced
+from jaxprop.parameters.declaration import ENERGY, Range, as_number, is_traced
 from jaxprop.runtime.blocks import any_in_batch
 from jaxprop.runtime.compilation import transformable
 from jaxprop.runtime.spectra import spectrum_in_blocks
 from jaxprop.solvers.select import require_solvable, select_solver
 from jaxprop.solvers.solver import GALAXY, Solver
+from jaxprop.typing import Number
 
 SPECIES = ("positrons", "electrons")
 GAS_COLUMN = Range(0, unit="mg/cm²", closed=True)

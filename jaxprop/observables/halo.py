@@ -25,10 +25,11 @@ from jaxprop.observables.emission import (
     pair_energies,
 )
 from jaxprop.observables.particles import density_cost
-from jaxprop.parameters.declaration import ENERGY, Number
+from jaxprop.parameters.declaration import ENERGY
 from jaxprop.runtime.blocks import any_in_batch, equal_blocks, map_slices
 from jaxprop.solvers.panels import STENCIL
 from jaxprop.solvers.solver import Solver
+from jaxprop.typing import Number
 
 _STEP = 0.03  # in asinh(r), so 3% of r except near the centre
 _ZONE_NODE = 180  # the node on r_star, where u has a kink

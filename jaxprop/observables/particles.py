@@ -18,12 +18,13 @@ from jaxprop.model.population import Population, Source, shared_model, summed, w
 from jaxprop.numerics.quadrature import gauss_rule
 from jaxprop.numerics.underflow import is_zero, quotient
 from jaxprop.observables import checks
-from jaxprop.parameters.declaration import ENERGY, Number, Range, is_traced
+from jaxprop.parameters.declaration import ENERGY, Range, is_traced
 from jaxprop.runtime.compilation import HostFunction, on_host, transformable
 from jaxprop.runtime.spectra import in_blocks
 from jaxprop.solvers.characteristics import Characteristics
 from jaxprop.solvers.select import refusal, select_solver
 from jaxprop.solvers.solver import DIPOLE, Estimate, Solver
+from jaxprop.typing import Number
 from jaxprop.units import CHARGED_FLUX_UNIT
 
 _DIRECTIONS = 48  # in the mean over a sphere

@@ -32,11 +32,12 @@ from jaxprop.observables.halo import (
     make_halo,
     solve_pairs,
 )
-from jaxprop.parameters.declaration import ENERGY, Number, Range, is_traced
+from jaxprop.parameters.declaration import ENERGY, Range, is_traced
 from jaxprop.runtime.compilation import transformable
 from jaxprop.runtime.spectra import in_blocks
 from jaxprop.solvers.select import select_solver
 from jaxprop.solvers.solver import Solver
+from jaxprop.typing import Number
 
 _HAWC_CORE = 0.06
 _HAWC_FIELD = 10.0  # degrees

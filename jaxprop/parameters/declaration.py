@@ -11,15 +11,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxprop.compat import keep_old_names
 from jaxprop.errors import InputError, require_name
+from jaxprop.typing import Number
 from jaxprop.units import in_unit
 
-# A Python float, a NumPy array, a JAX array or a tracer.
-Number = Any
 
-
-@keep_old_names
 class Range(NamedTuple):
     """The physical values of a parameter, and its unit.
 

@@ -14,7 +14,8 @@ from typing import Any
 import numpy as np
 
 from jaxprop.errors import InputError, listed, no_effect, warn
-from jaxprop.parameters.declaration import Number, Parameter, Range, is_traced, numpy_for
+from jaxprop.parameters.declaration import Parameter, Range, is_traced, numpy_for
+from jaxprop.typing import Number
 
 _DECLARED: dict[str, Parameter] = {}  # by name, by alias, and by the inputs of a formula
 _BUILT_IN: set[str] = set()

@@ -1,16 +1,16 @@
 """`Part`: an immutable pytree whose fields are declared parameters."""
 
 import dataclasses
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from typing import Any, ClassVar, NamedTuple, Self, cast, dataclass_transform
+from collections.abc import Iterable, Iterator, Sequence
+from typing import Any, ClassVar, NamedTuple, Self, dataclass_transform
 
 import jax
 import numpy as np
 
-from jaxprop.compat import keep_old_names
 from jaxprop.errors import InputError
-from jaxprop.parameters.declaration import Number, Parameter, as_number, is_traced
+from jaxprop.parameters.declaration import Parameter, as_number, is_traced
 from jaxprop.parameters.names import join_name, other_names, register
+from jaxprop.typing import Number
 
 
 class Condition(NamedTuple):
@@ -61,7 +61,6 @@ class Part:
         for declared in cls._declared.values():
             register(declared, built_in=cls.__module__.startswith("jaxprop."))
         _register_pytree(cls, fields)
-        keep_old_names(cls)
 
     def __post_init__(self) -> None:
         for name, declared in self._present():
@@ -136,9 +135,6 @@ class Part:
         return dataclasses.replace(self, **found) if found else self  # type: ignore[type-var]
 
 
-keep_old_names(Part)
-
-
 def _field_names(part: Part) -> list[str]:
     return [field.name for field in dataclasses.fields(part) if field.init]  # type: ignore[arg-type]
 
@@ -195,33 +191,3 @@ def subclasses_of(base: type[Any]) -> dict[str, type]:
             found[subclass.__name__] = subclass
         found |= subclasses_of(subclass)
     return found
-
-
-class _WithDerived(dict[str, Number]):
-    """See `with_derived`."""
-
-    derived: Callable[[str], Number]
-
-    def __missing__(self, name: str) -> Number:
-        return self.derived(name)
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return dict, (dict(self),)
-
-
-jax.tree_util.register_pytree_node(
-    cast(Any, _WithDerived),
-    lambda values: (list(values.values()), tuple(values)),
-    lambda names, leaves: dict(zip(names, leaves, strict=True)),
-)
-
-
-def with_derived(values: Mapping[str, Number], derived: Callable[[str], Number]) -> dict[str, Any]:
-    """`values`, in which another name is looked up by `derived`, or gives its `KeyError`.
-
-    A pulsar that holds edot lists that alone, so that the dict can be handed to `replace`. But
-    ["log10_energy"] gives its energy, as for any other pulsar.
-    """
-    both = _WithDerived(values)
-    both.derived = derived
-    return both

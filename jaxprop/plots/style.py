@@ -21,8 +21,8 @@ from matplotlib.ticker import (
 
 from jaxprop.errors import InputError, counted
 from jaxprop.parameters.names import declared_unit, symbol_of
+from jaxprop.runtime.latex import unit_in_latex
 from jaxprop.runtime.storage import PathLike, atomically
-from jaxprop.runtime.text import unit_in_latex
 from jaxprop.units import energy_label
 
 # Okabe and Ito's palette, which suits colour-blind readers.

@@ -16,7 +16,7 @@ from jaxprop.model.population import Population
 from jaxprop.parameters.declaration import Range, as_number
 from jaxprop.parameters.names import local_name, range_of, split_name, unit_warnings
 from jaxprop.readers.pulsars import Pulsar, Record, derive, records_of, shklovskii_fraction
-from jaxprop.runtime.text import printable
+from jaxprop.runtime.console import printable
 from jaxprop.units import as_table
 
 _USUAL_TAU0 = 1e4  # yr; it gives the released energies of Fang et al. (2018) to 2%

@@ -1,6 +1,5 @@
 """The one place where users' files become text."""
 
-import codecs
 import gzip
 import hashlib
 import io
@@ -14,22 +13,16 @@ from functools import cached_property
 from pathlib import Path
 from typing import NamedTuple
 
+from charset_normalizer import from_bytes
+
 from jaxprop.errors import InputError
 from jaxprop.readers.size_limits import MAX_BYTES, check_line_lengths, check_size
 from jaxprop.runtime.storage import PathLike
 
-_MARKS = [
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-    (codecs.BOM_UTF8, "utf-8-sig"),
-]
+# Legacy code pages agree on ASCII, so a wrong one can only garble a name or a unit.
+_ENCODINGS = ["utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32", "cp1252", "latin_1"]
 _LOOK_ALIKES = {"\u2212\u2010\u2011\u2012\u2013": "-", "\u00a0\u2009\u202f": " "}
 _LOOK_ALIKES["\ufeff\u200b\x1a"] = ""
-_AS_WINDOWS = {
-    0xDC00 + byte: bytes([byte]).decode("cp1252", errors="replace") for byte in range(128, 256)
-}
 _XML_STARTS = (b"<?XML", b"<XML", b"<VOTABLE", b"<!DOCTYPE VOTABLE")
 
 
@@ -45,23 +38,6 @@ class Text(NamedTuple):
 
     def fault(self, line: int, message: object) -> InputError:
         return InputError(f"{self.where(line) if line else self.path}: {message}")
-
-
-def _decode(raw: bytes, path: Path) -> str:
-    for mark, encoding in _MARKS:
-        if raw.startswith(mark):
-            return raw.decode(encoding)
-    even, odd = raw[:2000:2].count(0), raw[1:2000:2].count(0)
-    if max(even, odd) > len(raw[:2000]) // 4:
-        return raw.decode("utf-16-be" if even > odd else "utf-16-le")
-    try:
-        return raw.decode("utf-8")
-    except UnicodeDecodeError:
-        # Legacy code pages agree on ASCII, so a wrong one can only garble a name or a unit.
-        warnings.warn(f"{path} is not UTF-8; other letters are read as Windows-1252", stacklevel=1)
-        if len(raw) > 1e7:  # too long to pick out the letters that are UTF-8
-            return raw.decode("cp1252", errors="replace")
-        return raw.decode("utf-8", errors="surrogateescape").translate(_AS_WINDOWS)
 
 
 @dataclass
@@ -88,13 +64,13 @@ class File:
 
     @cached_property
     def text(self) -> Text:
-        try:
-            text = _decode(self.raw, self.path)
-        except UnicodeDecodeError as error:
-            problem = f"is not valid {error.encoding} text; is it cut short?"
-            raise InputError(f"{self.path} {problem}") from error
+        # Tables are no prose, so no reading is too odd, and valid UTF-8 needs no rating.
+        readings = from_bytes(
+            self.raw, threshold=10, cp_isolation=_ENCODINGS, preemptive_behaviour=False
+        )
+        text = str(max(readings, key=lambda each: each.encoding == "utf_8" and 0 not in self.raw))
         if "\0" in text:
-            raise InputError(f"{self.path} is not a text file; export it as CSV")
+            raise InputError(f"{self.path} is not a text file, or is cut short; export it as CSV")
         text = re.sub(r"\x1b\[[\d;]*m", "", text)  # colours, from a copy out of a terminal
         for characters, plain in _LOOK_ALIKES.items():
             for character in characters:

@@ -1,7 +1,7 @@
 """Two kinds of `jax.jit`: for functions that the host calls, and for those that a user transforms.
 
 Most work spends far more time tracing and compiling than running. So both kinds are compiled with
-less optimisation where JAX allows that, and a command keeps the first kind's traces.
+less optimisation where JAX allows that.
 """
 
 import inspect
@@ -15,8 +15,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxprop.runtime.cache import TRACES
+from jaxprop.runtime.cache import before_cache_lookup
 from jaxprop.runtime.spectra import is_plain_jax_requested, working_primitive
+from jaxprop.typing import PyTree
+
+jax.monitoring.register_event_listener(before_cache_lookup)
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 Effort = Literal["least", "moderate", "most"]
@@ -129,9 +132,13 @@ class HostFunction:
         types = tuple((leaf.shape, jax.dtypes.canonicalize_dtype(leaf.dtype)) for leaf in leaves)
         options = _compiler_options(self.effort)
         key = (structure, types, tuple(static.items()), jnp.result_type(float), options)
+
+        def of_leaves(*leaves: jax.Array) -> PyTree:
+            return self.function(*jax.tree.unflatten(structure, leaves), **static)
+
+        of_leaves.__name__ = self.function.__name__
         with self._lock:
             if key not in self._programs:
-                of_leaves = TRACES.traced(self.function, structure, leaves, static)
                 lowered = jax.jit(of_leaves).lower(*(jax.ShapeDtypeStruct(*t) for t in types))
                 compiled = _COMPILERS.submit(lowered.compile, dict(options) or None)
                 self._programs[key] = compiled, lowered.out_info

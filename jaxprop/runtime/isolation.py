@@ -9,7 +9,6 @@ A `vmap` along a sharded axis becomes a `shard_map`, in which each device solves
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from functools import partial
-from importlib import import_module
 from typing import Any
 
 import jax
@@ -18,16 +17,11 @@ import numpy as np
 from jax import Array, lax
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
-from jax.sharding import AbstractMesh, NamedSharding, PartitionSpec
+from jax.sharding import AbstractMesh, NamedSharding, PartitionSpec, use_abstract_mesh
 
 from jaxprop.runtime.blocks import of_some_arguments
 
 Flat = Callable[..., Sequence[Array]]
-# JAX 0.7.0 has not made it public yet.
-_HOME = (
-    jax.sharding if hasattr(jax.sharding, "use_abstract_mesh") else import_module("jax._src.mesh")
-)
-_use_abstract_mesh = _HOME.use_abstract_mesh
 
 
 def _varying_axes(array: Any) -> frozenset[str]:
@@ -50,7 +44,7 @@ def is_sharded(arrays: Sequence[Any]) -> bool:
 
 @contextmanager
 def _plain_settings() -> Iterator[None]:
-    with jax.numpy_rank_promotion("allow"), _use_abstract_mesh(AbstractMesh((), ())):
+    with jax.numpy_rank_promotion("allow"), use_abstract_mesh(AbstractMesh((), ())):
         yield
 
 

@@ -14,17 +14,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from tqdm import tqdm
 
 from jaxprop.errors import InputError
 from jaxprop.runtime.compilation import broadcasting
-from jaxprop.runtime.progress import Progress
 from jaxprop.runtime.storage import as_json
 
 enable_x64 = (jax if hasattr(jax, "enable_x64") else jax.experimental).enable_x64
 
 
 def run_in_threads(
-    jobs: Sequence[Callable[[Callable[[], None]], Any]], progress: Progress
+    jobs: Sequence[Callable[[Callable[[], None]], Any]], progress: tqdm
 ) -> list[Any]:
     """Each `job(tick)`. JAX releases the GIL while it computes, so threads do run in parallel.
 
@@ -35,7 +35,7 @@ def run_in_threads(
     def tick() -> None:
         if stopped.is_set():
             raise CancelledError
-        progress.advance()
+        progress.update()
 
     @broadcasting
     def run(job: Any) -> Any:

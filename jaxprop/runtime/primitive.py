@@ -8,7 +8,8 @@ Reverse mode would keep every time step of every model until the end. So derivat
 forward mode, block by block, and only the Jacobian is kept: one number per energy and parameter.
 With many parameters, the derivative is a linear operation of its own, and so is its transpose.
 
-Only this module and `isolation` use JAX's internal interfaces; `spectra` has the fallback.
+Only this module and `isolation` extend JAX, by interfaces that may change; `spectra`
+has the fallback.
 """
 
 import math

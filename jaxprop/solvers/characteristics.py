@@ -14,7 +14,6 @@ from jaxprop.model.model import Model, for_earth
 from jaxprop.model.motion import AtRest
 from jaxprop.numerics.platforms import is_set_up_for_cpu
 from jaxprop.numerics.tridiagonal import ALGORITHMS
-from jaxprop.parameters.declaration import Number
 from jaxprop.runtime.blocks import Implementation, any_in_batch, sum_of_needed
 from jaxprop.runtime.spectra import spectrum_in_blocks
 from jaxprop.solvers import cooling
@@ -36,6 +35,7 @@ from jaxprop.solvers.solver import (
     RadialProfile,
     Solver,
 )
+from jaxprop.typing import Number
 
 _NEGLIGIBLE_EXPONENT = 16.0  # a slab's images that are this much fainter are skipped
 _CLOSED_FORM_COST = 400  # per energy: its quadratures

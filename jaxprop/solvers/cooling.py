@@ -17,7 +17,7 @@ from jaxprop.model.model import Model
 from jaxprop.numerics.linalg import product
 from jaxprop.numerics.quadrature import gauss_rule
 from jaxprop.numerics.underflow import is_zero
-from jaxprop.parameters.declaration import Number
+from jaxprop.typing import Number
 
 _NEWTON_LIMIT = 40
 

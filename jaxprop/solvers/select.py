@@ -7,11 +7,11 @@ from typing import Any
 from jaxprop.errors import InputError, listed, no_effect, warn
 from jaxprop.model.model import Model
 from jaxprop.model.population import Source, stacked_model
-from jaxprop.parameters.declaration import Number
 from jaxprop.solvers.characteristics import Characteristics
 from jaxprop.solvers.energy_grid.solver import EnergyGrid
 from jaxprop.solvers.greens import GreensFunctions
 from jaxprop.solvers.solver import FEATURES, Feature, Solver
+from jaxprop.typing import Number
 
 # These are chosen by themselves, the first that supports the model. The first is the default.
 AUTOMATIC: tuple[type[Solver], ...] = (Characteristics, GreensFunctions, EnergyGrid)

@@ -7,12 +7,11 @@ from typing import ClassVar, NamedTuple, Self
 import jax.numpy as jnp
 from jax import Array
 
-from jaxprop.compat import keep_old_names
 from jaxprop.model.model import Model
-from jaxprop.parameters.declaration import Number
 from jaxprop.runtime.spectra import spectrum_in_blocks
 from jaxprop.solvers import cooling
 from jaxprop.solvers.panels import Panel, panels_for_tracks
+from jaxprop.typing import Number
 
 
 class Feature(NamedTuple):
@@ -92,9 +91,6 @@ class Solver(ABC):
 
     supports: ClassVar[frozenset[Feature]] = frozenset()
     incompatible: ClassVar[tuple[tuple[Feature, Feature], ...]] = ()
-
-    def __init_subclass__(cls) -> None:
-        keep_old_names(cls)
 
     @abstractmethod
     def density(self, model: Model, energy: Array, radius: Array) -> Array:
@@ -203,6 +199,3 @@ class Solver(ABC):
     def refinement(self) -> int:
         """How finely a continuous diffusion profile is divided into shells."""
         return 1
-
-
-keep_old_names(Solver)

@@ -16,8 +16,9 @@ from jaxprop.model.model import Model
 from jaxprop.numerics import tridiagonal
 from jaxprop.numerics.linalg import product
 from jaxprop.numerics.quadrature import gauss_rule, lagrange_stencil
-from jaxprop.parameters.declaration import Number, Range, is_traced
+from jaxprop.parameters.declaration import Range, is_traced
 from jaxprop.solvers.solver import DELAYED_BURST, DIFFUSION, DIPOLE, Solver
+from jaxprop.typing import Number
 from jaxprop.units import in_unit
 
 _MAX_UNKNOWNS = 50_000_000

@@ -9,7 +9,9 @@ from approx import approx
 from paths import ROOT
 
 import jaxprop as jp
-from jaxprop.parts import Component, Dataset, Range, parameter
+from jaxprop.components.flux import Component
+from jaxprop.datasets.dataset import Dataset
+from jaxprop.parameters.declaration import Range, parameter
 
 ThinDisc = runpy.run_path(ROOT / "examples" / "new_background.py")["ThinDiscSecondaries"]
 runpy.run_path(ROOT / "examples" / "new_data_set.py")

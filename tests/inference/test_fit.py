@@ -13,7 +13,6 @@ from scipy import stats
 import jaxprop as jp
 import jaxprop.parts
 from jaxprop.analysis import likelihood
-from jaxprop.inference.diagnostics import p_value
 from jaxprop.runtime import compilation
 
 INDEX = {"spectral_index": 2.2}
@@ -106,7 +105,7 @@ def test_only_the_optimiser_moves_the_fit():
 
 @pytest.mark.slow(optimise=False)
 def test_fits_of_like_data_share_one_compiled_solver(monkeypatch):
-    """From no compiled solver and no stored trace, whatever earlier tests have left."""
+    """From no compiled solver, whatever earlier tests have left."""
     traces = []
 
     def counted(*arguments, **static):
@@ -143,10 +142,10 @@ def test_the_curve_is_the_model_at_single_energies(default_fit):
     np.testing.assert_allclose(curve["total"][rows], pulsar + secondaries, rtol=1e-8)
 
 
-@pytest.mark.parametrize("ndof", [1, 2, 45, 46, 5000])
-def test_the_chance_of_a_chi2(ndof):
-    for chi2 in (0.1, ndof, 1.3 * ndof + 20):
-        assert p_value(chi2, ndof) == approx(stats.chi2.sf(chi2, ndof), rel=1e-9)
+def test_the_chance_of_a_poor_fits_chi2():
+    result = jp.fit(jp.Analysis(fix=PAPER), starts=1)
+    chance = stats.chi2.sf(result.chi2, result.ndof)
+    assert f"The model fits the data poorly (p = {chance:.1g})." in result.warnings
 
 
 def test_only_fitted_points_are_counted_and_the_power_is_shown(geminga, tmp_path):

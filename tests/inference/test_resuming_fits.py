@@ -53,8 +53,8 @@ def test_a_stopped_fit_goes_on_from_its_best_point(stopped, default_fit, capsys)
     assert (stopped.exists(), jp.load_result(stopped.parent).chi2) == (False, result.chi2)
     shown = capsys.readouterr().err
     assert "Resuming from the best points" in shown
-    chi2, seconds = re.search(r"steps, chi2 = (\S+), (\S+) s per step", shown).groups()
-    assert (float(chi2), float(seconds) > 0) == (approx(result.chi2, abs=0.01), True)
+    rate, chi2 = re.findall(r"([\d.]+) ?(?:steps/s|s/ steps), chi2 = ([\d.]+)", shown)[-1]
+    assert (float(chi2), float(rate) > 0) == (approx(result.chi2, abs=0.01), True)
 
 
 @pytest.mark.slow(optimise=False)

@@ -2,6 +2,7 @@
 
 import dataclasses
 import json
+import re
 import time
 from typing import NamedTuple
 
@@ -45,7 +46,7 @@ def test_nuts_matches_direct_integration(cli, tmp_path):
     )
     assert status == 0, output
     assert "log-uniform from 35 to 130" in output
-    assert "Credible bands: done, 200 of 200 draws" in progress
+    assert re.search("Credible bands: 100%.* 200/200", progress)
     chains = arviz.from_netcdf(tmp_path / "run" / "chains.nc")
     assert json.loads(chains.posterior.attrs["config"])["free"] == ["r_star", "efficiency"]
     assert chains.sample_stats["diverging"].shape == (2, 1000)

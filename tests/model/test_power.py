@@ -12,7 +12,7 @@ from oracles import YEAR
 from scipy import integrate
 
 import jaxprop as jp
-from jaxprop.parts import History
+from jaxprop.model.injection import History
 
 EDOT = 3.25e34
 

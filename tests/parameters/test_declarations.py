@@ -8,7 +8,9 @@ import pytest
 from paths import STORED_0_2
 
 import jaxprop as jp
-from jaxprop.parts import Component, Range, Spectrum, parameter
+from jaxprop.components.flux import Component
+from jaxprop.model.injection import Spectrum
+from jaxprop.parameters.declaration import Range, parameter
 from jaxprop.plots.style import parameter_label
 
 

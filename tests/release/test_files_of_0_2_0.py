@@ -11,8 +11,8 @@ from paths import STORED_0_2 as STORED
 from store_files import SAMPLE, SCAN
 
 import jaxprop as jp
-from jaxprop.compat import config_of_0_2, same_settings
 from jaxprop.config.describe import describe_analysis
+from jaxprop.inference.older_runs import config_of_0_2, same_settings
 from jaxprop.runtime.storage import as_json
 
 EXPECTED = json.loads((STORED / "expected.json").read_text())

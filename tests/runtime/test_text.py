@@ -10,7 +10,7 @@ from paths import DATA, ROOT
 
 import jaxprop as jp
 from jaxprop.datasets.bundled import SUMMARIES, TABLES
-from jaxprop.runtime.text import in_latex, unit_in_latex
+from jaxprop.runtime.latex import in_latex, unit_in_latex
 
 HOSTILE = "γ★ fit\n\\input{x}\r^^M\u2028% 天"
 
@@ -24,11 +24,10 @@ def result():
 @pytest.mark.parametrize(
     ("text", "latex"),
     [
-        ("γ = 2, r★", r"$\gamma$ = 2, r$\star$"),
-        ("λΔΕς", r"$\lambda$$\Delta$E$\sigma$"),
-        ("Ė, Hervé, e\u0301", r"\.{E}, Herv\'{e}, \'{e}"),
-        ("a_b\n50% m⁻²", r"a\_b 50\% m$^-$$^2$"),
-        ("天", "(U+5929)"),
+        ("γ = 2, r★", r"\ensuremath{\gamma} = 2, r\ensuremath{\star}"),
+        ("Ė, Hervé, e\u0301", r"\.{E}, Herv\'e, \'e"),
+        ("a_b\n50% |", r"a\_b 50\% \ensuremath{\mid}"),
+        ("[1] 天", r"{}[1] \ensuremath{\langle}\texttt{U+5929}\ensuremath{\rangle}"),
     ],
 )
 def test_latex_for_a_name(text, latex):
@@ -77,4 +76,4 @@ def test_everything_prints_on_a_windows_console(result, geminga):
             named, [named], *bundled, *pulsars, jp.Analysis(data=named), result, jp.compare(result)
         )
     console.seek(0)
-    assert console.read().startswith("chi² ?: 74 points")
+    assert console.read().startswith(r"\u03c7² \u5929: 74 points")

@@ -18,9 +18,9 @@ from scipy import integrate
 
 import jaxprop as jp
 from jaxprop.model import radiation
+from jaxprop.model.injection import History
 from jaxprop.numerics import block_tridiagonal
 from jaxprop.observables.galactic import source_table
-from jaxprop.parts import History
 from jaxprop.solvers.energy_grid.elements import POINTS, Cooling, Elements
 from jaxprop.solvers.select import select_solver
 

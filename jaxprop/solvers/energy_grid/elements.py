@@ -22,8 +22,8 @@ from jaxprop.model.radiation import LARGEST_JUMP, jump_rate, recoil_parameter
 from jaxprop.numerics.extrema import largest
 from jaxprop.numerics.linalg import product
 from jaxprop.numerics.quadrature import gauss_rule
-from jaxprop.parameters.declaration import Number
 from jaxprop.solvers.radial.finite_volumes import make_mesh
+from jaxprop.typing import Number
 
 POINTS = 5
 

@@ -12,12 +12,12 @@ from jax import Array, lax
 from jaxprop.model.model import Model, field_zones
 from jaxprop.numerics.extrema import largest, smallest
 from jaxprop.numerics.linalg import product
-from jaxprop.parameters.declaration import Number
 from jaxprop.solvers import cooling
 from jaxprop.solvers.energy_grid.elements import Cooling, Elements
 from jaxprop.solvers.energy_grid.time_stepping import Series, integrate_in_time
 from jaxprop.solvers.radial import finite_volumes
 from jaxprop.solvers.radial.finite_volumes import IMAGE_EXPONENT, MAX_XI, SimilarityVariable
+from jaxprop.typing import Number
 
 # From the shells' boundaries and their diffusion lengths at each energy, to the cells' outer radii.
 RadialGrid = Callable[[SimilarityVariable], Array]

@@ -11,7 +11,6 @@ from jaxprop.errors import checked_count
 from jaxprop.model.model import Model, field_zones, for_earth
 from jaxprop.numerics.extrema import largest, smallest
 from jaxprop.numerics.quadrature import gauss_rule
-from jaxprop.parameters.declaration import Number
 from jaxprop.runtime.spectra import spectrum_in_blocks
 from jaxprop.solvers.characteristics import Characteristics
 from jaxprop.solvers.energy_grid.elements import POINTS, Elements
@@ -30,6 +29,7 @@ from jaxprop.solvers.solver import (
     RadialProfile,
     Solver,
 )
+from jaxprop.typing import Number
 
 _FOREVER = 1e12  # yr; longer than any pairs take to cool
 # A burst's density is cut to 0 over this fraction of the age, just above its highest energy.

@@ -25,9 +25,9 @@ from jaxprop.numerics import block_tridiagonal as blocks
 from jaxprop.numerics.block_tridiagonal import apply, multiply, shift_rows
 from jaxprop.numerics.linalg import product
 from jaxprop.numerics.quadrature import gauss_rule
-from jaxprop.parameters.declaration import Number
 from jaxprop.solvers.energy_grid.elements import POINTS, Cooling
 from jaxprop.solvers.radial.finite_volumes import INNER, MOMENTS, OUTER, Cells, cell_modes
+from jaxprop.typing import Number
 
 _P_PER_STEP = 0.5
 # The series converges only conditionally for stiff modes, so it is summed with an erfc window.

@@ -10,11 +10,11 @@ from jax import Array, lax
 from jaxprop.model.model import Model
 from jaxprop.numerics.extrema import largest, smallest
 from jaxprop.numerics.underflow import quotient
-from jaxprop.parameters.declaration import Number
 from jaxprop.solvers.cooling import Track, make_time_grid
 from jaxprop.solvers.moving.elements import Elements
 from jaxprop.solvers.moving.time_stepping import integrate_birthplace, integrate_comoving
 from jaxprop.solvers.radial.finite_volumes import SimilarityVariable, padding_factor
+from jaxprop.typing import Number
 
 
 class Resolution(NamedTuple):

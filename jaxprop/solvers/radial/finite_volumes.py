@@ -22,7 +22,7 @@ from numpy.polynomial import legendre
 
 from jaxprop.numerics import tridiagonal
 from jaxprop.numerics.tridiagonal import shift
-from jaxprop.parameters.declaration import Number
+from jaxprop.typing import Number
 
 # Beyond this ξ the density is below exp(−30) of its peak, and is returned as zero.
 MAX_XI = 5.5

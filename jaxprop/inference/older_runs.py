@@ -1,92 +1,12 @@
-"""What keeps the programs and files of earlier releases working: old names, and old formats.
-
-Nothing else in the package uses an old name, or knows how an earlier release wrote a file.
-"""
+"""Recognises an unfinished run that an earlier release described in other words."""
 
 import copy
-from collections.abc import Callable, Collection, Iterator, Mapping
-from typing import Any, TypeVar
+from collections.abc import Collection, Mapping
+from typing import Any
 
-_Class = TypeVar("_Class", bound=type)
+import numpy as np
 
-# For a class and its subclasses: the released name of a member, and today's.
-RENAMED = {
-    "Part": {"with_own": "replace_fields", "shown_fields": "repr_fields"},
-    "Range": {"holds": "contains"},
-    "Model": {"doubts": "warnings", "is_round": "is_spherical"},
-    "Population": {"doubts": "warnings"},
-    "History": {"gives_power": "defines_edot", "in_place_of": "inherit_spin_down"},
-    "Diffusion": {
-        "ties": "model_constraints",
-        "jumps": "interface_count",
-        "halo_doubts": "halo_warnings",
-        "is_flattened": "is_anisotropic",
-        "flattening": "anisotropy",
-    },
-    "Anisotropy": {"heading": "sky_direction"},
-    "Transport": {"kernel": "greens_function", "summed": "superpose"},
-    "Injections": {"spread": "d_integral"},
-    "Galaxy": {"holds": "contains", "ties": "model_constraints"},
-    "Motion": {"heading": "sky_direction", "from_aside": "rotated"},
-}
-
-
-def _own_parameters(self: Any) -> Iterator[tuple[str, Any, Any]]:
-    from jaxprop.parameters.part import numbers_of
-
-    return ((name, value, declared.within) for name, value, declared in numbers_of(self))
-
-
-def _ranges(self: Any) -> dict[str, Any]:
-    return {name: declared.within for name, declared in self.declarations().items()}
-
-
-def _covering(self: Any, model: Any, energy: Any, radius: Any) -> Any:
-    from jaxprop.solvers.select import select_solver
-
-    return select_solver(self, model, energy, radius)
-
-
-def _follows_motion(self: Any) -> bool:
-    from jaxprop.solvers.solver import MOTION
-
-    return MOTION in self.supports
-
-
-# Released members that have no single successor.
-_REPLACED: dict[str, dict[str, Any]] = {
-    "Part": {"own_parameters": _own_parameters},
-    "Model": {"ranges": _ranges},
-    "Population": {"ranges": _ranges},
-    "Solver": {"covering": _covering, "follows_motion": property(_follows_motion)},
-}
-
-
-def _as_kernel(greens_function: Callable[..., Any]) -> Callable[..., Any]:
-    """The first argument was renamed too."""
-
-    def kernel(self: Any, spread: Any, elapsed: Any, radius: Any) -> Any:
-        return greens_function(self, spread, elapsed, radius)
-
-    return kernel
-
-
-def keep_old_names(cls: _Class) -> _Class:
-    """Give each member that `cls` defines its other name too.
-
-    That works both ways, so a user's subclass that overrides a member by its old name is obeyed.
-    """
-    ours = [base.__name__ for base in cls.__mro__ if base.__module__.startswith("jaxprop.")]
-    members = dict(vars(cls))
-    for old, new in (pair for base in ours for pair in RENAMED.get(base, {}).items()):
-        if new in members and old not in members:
-            setattr(cls, old, _as_kernel(members[new]) if old == "kernel" else members[new])
-        elif old in members and new not in members:
-            setattr(cls, new, members[old])
-    if cls.__module__.startswith("jaxprop."):
-        for name, member in _REPLACED.get(cls.__name__, {}).items():
-            setattr(cls, name, member)
-    return cls
+from jaxprop.config.describe import describe_population
 
 
 def same_settings(stored: Any, current: Any) -> bool:
@@ -116,8 +36,6 @@ def config_of_0_2(config: dict[str, Any], source: Any, varied: Collection[str]) 
     It held a catalogue's latitudes and velocities, and not the astrometry that they follow from.
     Other pulsars were at latitude 0.
     """
-    from jaxprop.config.describe import describe_population
-
     names = {name.rpartition(".")[2] for name in varied}
     derived, config = dict(getattr(source, "derived", ())), copy.deepcopy(config)
     is_catalogue = getattr(source, "from_catalogue", False)
@@ -138,8 +56,6 @@ def config_of_0_2(config: dict[str, Any], source: Any, varied: Collection[str]) 
 
 def _is_near_plane(source: Any) -> bool:
     """Whether the latitude changes no flux by half of the solver's error of 10⁻³."""
-    import numpy as np
-
     model = source.stacked() if hasattr(source, "stacked") else source
     height = model.distance * np.sin(np.radians(model.galaxy.latitude))
     return bool(np.all(np.cos(np.pi / 2 * height / model.galaxy.half_height) > 1 - 5e-4))
