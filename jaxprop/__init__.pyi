@@ -2,8 +2,8 @@ from .analysis.analysis import Analysis as Analysis
 from .components.galactic import ComputedSecondaries as ComputedSecondaries
 from .components.galactic import Disc as Disc
 from .config.config import read_config as read_config
-from .datasets.measurement import HaloSummary as HaloSummary
 from .datasets.measurement import Measurement as Measurement
+from .datasets.summary import HaloSummary as HaloSummary
 from .errors import InputError as InputError
 from .explorer import explore as explore
 from .export import gammapy_model as gammapy_model
@@ -34,10 +34,10 @@ from .model.injection import ExponentialCutoff as ExponentialCutoff
 from .model.injection import PowerLaw as PowerLaw
 from .model.injection import SpinDown as SpinDown
 from .model.model import Model as Model
-from .model.model import preset as preset
 from .model.motion import AtRest as AtRest
 from .model.motion import Moving as Moving
 from .model.population import Population as Population
+from .model.presets import preset as preset
 from .model.radiation import DiscreteCompton as DiscreteCompton
 from .model.radiation import KleinNishina as KleinNishina
 from .model.radiation import SchlickeiserRuppel as SchlickeiserRuppel

@@ -1,14 +1,17 @@
-"""The package's one error type, its warnings, and the wording that their messages share."""
+"""The package's one error type, and the wording that messages share."""
 
 import difflib
 import importlib
-import inspect
 import operator
-import warnings
-from collections.abc import Collection, Iterable, Iterator, Sequence
+import re
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
-from types import FrameType, ModuleType
-from typing import Any
+from types import ModuleType
+from typing import TypeVar
+
+from jaxprop.typing import Given
+
+_Choice = TypeVar("_Choice")
 
 
 class InputError(ValueError):
@@ -19,8 +22,6 @@ class InputError(ValueError):
         about: the names at fault, the likeliest first. A config finds its line from these.
         section: the argument or config table that they were given in, if that matters.
 
-    Returns:
-        An exception, which is a `ValueError`.
     """
 
     def __init__(self, *args: object, about: str | Sequence[str] = (), section: str = "") -> None:
@@ -40,20 +41,6 @@ def errors_about(*names: str, section: str = "") -> Iterator[None]:
         raise
 
 
-def warn(message: str) -> None:
-    """A `UserWarning` that points at the user's own line of code."""
-    frame: FrameType | None = inspect.currentframe()
-    level = 1
-    while frame and frame.f_globals.get("__name__", "").partition(".")[0] == "jaxprop":
-        frame, level = frame.f_back, level + 1
-    warnings.warn(message, stacklevel=level)
-
-
-def no_effect(name: str, reason: str) -> str:
-    """The warning for a setting that was accepted, but changes nothing."""
-    return f"{name} has no effect: {reason}."
-
-
 def unknown_name(kind: str, name: object, valid: Iterable[str]) -> InputError:
     """The error for a misspelt name, with the nearest valid one."""
     names = {option.lower(): option for option in valid}
@@ -69,7 +56,7 @@ def require_name(kind: str, name: object, valid: Collection[str]) -> None:
         raise unknown_name(kind, name, valid)
 
 
-def checked_count(name: str, value: Any, least: int, most: int) -> int:
+def checked_count(name: str, value: Given, least: int, most: int) -> int:
     """`value` as a Python int; NumPy's and JAX's integers will do."""
     with suppress(TypeError):
         if not isinstance(value, bool) and least <= operator.index(value) <= most:
@@ -100,3 +87,11 @@ def listed(names: Sequence[str]) -> str:
     if len(names) == 1:
         return names[0]
     return f"{', '.join(names[:-1])} and {names[-1]}"
+
+
+def kind_named(what: str, name: object, choices: Mapping[str, _Choice]) -> _Choice:
+    """One of `choices`; case, hyphens and underscores do not matter."""
+    by_key = {choice.lower(): value for choice, value in choices.items()}
+    if (key := re.sub(r"[-_ ]", "", str(name).lower())) not in by_key:
+        raise unknown_name(f"{what} kind", name, choices)
+    return by_key[key]

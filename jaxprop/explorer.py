@@ -12,15 +12,16 @@ from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.image import imsave
 
 from jaxprop.analysis.analysis import Analysis, starting_from
-from jaxprop.analysis.checks import unused_settings, unused_warnings
+from jaxprop.analysis.checks import idle_warnings
 from jaxprop.analysis.curves import CurveGrid, Snapshot
-from jaxprop.analysis.free_parameters import chosen_bounds
+from jaxprop.analysis.parameters import ParameterTable
 from jaxprop.analysis.problem import Problem
-from jaxprop.errors import InputError, counted, import_extra, require_name, warn
+from jaxprop.diagnostics import warn
+from jaxprop.errors import InputError, counted, import_extra
 from jaxprop.inference.fit import fit
 from jaxprop.inference.result import FitResult
-from jaxprop.model.population import Source, pulsar_names
-from jaxprop.parameters.names import canonical, is_alias
+from jaxprop.model.model import Source
+from jaxprop.parameters.names import canonical
 from jaxprop.plots import style
 from jaxprop.plots.panels import Panel, Series, panels_of, warn_if_unit_is_unused
 
@@ -62,7 +63,7 @@ class _LiveFigure:
 
     def __init__(self, problem: Problem, model: Snapshot, unit: str | None) -> None:
         self.datasets, self.unit = problem.datasets, unit
-        self.pulsars = pulsar_names(problem.source)
+        self.pulsars = problem.source.names
         panels = self._panels(model)
         self.has_photons = any(panel.are_photons for panel in panels)
         tops = style.panel_axes(None, len(panels), (5.8, 4.6))
@@ -104,17 +105,12 @@ def _slider_ranges(analysis: Analysis, parameters: Any) -> tuple[Problem, dict[s
     given = dict(parameters) if isinstance(parameters, Mapping) else dict.fromkeys(parameters)
     if not given:
         raise InputError("there is nothing to explore; name some parameters", about="parameters")
-    problem = analysis.likelihood.at(analysis.start)
-    for name in given:
-        problem = problem.add_parameter(name)
     names = list(dict.fromkeys(map(canonical, given)))
-    for name in names:
-        require_name("parameter", name, problem.parameters())
+    of_the_fit = {name: ends for name, ends in analysis.bounds.items() if name in names}
     stated = {name: ends for name, ends in given.items() if ends is not None}
-    of_the_fit = {n: ends for n, ends in analysis.bounds.items() if n in names}
-    for name in filter(is_alias, stated):
-        of_the_fit.pop(canonical(name), None)
-    ranges = chosen_bounds(problem, names, of_the_fit | stated)
+    choices = ParameterTable().updated(free=given, bounds=of_the_fit).updated(bounds=stated)
+    problem, table = analysis.likelihood.at(analysis.start).with_choices(choices)
+    ranges = {name: table.bounds[name] for name in names}
     for name, (low, high) in ranges.items():
         value = float(problem.parameters()[name])
         if not low <= value <= high:
@@ -124,8 +120,7 @@ def _slider_ranges(analysis: Analysis, parameters: Any) -> tuple[Problem, dict[s
             raise InputError(
                 f"the range of {name} leaves its bounds, {fit_low:g} to {fit_high:g}; widen those"
             )
-    for message in unused_warnings(names, unused_settings(problem)):
-        warn(message)
+    warn(*idle_warnings(names, problem))
     return problem.with_resting({*names, *analysis.free}), ranges
 
 
@@ -148,7 +143,10 @@ class Explorer:
         known = self._problem.parameters()
         self.values = {name: float(known[name]) for name in (*ranges, *analysis.free)}
         self.result: FitResult | None = None
-        self._grid, self._is_fitting = CurveGrid(self._problem, coarse=True), False
+        self._grid, self._is_fitting = (
+            CurveGrid(self._problem.datasets, analysis.model.names, coarse=True),
+            False,
+        )
         self._figure = _LiveFigure(self._problem, self._snapshot(), unit)
         warn_if_unit_is_unused(unit, self._figure.has_photons)
 

@@ -7,8 +7,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from jaxprop.errors import InputError, import_extra, require_name, warn
-from jaxprop.model.model import PRESETS, Model, preset, resembles_preset
+from jaxprop.diagnostics import warn
+from jaxprop.errors import InputError, import_extra, require_name
+from jaxprop.model.model import Model
+from jaxprop.model.presets import PRESETS, preset, resembles_preset
 from jaxprop.observables.checks import checked_source, unresolved_reason
 from jaxprop.observables.photons import OPENING_ANGLE
 from jaxprop.observables.sky import Frame, Pairs, Sky, pixel_offsets

@@ -20,6 +20,7 @@ from jaxprop.observables.sky import Pairs, Sky
 from jaxprop.parameters.declaration import Range
 from jaxprop.runtime.parallel import enable_x64
 from jaxprop.runtime.storage import FORMAT_VERSION, as_json
+from jaxprop.solvers.select import select_solver
 from jaxprop.solvers.solver import Solver
 from jaxprop.units import PHOTON_FLUX_UNIT
 
@@ -113,9 +114,10 @@ class JaxpropSpatialModel(_OfHalo, models.SpatialModel):
         self.radius, self.resolution, self.solver = radius, resolution, solver
         longitude = Parameter("lon_0", model.ra, "deg", frozen=True)
         latitude = Parameter("lat_0", model.dec, "deg", min=-90, max=90, frozen=True)
-        # The shape does not depend on the efficiency, so gammapy can keep it while that changes.
-        free = [name for name in free if name != "efficiency"]
-        model = model.with_values({"efficiency": 1.0})
+        # Where the shape does not depend on the efficiency, gammapy keeps it while that changes.
+        if select_solver(solver, model).traits.is_linear:
+            free = [name for name in free if name != "efficiency"]
+            model = model.with_values({"efficiency": 1.0})
         super().__init__(model, free, longitude, latitude, frame="icrs")
 
     @property

@@ -13,12 +13,14 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from jaxprop.analysis.analysis import Analysis
-from jaxprop.datasets.dataset import ENERGY_LABEL, as_dataset
-from jaxprop.datasets.particles import FLUX_LABEL
+from jaxprop.datasets.dataset import ENERGY_LABEL
+from jaxprop.datasets.kinds import as_dataset
+from jaxprop.datasets.views import FLUX_LABEL
 from jaxprop.inference.fit import fit
 from jaxprop.inference.scan import scan
 from jaxprop.model.diffusion import OneZone, outer_coefficient
-from jaxprop.model.model import Model, preset
+from jaxprop.model.model import Model
+from jaxprop.model.presets import preset
 from jaxprop.observables.particles import density, positron_flux
 from jaxprop.plots import style
 from jaxprop.plots.panels import draw_points
@@ -27,8 +29,8 @@ from jaxprop.solvers.characteristics import Characteristics
 from jaxprop.solvers.cooling import cooling_time
 from jaxprop.solvers.solver import Solver
 from jaxprop.solvers.splitting import OperatorSplitting
+from jaxprop.typing import Curves
 
-Curves = dict[str, np.ndarray]
 # The paper's text does not give the three radii of its figures.
 RADII = (50, 70, 100)
 PAPER_POINT = {"r_star": 50.0, "efficiency": 0.75, "spectral_index": 2.2}
@@ -119,8 +121,7 @@ def _draw(
     axes.set_title(title, fontsize="medium")
     style.finish(axes, yscale="log", xlim=(x[0], x[-1]), **settings)
     if with_data:
-        data = as_dataset(read_data("ams02-2014"))
-        draw_points(axes, data, data.axes())
+        draw_points(axes, as_dataset(read_data("ams02-2014")))
     style.legend(axes)
     if faint := [
         str(line.get_label()) for line in axes.lines[: len(columns)] if not style.is_on_axes(line)

@@ -15,7 +15,8 @@ from typing import Any
 import numpy as np
 
 from jaxprop.constants import GEV_PER_ERG
-from jaxprop.errors import InputError, warn
+from jaxprop.diagnostics import warn
+from jaxprop.errors import InputError
 
 CHARGED_FLUX_UNIT = "GeV-1 m-2 s-1 sr-1"
 PHOTON_FLUX_UNIT = "GeV-1 cm-2 s-1"

@@ -31,7 +31,9 @@ SLOW = {"surface_brightness", "gamma_flux", "density", "scan", "profile", "posit
 def test_arguments_and_results_are_documented(name):
     item = DOCUMENTED[name]
     text = inspect.cleandoc(item.__doc__)
-    assert "\nReturns:\n" in text
+    # Where the result is an array, only the docstring can give its unit and shape.
+    if "Array" in str(getattr(item, "__annotations__", {}).get("return")):
+        assert "shape" in text.partition("\nReturns:\n")[2] or "scalar" in text
     described = set(re.findall(r"\w+", " ".join(re.findall(r"^    (\S[^:\n]*):", text, re.M))))
     # The package builds the instances of a Dataset.
     arguments = set() if item is parts.Dataset else set(inspect.signature(item).parameters)

@@ -90,7 +90,9 @@ def test_the_quick_curves_of_a_halo_are_the_halo(geminga):
         [2e4] * 3, [1e-15] * 3, [1e-16] * 3, quantity="surface-brightness", **angles
     )
     problem = jp.Analysis(model, [profile, "hawc-geminga"]).likelihood.problem
-    brightness, flux = Snapshot(problem, CurveGrid(problem, coarse=True)).curves
+    brightness, flux = Snapshot(
+        problem, CurveGrid(problem.datasets, problem.source.names, coarse=True)
+    ).curves
     truth = jp.surface_brightness(model, 2e4, brightness["x"], psf=0.3)
     np.testing.assert_allclose(brightness["total"], truth, rtol=1e-6)
     np.testing.assert_allclose(flux["total"], jp.gamma_flux(model, flux["x"]), rtol=1e-6)
@@ -148,7 +150,7 @@ def test_a_population_with_halos_and_a_data_sets_own_parameter(changes):
         ({"r_star": (60, 80)}, "starts at 50, outside its range"),
         ({"r_star": (1, 80)}, "leaves its bounds"),
         ({"age": (2, 1)}, "must rise"),
-        (["photon_density"], "nearest valid name is 'photon_density_"),
+        (["photon_density"], "its items, such as photon_density_0"),
     ],
 )
 def test_bad_parameters(parameters, message):

@@ -1,12 +1,15 @@
 """The package's structure."""
 
 import ast
+import graphlib
 import re
 
 from paths import ROOT
 
 import jaxprop as jp
 import jaxprop.parts
+from jaxprop.model.model import PART_KINDS
+from jaxprop.parameters.part import subclasses_of
 
 SOURCES = sorted((ROOT / "jaxprop").rglob("*.py"))
 
@@ -24,38 +27,60 @@ assert before.items() <= jax.config.values.items()
     assert (process.communicate()[0], process.returncode) == ("", 0)
 
 
-def test_public_names_are_typed_and_documented():
-    stub = ast.parse((ROOT / "jaxprop" / "__init__.pyi").read_text())
-    assert {node.names[0].name for node in stub.body if isinstance(node, ast.ImportFrom)} == set(
-        jp.__all__
-    )
+def test_the_public_names_are_those_of_the_manual():
     pages = "".join(page.read_text("utf-8") for page in (ROOT / "docs" / "api").glob("*.rst"))
     documented = re.findall(r"^\.\. auto\w+:: (\w+)$", pages, re.M)
-    assert {*jp.__all__, *jaxprop.parts.__all__} - set(documented) == set()
+    found = [getattr(module, name) for module in (jp, jaxprop.parts) for name in module.__all__]
+    assert sorted(item.__name__ for item in found) == sorted(documented)
 
 
 def nodes_of(path):
     return list(ast.walk(ast.parse(path.read_text(encoding="utf-8"))))
 
 
-LAYERS = ["errors", "compat", "constants", "units", "numerics", "runtime", "parameters", "model"]
-LAYERS += ["solvers", "observables", "components", "datasets", "readers", "analysis", "config"]
-LAYERS += ["gammapy", "export", "inference", "plots", "explorer", "paper", "parts", "cli"]
+def module_of(path):
+    return ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__")
 
 
-def test_imports_point_one_way():
-    """Only the old names, and a model's check that some solver supports it, look upwards."""
-    upwards = set()
-    for path in SOURCES:
-        layer = path.relative_to(ROOT / "jaxprop").parts[0].removesuffix(".py")
-        used = re.findall(r"(?m)^ *from jaxprop\.(\w+)", path.read_text(encoding="utf-8"))
-        if not layer.startswith("__"):
-            upwards |= {(layer, name) for name in used if LAYERS.index(name) > LAYERS.index(layer)}
-    assert {pair for pair in upwards if pair[0] != "compat"} == {("model", "solvers")}
-    assert (
-        sum(p.read_text("utf-8").count("jaxprop.solvers") for p in SOURCES if "model" in p.parts)
-        == 1
-    )
+MODULES = {module_of(path): path for path in SOURCES}
+
+
+def imports_of(nodes):
+    """The modules that these import, wherever they do: in functions too, or for type checkers."""
+    names = set()
+    for node in nodes:
+        if isinstance(node, ast.Import):
+            names |= {alias.name for alias in node.names}
+        elif isinstance(node, ast.ImportFrom):
+            assert not node.level, "imports are absolute"
+            names |= {node.module, *(f"{node.module}.{alias.name}" for alias in node.names)}
+    # A module brings in the packages around it.
+    return {".".join(name.split(".")[:end]) for name in names for end in range(1, 6)}
+
+
+IMPORTS = {module: imports_of(nodes_of(path)) for module, path in MODULES.items()}
+
+
+def test_there_is_no_import_circle():
+    hidden = ast.parse("def f():\n if TYPE_CHECKING:\n  from a.b import c")
+    assert imports_of(ast.walk(hidden)) == {"a", "a.b", "a.b.c"}
+    order = graphlib.TopologicalSorter({m: used & MODULES.keys() for m, used in IMPORTS.items()})
+    assert set(order.static_order()) == MODULES.keys()  # a circle raises CycleError
+
+
+def test_imports_follow_the_layout_in_the_manual():
+    layout = (ROOT / "docs" / "maintaining.md").read_text("utf-8").split("## The layout")[1]
+    cells = re.findall(r"^\| (`.*?) \|", layout.split("\n## ")[0], re.M)
+    layers = re.findall(r"`(\w+)/?`", " ".join(cells))
+    for module, used in IMPORTS.items():
+        own = module.partition(".")[2].partition(".")[0]
+        if own not in ("", "__main__"):
+            below = {"jaxprop", *(f"jaxprop.{name}" for name in layers[: layers.index(own) + 1])}
+            assert {name for name in used & MODULES.keys() if name.count(".") < 2} <= below, module
+
+
+def test_nothing_uses_the_private_modules_of_jax():
+    assert [path for path in SOURCES if "jax._src" in path.read_text("utf-8")] == []
 
 
 def foreign_private_names(nodes):
@@ -85,15 +110,34 @@ def test_no_module_uses_anothers_underscore_names():
         assert foreign_private_names(nodes_of(path)) == set(), path
 
 
-def test_no_module_tests_which_part_it_was_given():
-    kinds = (jp.parts.Diffusion, jp.parts.History, jp.parts.Spectrum, jp.parts.Losses)
-    public = {name: getattr(jp, name) for name in jp.__all__}
-    parts = {n for n, item in public.items() if isinstance(item, type) and issubclass(item, kinds)}
-    assert "Burst" in parts
-    for path in SOURCES:
-        for node in nodes_of(path):
-            if isinstance(node, ast.Call) and ast.unparse(node.func) == "isinstance":
-                assert not parts & set(ast.unparse(node.args[1]).split(" | ")), path
+def class_tests(kinds):
+    """The module of each `isinstance` that asks for one of these classes."""
+    return [
+        module
+        for module, path in MODULES.items()
+        for node in nodes_of(path)
+        if isinstance(node, ast.Call) and ast.unparse(node.func) in ("isinstance", "issubclass")
+        if set(re.findall(r"\w+", ast.unparse(node.args[1]))) & set(kinds)
+    ]
+
+
+def test_no_module_tests_which_part_or_component_it_was_given():
+    jp.Analysis()  # which defines them all
+    bases = (*PART_KINDS.values(), jp.parts.Component, jp.parts.Dataset)
+    kinds = {name for base in bases for name in subclasses_of(base)}
+    assert {"Burst", "Slab", "Disc", "ComputedSecondaries", "GammaRayFlux"} <= kinds
+    assert class_tests(kinds) == []
+
+
+def test_few_places_ask_whether_there_are_many_pulsars():
+    assert 0 < len(class_tests(["Population", "Model"])) <= 6
+
+
+def test_only_one_module_takes_a_dotted_name_apart():
+    cuts = re.compile(r"""(?:split|partition)\(["']\.["']""")
+    found = {module for module, path in MODULES.items() if cuts.search(path.read_text("utf-8"))}
+    # The others cut a module's name and a decimal number.
+    assert found == {"jaxprop.parameters.names", "jaxprop.errors", "jaxprop.readers.pulsars"}
 
 
 def test_no_module_tests_which_kind_of_data_it_was_given():

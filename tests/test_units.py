@@ -113,7 +113,7 @@ def test_populations_and_catalogues(geminga):
         ),
         (
             jp.dipole,
-            (particles, "_dipole"),
+            (particles, "_fluxes_and_dipole"),
             {"energy": 1 * u.TeV, "background": 1 * PER_TEV / u.sr},
             {"energy": 1e3, "background": 10},
         ),

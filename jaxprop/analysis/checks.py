@@ -1,31 +1,42 @@
 """Consistency checks of an analysis: settings without effect, and data that do not go together."""
 
-from collections.abc import Collection, Iterable, Sequence
-from itertools import combinations
+from collections.abc import Collection, Iterable, Iterator, Sequence
+from itertools import combinations, islice
 
 import numpy as np
 
+from jaxprop.analysis.parameters import ParameterTable
 from jaxprop.analysis.problem import SHARED_NUISANCES, Problem, is_of_a_data_set
 from jaxprop.datasets.dataset import Dataset, Detector
 from jaxprop.datasets.identity import experiment_of, pulsar_of
-from jaxprop.errors import InputError, listed, no_effect
+from jaxprop.diagnostics import Diagnostic, no_effect
+from jaxprop.errors import InputError, listed
 from jaxprop.model.injection import PowerLaw
-from jaxprop.model.model import PRESETS, Model, parts_of, resembles_preset
-from jaxprop.model.population import Population, Source, pulsar_model, shared_model, stacked_model
+from jaxprop.model.model import Source, parts_of
+from jaxprop.model.presets import PRESETS, resembles_preset
 from jaxprop.observables.particles import flux_edge_warnings
-from jaxprop.parameters.names import canonical, local_name, split_name
+from jaxprop.parameters.names import (
+    Key,
+    canonical,
+    join_name,
+    unit_warnings,
+    unused_warnings,
+    with_field,
+)
 from jaxprop.parameters.part import name_clashes
+from jaxprop.typing import Number
 
 
 def unused_settings(problem: Problem) -> dict[str, str]:
     """The parameters, options and components that change no prediction, each with the reason."""
     datasets, backgrounds = problem.datasets, problem.flux_model.backgrounds
     seen = {species for dataset in datasets for species in dataset.species}
-    medium = stacked_model(problem.source)
+    medium = problem.source.stacked()
     first, *others = (dataset.unused_settings(medium) for dataset in datasets)
     unused = {name: reason for name, reason in first.items() if all(name in o for o in others)}
     # A background may use what the pulsars do not.
-    if not any(each.uses_medium and seen & set(each.species) for each in backgrounds):
+    in_view = [each for each in backgrounds if any(dataset.sees(each) for dataset in datasets)]
+    if not any(each.uses_medium for each in in_view):
         unused = problem.source.unused_parameters() | unused
     for name in (*SHARED_NUISANCES, "min_energy", "max_energy"):
         if not seen:
@@ -38,7 +49,7 @@ def unused_settings(problem: Problem) -> dict[str, str]:
             unused[name] = "each data set has its own"
     for background in backgrounds:
         unused |= background.unused_parameters()
-        if seen.isdisjoint(background.species):
+        if not any(each is background for each in in_view):
             names = [type(background).__name__, *background.settable_names()]
             unused |= dict.fromkeys(names, f"no data set holds {' or '.join(background.species)}")
     if "positrons" not in seen:
@@ -46,18 +57,59 @@ def unused_settings(problem: Problem) -> dict[str, str]:
     return unused
 
 
-def clash_warnings(problem: Problem) -> list[str]:
-    """Parameters of backgrounds or detectors that hide another. A model warns of its own."""
-    of_model = parts_of(problem.flux_model.medium)
-    clashes = name_clashes([*of_model, *problem.flux_model.backgrounds, Detector()])
-    return clashes[len(name_clashes(of_model)) :]
+def idle_warnings(names: Iterable[str], problem: Problem) -> Iterator[Diagnostic]:
+    """Of each of `names` that is among the `unused_settings`. A data set's own is always used."""
+    return unused_warnings([n for n in names if not is_of_a_data_set(n)], unused_settings(problem))
+
+
+def input_warnings(
+    problem: Problem, table: ParameterTable, stated: Iterable[str]
+) -> Iterator[Diagnostic]:
+    """All that is doubtful before a fit. `stated` names the settings that the user chose."""
+    source, backgrounds = problem.source, problem.flux_model.backgrounds
+    yield from idle_warnings(stated, problem)
+    given = {str(key): row for key, row in table.rows.items() if "value" in row.given}
+    yield from unit_warnings({name: row.value for name, row in given.items()})
+    for name, row in given.items():
+        if row.free and (start := np.clip(row.value, *row.bounds)) != row.value:
+            reason = f"it is outside the bounds, so the fit starts at {start:.4g}"
+            yield no_effect(f"The start of {name}", reason)
+    yield from drift_warnings(source, table.free)
+    yield from e_max_warnings(problem, table.free)
+    of_model = parts_of(source.shared)  # which has warned of its own clashes
+    yield from islice(
+        name_clashes([*of_model, *backgrounds, Detector()]), len([*name_clashes(of_model)]), None
+    )
+    yield from _wrong_pulsars(source, problem.datasets)
+    yield from _counted_twice(problem.datasets, table.priors)
+    for check in [each.input_warnings for part in (problem.datasets, backgrounds) for each in part]:
+        yield from check(source)
+
+
+def require_enough_points(problem: Problem, table: ParameterTable, min_energy: float) -> None:
+    data, free = [dataset.data for dataset in problem.datasets], table.free
+    if (points := sum(each.fitted_points for each in data)) + len(table.priors) >= len(free):
+        return
+    names = ", ".join(each.source or each.name for each in data)
+    cut = f" (min_energy is {min_energy:g} GeV)" if problem.charged_edges().size else ""
+    message = (
+        f"{names}: only {points} points{cut} for {len(free)} free parameters ({', '.join(free)})"
+    )
+    if limits := sum(map(len, data)) - points:
+        message += f"; {limits} upper limits count only with --upper-limits"
+    remedy = "fix some of them, or give them priors"
+    if idle := list(idle_warnings(free, problem)):
+        unseen, reason = [each.parameters[0] for each in idle], idle[0].details["reason"]
+        flags = " ".join(f"--fix {name}" for name in unseen)
+        remedy = f"the data cannot see {listed(unseen)}, as {reason}; use {flags}"
+    raise InputError(f"{message}; {remedy}", about=("min_energy", "max_energy"))
 
 
 def require_coverage(problem: Problem) -> None:
     """Each background must be defined at the interstellar energies behind the data that see it."""
     for row, dataset in enumerate(problem.datasets):
         for background in problem.flux_model.backgrounds:
-            if set(dataset.species) & set(background.species):
+            if dataset.species and dataset.sees(background):
                 _require_covered(dataset, problem.detector(row), *background.energy_range())
 
 
@@ -85,103 +137,79 @@ def _require_covered(dataset: Dataset, detector: Detector, first: float, last: f
     )
 
 
-def unused_warnings(names: Iterable[str], unused: dict[str, str]) -> list[str]:
-    """A warning for each of `names`, under any alias or owner, that is `unused`."""
-    bases = {name: local_name(canonical(name)) for name in names if not is_of_a_data_set(name)}
-    bases |= {name: canonical(name) for name in bases if canonical(name) in unused}
-    return [no_effect(name, unused[base]) for name, base in bases.items() if base in unused]
-
-
-def e_max_warnings(problem: Problem, varied: Collection[str], is_fitted: bool = False) -> list[str]:
-    """Data that come near enough to `e_max` to feel it, as the parameters in `varied` change.
+def e_max_warnings(
+    problem: Problem, varied: Collection[str], is_fitted: bool = False
+) -> Iterator[Diagnostic]:
+    """Of data that come near enough to `e_max` to feel it, as the parameters in `varied` change.
 
     The effect depends on the index, so before a fit only a large one is reported.
     """
-    source, names = problem.source, set(map(local_name, varied))
-    spectrum = shared_model(source).spectrum
-    if "e_max" in names:
-        return []
-    if not is_fitted and "e_cut" in names & spectrum.parameters().keys():
+    source = problem.source
+    if with_field(varied, "e_max"):
+        return
+    if (
+        not is_fitted
+        and with_field(varied, "e_cut")
+        and "e_cut" in source.shared.spectrum.parameters()
+    ):
         source = source.with_values({"spectrum": PowerLaw()})  # the cutoff may move past it
     least = 0.1 if is_fitted else 0.5
-    near = [each.data.label for each in problem.datasets if each.e_max_effect(source) > least]
-    if not near:
-        return []
-    return [
-        f"The model of {listed(near)} depends on e_max, at which the injection spectrum ends as at "
-        "a cutoff. Unless you mean that, raise e_max, as with --set e_max=1e7 (GeV)."
-    ]
-
-
-def edge_warnings(problem: Problem) -> list[str]:
-    """Sharp edges that the solver cannot resolve, at the energies of charged-particle data."""
-    edges = problem.charged_edges()
-    if not edges.size:
-        return []
-    return flux_edge_warnings(
-        problem.source, np.geomspace(edges.min(), edges.max(), 100), problem.solver
-    )
-
-
-def _pulsars_with(source: Source, name: str) -> dict[str, Model]:
-    """Each model that a parameter belongs to, under the prefix of its own parameters."""
-    if not isinstance(source, Population):
-        return {"": source}
-    pulsar = split_name(name)[0]
-    return {f"{own}.": source.member(own) for own in ([pulsar] if pulsar else source.names)}
-
-
-def drift_warnings(source: Source, varied: Sequence[str]) -> list[str]:
-    """A warning if today's power drifts as the parameters in `varied` are fitted or scanned."""
-    history = shared_model(source).history
-    if not history.is_continuous or "log10_energy" in varied:
-        return []
-    of_power = ["age", *history.parameters()]
-    drifting = []
-    for name in varied:
-        if local_name(name) in of_power:
-            pulsars = _pulsars_with(source, name).items()
-            if any(not m.holds_edot and f"{own}log10_energy" not in varied for own, m in pulsars):
-                drifting.append(name)
-    if not drifting:
-        return []
-    return [
-        f"The released energy is held while {listed(drifting)} can change, so today's spin-down "
-        "power, which sets the halo, changes too. Give the measured edot to hold that instead."
-    ]
-
-
-def _wrong_pulsars(source: Source, datasets: Sequence[Dataset]) -> list[str]:
-    halos = [(each, pulsar) for each in datasets if (pulsar := pulsar_of(each.data))]
-    messages = []
-    if len({pulsar.lower() for _, pulsar in halos}) > 1 and not isinstance(source, Population):
-        messages.append(
-            f"{listed([each.data.label for each, _ in halos])} are the halos of different pulsars, "
-            "but one model is fitted to them all; use a population, such as --preset "
-            "geminga,monogem."
+    if near := [each.data.label for each in problem.datasets if each.e_max_effect(source) > least]:
+        wording = (
+            "The model of {data} depends on e_max, at which the injection spectrum ends as at a "
+            "cutoff. Unless you mean that, raise e_max, as with --set e_max=1e7 (GeV)."
         )
+        yield Diagnostic("feels-e_max", wording, "e_max", data=listed(near))
+
+
+def edge_warnings(problem: Problem, energy: Number = None) -> list[Diagnostic]:
+    """Sharp edges that the solver cannot resolve; by default, where there are charged particles."""
+    if energy is None and (edges := problem.charged_edges()).size:
+        energy = np.geomspace(edges.min(), edges.max(), 100)
+    return [] if energy is None else flux_edge_warnings(problem.source, energy, problem.solver)
+
+
+def drift_warnings(source: Source, varied: Sequence[str]) -> Iterator[Diagnostic]:
+    """Whether today's power drifts as the parameters in `varied` are fitted or scanned."""
+    history = source.shared.history
+    if not history.is_continuous or "log10_energy" in varied:
+        return
+
+    def holds_energy(pulsar: str) -> bool:
+        is_varied = join_name(pulsar, "log10_energy") in varied
+        return not (is_varied or source.member(pulsar).holds_edot)
+
+    of_power = map(Key.of, with_field(varied, "age", *history.parameters()))
+    drifting = [
+        k for k in of_power if any(map(holds_energy, [k.owner] if k.owner else source.names))
+    ]
+    if drifting:
+        wording = (
+            "The released energy is held while {names} can change, so today's spin-down power, "
+            "which sets the halo, changes too. Give the measured edot to hold that instead."
+        )
+        yield Diagnostic("drifting-power", wording, *map(str, drifting))
+
+
+def _wrong_pulsars(source: Source, datasets: Sequence[Dataset]) -> Iterator[Diagnostic]:
+    halos = [(each, pulsar) for each in datasets if (pulsar := pulsar_of(each.data))]
+    if len({pulsar.lower() for _, pulsar in halos}) > len(source.names) == 1:
+        wording = (
+            "{data} are the halos of different pulsars, but one model is fitted to them all; use a "
+            "population, such as --preset geminga,monogem."
+        )
+        yield Diagnostic("several-pulsars", wording, data=listed([d.data.label for d, _ in halos]))
     for dataset, pulsar in halos:
-        model, label = pulsar_model(source, dataset.pulsar_index), dataset.data.label
+        model = source.member_at(dataset.pulsar_index)
         if pulsar.lower() in PRESETS and not resembles_preset(model, pulsar):
-            messages.append(
-                f"{label} is {pulsar}'s halo, but the model ({model.age:.3g} yr old, at "
-                f"{model.distance:.3g} pc) looks like another pulsar; see the preset "
-                f"'{pulsar.lower()}'."
+            wording = (
+                "{data} is {pulsar}'s halo, but the model ({age:.3g} yr old, at {distance:.3g} pc) "
+                "looks like another pulsar; see the preset '{preset}'."
             )
-    return messages
-
-
-def _size_counted_twice(datasets: Sequence[Dataset], with_priors: Iterable[str]) -> list[str]:
-    """A warning if HAWC's size of the halo may enter both as θ_d and as its D(100 TeV)."""
-    angles = [
-        d.data for d in datasets if "theta_d" in d.point_names and experiment_of(d.data) == "hawc"
-    ]
-    if not angles or "log10_d_inner" not in (local_name(canonical(name)) for name in with_priors):
-        return []
-    return [
-        f"{angles[0].label} holds theta_d, and d_inner has a prior. If that is HAWC's D(100 TeV), "
-        "the halo's size counts twice; free d_inner instead."
-    ]
+            whose = {"data": dataset.data.label, "pulsar": pulsar, "preset": pulsar.lower()}
+            yield Diagnostic(
+                "wrong-pulsar", wording, age=model.age, distance=model.distance, **whose
+            )
 
 
 def _repeats_points(first: Dataset, second: Dataset) -> bool:
@@ -205,16 +233,24 @@ def _shares_events(first: Dataset, second: Dataset) -> bool:
     return overlap and same_experiment and len(pulsars) < 2 and same_particles
 
 
-def consistency_warnings(problem: Problem, with_priors: Iterable[str]) -> list[str]:
-    """Data that belong to another pulsar, or that count the same events twice."""
-    messages = _wrong_pulsars(problem.source, problem.datasets)
-    for first, second in combinations(problem.datasets, 2):
+def _counted_twice(datasets: Sequence[Dataset], with_priors: Iterable[str]) -> Iterator[Diagnostic]:
+    for first, second in combinations(datasets, 2):
         both = f"{first.data.label} and {second.data.label}"
         if _repeats_points(first, second):
-            messages.append(f"{both} hold the same points, so these count twice in chi2.")
+            wording = "{data} hold the same points, so these count twice in chi2."
+            yield Diagnostic("same-points", wording, data=both)
         elif _shares_events(first, second):
-            messages.append(
-                f"{both} are from one experiment and overlap in energy, so the same events "
-                "probably count twice, and the errors come out too small."
+            wording = (
+                "{data} are from one experiment and overlap in energy, so the same events probably "
+                "count twice, and the errors come out too small."
             )
-    return messages + _size_counted_twice(problem.datasets, with_priors)
+            yield Diagnostic("same-events", wording, data=both)
+    sizes = [
+        d.data for d in datasets if "theta_d" in d.point_names and experiment_of(d.data) == "hawc"
+    ]
+    if sizes and with_field(map(canonical, with_priors), "log10_d_inner"):
+        wording = (
+            "{data} holds theta_d, and d_inner has a prior. If that is HAWC's D(100 TeV), the "
+            "halo's size counts twice; free d_inner instead."
+        )
+        yield Diagnostic("size-twice", wording, "log10_d_inner", data=sizes[0].label)

@@ -1,17 +1,15 @@
 """The fine grids on which the model of each data set is drawn."""
 
 from collections.abc import Iterable, Mapping, Sequence
-from typing import Any
 
 import numpy as np
 
 from jaxprop.analysis.problem import Problem, Solved, prediction_of
 from jaxprop.datasets.dataset import Dataset
-from jaxprop.datasets.identity import panel_rows
-from jaxprop.model.population import pulsar_names
+from jaxprop.datasets.views import panel_rows, view_of
 from jaxprop.runtime.compilation import on_host, transformable
+from jaxprop.typing import Curves, Number
 
-Curves = dict[str, np.ndarray]  # the "total" and its components, on the grid "x"
 _POINTS_PER_DECADE = 12
 BROADBAND_RATIO = 1e6  # of the highest to the lowest energy
 
@@ -26,10 +24,13 @@ class CurveGrid:
         batches: (row of a data set, a copy of it that predicts some points of its grid).
     """
 
-    def __init__(self, problem: Problem, *, coarse: bool = False) -> None:
+    def __init__(
+        self, datasets: Sequence[Dataset], pulsars: Sequence[str], coarse: bool = False
+    ) -> None:
         """A `coarse` grid is quicker to solve many times: it has fewer points, in fewer batches."""
-        self.x = [dataset.curve_grid() for dataset in problem.datasets]
-        for rows in panel_rows(problem.datasets, pulsar_names(problem.source)):
+        views = list(map(view_of, datasets))
+        self.x = [view.grid() for view in views]
+        for rows in panel_rows(views, pulsars):
             if len(rows) > 1:
                 low, high = min(self.x[r][0] for r in rows), max(self.x[r][-1] for r in rows)
                 if high > BROADBAND_RATIO * low:
@@ -38,19 +39,18 @@ class CurveGrid:
                 shared = np.geomspace(low, high, max(needed, *(len(self.x[r]) for r in rows)))
                 self.x = [shared if row in rows else x for row, x in enumerate(self.x)]
         self.batches: list[tuple[int, Dataset]] = []
-        for row, (dataset, x) in enumerate(zip(problem.datasets, self.x, strict=True)):
-            drawn = dataset.for_curve(x)
-            size = drawn.curve_batch
+        for row, (view, x) in enumerate(zip(views, self.x, strict=True)):
+            size = (drawn := view.for_grid(x)).batch
             if coarse and len(x) > size:
                 x = self.x[row] = x[np.linspace(0, len(x) - 1, (len(x) + 1) // 2).astype(int)]
-            if coarse and drawn.draws_whole_curve:
+            if coarse and drawn.takes_whole_curve:
                 size = len(x)
             pieces = np.pad(x, (0, -len(x) % size), mode="edge").reshape(-1, size)
             self.batches += [(row, drawn.at_points(points)) for points in pieces]
 
-    def joined(self, values: Iterable[Mapping[str, Any]]) -> list[Curves]:
+    def joined(self, values: Iterable[Mapping[str, Number]]) -> list[Curves]:
         """Each data set's curves, from the arrays that were found for each of the `batches`."""
-        found: list[list[Any]] = [[] for _ in self.x]
+        found: list[list[Curves]] = [[] for _ in self.x]
         for (row, _), arrays in zip(self.batches, values, strict=True):
             found[row].append(on_host(arrays))
         return [

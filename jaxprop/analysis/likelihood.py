@@ -6,21 +6,23 @@ differ.
 """
 
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxprop.analysis.curves import CurveGrid, Curves
-from jaxprop.analysis.free_parameters import ParameterSpace, usually_free
+from jaxprop.analysis.curves import CurveGrid
+from jaxprop.analysis.parameters import ParameterTable
 from jaxprop.analysis.problem import Problem, Solved, prediction_of
+from jaxprop.analysis.space import ParameterSpace
 from jaxprop.components.flux import FluxModel
 from jaxprop.datasets.dataset import Dataset, Detector, ModelTerm
 from jaxprop.numerics.linalg import value_and_derivatives
+from jaxprop.parameters.declaration import Parameter
 from jaxprop.runtime.compilation import HostFunction, on_host, transformable
-from jaxprop.typing import Number
+from jaxprop.typing import Curves, Number, PyTree
 
 
 def solve(
@@ -28,15 +30,15 @@ def solve(
     flux_model: FluxModel,
     detector: Detector,
     point: Array,
-    *shared: tuple[Any, dict[str, Any]],
+    *shared: tuple[PyTree, dict[str, PyTree]],
     names: tuple[str, ...],
-) -> tuple[Any, dict[str, Any]]:
+) -> tuple[PyTree, dict[str, PyTree]]:
     """A term with the parameters `names` set to `point`, and its derivative in each of them.
 
     `shared` holds what this gave for the term's `shared_term`, if it has one.
     """
 
-    def value_at(values: dict[str, Array]) -> Any:
+    def value_at(values: dict[str, Array]) -> PyTree:
         of_model = {n: value for n, value in values.items() if n not in detector.declarations()}
         offsets = {name: value - lax.stop_gradient(value) for name, value in values.items()}
         inputs = (_first_order(value, derivatives, offsets) for value, derivatives in shared)
@@ -55,7 +57,7 @@ def compare(
     `solved` holds what `solve` gave there for each term of each data set.
     """
 
-    def residuals_at(offset: Array) -> tuple[Array, Any]:
+    def residuals_at(offset: Array) -> tuple[Array, PyTree]:
         offsets = dict(zip(free, offset, strict=True))
         linearised = [_linearised(problem, row, each, offsets) for row, each in enumerate(solved)]
         moved = problem.at(dict(zip(free, point + offset, strict=True)))
@@ -71,7 +73,13 @@ def compare(
 
 
 def curve_jacobian(
-    problem: Problem, batch: Dataset, point: Array, terms: Any, *, free: tuple[str, ...], row: int
+    problem: Problem,
+    batch: Dataset,
+    point: Array,
+    terms: PyTree,
+    *,
+    free: tuple[str, ...],
+    row: int,
 ) -> dict[str, Array]:
     """As `compare`, for one batch of the curve of the data set in `row`: (points, free)."""
 
@@ -83,14 +91,18 @@ def curve_jacobian(
     return {"jacobian": jax.jacfwd(total_at)(jnp.zeros_like(point))}
 
 
-def _linearised(problem: Problem, row: int, terms: Any, offsets: dict[str, Number]) -> list[Any]:
+def _linearised(
+    problem: Problem, row: int, terms: PyTree, offsets: dict[str, Number]
+) -> list[PyTree]:
     """One data set's solved terms, moved to first order by the free parameters' `offsets`."""
     of_detector = problem.detector_names(row).items()
     own = offsets | {field: offsets.get(name, 0.0) for field, name in of_detector}
     return [_first_order(value, derivatives, own) for value, derivatives in terms]
 
 
-def _first_order(value: Any, derivatives: dict[str, Any], offsets: dict[str, Number]) -> Any:
+def _first_order(
+    value: PyTree, derivatives: dict[str, PyTree], offsets: dict[str, Number]
+) -> PyTree:
     names = [name for name in derivatives if name in offsets]
 
     def expanded(leaf: Array, *rows: Array) -> Array:
@@ -108,7 +120,7 @@ _curve_jacobian = HostFunction(curve_jacobian, "least")
 
 @transformable("free")
 def _log_prior(
-    problem: Problem, space: ParameterSpace, log_uniform: Any, free: tuple[str, ...]
+    problem: Problem, space: ParameterSpace, log_uniform: PyTree, free: tuple[str, ...]
 ) -> Array:
     current = problem.parameters()
     point = jnp.array([current[name] for name in free])
@@ -153,17 +165,19 @@ class Likelihood:
         problem: the `Problem` at the values that the user gave.
     """
 
-    def __init__(self, problem: Problem, free: tuple[str, ...], space: ParameterSpace) -> None:
-        self.problem, self.free, self.space = problem, free, space
-        self._values, declared = problem.parameters(), problem.declarations()
-        self.declared = [declared[name] for name in free]
-        self.start = np.clip([float(self._values[name]) for name in free], space.low, space.high)
+    def __init__(self, problem: Problem, table: ParameterTable) -> None:
+        self.problem, self.free, self._values = problem, table.free, table.values
+        self.declared = list(map(problem.declarations().__getitem__, self.free))
+        low, high = np.reshape(list(table.bounds.values()), (-1, 2)).T
+        scales = list(map(Parameter.is_logarithmic, self.declared, low))
+        self.space = ParameterSpace(low, high, np.array(scales, bool))
+        self.start = np.clip([float(self._values[name]) for name in self.free], low, high)
         is_small = problem.cost() < _SMALL_PROBLEM
         # Always taking the usual derivatives lets fits that fix some of them share a compilation.
-        usual = usually_free(problem.flux_model.medium) if is_small else ()
+        usual = problem.flux_model.medium.usually_free() if is_small else ()
         expensive = problem.flux_model.expensive_parameters()
-        self._of_solver = sorted({*usual, *free} & expensive)
-        self._on_device: dict[Any, Problem] = {}
+        self._of_solver = sorted({*usual, *self.free} & expensive)
+        self._on_device: dict[PyTree, Problem] = {}
 
     def values_at(self, point: Number) -> dict[str, Number]:
         return dict(zip(self.free, point, strict=True))
@@ -172,7 +186,7 @@ class Likelihood:
         return self.problem.at(self.values_at(point))
 
     def at(self, values: Mapping[str, Number] | None) -> Problem:
-        """Any parameter may be among `values`, free or not."""
+        """PyTree parameter may be among `values`, free or not."""
         return self.problem.with_given(values or {})
 
     def evaluate(self, point: np.ndarray) -> Evaluation:
@@ -187,12 +201,12 @@ class Likelihood:
 
     def curves(self, point: np.ndarray) -> list[dict[str, np.ndarray]]:
         """Per data set: a grid "x" in GeV or degrees, and the "total" and its components on it."""
-        grid = CurveGrid(self.problem)
+        grid = CurveGrid(self.problem.datasets, self.problem.source.names)
         return self._curves(grid, point, self._solve(grid.batches, point))
 
     def curves_with_jacobians(self, point: np.ndarray) -> tuple[list[Curves], list[np.ndarray]]:
         """`curves`, and per data set the derivatives of its "total", shape (x, free parameters)."""
-        grid = CurveGrid(self.problem)
+        grid = CurveGrid(self.problem.datasets, self.problem.source.names)
         solved = self._solve(grid.batches, point)
         found = grid.joined(
             _curve_jacobian(self._placed(), batch, point, terms, free=self.free, row=row)
@@ -238,7 +252,7 @@ class Likelihood:
         def detector(row: int | None) -> Detector:
             return Detector(**{field: values[name] for field, name in names_of(row).items()})
 
-        def solve_term(term: ModelTerm, row: int | None, *shared: Any) -> tuple[Any, Any]:
+        def solve_term(term: ModelTerm, row: int | None, *shared: PyTree) -> tuple[PyTree, PyTree]:
             names = {name: name for name in self._of_solver}
             names |= {
                 f: n for f, n in names_of(row).items() if n in self.free and f != "normalisation"

@@ -3,84 +3,85 @@
 import dataclasses
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import suppress
+from dataclasses import replace
 from functools import reduce
-from typing import Any, Self
+from typing import Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxprop.analysis.parameters import ParameterTable
 from jaxprop.components.flux import Component, FluxModel, Pulsars, backgrounds_from
-from jaxprop.components.galactic import ComputedSecondaries, Disc
+from jaxprop.components.kinds import require_component
 from jaxprop.datasets.dataset import Dataset, Detector, ModelTerm
 from jaxprop.datasets.identity import rows_named
 from jaxprop.datasets.statistic import ChiSquare
 from jaxprop.errors import InputError, errors_about, require_name
 from jaxprop.model.astrometry import ASTROMETRY, GALACTIC_NAMES
-from jaxprop.model.model import ENERGY_OR_EDOT, PART_KINDS, names_to_replace, require_parameter
-from jaxprop.model.population import Population, Source, derived_of, with_resting
-from jaxprop.parameters.declaration import Parameter, Range, numpy_for
+from jaxprop.model.model import (
+    ENERGY_OR_EDOT,
+    PART_KINDS,
+    Source,
+    names_to_replace,
+    require_parameter,
+)
+from jaxprop.observables.checks import checked_source
+from jaxprop.parameters.declaration import Parameter, numpy_for
 from jaxprop.parameters.names import (
+    Key,
     canonical,
-    declared_unit,
     is_alias,
     is_formula_input,
     join_name,
-    local_name,
-    other_names,
-    split_name,
+    key_of,
+    range_of,
+    with_field,
 )
 from jaxprop.parameters.part import Part, setting
 from jaxprop.runtime.compilation import transformable
 from jaxprop.solvers.solver import Solver
-from jaxprop.typing import Number
+from jaxprop.typing import Given, Number, PyTree
 
 # The detector parameters that all charged-particle data share, unless they have their own.
 SHARED_NUISANCES = {"modulation": 0.6, "energy_scale": 1.0}
 _OF_A_DETECTOR = Detector().declarations()
+# Limits alone are fitted best by no signal, which this efficiency stands for.
+_NO_SIGNAL = 1e-8
 
 # For each data set, the value of each of its terms.
-Solved = Sequence[Sequence[Any]]
+Solved = Sequence[Sequence[PyTree]]
 
 
 def is_of_a_data_set(name: str) -> bool:
     """Whether a name is like "DAMPE.energy_scale"."""
-    owner, local = split_name(name)
-    return bool(owner) and local in _OF_A_DETECTOR
+    owner, field = Key.of(name)
+    return bool(owner) and field in _OF_A_DETECTOR
 
 
 def nuisance_names(backgrounds: Iterable[Component] = ()) -> list[str]:
     """The shared parameters that are not the pulsars', with those of the default backgrounds."""
-    declared = [
-        d for each in (*backgrounds_from(None), *backgrounds) for d in each.declarations().items()
-    ]
-    aliases = [
-        join_name(split_name(n)[0], other) for n, own in declared for other in other_names(own)
-    ]
-    return [*SHARED_NUISANCES, *(name for name, _ in declared), *aliases]
+    present = (*backgrounds_from(None), *backgrounds)
+    return [*SHARED_NUISANCES, *(name for each in present for name in each.declarations())]
 
 
 def is_nuisance(name: str, backgrounds: Iterable[Component] = ()) -> bool:
     """Whether a parameter belongs to a background or a detector, and not to a pulsar."""
-    return name in nuisance_names(backgrounds) or is_of_a_data_set(name)
+    return canonical(name) in nuisance_names(backgrounds) or is_of_a_data_set(name)
 
 
-def require_component(name: str, source: Source, backgrounds: Iterable[Component]) -> None:
-    """Refuse a parameter of the disc or of computed secondaries, if the analysis has none such."""
-    present = {type(each) for each in backgrounds}
-    is_pulsar = Disc.owner in getattr(source, "names", ())
-    if split_name(name)[0] == Disc.owner and not is_pulsar:
-        if Disc not in present:
-            raise InputError(f"{name} needs the disc; add it, as with --disc 1000", about=name)
-        require_name("parameter of the disc", canonical(name), Disc().declarations())
-    # A part of the user's may have a parameter of this name.
-    if (
-        name == "gas_column"
-        and ComputedSecondaries not in present
-        and name not in source.parameters()
-    ):
-        raise InputError(f"{name} needs --secondaries computed", about=name)
+def require_pulsars_name(name: str, source: Source, backgrounds: Sequence[Component]) -> None:
+    """Refuse a name that is no nuisance parameter, and that no pulsar can have either."""
+    if name == "normalisation":
+        raise InputError("name the data set, as in DAMPE.normalisation", about=name)
+    require_component(name, source, backgrounds)
+    of_pulsar = [n for n in names_to_replace(source.shared, {"edot": None}) if n not in PART_KINDS]
+    owner, field = Key.of(name)
+    if field not in of_pulsar:
+        of_owner = [join_name(owner, each) for each in _OF_A_DETECTOR if owner]
+        valid = [*source.parameters(), *of_pulsar, *nuisance_names(backgrounds), *of_owner]
+        require_parameter(name, valid)
 
 
 class Prior(Part):
@@ -93,14 +94,11 @@ class Prior(Part):
     of_power: bool = setting(False)  # whether it is on 10^value
 
     @classmethod
-    def of(cls, given_name: str, numbers: Sequence[float], within: Range) -> Self:
+    def of(cls, given_name: str, numbers: Sequence[float]) -> Self:
         """From (mean, sigma) or (mean, below, above), for a parameter or its alias."""
         mean, below, above = numbers[0], numbers[1], numbers[-1]
-        Range(0).check(f"the prior width of {given_name}", np.array([below, above]))
         if not is_alias(given_name):
-            within.check(f"the prior mean of {given_name}", mean)
             return cls(mean, below, above, given_name)
-        Range(0).check(f"the prior mean of {given_name}", mean)
         # In units of the mean, since 10^value may overflow float32.
         return cls(np.log10(mean), below / mean, above / mean, canonical(given_name), of_power=True)
 
@@ -122,15 +120,15 @@ class Detectors(Part):
     rows: tuple[tuple[str, tuple[int, ...]], ...] = setting(())  # the data sets of each own one
 
     def declarations(self) -> dict[str, Parameter]:
-        return {name: _OF_A_DETECTOR[local_name(name)] for name in self.values}
+        return {name: _OF_A_DETECTOR[Key.of(name).field] for name in self.values}
 
     def own_names(self, row: int) -> dict[str, str]:
         """For each field of `Detector` that this data set owns, the parameter's full name."""
-        return {local_name(name): name for name, rows in self.rows if row in rows}
+        return {Key.of(name).field: name for name, rows in self.rows if row in rows}
 
     def add_parameter(self, name: str, datasets: Sequence[Dataset]) -> Self:
         """With a data set's own parameter, at the value that it has had so far."""
-        owner, field = split_name(name)
+        owner, field = Key.of(name)
         with errors_about(name):
             rows = rows_named(owner, [dataset.data for dataset in datasets])
         for row in rows:
@@ -150,20 +148,17 @@ class Detectors(Part):
         return type(self)(self.values | changed, self.rows) if changed else self
 
 
-class Problem(Part):
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Problem:
     """The model, its data and its priors. `at` and the methods after it can be traced."""
 
     flux_model: FluxModel
     datasets: tuple[Dataset, ...]
+    # Each data set's `pulsar_index`, which compiled code could not compare.
+    pulsar_rows: tuple[int | None, ...] = dataclasses.field(metadata={"static": True})
     detectors: Detectors = dataclasses.field(default_factory=Detectors)
     priors: tuple[Prior, ...] = ()
-    # Each data set's `pulsar_index`, which compiled code could not compare.
-    pulsar_rows: tuple[int | None, ...] = setting(())
-
-    @classmethod
-    def of(cls, flux_model: FluxModel, datasets: Sequence[Dataset]) -> Self:
-        rows = (None if d.pulsar_index is None else int(d.pulsar_index) for d in datasets)
-        return cls(flux_model, tuple(datasets), pulsar_rows=tuple(rows))
 
     @property
     def source(self) -> Source:
@@ -174,15 +169,12 @@ class Problem(Part):
         return self.flux_model.solver
 
     def with_solver(self, solver: Solver) -> Self:
-        return self.replace_fields(
-            {"flux_model": self.flux_model.replace_fields({"solver": solver})}
-        )
+        return replace(self, flux_model=self.flux_model.replace_fields({"solver": solver}))
 
     def with_resting(self, varied: Iterable[str]) -> Self:
-        """As the function of that name."""
-        pulsars = Pulsars(with_resting(self.source, varied))
-        flux_model = self.flux_model.replace_fields({"pulsars": pulsars})
-        return self.replace_fields({"flux_model": flux_model})
+        """As `Source.with_resting`."""
+        pulsars = Pulsars(self.source.with_resting(varied))
+        return replace(self, flux_model=self.flux_model.replace_fields({"pulsars": pulsars}))
 
     def nuisances(self) -> dict[str, Number]:
         return self.flux_model.background_parameters() | self.detectors.values
@@ -196,18 +188,53 @@ class Problem(Part):
     def unit_of(self, name: str) -> str:
         """The unit in which a user gives a value under this name."""
         declared = self.flux_model.medium.declarations() | self.flux_model.background_declarations()
-        own = declared.get(name) or declared.get(local_name(name))
-        return own.unit if own else declared_unit(name)
+        return range_of(name, declared.get(name) or declared.get(key_of(name).field)).unit
 
     @property
     def has_only_limits(self) -> bool:
         """Whether χ² is made of upper limits alone."""
-        are_limits = all(dataset.is_limit.all() for dataset in self.datasets)
+        are_limits = all(dataset.data.upper_limit.all() for dataset in self.datasets)
         return are_limits and any(dataset.data.fitted_points for dataset in self.datasets)
 
     def charged_edges(self) -> np.ndarray:
         """The lowest and highest energy of each data set of charged particles, in GeV."""
         return np.ravel([dataset.energy_span for dataset in self.datasets if dataset.species])
+
+    def with_choices(self, choices: ParameterTable) -> tuple[Self, ParameterTable]:
+        """With the table's values and priors; and that table, completed."""
+        problem = self.with_given(choices.values)
+        checked_source(problem.source, populations=True)
+        for name, value in problem.nuisances().items():
+            if np.ndim(value):
+                raise InputError(f"{name} must be one number", about=name)
+        named = {"fix": list(map(str, map(key_of, choices.held_as_they_are())))}
+        for section, column in (("free", "free"), ("priors", "prior"), ("bounds", "bounds")):
+            rows = choices.rows.values()
+            named[section] = [
+                r.names[column] for r in rows if column in r.names and r.free is not False
+            ]
+        for section, names in named.items():
+            with errors_about(section=section):
+                problem = reduce(type(self).add_parameter, names, problem)
+        values = problem.parameters()
+        floors = dict.fromkeys(
+            with_field(values, "efficiency") if self.has_only_limits else (), _NO_SIGNAL
+        )
+        table = choices.completed(values, problem.declarations(), problem._usually_free(), floors)
+        priors = tuple(Prior.of(*prior) for prior in table.priors.items())
+        return replace(problem, priors=priors or self.priors), table
+
+    def _usually_free(self) -> list[str]:
+        """The pulsar's usual parameters, and those of each background that the data measure."""
+        if self.has_only_limits:
+            return ["efficiency"]  # they measure nothing, and bound that
+        medium, datasets = self.flux_model.medium, self.datasets
+        names = [
+            n for n in medium.usually_free() if n != "r_star" or not medium.diffusion.is_uniform
+        ]
+        measured = {species for each in datasets for species in each.measured_species(datasets)}
+        seen = (b for b in self.flux_model.backgrounds if not measured.isdisjoint(b.measured_by))
+        return names + [name for background in seen for name in background.usually_free()]
 
     def add_parameter(self, name: str) -> Self:
         """Make `name` one of `parameters`, at its present value, so that it can be held or freed.
@@ -216,15 +243,12 @@ class Problem(Part):
         background its break; or holds edot in place of the energy, or the reverse; or ends
         a value's dependence on the astrometry.
         """
-        if local_name(name) in (*ASTROMETRY, *GALACTIC_NAMES):
-            raise InputError(
-                f"{name} only places maps on the sky, and gives the latitude or the velocity; free "
-                "or fix those instead",
-                about=name,
-            )
+        if with_field([name], *ASTROMETRY, *GALACTIC_NAMES):
+            role = "only places maps on the sky, and gives the latitude or the velocity"
+            raise InputError(f"{name} {role}; free or fix those instead", about=name)
         problem, own = self._with_nuisance(name), canonical(name)
         known = problem.parameters()
-        if own in known and own in derived_of(problem.source):
+        if own in known and own in problem.source.derived_names():
             return problem.at({own: known[own]})
         if own in known or f"{own}_0" in known:
             return problem
@@ -235,69 +259,46 @@ class Problem(Part):
 
     def _with_nuisance(self, name: str) -> Self:
         """Check a user's `name`, and add it if it is a nuisance parameter that is not there yet."""
+        if name in self.detectors.values:
+            return self
         if is_of_a_data_set(name):
-            if name in self.detectors.values:
-                return self
-            return self.replace_fields(
-                {"detectors": self.detectors.add_parameter(name, self.datasets)}
-            )
+            return replace(self, detectors=self.detectors.add_parameter(name, self.datasets))
         if canonical(name) in self.flux_model.background_declarations():
-            return self.replace_fields(
-                {"flux_model": self.flux_model.add_parameter(canonical(name))}
-            )
-        self._require_name(name)
+            return replace(self, flux_model=self.flux_model.add_parameter(canonical(name)))
+        for default, used in zip(backgrounds_from(None), self.flux_model.backgrounds, strict=False):
+            if name in default.declarations():
+                kind = f"the {used.name} here are {type(used).__name__}"
+                raise InputError(f"{kind}, with no {name}", about=name)
+        require_pulsars_name(name, self.source, self.flux_model.backgrounds)
         return self
 
     def _present_value(self, name: str) -> Number:
-        local, shared = local_name(name), self.flux_model.medium
-        if local == "log10_edot" and not shared.history.defines_edot:
+        (owner, field), shared = Key.of(name), self.flux_model.medium
+        if field == "log10_edot" and not shared.history.defines_edot:
             raise InputError("a burst has no edot without a stated tau0; give both their values")
-        if local in ENERGY_OR_EDOT:
+        if field in ENERGY_OR_EDOT:
             with suppress(KeyError):
                 return self.source.implied(name)
-            return shared.implied(local)  # `at` refuses it, and says why
-        initial = {
-            n: own.initial for n, own in shared.declarations().items() if own.initial is not None
-        }
+            return shared.implied(field)  # `at` refuses it, and says why
+        initial = {n: d.initial for n, d in shared.declarations().items() if d.initial is not None}
         values = initial | shared.parameters()
-        require_name("parameter", local, values)
-        if isinstance(start := values[local], str):  # another parameter, of the same pulsar
-            known = self.source.parameters()
-            return known.get(join_name(split_name(name)[0], start), values[start])
+        require_name("parameter", field, values)
+        if isinstance(start := values[field], str):  # another parameter, of the same pulsar
+            return self.source.parameters().get(join_name(owner, start), values[start])
         return start
 
-    def _require_name(self, name: str) -> None:
-        if name == "normalisation":
-            raise InputError("name the data set, as in DAMPE.normalisation", about=name)
-        for default, used in zip(backgrounds_from(None), self.flux_model.backgrounds, strict=False):
-            if name in default.declarations():
-                raise InputError(
-                    f"the {used.name} here are {type(used).__name__}, with no {name}", about=name
-                )
-        owner, local = split_name(name)
-        require_component(name, self.source, self.flux_model.backgrounds)
-        of_model = names_to_replace(self.flux_model.medium, {"edot": None})
-        of_pulsar = [name for name in of_model if name not in PART_KINDS]
-        if not (isinstance(self.source, Population) and owner and local in of_pulsar):
-            of_owner = [join_name(owner, field) for field in _OF_A_DETECTOR if owner]
-            optional = self.flux_model.background_declarations()
-            require_parameter(name, [*self.parameters(), *optional, *of_pulsar, *of_owner])
-
-    def with_given(self, values: Mapping[str, Any]) -> Self:
+    def with_given(self, values: Mapping[str, Given]) -> Self:
         """`at`, for names that came from a user."""
-        problem, known = self, self.parameters() if values else {}
-        for name in values:
-            problem = problem if name in known else problem._with_nuisance(name)
-        return problem.at(values)
+        known = self.parameters() if values else {}
+        return reduce(type(self)._with_nuisance, [n for n in values if n not in known], self).at(
+            values
+        )
 
     def at(self, values: Mapping[str, Number]) -> Self:
         """The problem with these parameters changed."""
         rest = {name: value for name, value in values.items() if name not in self.detectors.values}
-        changes = {
-            "flux_model": self.flux_model.with_values(rest),
-            "detectors": self.detectors.with_values(values),
-        }
-        return self.replace_fields(changes)
+        flux_model = self.flux_model.with_values(rest)
+        return replace(self, flux_model=flux_model, detectors=self.detectors.with_values(values))
 
     def detector_names(self, row: int) -> dict[str, str]:
         """For each field of one data set's `Detector` that a parameter sets, that parameter."""
@@ -316,7 +317,7 @@ class Problem(Part):
         """The expensive part of every prediction; then of each `further` (row, data set)."""
         expensive = self.flux_model.expensive_part()
 
-        def solve(term: ModelTerm, row: int | None, *shared: Any) -> Any:
+        def solve(term: ModelTerm, row: int | None, *shared: PyTree) -> PyTree:
             detector = Detector() if row is None else self.detector(row)
             return _evaluate(term, expensive, detector, *shared)
 
@@ -326,15 +327,15 @@ class Problem(Part):
         self,
         datasets: Sequence[tuple[int, Dataset]],
         detector: Callable[[int], Detector],
-        solve: Callable[..., Any],
+        solve: Callable[..., PyTree],
     ) -> Solved:
         """`solve(term, row, *shared)` for each term of each data set, which belongs to that row.
 
         `shared` is the result of its `shared_term`, if any. That is solved once, with no row.
         """
-        needs: dict[Any, list[ModelTerm]] = {}
+        needs: dict[PyTree, list[ModelTerm]] = {}
 
-        def keys_of(row: int, term: ModelTerm) -> list[Any]:
+        def keys_of(row: int, term: ModelTerm) -> list[PyTree]:
             if (shared := term.shared_term(detector(row))) is None:
                 return []
             needs.setdefault(key := (type(shared), self.pulsar_rows[row]), []).append(shared)
@@ -368,13 +369,15 @@ class Problem(Part):
 
 
 @transformable()
-def _evaluate(term: ModelTerm, flux_model: FluxModel, detector: Detector, *shared: Any) -> Any:
+def _evaluate(
+    term: ModelTerm, flux_model: FluxModel, detector: Detector, *shared: PyTree
+) -> PyTree:
     return term.evaluate(flux_model, detector, *shared)
 
 
 @transformable()
 def prediction_of(
-    dataset: Dataset, flux_model: FluxModel, detector: Detector, solved: Sequence[Any]
+    dataset: Dataset, flux_model: FluxModel, detector: Detector, solved: Sequence[PyTree]
 ) -> dict[str, Array]:
     """`Dataset.predict`, normalised; NaN where a nuisance parameter is unphysical."""
     physical = detector.is_physical()

@@ -1,1 +1,1 @@
-"""The command line. Its modules import JAX inside commands only, so that --help is instant."""
+"""The command line. A command's module is imported when it is run, so that --help is instant."""

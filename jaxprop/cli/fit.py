@@ -1,7 +1,5 @@
 """`jaxprop fit`, and the commands that work on stored fits: `plot`, `compare` and `simulate`."""
 
-from __future__ import annotations
-
 from collections.abc import Collection, Iterator
 from contextlib import contextmanager
 from functools import partial
@@ -10,18 +8,27 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
+from jaxprop.analysis.analysis import Analysis
 from jaxprop.cli import options
-from jaxprop.cli.setup import importing_meanwhile, output_folder, start_jax
-from jaxprop.errors import no_effect, require_name, warn
+from jaxprop.cli.flags import config_from
+from jaxprop.cli.setup import announce_device, importing_meanwhile, output_folder, start_jax
+from jaxprop.config.config import Config
+from jaxprop.config.describe import describe_analysis, versions
+from jaxprop.diagnostics import no_effect, warn
+from jaxprop.errors import require_name
+from jaxprop.inference.compare import compare as compare_fits
+from jaxprop.inference.fit import resumable_fit
+from jaxprop.inference.grids import load_scan
+from jaxprop.inference.result import FitResult, point_columns
+from jaxprop.inference.sample import load_run
+from jaxprop.inference.simulate import simulate as draw_mocks
+from jaxprop.inference.table import SUFFIXES
 from jaxprop.runtime import storage
 from jaxprop.runtime.folders import UNFINISHED_FIT, files_of_a_fit, new_run, prepare_folder
+from jaxprop.typing import Given
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
-
-    from jaxprop.analysis.analysis import Analysis
-    from jaxprop.config.config import Config
-    from jaxprop.inference.result import FitResult
 
 
 _TABLES, _FIGURES = ("result.json", "model.csv"), ("fit.png", "fit.pdf")
@@ -29,9 +36,19 @@ FIT_FILES = _TABLES + _FIGURES
 NOT_CONVERGED = 3
 
 
+def announce_analysis(config: Config) -> Analysis:
+    """The analysis, after saying what was understood of its input."""
+    analysis = config.analysis()
+    if config.catalogue:
+        click.echo(config.catalogue)
+    for data in analysis.data:
+        click.echo(f"Data: {data}; using {data.fitted_points}")
+    announce_device()
+    return analysis
+
+
 def run_fit(config: Config, analysis: Analysis, folder: Path, overwrite: bool) -> FitResult:
     """Fit, and print the table. A long fit keeps its best points in `folder`, and resumes."""
-    from jaxprop.inference.fit import resumable_fit
 
     backends = (f"matplotlib.backends.backend_{name}" for name in ("agg", "pdf"))
     with importing_meanwhile("jaxprop.plots.spectra", *backends):
@@ -73,7 +90,7 @@ def run_with_fit(
 @options.config_argument
 @options.output_options
 @options.analysis_options
-def fit(config: Path | None, out: Path | None, overwrite: bool, **flags: Any) -> int:
+def fit(config: Path | None, out: Path | None, overwrite: bool, **flags: Given) -> int:
     """Fit a pulsar to data; by default, Geminga to AMS-02's positrons.
 
     CONFIG is a TOML file, or an earlier result.json to run again. Flags overrule it. To resume a
@@ -81,7 +98,6 @@ def fit(config: Path | None, out: Path | None, overwrite: bool, **flags: Any) ->
     """
     folder = output_folder(out, "fit", FIT_FILES, overwrite)
     start_jax(flags["float32"])
-    from jaxprop.cli.flags import announce_analysis, config_from
 
     loaded = config_from(config, flags)
     result = run_fit(loaded, announce_analysis(loaded), folder, overwrite)
@@ -91,9 +107,7 @@ def fit(config: Path | None, out: Path | None, overwrite: bool, **flags: Any) ->
     return 0 if result.converged else NOT_CONVERGED
 
 
-def _stored_figure(path: Path, spectrum: bool, **choices: Any) -> Figure:
-    from jaxprop.inference.grids import load_scan
-    from jaxprop.inference.sample import load_run
+def _stored_figure(path: Path, spectrum: bool, **choices: Any) -> "Figure":
     from jaxprop.plots.parameter_space import plot_map
     from jaxprop.plots.population import load_population_figure
     from jaxprop.plots.spectra import plot_fit, plot_spectrum
@@ -171,10 +185,8 @@ def compare(
     or result.json files, for the fit alone. The table is written as text, CSV and LaTeX.
     """
     start_jax(float32)
-    from jaxprop.inference import compare as comparing
-    from jaxprop.inference.table import SUFFIXES
 
-    make_table = partial(comparing.compare, results, derived=derived, progress=True)
+    make_table = partial(compare_fits, results, derived=derived, progress=True)
     if out is not None and out.suffix.lower() in SUFFIXES:
         prepare_folder(out.parent, [out.name], overwrite)
         table, paths = make_table(), [out]
@@ -200,23 +212,19 @@ _MOCK_FILES = ("mock.json", "mock.csv")
 @click.option("--no-noise", is_flag=True, help="Put the points on the model, for expected errors.")
 @options.output_options
 @options.analysis_options
-def simulate(config: Path | None, out: Path | None, overwrite: bool, **flags: Any) -> None:
+def simulate(config: Path | None, out: Path | None, overwrite: bool, **flags: Given) -> None:
     """Draw mock data from a model; `jaxprop fit` on the folder then fits them.
 
     CONFIG is a TOML file, or a result.json for its best fit.
     """
     folder = output_folder(out, "simulate", _MOCK_FILES, overwrite)
     start_jax(flags["float32"])
-    from jaxprop.cli.flags import announce_analysis, config_from
-    from jaxprop.config.describe import describe_analysis, versions
-    from jaxprop.inference import simulate as simulation
-    from jaxprop.inference.result import point_columns
 
     loaded = config_from(config, flags, at_best_fit=True)
     analysis = announce_analysis(loaded)
     settings = {key: flags[key] for key in ("seed", "error_scale")}
     settings["noise"] = not flags["no_noise"]
-    mocks = simulation.simulate(analysis, **settings)
+    mocks = draw_mocks(analysis, **settings)
     described = describe_analysis(analysis.with_data(mocks)) | {"fit": loaded.entries["fit"]}
     truths = [{"total": total.tolist()} for total in analysis.predict()]
     with new_run(folder, "mock", overwrite) as new:

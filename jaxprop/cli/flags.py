@@ -8,32 +8,26 @@ from typing import Any
 import click
 import numpy as np
 
-from jaxprop.analysis.analysis import Analysis
 from jaxprop.analysis.problem import is_nuisance
-from jaxprop.cli.setup import announce_device
-from jaxprop.components.galactic import ComputedSecondaries
+from jaxprop.cli.options import Flags
+from jaxprop.components.flux import TabulatedSecondaries
+from jaxprop.components.kinds import keyed_components
 from jaxprop.config.config import Config, load_config
-from jaxprop.config.entries import normal_key
+from jaxprop.config.entries import as_options
 from jaxprop.datasets.bundled import SUMMARIES, TABLES
-from jaxprop.errors import InputError, listed, no_effect, warn
+from jaxprop.diagnostics import no_effect, warn
+from jaxprop.errors import InputError, listed
 from jaxprop.inference.grids import refuse_absurd
-from jaxprop.model.astrometry import ASTROMETRY, GALACTIC_NAMES
-from jaxprop.model.model import PART_KINDS, PRESET_PARAMETERS
-from jaxprop.model.population import Population, Source, implied_values, power_note
-from jaxprop.parameters.names import declaration_of, declared_unit, local_name, without_parameters
+from jaxprop.model.model import PART_KINDS, Source
+from jaxprop.model.population import power_note
+from jaxprop.model.presets import PRESET_PARAMETERS
+from jaxprop.parameters.names import declaration_of, declared_unit, group_of, join_name, normal_key
 from jaxprop.readers.backgrounds import BACKGROUND_OPTIONS
+from jaxprop.typing import Entries, Given
 from jaxprop.units import from_text, is_number, read_number, to_number
 
-READER_FLAGS: tuple[str, ...] = (
-    "quantity",
-    "experiment",
-    "columns",
-    "energy_unit",
-    "flux_unit",
-    "band",
-    "pulsar",
-)
-READER_FLAGS += ("aperture", "psf")
+READER_FLAGS: tuple[str, ...] = ("quantity", "experiment", "columns", "energy_unit", "flux_unit")
+READER_FLAGS += ("band", "pulsar", "aperture", "psf")
 # The names whose values are no numbers.
 _WORDS = (*PART_KINDS, "zone", "law", "function", "photon_fields")
 _ENERGY_FLAGS = ("--energy", "--range")
@@ -42,16 +36,9 @@ COVARIANCE_FLAGS = ("covariance", "correlation_length")
 
 def numbers(name: str, text: str) -> Any:
     """One number, or a list if there are commas. They are converted to the unit of `name`."""
-    unit = "GeV" if name in _ENERGY_FLAGS else _unit_of(name)
+    unit = "GeV" if name in _ENERGY_FLAGS else declared_unit(name)
     values = from_text(name, text.split(","), unit)
     return values if len(values) > 1 else values[0]
-
-
-def _unit_of(name: str) -> str:
-    local = local_name(name)
-    if local in GALACTIC_NAMES:
-        return "degrees"
-    return ASTROMETRY[local].unit if local in ASTROMETRY else declared_unit(name)
 
 
 def _value(name: str, text: str) -> Any:
@@ -102,41 +89,34 @@ def _apply_preset(config: Config, name: str) -> None:
             warn(no_effect("The config's population", f"--preset {name} takes its place"))
         config.entries["population"] = {"presets": [part.strip() for part in name.split(",")]}
         return
-    model = config.entries.setdefault("model", {})
-    if config.is_stored:
-        # It lists the values of its own preset, which would hide the new one's.
-        config.entries["model"] = without_parameters(model, PRESET_PARAMETERS)
-    kept = config.stated_values - set(without_parameters(list(model), PRESET_PARAMETERS))
-    if kept:
-        warn(f"--preset {name} does not change {listed(sorted(kept))}, which the config sets.")
-    config.entries["model"]["preset"] = name
+    # A stored result lists the values of its own preset, which would hide the new one's.
+    groups = set(map(group_of, PRESET_PARAMETERS))
+    keys = [key for key in config.table.rows if group_of(str(key)) in groups]
+    config.table = config.table.without_stored(keys, ["value"]).updated({"preset": name})
+    if kept := sorted(n for n in config.table.given("value") if group_of(n) in groups):
+        warn(f"--preset {name} does not change {listed(kept)}, which the config sets.")
 
 
-def _apply_parameters(config: Config, flags: dict[str, Any]) -> None:
-    def parsed(flag: str, items: Iterable[str]) -> dict[str, Any]:
+def _apply_parameters(config: Config, flags: Flags) -> None:
+    def parsed(flag: str, items: Iterable[str]) -> dict[str, Given]:
         return {name: _value(name, text) for name, text in assignments(flag, items).items()}
 
     values = parsed("--set", flags["values"])
-    fixed = parsed("--fix", [item for item in flags["fix"] if "=" in item])
-    fixed_names = [*fixed, *(normal_key(item) for item in flags["fix"] if "=" not in item)]
-    priors = parsed("--prior", flags.get("priors", ()))
-    bounds = parsed("--bound", flags.get("bounds", ()))
-    freed = [normal_key(name) for name in flags.get("free", ())]
-
+    held = parsed("--fix", [item for item in flags["fix"] if "=" in item])
     if flags["preset"]:
         _apply_preset(config, flags["preset"])
-    for name in values.keys() - without_parameters(values, fixed).keys():
-        warn(no_effect(f"--set {name}", "--fix gives it another value"))
-    config.set_values(values)
-    config.set_values(fixed)
-    entries = config.entries
-    entries["fix"] = without_parameters(entries.get("fix", []), [*freed, *priors]) + fixed_names
-    entries["free"] = without_parameters(entries.get("free", []), fixed_names) + freed
-    for key, given in (("priors", priors), ("bounds", bounds)):
-        entries[key] = without_parameters(entries.get(key, {}), [*fixed_names, *given]) | given
+    config.forget_parts(values | held)
+    config.table = config.table.updated(
+        values,
+        fix=dict.fromkeys(normal_key(item) for item in flags["fix"] if "=" not in item) | held,
+        free=map(normal_key, flags.get("free", ())),
+        bounds=parsed("--bound", flags.get("bounds", ())),
+        priors=parsed("--prior", flags.get("priors", ())),
+        value_of="--set {}",
+    )
 
 
-def _apply_energy_range(config: Config, flags: dict[str, Any]) -> None:
+def _apply_energy_range(config: Config, flags: Flags) -> None:
     for key, is_wider in (("min_energy", operator.lt), ("max_energy", operator.gt)):
         value, before = flags.get(key), config.entries.get(key)
         if value is None:
@@ -154,7 +134,7 @@ def _apply_energy_range(config: Config, flags: dict[str, Any]) -> None:
         )
 
 
-def _data_entries(entries: dict[str, Any], flags: dict[str, Any]) -> list[Any]:
+def _data_entries(entries: Entries, flags: Flags) -> list[Any]:
     data = entries.get("data", "ams02-2021")
     data = data if isinstance(data, list) else [data]
     if flags["data"]:
@@ -169,7 +149,7 @@ def _data_entries(entries: dict[str, Any], flags: dict[str, Any]) -> list[Any]:
         options["band"] = options["band"].split(",")
     if "covariance" in options:
         options["covariance"] = str(Path(options["covariance"]).absolute())
-    data = [entry if isinstance(entry, dict) else {"source": entry} for entry in data]
+    data = [as_options(entry, "source") for entry in data]
     files = [e for e in data if str(e.get("source")).lower() not in TABLES | SUMMARIES]
     targets = files or [e for e in data if str(e.get("source")).lower() in TABLES]
     if len(targets) != 1 or "value" in targets[0]:
@@ -181,7 +161,7 @@ def _data_entries(entries: dict[str, Any], flags: dict[str, Any]) -> list[Any]:
     return data
 
 
-def _apply_background(entries: dict[str, Any], flags: dict[str, Any]) -> None:
+def _apply_background(entries: Entries, flags: Flags) -> None:
     if flags.get("background"):
         entries["background"] = str(Path(flags["background"]).absolute())
     given = {key: flags.get(f"background_{key}") for key in BACKGROUND_OPTIONS}
@@ -191,77 +171,56 @@ def _apply_background(entries: dict[str, Any], flags: dict[str, Any]) -> None:
         flag = next(iter(options)).replace("_", "-")
         raise InputError(f"--background-{flag} needs a --background file")
     if options:
-        entries["background"] = (entry if isinstance(entry, dict) else {"source": entry}) | options
+        entries["background"] = as_options(entry, "source") | options
 
 
-def _apply_galaxy(config: Config, flags: dict[str, Any]) -> None:
-    if all(flags.get(key) is None for key in ("secondaries", "source_term", "disc", "background")):
-        return
-    entries, before = config.entries, config.components()
-    if kind := flags.get("secondaries"):
-        # Those that are computed already keep their source term.
-        if kind.lower() != "computed" or not any(
-            isinstance(c, ComputedSecondaries) for c in before
-        ):
-            entries["secondaries"] = kind
-        if not flags["background"] and entries.pop("background", None) is not None:
-            warn(no_effect("The config's background", f"--secondaries {kind} takes its place"))
-    elif flags.get("background") and any(each.name == "secondaries" for each in before):
-        entries["secondaries"] = "power-law"  # which the table then replaces
-    if flags.get("source_term"):
-        if not any(isinstance(each, ComputedSecondaries) for each in config.components()):
-            raise InputError("--source-term needs --secondaries computed")
-        stated = entries.get("secondaries")
-        path = {"source_term": str(Path(flags["source_term"]).absolute())}
-        entries["secondaries"] = (stated if isinstance(stated, dict) else {}) | path
-    if (start := flags.get("disc")) is not None:
-        word = {"auto": True, "none": False}.get(start.lower())
-        if word is None:
-            config.set_values({"disc.min_distance": read_number("--disc", start)})
-        if word is False or not any(each.name == "disc" for each in before):
-            entries["disc"] = word is not False
-        elif word:
-            warn(no_effect("--disc auto", "the config has a disc; give its distance to change it"))
-    config.forget_components(before)
+def _apply_components(config: Config, flags: Flags) -> None:
+    """A component's flags, and --background, take the place of what the config has for it."""
+    if flags.get("background"):
+        config.set_component(TabulatedSecondaries, None)
+    for key, kind in keyed_components().items():
+        if (entry := flags.get(key)) is not None:
+            if (
+                key == TabulatedSecondaries.name
+                and config.entries.pop("background", None) is not None
+                and not flags["background"]
+            ):
+                warn(no_effect("The config's background", f"--{key} {entry} takes its place"))
+            config.set_component(kind, arguments := kind.arguments_from(entry))
+            config.table = config.table.applied(join_name(kind.owner, n) for n in arguments or ())
+        for flag in (flag for flag in kind.flags[1:] if flags.get(flag.name) is not None):
+            if not any(isinstance(each, kind) for each in config.components):
+                raise InputError(f"--{flag.name.replace('_', '-')} needs {kind.how_to_add}")
+            value = flags[flag.name]
+            config.set_component(
+                kind, {flag.name: str(Path(value).absolute()) if flag.metavar == "FILE" else value}
+            )
 
 
-def config_from(path: Path | None, flags: dict[str, Any], at_best_fit: bool = False) -> Config:
+def config_from(path: Path | None, flags: Flags, at_best_fit: bool = False) -> Config:
     config = load_config(path, at_best_fit) if path else Config({})
     entries = config.entries
+    _apply_components(config, flags)
     _apply_parameters(config, flags)
     _apply_energy_range(config, flags)
     if flags["solver"] is not None:
         entries["solver"] = flags["solver"]
     if flags.get("interpolate") is not None:
-        solver = entries.get("solver", "characteristics")
-        solver = solver if isinstance(solver, dict) else {"kind": solver}
+        solver = as_options(entries.get("solver", "characteristics"), "kind")
         entries["solver"] = solver | {"interpolate": flags["interpolate"]}
     if level := flags.get("upper_limits"):
         entries["upper_limits"] = to_number(level) if is_number(level) else level
     if "data" in flags:
         entries["data"] = _data_entries(entries, flags)
-        settings = {key: flags[key] for key in ("starts", "max_steps") if flags[key] is not None}
-        entries["fit"] = entries.get("fit", {}) | settings
-    _apply_galaxy(config, flags)
+        entries["fit"] |= {k: flags[k] for k in ("starts", "max_steps") if flags[k] is not None}
     _apply_background(entries, flags)
     return config
 
 
-def announce_analysis(config: Config) -> Analysis:
-    """The analysis, after saying what was understood of its input."""
-    analysis = config.analysis()
-    if config.catalogue:
-        click.echo(config.catalogue)
-    for data in analysis.data:
-        click.echo(f"Data: {data}; using {data.fitted_points}")
-    announce_device()
-    return analysis
-
-
 def announce_power(source: Source) -> None:
     """Say what a pulsar's energy and power are, where one follows from the other."""
-    if not isinstance(source, Population):
-        for line in power_note(source.parameters(), implied_values(source)):
+    if len(source.names) == 1:
+        for line in power_note(source.parameters(), source.implied_values()):
             click.echo(line, err=True)
 
 
@@ -270,14 +229,14 @@ _FLAGS: dict[str, tuple[str, ...]] = {
     "fit": ("starts", "max_steps"),
     "data": ("data", "ranges", *READER_FLAGS, *COVARIANCE_FLAGS),
 }
-_FLAGS["secondaries"] = ("secondaries", "source_term")
+_FLAGS |= {key: tuple(flag.name for flag in k.flags) for key, k in keyed_components().items()}
 _FLAGS["background"] = ("background", *(f"background_{key}" for key in BACKGROUND_OPTIONS))
 
 
 ONLY_AT_EARTH = "only the flux at Earth is interpolated"
 
 
-def warn_of_flags(flags: dict[str, Any], names: Iterable[str], reason: str) -> None:
+def warn_of_flags(flags: Flags, names: Iterable[str], reason: str) -> None:
     spellings = {
         option.name: option.opts[0] for option in click.get_current_context().command.params
     }
@@ -286,28 +245,23 @@ def warn_of_flags(flags: dict[str, Any], names: Iterable[str], reason: str) -> N
             warn(no_effect(spellings[name], reason))
 
 
-def warn_of_keys(config: Config, flags: dict[str, Any], keys: Iterable[str], reason: str) -> None:
+def warn_of_keys(config: Config, flags: Flags, keys: Iterable[str], reason: str) -> None:
     for key in keys:
         if key in config.stated_keys:
             warn(no_effect(f"The config's {key}", reason))
         warn_of_flags(flags, _FLAGS.get(key, (key,)), reason)
 
 
-def warn_that_nothing_is_fitted(config: Config, flags: dict[str, Any], reason: str) -> None:
+def warn_that_nothing_is_fitted(config: Config, flags: Flags, reason: str) -> None:
     warn_of_keys(config, flags, ("fit", "free", "bounds", "priors"), reason)
     # A fixed value is still set; a bare name says nothing.
-    for name in config.stated_fix():
-        if name not in config.stated_values:
-            warn(no_effect(f"Fixing {name}", reason))
+    warn(*(no_effect(f"Fixing {name}", reason) for name in config.table.held_as_they_are()))
 
 
-def warn_that_no_data_are_used(config: Config, flags: dict[str, Any]) -> None:
+def warn_that_no_data_are_used(config: Config, flags: Flags) -> None:
     reason = "a pulsar's own spectrum is compared with no data"
     warn_that_nothing_is_fitted(config, flags, reason)
-    of_data = ("data", "min_energy", "max_energy", "upper_limits")
-    warn_of_keys(
-        config, flags, (*of_data, "background", "components", "secondaries", "disc"), reason
-    )
-    for name in sorted(config.stated_values):
-        if is_nuisance(name, config.components()):
-            warn(no_effect(name, reason))
+    of_data = ("data", "min_energy", "max_energy", "upper_limits", "background", "components")
+    warn_of_keys(config, flags, (*of_data, *keyed_components()), reason)
+    given = config.table.given("value")
+    warn(*(no_effect(name, reason) for name in given if is_nuisance(name, config.components)))

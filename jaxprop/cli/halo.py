@@ -1,13 +1,14 @@
 """`jaxprop halo`."""
 
 from pathlib import Path
-from typing import Any
 
 import click
 
 from jaxprop.cli import options
+from jaxprop.cli.halo_files import View, chosen_halo, write_halo
 from jaxprop.cli.setup import announce_device, output_folder, start_jax
 from jaxprop.runtime.folders import HALO_FILES, new_run
+from jaxprop.typing import Given
 
 
 @click.command()
@@ -48,7 +49,7 @@ from jaxprop.runtime.folders import HALO_FILES, new_run
 )
 @options.output_options
 @options.model_options
-def halo(config: Path | None, out: Path | None, overwrite: bool, **flags: Any) -> None:
+def halo(config: Path | None, out: Path | None, overwrite: bool, **flags: Given) -> None:
     """Write a halo's spectrum from radio to PeV, its profiles, its maps and its FITS cubes.
 
     The pulsar is a preset, a TOML file or stored fit (CONFIG), or --edot, --age and --distance.
@@ -56,7 +57,6 @@ def halo(config: Path | None, out: Path | None, overwrite: bool, **flags: Any) -
     """
     folder = output_folder(out, "halo", HALO_FILES, overwrite)
     start_jax(flags["float32"])
-    from jaxprop.cli.halo_files import View, chosen_halo, write_halo
 
     model, solver = chosen_halo(config, flags)
     view = View.of(model, flags)

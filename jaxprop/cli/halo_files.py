@@ -16,24 +16,27 @@ from jaxprop.cli.flags import (
     warn_of_flags,
     warn_that_no_data_are_used,
 )
+from jaxprop.cli.options import Flags
 from jaxprop.config.config import Config
 from jaxprop.config.describe import describe_model, describe_solver, versions
 from jaxprop.datasets.identity import chosen_pulsar
-from jaxprop.errors import InputError, listed, warn
+from jaxprop.diagnostics import warn
+from jaxprop.errors import InputError, listed
 from jaxprop.export import map_centre, require_cube_size, wrapped_path, write_cube
-from jaxprop.model.model import Model
-from jaxprop.model.population import Population, Source
+from jaxprop.model.model import Model, Source
 from jaxprop.observables.checks import unresolved_reason
 from jaxprop.observables.emission import BOTH_PROCESSES
 from jaxprop.observables.photons import OPENING_ANGLE
 from jaxprop.observables.sky import BROADBAND, Frame, Pairs, Sky
 from jaxprop.parameters.declaration import ENERGY, Range
+from jaxprop.parameters.names import without_parameters
 from jaxprop.plots import style
 from jaxprop.plots.halo import plot_radial_profiles, sky_figure
 from jaxprop.plots.spectra import plot_broadband
 from jaxprop.runtime.console import progress_bar
 from jaxprop.runtime.storage import csv_text, write_json, write_text
 from jaxprop.solvers.solver import Solver
+from jaxprop.typing import Json
 from jaxprop.units import PHOTON_FLUX_UNIT, energy_flux_unit, energy_label, from_text
 
 _MEASURED = ("edot", "age", "distance")
@@ -41,33 +44,29 @@ _MEASURED = ("edot", "age", "distance")
 
 def _use_halo_parts(config: Config) -> None:
     """Spin-down and exact losses, unless the user chose, or a stored model has a halo already."""
-    model = config.entries["model"]
-    history = model.get("history")
+    values, given = config.table.values, config.table.given("value")
+    history: Json = values.get("history")
     is_burst = isinstance(history, dict) and history.get("kind") == "Burst"
     if config.is_stored and not is_burst:
         return
-    if "history" not in config.stated_values:
-        model["history"] = history | {"kind": "SpinDown"} if is_burst else "SpinDown"
-        if config.is_stored:
-            warn(
-                "The stored model is a burst, which has no TeV halo, so spin-down takes its place. "
-                "Its values were not fitted with that; --set history=Burst keeps the burst."
-            )
-    is_exact = config.is_stored and model.get("losses") == {"kind": "DiscreteCompton"}
-    if "losses" not in config.stated_values and not is_exact:
-        model["losses"] = "KleinNishina"
+    parts = {"history": history | {"kind": "SpinDown"} if is_burst else "SpinDown"}
+    if not (config.is_stored and values.get("losses") == {"kind": "DiscreteCompton"}):
+        parts["losses"] = "KleinNishina"
+    config.table = config.table.updated(without_parameters(parts, given), is_given=False)
+    if config.is_stored and "history" not in given:
+        warn(
+            "The stored model is a burst, which has no TeV halo, so spin-down takes its place. "
+            "Its values were not fitted with that; --set history=Burst keeps the burst."
+        )
 
 
 def _one_pulsar(source: Source, name: str | None) -> Model:
-    name = chosen_pulsar(source, name, "--pulsar")
-    if not isinstance(source, Population):
-        return source
-    if name is None:
+    if name is None and len(source.names) > 1:
         raise InputError(f"choose one pulsar, as in --pulsar {source.names[0]}")
-    return source.member(name)
+    return source.member_at(chosen_pulsar(source, name, "--pulsar"))
 
 
-def chosen_halo(path: Path | None, flags: dict[str, Any]) -> tuple[Model, Solver]:
+def chosen_halo(path: Path | None, flags: Flags) -> tuple[Model, Solver]:
     """It also says what it took."""
     position = ("ra", "dec", "glon", "glat")
     given = {name: flags[name] for name in (*_MEASURED, *position) if flags[name] is not None}
@@ -83,7 +82,7 @@ def chosen_halo(path: Path | None, flags: dict[str, Any]) -> tuple[Model, Solver
         model, solver = _one_pulsar(config.source(), flags["pulsar"]), config.solver()
     warn_that_no_data_are_used(config, {})  # its own flags are not those of data
     warn_of_flags(flags, ["interpolate"], ONLY_AT_EARTH)
-    if is_new and "ra" not in config.stated_values:
+    if is_new and "ra" not in config.table.values:
         model = model.replace(ra=0.0, dec=0.0)
         click.echo("With no --ra and --dec, the cubes are centred on RA = Dec = 0.")
 
@@ -112,7 +111,7 @@ class View(NamedTuple):
     unit: str
 
     @classmethod
-    def of(cls, model: Model, flags: dict[str, Any]) -> Self:
+    def of(cls, model: Model, flags: Flags) -> Self:
         def angle(name: str, within: Range = OPENING_ANGLE) -> Any:
             if flags[name] is None:
                 return None

@@ -6,7 +6,11 @@ from typing import Any
 
 import click
 
+from jaxprop.components.kinds import keyed_components
+from jaxprop.typing import Given
+
 Decorator = Callable[[Any], Any]
+Flags = dict[str, Given]  # the value of each option, by its name
 
 
 class _NumberOrText(click.ParamType):
@@ -98,14 +102,10 @@ analysis_options = _together(
         metavar="LEVEL",
         help="Fit upper limits, at a level such as 0.95; or 'file' for the one that each states.",
     ),
-    click.option(
-        "--secondaries", metavar="KIND", help="power-law (default), or computed from the gas disc."
-    ),
-    click.option("--source-term", metavar="FILE", help="The production of computed secondaries."),
-    click.option(
-        "--disc",
-        metavar="PC",
-        help="Add the pulsars beyond this distance; 'auto' for where a catalogue ends, or 'none'.",
+    *(
+        click.option(f"--{flag.name.replace('_', '-')}", metavar=flag.metavar, help=flag.help)
+        for kind in keyed_components().values()
+        for flag in kind.flags
     ),
     click.option("--background", metavar="FILE", help="A table of secondary positrons."),
     click.option("--background-columns", metavar="A,B,...", help="Such as energy,skip,value."),

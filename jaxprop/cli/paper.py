@@ -6,6 +6,9 @@ import click
 
 from jaxprop.cli import options
 from jaxprop.cli.setup import announce_device, output_folder, start_jax
+from jaxprop.config.config import Config
+from jaxprop.paper import FIGURES, TABLES, claims, figures
+from jaxprop.plots.style import save
 from jaxprop.runtime.console import progress_bar
 from jaxprop.runtime.folders import new_run
 from jaxprop.runtime.storage import csv_text, write_text
@@ -21,9 +24,6 @@ def paper(out: Path | None, overwrite: bool, solver: str | None) -> None:
     """
     start_jax()
     announce_device()
-    from jaxprop.config.config import Config
-    from jaxprop.paper import FIGURES, TABLES, claims, figures
-    from jaxprop.plots.style import save
 
     pass
 

@@ -1,15 +1,30 @@
 """`jaxprop population`."""
 
 from pathlib import Path
-from typing import Any
 
 import click
 
+from jaxprop.analysis.analysis import Analysis
 from jaxprop.cli import options
-from jaxprop.cli.fit import FIT_FILES, NOT_CONVERGED, run_fit, run_with_fit
+from jaxprop.cli.fit import FIT_FILES, NOT_CONVERGED, announce_analysis, run_fit, run_with_fit
+from jaxprop.cli.flags import (
+    COVARIANCE_FLAGS,
+    assignments,
+    config_from,
+    warn_of_flags,
+    warn_of_keys,
+    warn_that_nothing_is_fitted,
+)
+from jaxprop.cli.options import Flags
 from jaxprop.cli.setup import output_folder, start_jax
-from jaxprop.errors import InputError, no_effect, warn
+from jaxprop.config.config import Config
+from jaxprop.config.entries import flattened
+from jaxprop.diagnostics import no_effect, warn
+from jaxprop.errors import InputError
+from jaxprop.parameters.names import without_parameters
 from jaxprop.runtime.folders import new_run
+from jaxprop.typing import Given
+from jaxprop.units import read_number
 
 _FILES = ("ranking.csv", "skipped.csv", "spectrum.csv", "population.png", "population.json")
 _SELECTION = ("max_distance", "min_age", "max_age", "recycled")
@@ -37,7 +52,7 @@ def population(
     fitting: bool,
     out: Path | None,
     overwrite: bool,
-    **flags: Any,
+    **flags: Given,
 ) -> int:
     """Sum and rank the pulsars of CATALOGUE: the ATNF's psrcat.db, or a CSV.
 
@@ -49,7 +64,6 @@ def population(
     files = _FILES + FIT_FILES if fitting else _FILES
     folder = output_folder(out, "population", files, overwrite)
     start_jax(flags["float32"])
-    from jaxprop.cli.flags import announce_analysis, config_from
     from jaxprop.cli.population_summary import Summary, prepare_summary
 
     loaded = config_from(catalogue if is_config else config, flags, is_config and not fitting)
@@ -78,8 +92,7 @@ def population(
     return NOT_CONVERGED if fitting and not result.converged else 0
 
 
-def _reuse_population(config: Any, path: Path, flags: dict[str, Any]) -> None:
-    from jaxprop.cli.flags import warn_of_flags
+def _reuse_population(config: Config, path: Path, flags: Flags) -> None:
 
     table = config.entries.get("population")
     if table is None:
@@ -91,10 +104,7 @@ def _reuse_population(config: Any, path: Path, flags: dict[str, Any]) -> None:
         warn_of_flags(flags, (*_SELECTION, "override", "catalogue_columns"), reason)
 
 
-def _apply_selection(config: Any, catalogue: Path, flags: dict[str, Any]) -> None:
-    from jaxprop.cli.flags import assignments, numbers
-    from jaxprop.config.entries import flattened
-    from jaxprop.parameters.names import without_parameters
+def _apply_selection(config: Config, catalogue: Path, flags: Flags) -> None:
 
     table = config.entries.get("population", {})
     if table.keys() & {"names", "presets"}:
@@ -103,19 +113,13 @@ def _apply_selection(config: Any, catalogue: Path, flags: dict[str, Any]) -> Non
     table |= {key: flags[key] for key in _SELECTION if flags[key] is not None}
     if flags["catalogue_columns"] is not None:
         table["columns"] = flags["catalogue_columns"]
-    given = {k: numbers(k, v) for k, v in assignments("--override", flags["override"]).items()}
+    given = {k: read_number(k, v) for k, v in assignments("--override", flags["override"]).items()}
     overrides = without_parameters(flattened(table.get("overrides", {})), given) | given
     table = table | {"catalogue": str(catalogue.absolute()), "overrides": overrides}
     config.entries["population"] = table
 
 
-def _warn_of_unused(config: Any, analysis: Any, flags: dict[str, Any]) -> None:
-    from jaxprop.cli.flags import (
-        COVARIANCE_FLAGS,
-        warn_of_flags,
-        warn_of_keys,
-        warn_that_nothing_is_fitted,
-    )
+def _warn_of_unused(config: Config, analysis: Analysis, flags: Flags) -> None:
     from jaxprop.cli.population_summary import drawn_row
 
     reason = "nothing is fitted without --fit"

@@ -2,19 +2,24 @@
 
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
+from typing import cast
 
 import click
 import numpy as np
 
 from jaxprop.analysis.analysis import Analysis
 from jaxprop.analysis.problem import SHARED_NUISANCES
+from jaxprop.cli.options import Flags
 from jaxprop.config.describe import describe_analysis, describe_data, versions
+from jaxprop.datasets.data import Data
 from jaxprop.datasets.dataset import Detector
+from jaxprop.diagnostics import as_text
+from jaxprop.model.population import Population
 from jaxprop.observables.checks import validity_measures, validity_warnings
-from jaxprop.observables.particles import dipole_refusal, flux_edge_warnings, prepare_ranking, rank
+from jaxprop.observables.particles import dipole_refusal, flux_edge_warnings, rank
 from jaxprop.plots.population import plot_population
 from jaxprop.plots.style import save
+from jaxprop.readers.catalogue import Catalogue
 from jaxprop.readers.data import read_data
 from jaxprop.runtime.compilation import on_host
 from jaxprop.runtime.storage import csv_text, write_json, write_text
@@ -30,26 +35,27 @@ def drawn_row(analysis: Analysis) -> int | None:
 
 def prepare_summary(analysis: Analysis) -> None:
     """Start to compile what `Summary` needs, on a core that a fit leaves idle."""
-    source: Any = analysis.model
-    background = None if dipole_refusal(source) else np.zeros_like(_ENERGY)
-    prepare_ranking(source, _ENERGY, background, analysis.likelihood.problem.solver)
+    background = None if dipole_refusal(analysis.model) else np.zeros_like(_ENERGY)
+    rank(analysis.model, _ENERGY, background, analysis.likelihood.problem.solver, compile_only=True)
 
 
 class Summary:
     """A population's ranking and spectra, with the free parameters at `best` if it was fitted."""
 
-    def __init__(self, analysis: Analysis, best: Mapping[str, float], catalogue: Any) -> None:
+    def __init__(
+        self, analysis: Analysis, best: Mapping[str, float], catalogue: Catalogue | None
+    ) -> None:
         self.analysis, self.best, self.catalogue = analysis, best, catalogue
         problem = analysis.likelihood.at(best)
-        source: Any = problem.source
+        source = cast(Population, problem.source)
         if (row := drawn_row(analysis)) is None:
-            self.shown: Any = read_data("ams02-2021")
+            self.shown: Data = read_data("ams02-2021")
             detector = Detector(**{n: problem.detectors.values[n] for n in SHARED_NUISANCES})
         else:
             self.shown, detector = analysis.data[row], problem.detector(row)
         interstellar, factor = map(np.asarray, detector.to_interstellar(_ENERGY))
         factor = detector.normalisation * factor
-        self.warnings = validity_warnings(source, interstellar[0], interstellar[-1])
+        self.warnings = list(validity_warnings(source, interstellar[0], interstellar[-1]))
         self.warnings += flux_edge_warnings(source, interstellar, problem.solver)
 
         backgrounds = on_host(problem.flux_model.background_fluxes("positrons", interstellar))
@@ -64,7 +70,7 @@ class Summary:
         lengths, delays = validity_measures(source, interstellar[0], interstellar[-1])[
             ranking.rows
         ].T
-        self.table: dict[str, Any] = {"name": names, "share": ranking.fraction}
+        self.table: Flags = {"name": names, "share": ranking.fraction}
         always = {name: getattr(source.stacked(), name) for name in ("age", "distance")}
         for name, column in (always | source.columns()).items():
             self.table[name] = np.broadcast_to(column, len(names))[ranking.rows]
@@ -91,7 +97,7 @@ class Summary:
 
         curves = {"energy": _ENERGY, "leading": self.leading, "sums": self.sums}
         content = {
-            "warnings": self.analysis.warnings + self.warnings,
+            "warnings": as_text(self.analysis.diagnostics + self.warnings),
             "parameters": {name: {"value": v, "free": True} for name, v in self.best.items()},
             **versions(),
             "config": describe_analysis(self.analysis),

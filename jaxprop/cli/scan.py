@@ -8,11 +8,28 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import click
+import jax
+import numpy as np
 
 from jaxprop.cli import options
+from jaxprop.cli.fit import announce_analysis
+from jaxprop.cli.flags import (
+    announce_power,
+    assignments,
+    config_from,
+    values_in,
+    warn_of_keys,
+    warn_that_no_data_are_used,
+)
+from jaxprop.cli.options import Flags
 from jaxprop.cli.setup import announce_device, output_folder, start_jax
-from jaxprop.errors import InputError, warn
+from jaxprop.diagnostics import warn
+from jaxprop.errors import InputError
+from jaxprop.inference.scan import run_scan
+from jaxprop.parameters.names import normal_key
+from jaxprop.readers.data import read_columns
 from jaxprop.runtime.storage import csv_text, write_text
+from jaxprop.typing import Given
 
 _MAX_CSV_CELLS = 10_000_000
 grid_option = options.repeatable(
@@ -22,7 +39,6 @@ grid_option = options.repeatable(
 
 def write_map(result: Any, folder: Path, stem: str) -> None:
     """Print a scan's best model and warnings, and write its CSV and figure."""
-    import numpy as np
 
     from jaxprop.plots.parameter_space import plot_map
     from jaxprop.plots.style import save
@@ -51,7 +67,7 @@ def write_map(result: Any, folder: Path, stem: str) -> None:
 @click.option("--process-id", type=int, help="This one's number, from 0, with --coordinator.")
 @options.output_options
 @options.analysis_options
-def scan(config: Path | None, out: Path | None, overwrite: bool, **flags: Any) -> None:
+def scan(config: Path | None, out: Path | None, overwrite: bool, **flags: Given) -> None:
     """Map chi2 or spectra over a grid or table of parameters.
 
     Normalisations are profiled out. To resume a scan, repeat the command with its folder as --out.
@@ -59,21 +75,8 @@ def scan(config: Path | None, out: Path | None, overwrite: bool, **flags: Any) -
     resumes = out is not None and (out / "scan.json").exists()
     folder = output_folder(out, "scan", () if resumes else ("scan.csv", "scan.png"), overwrite)
     start_jax(flags["float32"])
-    import jax
 
     join_processes(flags["coordinator"], flags["processes"], flags["process_id"])
-    from jaxprop.cli.flags import (
-        announce_analysis,
-        announce_power,
-        assignments,
-        config_from,
-        values_in,
-        warn_of_keys,
-        warn_that_no_data_are_used,
-    )
-    from jaxprop.config.entries import normal_key
-    from jaxprop.inference.scan import run_scan
-    from jaxprop.readers.data import read_columns
 
     if bool(flags["grid"]) == bool(flags["table"]):
         raise InputError("give --grid, such as r_star=20:120:50, or else --table")
@@ -128,7 +131,6 @@ def join_processes(coordinator: str | None, processes: int | None, process_id: i
     processes, process_id = settings["num_processes"], settings["process_id"]
     if processes is not None and not 0 <= (process_id or 0) < processes:
         raise InputError("--process-id must be from 0 to one less than --processes")
-    import jax
 
     try:
         jax.distributed.initialize(coordinator, **settings)
@@ -138,7 +140,7 @@ def join_processes(coordinator: str | None, processes: int | None, process_id: i
 
 def distributed_settings(
     processes: int | None, process_id: int | None, environment: Mapping[str, str]
-) -> dict[str, Any]:
+) -> Flags:
     """The arguments of `jax.distributed.initialize`. Given numbers beat the launcher's."""
     rank = _open_mpi_rank(environment) or _slurm_rank(environment)
     if rank is None:

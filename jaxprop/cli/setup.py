@@ -1,30 +1,25 @@
 """What every command does before its work: set up JAX, and claim a folder."""
 
-import atexit
-import gc
 import importlib
 import itertools
 import os
 import tempfile
 import threading
-import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
 import click
+import jax
 
+from jaxprop.runtime.compilation import TRACING_DONE
 from jaxprop.runtime.folders import prepare_folder
 
 
 def start_jax(float32: bool = False) -> None:
     """Choose the precision, and keep compiled code from one run to the next."""
-    # Imports and tracing make many objects and little garbage; collecting less saves seconds.
-    gc.set_threshold(500_000)
-    atexit.register(gc.freeze)
     # JAX would reserve 75% of a GPU's memory, and leave none for a second command.
     os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
-    import jax
 
     jax.config.update("jax_enable_x64", not float32)
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
@@ -41,7 +36,6 @@ def start_jax(float32: bool = False) -> None:
 
 def announce_device() -> None:
     """Say in which precision, and on what, the command computes."""
-    import jax
 
     precision, device = jax.numpy.result_type(float).name, jax.local_devices()[0]
     where = "the CPU" if device.platform == "cpu" else device.device_kind
@@ -53,7 +47,6 @@ def announce_device() -> None:
 @contextmanager
 def importing_meanwhile(*modules: str) -> Iterator[None]:
     """Import modules that are needed next, in the time that Python spends waiting for XLA."""
-    from jaxprop.runtime.compilation import TRACING_DONE
 
     def import_all() -> None:
         TRACING_DONE.wait()  # an import would take the GIL from it
@@ -67,21 +60,6 @@ def importing_meanwhile(*modules: str) -> Iterator[None]:
     finally:
         TRACING_DONE.set()
         thread.join()
-
-
-@contextmanager
-def warnings_shown_once() -> Iterator[None]:
-    """Print each warning as one plain line, the first time that it comes up."""
-    seen: set[str] = set()
-
-    def show(message: object, *_: object, **__: object) -> None:
-        if str(message) not in seen:
-            seen.add(str(message))
-            click.echo(f"Warning: {message}", err=True)
-
-    with warnings.catch_warnings():
-        warnings.showwarning = show
-        yield
 
 
 def output_folder(out: Path | None, command: str, names: Iterable[str], overwrite: bool) -> Path:

@@ -1,15 +1,35 @@
 """`jaxprop spectrum`."""
 
 from pathlib import Path
-from typing import Any
+from typing import cast
 
 import click
+import numpy as np
 
+from jaxprop.analysis.problem import is_nuisance
 from jaxprop.cli import options
+from jaxprop.cli.flags import (
+    ONLY_AT_EARTH,
+    announce_power,
+    config_from,
+    values_in,
+    warn_of_flags,
+    warn_of_keys,
+    warn_that_no_data_are_used,
+)
 from jaxprop.cli.setup import announce_device, start_jax
-from jaxprop.errors import InputError, no_effect, warn
+from jaxprop.datasets.particles import NO_PHOTONS
+from jaxprop.datasets.photons import WHOLE_HALO, unused_by_whole_halo
+from jaxprop.diagnostics import no_effect, warn
+from jaxprop.errors import InputError
+from jaxprop.model.model import Model
+from jaxprop.observables.checks import validity_warnings
+from jaxprop.observables.particles import positron_flux
+from jaxprop.observables.photons import gamma_flux
+from jaxprop.parameters.names import normal_key, unused_warnings
 from jaxprop.runtime.folders import prepare_folder
 from jaxprop.runtime.storage import csv_text, write_text
+from jaxprop.typing import Given
 
 
 @click.command()
@@ -26,7 +46,7 @@ from jaxprop.runtime.storage import csv_text, write_text
 @options.overwrite_option
 @options.model_options
 def spectrum(
-    config: Path | None, energy: str, gamma: bool, out: Path | None, overwrite: bool, **flags: Any
+    config: Path | None, energy: str, gamma: bool, out: Path | None, overwrite: bool, **flags: Given
 ) -> None:
     """Print or save a pulsar's own spectrum at Earth, with no background or modulation.
 
@@ -37,26 +57,8 @@ def spectrum(
     elif overwrite:
         warn(no_effect("--overwrite", "no file is written without --out"))
     start_jax(flags["float32"])
-    import numpy as np
 
-    from jaxprop.analysis.checks import unused_warnings
-    from jaxprop.analysis.problem import is_nuisance
-    from jaxprop.cli.flags import (
-        ONLY_AT_EARTH,
-        announce_power,
-        config_from,
-        values_in,
-        warn_of_flags,
-        warn_of_keys,
-        warn_that_no_data_are_used,
-    )
-    from jaxprop.config.entries import normal_key
-    from jaxprop.datasets.particles import NO_PHOTONS
-    from jaxprop.datasets.photons import WHOLE_HALO, unused_by_whole_halo
-    from jaxprop.model.population import stacked_model
-    from jaxprop.observables.checks import validity_warnings
-    from jaxprop.observables.particles import positron_flux
-    from jaxprop.observables.photons import gamma_flux
+    pass
 
     for item in (*flags["values"], *flags["fix"]):
         if is_nuisance(name := normal_key(item.partition("=")[0])) or "=" not in item:
@@ -66,13 +68,11 @@ def spectrum(
     if len(energies) > 20_000:
         raise InputError(f"{len(energies):,} energies is over the limit of 20,000")
     with loaded.located():
-        source: Any = loaded.source()
-        solver = loaded.solver()
+        source, solver = cast(Model, loaded.source()), loaded.solver()
     warn_that_no_data_are_used(loaded, flags)
     announce_power(source)
-    unused = unused_by_whole_halo(stacked_model(source)) if gamma else NO_PHOTONS
-    for message in unused_warnings(sorted(loaded.stated_values), unused):
-        warn(message)
+    unused = unused_by_whole_halo(source.stacked()) if gamma else NO_PHOTONS
+    warn(*unused_warnings(loaded.table.given("value"), unused))
     if gamma:
         warn_of_flags(flags, ["interpolate"], ONLY_AT_EARTH)
         if "solver" in unused:
@@ -80,8 +80,7 @@ def spectrum(
         label = "gamma-ray flux [GeV-1 cm-2 s-1]"
         flux = gamma_flux(source, energies, solver=None if "solver" in unused else solver)
     else:
-        for message in validity_warnings(source, energies.min(), energies.max()):
-            warn(message)
+        warn(*validity_warnings(source, energies.min(), energies.max()))
         label = "positron flux [GeV-1 m-2 s-1 sr-1]"
         flux = positron_flux(source, energies, solver=solver)
     text = csv_text({"energy [GeV]": energies, label: np.asarray(flux)})

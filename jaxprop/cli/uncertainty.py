@@ -1,18 +1,22 @@
 """`jaxprop profile` and `jaxprop sample`."""
 
-import dataclasses
 from pathlib import Path
-from typing import Any
 
 import click
 
 from jaxprop.cli import options
-from jaxprop.cli.fit import FIT_FILES, NOT_CONVERGED, run_fit, run_with_fit
+from jaxprop.cli.fit import FIT_FILES, NOT_CONVERGED, announce_analysis, run_fit, run_with_fit
+from jaxprop.cli.flags import assignments, config_from, values_in
 from jaxprop.cli.scan import grid_option, write_map
 from jaxprop.cli.setup import output_folder, start_jax
 from jaxprop.errors import require_name
+from jaxprop.inference import profile as profiles
+from jaxprop.inference import sample as sampling
+from jaxprop.inference.checkpoints import ChainStore
+from jaxprop.parameters.names import canonical, normal_key
 from jaxprop.runtime.folders import UNFINISHED_CHAINS, prepare_folder
-from jaxprop.runtime.storage import csv_text, write_json, write_text
+from jaxprop.runtime.storage import csv_text, write_text
+from jaxprop.typing import Given
 
 _PROFILE_FILES = ("profiles.json", "profiles.png")
 _MAP_FILES = ("map.csv", "map.png")
@@ -32,14 +36,10 @@ _SAMPLE_FILES = ("chains.nc", "summary.csv", "corner.png", "posterior.png")
 )
 @options.output_options
 @options.analysis_options
-def profile(config: Path | None, out: Path | None, overwrite: bool, **flags: Any) -> int:
+def profile(config: Path | None, out: Path | None, overwrite: bool, **flags: Given) -> int:
     """Fit, then give profile-likelihood intervals; with two --grid axes, also contours."""
     folder = output_folder(out, "profile", FIT_FILES + _PROFILE_FILES + _MAP_FILES, overwrite)
     start_jax(flags["float32"])
-    from jaxprop.cli.flags import announce_analysis, assignments, config_from, values_in
-    from jaxprop.config.entries import normal_key
-    from jaxprop.inference import profile as profiles
-    from jaxprop.parameters.names import canonical
     from jaxprop.plots.parameter_space import plot_profile_likelihoods
     from jaxprop.plots.style import save
 
@@ -56,8 +56,7 @@ def profile(config: Path | None, out: Path | None, overwrite: bool, **flags: Any
         found = [profiles.profile(result, name, progress=True, **level) for name in names]
         if found:
             click.echo("\n".join(map(str, found)))
-            stored = list(map(dataclasses.asdict, found))
-            write_json(new / "profiles.json", "profiles", {"profiles": stored})
+            profiles.write_profiles(found, new / "profiles.json")
             save(plot_profile_likelihoods(found, result), new / "profiles.png")
         if grid:
             write_map(profiles.profile_map(result, grid, progress=True), new, "map")
@@ -83,7 +82,7 @@ def profile(config: Path | None, out: Path | None, overwrite: bool, **flags: Any
 )
 @options.output_options
 @options.analysis_options
-def sample(config: Path | None, out: Path | None, overwrite: bool, **flags: Any) -> int:
+def sample(config: Path | None, out: Path | None, overwrite: bool, **flags: Given) -> int:
     """Fit, then sample the posterior with NUTS. Needs the 'sample' extra.
 
     To resume a stopped run, repeat the command with its folder as --out.
@@ -93,9 +92,6 @@ def sample(config: Path | None, out: Path | None, overwrite: bool, **flags: Any)
         out, "sample", () if unfinished else FIT_FILES + _SAMPLE_FILES, overwrite
     )
     start_jax(flags["float32"])
-    from jaxprop.cli.flags import announce_analysis, config_from
-    from jaxprop.inference import sample as sampling
-    from jaxprop.inference.checkpoints import ChainStore
     from jaxprop.plots.parameter_space import plot_corner
     from jaxprop.plots.spectra import plot_fit
     from jaxprop.plots.style import save

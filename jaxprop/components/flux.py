@@ -1,18 +1,19 @@
 """`Component`, the pulsars and the simple backgrounds, and `FluxModel`, which holds them all."""
 
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import partial
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxprop.diagnostics import Diagnostic
 from jaxprop.errors import InputError, require_name
-from jaxprop.model.model import Model
-from jaxprop.model.population import Source, shared_model, summed
+from jaxprop.model.features import Feature
+from jaxprop.model.model import Model, Source
 from jaxprop.observables.galactic import SPECIES
 from jaxprop.observables.particles import pulsar_flux
 from jaxprop.parameters.declaration import ENERGY, Parameter, Range, parameter
@@ -20,8 +21,8 @@ from jaxprop.parameters.names import canonical, resolve_aliases
 from jaxprop.parameters.part import Part, setting
 from jaxprop.solvers.cooling import cooled_energy
 from jaxprop.solvers.select import select_solver
-from jaxprop.solvers.solver import Feature, Solver
-from jaxprop.typing import Number
+from jaxprop.solvers.solver import Solver
+from jaxprop.typing import Entries, Given, Json, Number
 from jaxprop.units import CHARGED_FLUX_UNIT
 
 # Results use these names beside the components' own.
@@ -31,6 +32,14 @@ _SHARPNESS = 4  # of a break
 
 # Averages an interstellar spectrum over a data set's bins; see `EnergyBins.average`.
 Average = Callable[..., Array]
+
+
+class Flag(NamedTuple):
+    """An option of the command line. A `metavar` of "FILE" is for a table of numbers."""
+
+    name: str
+    metavar: str
+    help: str
 
 
 class Component(Part):
@@ -67,6 +76,12 @@ class Component(Part):
     factor: ClassVar[str | None] = None
     uses_medium: ClassVar[bool] = True
     features: ClassVar[tuple[Feature, ...]] = ()  # what it asks of the solver
+    # A component with flags also has its `name` as a config key. The first flag stands for that
+    # key, and any other for the constructor's argument of its name.
+    flags: ClassVar[tuple[Flag, ...]] = ()
+    how_to_add: ClassVar[str] = ""  # for a user who names its parameters in an analysis without it
+    # If it stands for distant pulsars: its parameter for the distance at which a catalogue ends.
+    starts_at: ClassVar[str | None] = None
 
     def __init_subclass__(cls) -> None:
         if not hasattr(cls, "name") or cls.name == cls.__base__.__name__:  # type: ignore[union-attr]
@@ -89,6 +104,11 @@ class Component(Part):
             GeV⁻¹ m⁻² s⁻¹ sr⁻¹, with the shape of `energy`.
         """
         raise NotImplementedError(f"{type(self).__name__} must define flux")
+
+    @classmethod
+    def arguments_from(cls, entry: Json) -> Entries | None:
+        """The constructor's arguments that the value of its key or flag means; None for none."""
+        return dict(entry)
 
     def energy_range(self) -> tuple[float, float]:
         """The interstellar energies, in GeV, between which `flux` is defined."""
@@ -113,9 +133,9 @@ class Component(Part):
         """Itself, with any value that it leaves to the pulsars of an analysis."""
         return self
 
-    def input_warnings(self, source: Source) -> list[str]:
+    def input_warnings(self, source: Source) -> Iterable[Diagnostic]:
         """Why it may not go with these pulsars."""
-        return []
+        return ()
 
 
 class Pulsars(Component):
@@ -124,10 +144,10 @@ class Pulsars(Component):
     name, species, needs_solver = "pulsar", SPECIES, True
     _is_listed = False  # a config describes it under [model]
 
-    source: Any
+    source: Source
 
     def flux(self, medium: Model, species: str, energy: Array, solver: Solver) -> Array:
-        return summed(self.source, lambda model: pulsar_flux(model, energy, solver))
+        return self.source.summed(lambda model: pulsar_flux(model, energy, solver))
 
     def bin_averages(
         self, average: Average, medium: Model, species: Sequence[str], solver: Solver
@@ -135,7 +155,7 @@ class Pulsars(Component):
         def of_one(model: Model) -> Array:
             return pulsar_average(average, pulsar_flux, model, solver)
 
-        return dict.fromkeys(species, summed(self.source, of_one))
+        return dict.fromkeys(species, self.source.summed(of_one))
 
 
 def pulsar_average(
@@ -143,7 +163,7 @@ def pulsar_average(
 ) -> Array:
     """`observable(model, energy, solver)` in each bin, by a rule that stops at its edge."""
     spectrum = partial(observable, model, solver=solver)
-    if not solver.has_sharp_edge:
+    if not solver.traits.has_sharp_edge:
         return average(spectrum)
     edge = cooled_energy(model, jnp.asarray(model.e_max))
     return average(spectrum, edge, model.history.is_continuous)
@@ -221,7 +241,7 @@ class TabulatedSecondaries(Component):
     name, uses_medium = "secondaries", False
     _is_listed = False  # a config gives its table as `background`
 
-    table: Any  # (2, points): energies in GeV, and fluxes
+    table: Number  # (2, points): energies in GeV, and fluxes
     background_norm: Number = _norm(1.0, symbol="C_s")
     background_cutoff: Number = _secondaries_cutoff()
 
@@ -236,26 +256,23 @@ class TabulatedSecondaries(Component):
         return self.table[0, 0], self.table[0, -1]
 
 
-def backgrounds_from(table: np.ndarray | None, given: Sequence[Any] = ()) -> tuple[Component, ...]:
+def backgrounds_from(
+    table: np.ndarray | None, given: Sequence[Component] = ()
+) -> tuple[Component, ...]:
     """The default backgrounds, with a `table` of secondaries and the `given` components."""
-    chosen: list[Any] = [] if table is None else [TabulatedSecondaries(table)]
-    chosen += given
-    names: list[str] = []
-    for component in chosen:
-        if not isinstance(component, Component):
-            raise InputError(
-                f"components must be instances of parts.Component, not {component!r}",
-                about="components",
-            )
-        if component.name in (*names, *_RESERVED):
-            raise InputError(
-                f"the name {component.name!r} of {type(component).__name__} is taken",
-                about="components",
-            )
-        names.append(component.name)
-    return tuple(
-        {each.name: each for each in (PowerLawSecondaries(), PrimaryElectrons(), *chosen)}.values()
+    chosen: dict[str, Component] = (
+        {} if table is None else {"secondaries": TabulatedSecondaries(table)}
     )
+    for each in given:
+        if not isinstance(each, Component):
+            problem = f"must be instances of parts.Component, not {each!r}"
+            raise InputError(f"components {problem}", about="components")
+        if each.name in (*chosen, *_RESERVED):
+            whose = f"{each.name!r} of {type(each).__name__}"
+            raise InputError(f"the name {whose} is taken", about="components")
+        chosen[each.name] = each
+    defaults = {each.name: each for each in (PowerLawSecondaries(), PrimaryElectrons())}
+    return tuple((defaults | chosen).values())
 
 
 class FluxModel(Part):
@@ -271,11 +288,17 @@ class FluxModel(Part):
 
     @property
     def medium(self) -> Model:
-        return shared_model(self.source)
+        return self.source.shared
 
     @property
     def components(self) -> tuple[Component, ...]:
         return (self.pulsars, *self.backgrounds)
+
+    @property
+    def factors(self) -> dict[str, str]:
+        """For each expensive background that can be rescaled, the parameter that does so."""
+        expensive = (each for each in self.backgrounds if each.needs_solver)
+        return {b.name: b.factor for b in expensive if b.factor and self.solver.traits.is_linear}
 
     def background_fluxes(self, species: str, energy: Number) -> dict[str, Array]:
         """The interstellar flux of each background that has this species, at `energy` in GeV."""
@@ -284,21 +307,17 @@ class FluxModel(Part):
         return {each.name: each.flux(self.medium, species, energy, self.solver) for each in present}
 
     def expensive_part(self) -> Self:
-        """Without the cheap backgrounds, and with each `factor` at 1.
+        """Without the cheap backgrounds, and with each of the `factors` at 1.
 
         Analyses that differ only in those then share a solve.
         """
         kept = [each for each in self.backgrounds if each.needs_solver]
-        unscaled = (
-            each.replace_fields({each.factor: 1.0}) if each.factor else each for each in kept
-        )
+        unscaled = (each.replace_fields(dict.fromkeys(self.factors.values(), 1.0)) for each in kept)
         return type(self)(self.pulsars, tuple(unscaled), self.solver)
 
     def expensive_parameters(self) -> set[str]:
         """Those whose change needs a new solve."""
-        return self.expensive_part().parameters().keys() - {
-            each.factor for each in self.backgrounds
-        }
+        return self.expensive_part().parameters().keys() - self.factors.values()
 
     def background_parameters(self) -> dict[str, Number]:
         return {n: v for each in self.backgrounds for n, v in each.parameters().items()}
@@ -312,7 +331,7 @@ class FluxModel(Part):
     def declarations(self) -> dict[str, Parameter]:
         return self.source.declarations() | self.background_declarations()
 
-    def with_values(self, values: Mapping[str, Any]) -> Self:
+    def with_values(self, values: Mapping[str, Given]) -> Self:
         """With these parameters changed, in every component that has them."""
         declared = self.background_declarations()
         ours = resolve_aliases({n: v for n, v in values.items() if canonical(n) in declared})

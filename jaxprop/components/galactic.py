@@ -3,7 +3,7 @@
 import copy
 import dataclasses
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from typing import Any, Self
 
@@ -11,20 +11,21 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxprop.components.flux import Average, Component
-from jaxprop.errors import InputError, listed, require_name
-from jaxprop.model.model import Model
-from jaxprop.model.population import Population, Source, shared_model, stacked_model
+from jaxprop.components.flux import Average, Component, Flag
+from jaxprop.diagnostics import Diagnostic
+from jaxprop.errors import InputError, kind_named, listed, require_name
+from jaxprop.model.features import GALAXY, require_solvable
+from jaxprop.model.model import Model, Source
 from jaxprop.numerics.linalg import product
 from jaxprop.numerics.quadrature import lagrange_matrix
 from jaxprop.observables import galactic
 from jaxprop.observables.galactic import SPECIES
 from jaxprop.parameters.declaration import Parameter, Range, Typical, parameter
-from jaxprop.parameters.names import declaration_of, join_name, local_name, resolve_aliases
+from jaxprop.parameters.names import by_owner, declaration_of, join_name, resolve_aliases
 from jaxprop.parameters.part import setting
-from jaxprop.solvers.select import require_solvable
-from jaxprop.solvers.solver import GALAXY, Solver
-from jaxprop.typing import Number
+from jaxprop.solvers.solver import Solver
+from jaxprop.typing import Entries, Given, Json, Number
+from jaxprop.units import read_number
 
 _NODES, _STENCIL = 16, 6
 _FLOOR = 1e-4  # of the largest E³Φ, so that a flux of 0 has a logarithm
@@ -58,6 +59,12 @@ class ComputedSecondaries(Component):
     """
 
     name, species, needs_solver, factor = "secondaries", SPECIES, True, "background_norm"
+    flags = (
+        Flag(name, "KIND", "power-law (default), or computed from the gas disc."),
+        Flag("source_term", "FILE", "The production of computed secondaries."),
+    )
+    how_to_add = "--secondaries computed"
+    measured_by = ("positrons",)  # among electrons, they are lost beside the primaries
 
     background_norm: Number = parameter(
         1.0, within=Range(0, closed=True), symbol="C_s", free=True, role="normalisation"
@@ -69,9 +76,9 @@ class ComputedSecondaries(Component):
         symbol=r"\Sigma_\mathrm{gas}",
         typical=Typical(0.05, "in g/cm²", 1e3, "in atoms per cm²"),
     )
-    source_term: Any = None
+    source_term: Given = None
     # Its logarithm, since float32 cannot hold the rates themselves.
-    _log_table: Any = dataclasses.field(default=None, init=False, compare=False)
+    _log_table: Number = dataclasses.field(default=None, init=False, compare=False)
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -87,19 +94,21 @@ class ComputedSecondaries(Component):
         Component.__post_init__(changed)
         return changed
 
-    @property
-    def measured_by(self) -> tuple[str, ...]:
-        return ("positrons",)  # among electrons, they are lost beside the primaries
+    @classmethod
+    def arguments_from(cls, entry: Json) -> Entries | None:
+        arguments = dict(entry) if isinstance(entry, dict) else {"kind": entry}
+        kinds = {"computed": arguments, "powerlaw": None}
+        return kind_named(cls.name, arguments.pop("kind", "computed"), kinds)
 
     def energy_range(self) -> tuple[float, float]:
         return float(galactic.source_table(self.source_term)[0, 0]), math.inf
 
     def beside(self, source: Source) -> Self:
-        require_solvable(shared_model(source), GALAXY)
+        require_solvable(source.shared, GALAXY)
         return self
 
-    def input_warnings(self, source: Source) -> list[str]:
-        return galactic.mean_loss_warnings(shared_model(source))
+    def input_warnings(self, source: Source) -> list[Diagnostic]:
+        return galactic.mean_loss_warnings(source.shared)
 
     def _both_species(self, medium: Model, energy: Array) -> Array:
         flux = galactic.flux_from_gas(medium, jnp.asarray(energy), self.gas_column, self._log_table)
@@ -149,6 +158,14 @@ class Disc(Component):
 
     name = owner = "disc"
     species, needs_solver, factor, features = SPECIES, True, "disc.efficiency", (GALAXY,)
+    flags = (
+        Flag(
+            name,
+            "PC",
+            "Add the pulsars beyond this distance; 'auto' for where a catalogue ends, or 'none'.",
+        ),
+    )
+    how_to_add, starts_at = "the disc; add it, as with --disc 1000", "disc.min_distance"
 
     min_distance: Number = parameter(
         None,
@@ -183,6 +200,15 @@ class Disc(Component):
             own[name] = declared[self._named(name)].within.checked(self._named(name), value)
         vars(self)["own"] = own
 
+    @classmethod
+    def arguments_from(cls, entry: Json) -> Entries | None:
+        if isinstance(entry, dict):
+            return entry
+        if str(entry).lower() in ("false", "none"):
+            return None
+        is_automatic = str(entry).lower() in ("true", "auto")
+        return {"min_distance": None if is_automatic else read_number(cls.name, entry)}
+
     def _named(self, name: str) -> str:
         return join_name(self.owner, name)
 
@@ -201,39 +227,46 @@ class Disc(Component):
         return list(self.declarations())
 
     def field_changes(self, changes: dict[str, Any]) -> dict[str, Any]:
-        ours = {local_name(n): value for n, value in changes.items() if n in self.declarations()}
+        ours = {
+            n: v
+            for n, v in by_owner(changes).get(self.owner, {}).items()
+            if self._named(n) in self.declarations()
+        }
         own = {name: ours.pop(name) for name in _OF_A_PULSAR if name in ours}
         return ours | ({"own": self.own | own} if own else {})
 
     def beside(self, source: Source) -> Self:
-        shared_model(source).with_values(dict(self.own))  # refuses what the model does not have
+        source.shared.with_values(dict(self.own))  # refuses what the model does not have
         if self.min_distance is not None:
             return self
         distance = (
-            max(_distances(source).values()) if _is_catalogue(source) else _USUAL_MIN_DISTANCE
+            max(_distances(source).values()) if source.from_catalogue else _USUAL_MIN_DISTANCE
         )
         return dataclasses.replace(self, min_distance=distance)  # type: ignore[type-var]
 
-    def input_warnings(self, source: Source) -> list[str]:
-        distances, start = _distances(source), f"the disc, which begins at {self.min_distance:g} pc"
-        if twice := [name for name, d in distances.items() if d > self.min_distance * (1 + 1e-6)]:
-            names = listed(twice) if len(twice) < 4 else f"{len(twice)} pulsars"
-            return [
-                f"The flux of {names} is counted twice: once alone, and once in {start}. Raise "
-                f"disc.min_distance to {max(distances.values()):.0f} pc, or leave out such pulsars."
-            ]
-        if _is_catalogue(source) and self.min_distance > 1.5 * max(distances.values()):
-            return [
-                f"No pulsars are counted between the catalogue's last, at "
-                f"{max(distances.values()):.0f} pc, and {start}."
-            ]
-        return []
+    def input_warnings(self, source: Source) -> Iterator[Diagnostic]:
+        distances = _distances(source)
+        twice = [name for name, d in distances.items() if d > self.min_distance * (1 + 1e-6)]
+        ends = {"last": max(distances.values()), "start": self.min_distance}
+        if twice:
+            wording = (
+                "The flux of {whom} is counted twice: once alone, and once in the disc, which "
+                "begins at {start:g} pc. Raise {names} to {last:.0f} pc, or leave out such pulsars."
+            )
+            whom = listed(twice) if len(twice) < 4 else f"{len(twice)} pulsars"
+            yield Diagnostic("pulsars-twice", wording, self.starts_at, whom=whom, **ends)
+        elif source.from_catalogue and ends["start"] > 1.5 * ends["last"]:
+            wording = (
+                "No pulsars are counted between the catalogue's last, at {last:.0f} pc, and the "
+                "disc, which begins at {start:g} pc."
+            )
+            yield Diagnostic("pulsars-missing", wording, self.starts_at, **ends)
 
     def flux(self, medium: Model, species: str, energy: Array, solver: Solver) -> Array:
-        model = medium.with_values(self.own | {"efficiency": 1.0})
+        model = medium.with_values(self.own | {"efficiency": self.efficiency})
         min_distance = _USUAL_MIN_DISTANCE if self.min_distance is None else self.min_distance
         place = self.birth_rate, min_distance, self.distribution
-        return self.efficiency * galactic.flux_from_disc(model, jnp.asarray(energy), *place, solver)
+        return galactic.flux_from_disc(model, jnp.asarray(energy), *place, solver)
 
     def bin_averages(
         self, average: Average, medium: Model, species: Sequence[str], solver: Solver
@@ -244,14 +277,9 @@ class Disc(Component):
         return dict.fromkeys(species, average(spectrum))
 
 
-def _is_catalogue(source: Source) -> bool:
-    return isinstance(source, Population) and source.from_catalogue
-
-
 def _distances(source: Source) -> dict[str, float]:
     """Of each pulsar, in pc; 0 for one that gives no flux."""
-    names = source.names if isinstance(source, Population) else ("the pulsar",)
-    model = stacked_model(source)
+    names, model = [name or "the pulsar" for name in source.names], source.stacked()
     distances, efficiencies = (
         np.broadcast_to(v, len(names)) for v in (model.distance, model.efficiency)
     )

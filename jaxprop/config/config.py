@@ -1,48 +1,38 @@
 """Builds an analysis from a TOML config, or from the config inside a stored result."""
 
-import dataclasses
-import re
 import tomllib
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import Any, get_args
 
-from jaxprop.analysis.analysis import Analysis, background_table, with_ranges
-from jaxprop.analysis.checks import unused_warnings
-from jaxprop.analysis.problem import (
-    SHARED_NUISANCES,
-    is_nuisance,
-    nuisance_names,
-    require_component,
-)
-from jaxprop.components.flux import Component, backgrounds_from
-from jaxprop.components.galactic import ComputedSecondaries, Disc
+import numpy as np
+
+from jaxprop.analysis.analysis import Analysis
+from jaxprop.analysis.parameters import ParameterTable
+from jaxprop.analysis.problem import is_nuisance, require_pulsars_name
+from jaxprop.components.flux import Component, TabulatedSecondaries, backgrounds_from
+from jaxprop.components.kinds import keyed_components
 from jaxprop.config.entries import (
     arguments_of,
+    as_options,
     build_data,
     build_kind,
     call_with,
     flattened,
     keys_lowered,
-    kind_named,
     line_of,
-    normal_key,
 )
-from jaxprop.datasets.measurement import Data
-from jaxprop.errors import InputError, errors_about, no_effect, require_name, warn
-from jaxprop.model.astrometry import PROPER_MOTION, in_equatorial
-from jaxprop.model.model import PART_KINDS, Model, names_to_replace, preset, require_parameter
-from jaxprop.model.population import Population, Source, derived_of, overruled_warning
-from jaxprop.model.radiation import with_named_fields
-from jaxprop.parameters.names import (
-    declaration_of,
-    is_formula_input,
-    join_name,
-    local_name,
-    split_name,
-    without_parameters,
-)
+from jaxprop.datasets.data import Data
+from jaxprop.datasets.identity import rows_named
+from jaxprop.datasets.kinds import kind_of
+from jaxprop.diagnostics import Diagnostic, no_effect, warn
+from jaxprop.errors import InputError, errors_about, kind_named, require_name
+from jaxprop.model.astrometry import PROPER_MOTION
+from jaxprop.model.model import PART_KINDS, Model, Source, names_to_replace
+from jaxprop.model.population import Population, overruled_warning
+from jaxprop.model.presets import preset
+from jaxprop.parameters.names import Key, by_owner, normal_key, unused_warnings, with_field
 from jaxprop.parameters.part import subclasses_of
 from jaxprop.readers.backgrounds import BACKGROUND_OPTIONS, read_background
 from jaxprop.readers.catalogue import MAX_DISTANCE, Catalogue, read_catalogue
@@ -53,120 +43,60 @@ from jaxprop.solvers.characteristics import Characteristics
 from jaxprop.solvers.energy_grid.solver import EnergyGrid
 from jaxprop.solvers.solver import Solver
 from jaxprop.solvers.splitting import OperatorSplitting
+from jaxprop.typing import Entries, Given
 
 _MAX_BYTES = 10_000_000
-KEY_TYPES: dict[str, Any] = {"format_version": int, "free": list, "components": list}
-KEY_TYPES |= {"data": str | dict | list, "background": str | dict | list, "solver": str | dict}
-KEY_TYPES |= dict.fromkeys(["min_energy", "max_energy"], int | float | str)
+_ENERGY = int | float | str
+KEY_TYPES: dict[str, Any] = {"format_version": int, "free": list, "fix": dict | list}
 KEY_TYPES |= dict.fromkeys(["model", "bounds", "priors", "population", "fit"], dict)
-KEY_TYPES |= {"upper_limits": bool | float | str, "fix": dict | list}
-KEY_TYPES |= {"secondaries": str | dict, "disc": bool | int | float | str | dict}
-_SOLVERS = {
+KEY_TYPES |= {"data": str | dict | list, "background": str | dict | list, "components": list}
+KEY_TYPES |= {"min_energy": _ENERGY, "max_energy": _ENERGY, "upper_limits": bool | float | str}
+KEY_TYPES |= {"solver": str | dict} | dict.fromkeys(keyed_components(), bool | _ENERGY | dict)
+_SOLVERS: dict[str, Callable[..., Solver]] = {
     "characteristics": Characteristics,
     "precise": Characteristics.precise,
-    "energygrid": EnergyGrid,
-    "operatorsplitting": OperatorSplitting,
-    "splitting": OperatorSplitting,
 }
+_SOLVERS |= {"energygrid": EnergyGrid} | dict.fromkeys(
+    ["operatorsplitting", "splitting"], OperatorSplitting
+)
 
 
-@dataclasses.dataclass
 class Config:
-    """A config's entries, checked at the top level. Its files are relative to `folder`.
+    """A config, checked at the top level. Its files are relative to `folder`.
 
-    A stored config lists every default too. So `stated_keys` and `stated_values` name the
-    top-level keys, and the entries of [model], that a user wrote; only those are warned of.
+    Attributes:
+        table: all that it says of parameters and of the model's parts.
+        components: the further ones, each at the values that the table does not overrule.
+        entries: the rest.
+        stated_keys: the top-level keys that a user wrote. A stored config lists the defaults too.
+        ranges: in GeV, by data set.
     """
 
-    entries: dict[str, Any]
-    folder: Path = Path()
-    text: Text | None = None
-    is_stored: bool = False
-    catalogue: Catalogue | None = None
-    ranges: dict[str, Any] = dataclasses.field(default_factory=dict)  # GeV, by data set
-
-    def __post_init__(self) -> None:
+    def __init__(
+        self,
+        entries: Entries,
+        folder: Path = Path(),
+        text: Text | None = None,
+        is_stored: bool = False,
+    ) -> None:
+        self.folder, self.text, self.is_stored = folder, text, is_stored
+        self.catalogue: Catalogue | None = None
+        self.ranges: dict[str, Given] = {}
         with self.located():
-            self._check_entries()
-        self.stated_keys = set() if self.is_stored else set(self.entries)
-        self._stored_fix = set(self.entries.get("fix", ())) if self.is_stored else set()
-        self.stated_values = set() if self.is_stored else set(self.entries.get("model", {}))
-        if isinstance(self.entries.get("fix"), dict):
-            fixed = self.entries["fix"]
-            for name in self.stated_values - set(
-                without_parameters(list(self.stated_values), fixed)
-            ):
-                warn(no_effect(f"{name} under [model]", "[fix] gives it another value"))
-            self.set_values(fixed)
-            self.entries["fix"] = list(fixed)
-
-    def _check_entries(self) -> None:
-        self.entries = keys_lowered(self.entries)
-        if "format_version" in self.entries:
-            with errors_about("format_version"):
-                require_version(self.entries["format_version"], "the config")
-        for key, value in self.entries.items():
-            if key in (*names_to_replace(Model(), {}), "preset"):
-                raise InputError(
-                    f"{key} belongs under [model], or under [fix] to hold it", about=key
-                )
-            require_name("config key", key, KEY_TYPES)
-            is_stray_bool = isinstance(value, bool) and key not in ("upper_limits", "disc")
-            if not isinstance(value, KEY_TYPES[key]) or is_stray_bool:
-                raise InputError(
-                    f"{key} cannot be a {type(value).__name__}; see docs/fitting.md", about=key
-                )
-            flatten = key in ("model", "fix", "bounds", "priors") and isinstance(value, dict)
-            self.entries[key] = flattened(value) if flatten else keys_lowered(value)
-        for key in ("model", "fix"):
-            if isinstance(self.entries.get(key), dict):
-                self.entries[key] = in_equatorial(with_named_fields(self.entries[key]))
-        for key in ("free", "fix"):
-            if isinstance(self.entries.get(key), list):
-                self.entries[key] = [normal_key(str(name)) for name in self.entries[key]]
-        for key in self.entries.get("fit", {}):
-            require_name("fit option", key, ("starts", "max_steps"))
-
-    def set_values(self, values: Mapping[str, Any]) -> None:
-        """Lay a user's `values` over [model], in place of any other name for them."""
-        values = in_equatorial(with_named_fields(values))
-        for kind in values.keys() & PART_KINDS.keys() if self.is_stored else ():
-            self._forget_part(kind, values[kind])
-        self.entries["model"] = without_parameters(self.entries.get("model", {}), values) | values
-        self.stated_values = (self.stated_values | set(values)) & set(self.entries["model"])
-
-    def _forget_part(self, kind: str, successor: Any) -> None:
-        """Drop what a stored result says of the parameters that go with its part of this kind."""
-        choices, stored = subclasses_of(PART_KINDS[kind]), self.entries["model"].get(kind)
-        if not isinstance(stored, dict):
-            return
-        old, new = (
-            arguments_of(kind_named(kind, k, choices)) for k in (stored.get("kind"), successor)
-        )
-
-        def without_old(names: Any) -> Any:
-            kept = [n for n in names if re.sub(r"_\d+$", "", local_name(n)) not in old - new]
-            return {name: names[name] for name in kept} if isinstance(names, dict) else kept
-
-        for key in self.entries.keys() & {"model", "free", "bounds", "priors"}:
-            self.entries[key] = without_old(self.entries[key])
-        if "own" in self.entries.get("population", {}):
-            self.entries["population"]["own"] = without_old(self.entries["population"]["own"])
-
-    def forget_components(self, before: list[Component]) -> None:
-        """Drop what a stored result says of backgrounds that are now gone, or of another kind."""
-        if not self.is_stored:
-            return
-        now = {type(each) for each in backgrounds_from(None, self.components())}
-        gone = [each for each in backgrounds_from(None, before) if type(each) not in now]
-        names = [n for each in gone for n in each.declarations() if n not in self.stated_values]
-        self._stored_fix, fixed = self._stored_fix - set(names), self._stored_fix & set(names)
-        self.entries["fix"] = [n for n in self.entries["fix"] if n not in fixed]
-        for key in self.entries.keys() & {"model", "free", "bounds", "priors"}:
-            self.entries[key] = without_parameters(self.entries[key], names)
-
-    def stated_fix(self) -> list[str]:
-        return [name for name in self.entries.get("fix", []) if name not in self._stored_fix]
+            self.stated_keys = set() if is_stored else set(keys_lowered(entries))
+            self.entries = entries = _checked_entries(entries)
+            choices: Entries = {
+                key: entries.pop(key)
+                for key in ("fix", "free", "bounds", "priors")
+                if key in entries
+            }
+            choices |= {"is_given": not is_stored, "value_of": "{} under [model]"}
+            self.table = ParameterTable().updated(entries.pop("model", {}), **choices)
+            kinds, listed = subclasses_of(Component), entries.pop("components", [])
+            self.components = [build_kind("component", entry, kinds, folder) for entry in listed]
+            for key, kind in keyed_components().items():
+                if key in entries:
+                    self.set_component(kind, kind.arguments_from(entries.pop(key)))
 
     @contextmanager
     def located(self) -> Iterator[None]:
@@ -174,186 +104,194 @@ class Config:
         try:
             yield
         except InputError as error:
-            line = line_of(self.text.lines, error) if self.text else None
-            if self.text is None or line is None:
+            if self.text is None or (line := line_of(self.text.lines, error)) is None:
                 raise
             raise self.text.fault(line, error) from None
 
+    def set_component(self, kind: type[Component], arguments: Entries | None) -> None:
+        """Add or change a component of this kind; or, for None, go without one of its name."""
+        old = next((each for each in self.components if each.name == kind.name), None)
+        self.components = [each for each in self.components if each is not old]
+        if arguments is not None:
+            for name in arguments.keys() & {
+                flag.name for flag in kind.flags if flag.metavar == "FILE"
+            }:
+                if isinstance(arguments[name], str):
+                    arguments = arguments | {name: read_columns(self.folder / arguments[name])}
+            kept = (
+                {name: vars(old)[name] for name in arguments_of(kind)} if type(old) is kind else {}
+            )
+            self.components.append(call_with(kind, kind.name, kept | arguments))
+        if arguments is None or type(old) is not kind:
+            # What a stored result says of the one that was there does not hold for its successor.
+            before = backgrounds_from(None, [old] if old else [])
+            gone = [
+                each for each in before if each.name == kind.name and (old or arguments is not None)
+            ]
+            self.table = self.table.without_stored(
+                Key.of(n) for each in gone for n in each.declarations()
+            )
+
+    def forget_parts(self, values: Mapping[str, Given]) -> None:
+        """Drop what a stored result says of the parameters of the parts that `values` replace."""
+        for kind in values.keys() & PART_KINDS.keys() if self.is_stored else ():
+            choices, stored = subclasses_of(PART_KINDS[kind]), self.table.values.get(kind)
+            if isinstance(stored, dict):
+                old, new = (
+                    arguments_of(kind_named(kind, k, choices))
+                    for k in (stored.get("kind"), values[kind])
+                )
+                self.table = self.table.without_stored(
+                    k for k in self.table.rows if k.stem in old - new
+                )
+                for name in old - new:
+                    self.entries.get("population", {}).get("own", {}).pop(name, None)
+
     def source(self) -> Source:
-        """The model or population, without the nuisance parameters."""
-        components = self.components()
-        entries = self.entries.get("model", {}).items()
-        values = {name: value for name, value in entries if not is_nuisance(name, components)}
-        for name in [kind for kind in PART_KINDS if kind in values]:
+        """The model or population, with the table's values for it."""
+        values = {n: v for n, v in self.table.values.items() if not is_nuisance(n, self.components)}
+        shared = by_owner(values).get("", {})
+        own = {name: value for name, value in values.items() if name not in shared}
+        for name in shared.keys() & PART_KINDS.keys():
             choices = subclasses_of(PART_KINDS[name])
-            values[name] = build_kind(name, values[name], choices, self.folder, values)
-        own = {name: values.pop(name) for name in list(values) if split_name(name)[0]}
-        model = preset(values.pop("preset", "geminga"))
-        # The nearest name may be a nuisance parameter's, which the model does not know.
-        valid = [*names_to_replace(model, values), *nuisance_names(components), "preset"]
-        for name in (name for name in values if name not in valid):
-            require_component(name, model, components)
-            require_parameter(name, valid)
-        source = self._population(model.with_values(values))
+            shared[name] = build_kind(name, shared[name], choices, self.folder, shared)
+        model = preset(shared.pop("preset", "geminga"))
+        for name in shared.keys() - names_to_replace(model, shared):
+            require_pulsars_name(name, model, self.components)
+        source = self._population(model.with_values(shared))
         for name in own:
-            require_component(name, source, components)
+            require_pulsars_name(name, source, self.components)
         source = source.with_values(own)
-        for message in [*source.warnings(), *self._unused_values(source)]:
-            warn(message)
+        warn(*source.warnings(), *self._unused_values(source))
         return source
 
     def _population(self, model: Model) -> Source:
-        table = self.entries.get("population")
-        if table is None:
+        if "population" not in self.entries:
             return model
-        if "presets" in table:
-            return preset_population(model, table)
-        if "names" in table:
-            return listed_population(model, table)
-        # Unless it is told otherwise, a catalogue ends where the disc begins.
-        for disc in (each for each in self.components() if isinstance(each, Disc)):
-            start = self.entries.get("model", {}).get("disc.min_distance", disc.min_distance)
-            table = table if start is None else {"max_distance": start} | table
-        self.catalogue = catalogue_of(table, self.folder)
+        options = dict(self.entries["population"])
+        if "presets" in options:
+            if extra := [key for key in options if key != "presets"]:
+                raise InputError(f"a population of presets takes no {extra[0]}", about=extra[0])
+            return Population.of_presets(model, options["presets"])
+        if "names" in options:
+            names, own = options.pop("names"), options.pop("own", {})
+            return Population.of(model, names, **options, **own)
+        if not isinstance(options.get("catalogue"), str):
+            needs = "a catalogue file, presets, or names and their values"
+            raise InputError(f"population needs {needs}", about="population")
+        # Unless both are given, a catalogue ends where the distant pulsars begin.
+        for each in self.components:
+            if each.starts_at:
+                start = (each.parameters() | self.table.values).get(each.starts_at)
+                end = options.setdefault("max_distance", MAX_DISTANCE if start is None else start)
+                if start is None:
+                    self.table = self.table.updated({each.starts_at: end}, is_given=False)
+        if "overrides" in options:
+            options["overrides"] = flattened(options["overrides"])
+        path = self.folder / options.pop("catalogue")
+        self.catalogue = call_with(read_catalogue, "population", options, path)
         return self.catalogue.population(model)
 
-    def _overruled_by_pulsars(self, source: Source) -> list[str]:
-        if not isinstance(source, Population):
-            return []
-        return [name for name in sorted(self.stated_values) if not source.is_shared(name)]
-
-    def _unused_values(self, source: Source) -> list[str]:
-        messages = unused_warnings(sorted(self.stated_values), source.unused_parameters())
-        messages += map(overruled_warning, self._overruled_by_pulsars(source))
-        if not any(name.endswith(("_velocity", "_angle")) for name in derived_of(source)):
+    def _unused_values(self, source: Source) -> Iterator[Diagnostic]:
+        given = sorted(self.table.given("value"))
+        yield from unused_warnings(given, source.unused_parameters())
+        yield from (overruled_warning(name) for name in given if not source.is_shared(name))
+        if not with_field(source.derived_names(), "transverse_velocity", "position_angle"):
             reason = "it sets the velocity only of a pulsar that is Moving, with no velocity given"
-            stated = [
-                name for name in sorted(self.stated_values) if local_name(name) in PROPER_MOTION
-            ]
-            messages += [no_effect(name, reason) for name in stated]
-        if "motion" in self.stated_values and self._stands_still(source):
-            reason = "both velocities are 0; give a transverse_velocity or a radial_velocity"
-            messages.append(no_effect("Moving", reason))
-        return messages
-
-    def _stands_still(self, source: Source) -> bool:
-        """Whether the model has velocities, which are all 0 and are not fitted."""
-        velocities = {n: v for n, v in source.parameters().items() if n.endswith("_velocity")}
-        fitted = [*self.entries.get("free", []), *self.entries.get("priors", {})]
-        is_fitted = any(name.endswith("_velocity") for name in fitted)
-        return bool(velocities) and not is_fitted and not any(velocities.values())
+            yield from (no_effect(name, reason) for name in with_field(given, *PROPER_MOTION))
+        values, speeds = source.parameters(), ("transverse_velocity", "radial_velocity")
+        if "motion" in given and (velocities := with_field(values, *speeds)):
+            is_fitted = with_field([*self.table.free, *self.table.priors], *speeds)
+            if not is_fitted and not any(values[name] for name in velocities):
+                reason = "both velocities are 0; give a transverse_velocity or a radial_velocity"
+                yield no_effect("Moving", reason)
 
     def solver(self) -> Solver:
         entry = self.entries.get("solver", "characteristics")
         return build_kind("solver", entry, _SOLVERS, self.folder)
 
-    def components(self) -> list[Component]:
-        kinds = subclasses_of(Component)
-        entries = self.entries.get("components", [])
-        listed = [build_kind("component", entry, kinds, self.folder) for entry in entries]
-        # These two keys are short for a component, and take the place of a listed one.
-        keys = {"secondaries": self._secondaries, "disc": self._disc}
-        given = {name: build for name, build in keys.items() if name in self.entries}
-        made = [build(self.entries[name]) for name, build in given.items()]
-        return [each for each in listed if each.name not in given] + list(filter(None, made))
-
-    def _secondaries(self, entry: Any) -> Component | None:
-        options = dict(entry) if isinstance(entry, dict) else {"kind": entry}
-        kinds = {"computed": ComputedSecondaries, "powerlaw": None}
-        if kind_named("secondaries", options.pop("kind", "computed"), kinds) is None:
-            return None
-        if "background" in self.entries:
-            raise InputError(
-                "give computed secondaries or a background, not both", about="background"
-            )
-        if isinstance(options.get("source_term"), str):
-            options["source_term"] = read_columns(self.folder / options["source_term"])
-        return call_with(ComputedSecondaries, "secondaries", options)
-
-    def _disc(self, entry: Any) -> Component | None:
-        if entry is False:
-            return None
-        options = dict(entry) if isinstance(entry, dict) else {}
-        if not isinstance(entry, bool | dict):
-            options["min_distance"] = entry
-        table = self.entries.get("population", {})
-        if "catalogue" in table:
-            options.setdefault("min_distance", table.get("max_distance", MAX_DISTANCE))
-        return call_with(Disc, "disc", options)
-
-    def _background(self) -> Any:
+    def _background(self) -> Given:
         entry = self.entries.get("background")
+        for each in self.components if entry is not None else ():
+            if each.name == TabulatedSecondaries.name:
+                raise InputError(
+                    f"give {type(each).__name__} or a background, not both", about="background"
+                )
         if not isinstance(entry, str | dict):
             return entry
-        options = dict(entry) if isinstance(entry, dict) else {"source": entry}
+        options = as_options(entry, "source")
         for key in options:
             require_name("background option", key, ("source", *BACKGROUND_OPTIONS))
         return read_background(self.folder / str(options.pop("source", "")), **options)
 
-    def _start(self, source: Source, background: Any) -> dict[str, Any]:
-        """The nuisance parameters; and the user's values again, for the analysis to check."""
-        backgrounds = backgrounds_from(background_table(background), self.components())
-        defaults = SHARED_NUISANCES | {n: v for b in backgrounds for n, v in b.parameters().items()}
-        checked_already = {*PART_KINDS, "preset", "function", *self._overruled_by_pulsars(source)}
-        return {
-            name: value
-            for name, value in self.entries.get("model", {}).items()
-            if name in self.stated_values - checked_already
-            or (is_nuisance(name, backgrounds) and value != defaults.get(name))
-        }
-
-    def _fixed(self, source: Source) -> list[str]:
-        """The names to fix, where a period stands for the edot that it gives."""
-        # Flags may have taken away a stored part, or put edot in place of the energy.
-        gone = self._stored_fix - {*source.parameters(), *nuisance_names(self.components())}
-        return [_as_parameter(name) for name in self.entries.get("fix", []) if name not in gone]
-
     def _data(self) -> list[Data]:
         entries = self.entries.get("data", "ams02-2021")
-        entries = entries if isinstance(entries, list) else [entries]
-        return with_ranges([build_data(entry, self.folder) for entry in entries], self.ranges)
+        data = [
+            build_data(e, self.folder)
+            for e in (entries if isinstance(entries, list) else [entries])
+        ]
+        for name, ends in self.ranges.items():
+            if np.shape(ends) != (2,):
+                raise InputError(f"the range of {name} must be LOW,HIGH in GeV, not {ends!r}")
+            for row in rows_named(name, data):
+                if not kind_of(data[row].quantity).is_tabular:
+                    raise InputError(f"{data[row].label} holds summary values, and takes no range")
+                data[row] = data[row].replace(min_energy=ends[0], max_energy=min(ends[1], 1e30))
+        return data
 
     def analysis(self) -> Analysis:
-        entries = self.entries
-        passed = ("free", "bounds", "priors", "min_energy", "max_energy", "upper_limits")
+        passed = self.entries.keys() & {"min_energy", "max_energy", "upper_limits"}
         with self.located():
-            source, background = self.source(), self._background()
+            source, options = self.source(), {key: self.entries[key] for key in passed}
+            options |= {"background": self._background(), "solver": self.solver()}
+            table = self.table.applied(
+                n for n in self.table.values if not is_nuisance(n, self.components)
+            )
             return Analysis(
-                source,
-                self._data(),
-                fix=self._fixed(source),
-                start=self._start(source, background),
-                background=background,
-                solver=self.solver(),
-                components=self.components(),
-                **{key: entries[key] for key in passed if key in entries},
+                source, self._data(), components=self.components, table=table, **options
             )
 
 
-def _as_parameter(name: str) -> str:
-    declared = declaration_of(name) if is_formula_input(name) else None
-    return join_name(split_name(name)[0], declared.alias or declared.name) if declared else name
-
-
-def _stored_config(path: Path, at_best_fit: bool) -> Config:
-    if path.is_dir():
-        files = [
-            path / name for name in ("result.json", "population.json", "mock.json", "halo.json")
-        ]
-        path = next(filter(Path.exists, files), files[0])
-    with read_json(path, "fit", "population", "mock", "halo") as stored:
-        model = stored["config"]["model"]
-        if at_best_fit:
-            parameters = stored.get("parameters", {})
-            model = model | {name: p["value"] for name, p in parameters.items() if p["free"]}
-        return Config(stored["config"] | {"model": model}, is_stored=True)
+def _checked_entries(given: Entries) -> Entries:
+    entries = keys_lowered(given)
+    if "format_version" in entries:
+        with errors_about("format_version"):
+            require_version(entries["format_version"], "the config")
+    for key, value in entries.items():
+        if key in (*names_to_replace(Model(), {}), "preset"):
+            raise InputError(f"{key} belongs under [model], or under [fix] to hold it", about=key)
+        require_name("config key", key, KEY_TYPES)
+        is_stray_bool = isinstance(value, bool) and bool not in get_args(KEY_TYPES[key])
+        if not isinstance(value, KEY_TYPES[key]) or is_stray_bool:
+            kind = type(value).__name__
+            raise InputError(f"{key} cannot be a {kind}; see docs/fitting.md", about=key)
+        if key in ("model", "fix", "free", "bounds", "priors"):
+            entries[key] = (
+                flattened(value) if isinstance(value, dict) else list(map(normal_key, value))
+            )
+        else:
+            entries[key] = keys_lowered(value)
+    for key in entries.setdefault("fit", {}):
+        require_name("fit option", key, ("starts", "max_steps"))
+    return entries
 
 
 def load_config(path: PathLike, at_best_fit: bool = False) -> Config:
     """A TOML config, or the one inside a stored fit, population, mock or halo, or in its folder."""
     path = Path(path)
-    if path.is_dir() or path.suffix.lower() == ".json":
-        return _stored_config(path, at_best_fit)
+    if path.is_dir():
+        files = [path / f"{name}.json" for name in ("result", "population", "mock", "halo")]
+        path = next(filter(Path.exists, files), files[0])
+    if path.suffix.lower() == ".json":
+        with read_json(path, "fit", "population", "mock", "halo") as stored:
+            config, found = Config(stored["config"], is_stored=True), stored.get("parameters", {})
+            best = (
+                {name: each["value"] for name, each in found.items() if each["free"]}
+                if at_best_fit
+                else {}
+            )
+            config.table = config.table.updated(best, is_given=False)
+            return config
     text = read_file(path, _MAX_BYTES).text
     try:
         entries = tomllib.loads("\n".join(text.lines))
@@ -365,43 +303,13 @@ def load_config(path: PathLike, at_best_fit: bool = False) -> Config:
 
 
 def read_config(path: PathLike) -> Analysis:
-    """Build the analysis that a file describes; docs/fitting.md gives the keys.
+    """Build the `Analysis` that a file describes; docs/fitting.md gives the keys.
 
     Args:
         path: a TOML config; or a stored result, population, mock or halo, or its folder.
-
-    Returns:
-        An `Analysis`.
     """
     config = load_config(path)
     if "fit" in config.stated_keys and config.entries["fit"]:
         options = ", ".join(f"{key}={value}" for key, value in config.entries["fit"].items())
         warn(no_effect("[fit]", f"an Analysis does not hold it; call fit(analysis, {options})"))
     return config.analysis()
-
-
-def listed_population(model: Model, table: dict[str, Any]) -> Population:
-    """From names and their values. None, as a stored result has it, stands for the shared value."""
-    options = dict(table)
-    names, own = options.pop("names"), options.pop("own", {})
-    return Population.of(model, names, **options, **own)
-
-
-def preset_population(model: Model, table: dict[str, Any]) -> Population:
-    extra = [key for key in table if key != "presets"]
-    if extra:
-        raise InputError(f"a population of presets takes no {extra[0]}", about=extra[0])
-    return Population.of_presets(model, table["presets"])
-
-
-def catalogue_of(table: dict[str, Any], folder: Path) -> Catalogue:
-    options = dict(table)
-    if not isinstance(options.get("catalogue"), str):
-        raise InputError(
-            "population needs a catalogue file, presets, or names and their values",
-            about="population",
-        )
-    if "overrides" in options:
-        options["overrides"] = flattened(options["overrides"])
-    path = folder / options.pop("catalogue")
-    return call_with(read_catalogue, "population", options, path)

@@ -11,23 +11,23 @@ import numpy as np
 
 from jaxprop import __version__
 from jaxprop.analysis.analysis import Analysis
-from jaxprop.datasets.measurement import Data
+from jaxprop.datasets.data import Data
 from jaxprop.model.absorption import Transparent
 from jaxprop.model.astrometry import DERIVATIONS
-from jaxprop.model.model import PART_KINDS, Model
+from jaxprop.model.model import PART_KINDS, Model, Source
 from jaxprop.model.own_values import Owners
-from jaxprop.model.population import Population, Source, derived_of, shared_model
-from jaxprop.parameters.names import local_name
+from jaxprop.model.population import Population
 from jaxprop.runtime.storage import FORMAT_VERSION, as_json
 from jaxprop.solvers.select import AUTOMATIC
 from jaxprop.solvers.solver import Solver
+from jaxprop.typing import Entries
 
 
-def _import_name(function: Any) -> str:
+def _import_name(function: object) -> str:
     return f"{getattr(function, '__module__', '')}:{getattr(function, '__qualname__', 'unnamed')}"
 
 
-def _fields(item: Any) -> dict[str, Any]:
+def _fields(item: Any) -> Entries:
     values = {
         field.name: vars(item)[field.name] for field in dataclasses.fields(item) if field.init
     }
@@ -35,15 +35,15 @@ def _fields(item: Any) -> dict[str, Any]:
     return {name: _import_name(v) if callable(v) else v for name, v in given.items()}
 
 
-def _with_kind(item: Any) -> dict[str, Any]:
+def _with_kind(item: Any) -> Entries:
     return {"kind": type(item).__name__} | (_fields(item) if dataclasses.is_dataclass(item) else {})
 
 
-def describe_data(data: Data) -> dict[str, Any]:
+def describe_data(data: Data) -> Entries:
     return as_json(_fields(data) | {"quantity": data.quantity})
 
 
-def _columns(population: Population, own: dict[str, Any], owners: Owners, omitted: Owners) -> Any:
+def _columns(population: Population, own: Entries, owners: Owners, omitted: Owners) -> Entries:
     """For each name, a list with one entry for each pulsar; None where it has no value."""
     columns = {}
     for name, rows in owners:
@@ -56,7 +56,7 @@ def _columns(population: Population, own: dict[str, Any], owners: Owners, omitte
     return columns
 
 
-def describe_population(population: Population, with_derived: bool = False) -> dict[str, Any]:
+def describe_population(population: Population, with_derived: bool = False) -> Entries:
     """A config's [population]: what was given or measured."""
     own = _columns(
         population, population.own, population.owners, () if with_derived else population.derived
@@ -66,11 +66,11 @@ def describe_population(population: Population, with_derived: bool = False) -> d
     return {"names": population.names, "own": own, **origin} | astrometry | population.positions()
 
 
-def describe_model(source: Source) -> dict[str, Any]:
+def describe_model(source: Source) -> Entries:
     """A config's [model]. What is derived is left out, and so are parts that do nothing."""
-    model = shared_model(source)
+    model = source.shared
     values = _fields(model) | {name: _with_kind(getattr(model, name)) for name in PART_KINDS}
-    for name in DERIVATIONS.keys() & derived_of(source):
+    for name in DERIVATIONS.keys() & source.derived_names():
         values["motion" if name in values["motion"] else "galaxy"].pop(name)
     if model.pm_ra == model.pm_dec == 0:
         del values["pm_ra"], values["pm_dec"]
@@ -85,27 +85,25 @@ def describe_model(source: Source) -> dict[str, Any]:
     return values
 
 
-def describe_solver(solver: Solver) -> dict[str, Any]:
+def describe_solver(solver: Solver) -> Entries:
     """One that has no settings, and took the default's place, is the model's choice."""
     is_automatic = isinstance(solver, AUTOMATIC) and not _fields(solver)
     return _with_kind(AUTOMATIC[0]() if is_automatic else solver)
 
 
-def describe_analysis(analysis: Analysis) -> dict[str, Any]:
+def describe_analysis(analysis: Analysis) -> Entries:
     """Every choice is listed, data included, so that it rebuilds whatever the defaults become."""
-    problem, source = analysis.likelihood.problem, analysis.model
-    nuisances = problem.nuisances()
+    problem, source, rows = analysis.likelihood.problem, analysis.model, analysis.table.rows
     given = [component.name for component in analysis.components]
     components = [_with_kind(each) for each in problem.flux_model.backgrounds if each.name in given]
-    values = describe_model(source) | nuisances
-    not_held = {*analysis.free, *derived_of(source)}
-    held = [name for name in source.parameters() | nuisances if name not in not_held]
-    of_backgrounds = problem.flux_model.background_parameters()
+    # No default frees the parameter of one pulsar or data set, so those need not be listed.
+    owners, derived = {"", *(each.owner for each in analysis.components)}, source.derived_names()
+    fixed = [str(key) for key, row in rows.items() if key.owner in owners and not row.free]
     config = {
         "format_version": FORMAT_VERSION,
-        "model": values,
+        "model": describe_model(source) | problem.nuisances(),
         "free": analysis.free,
-        "fix": [name for name in held if name == local_name(name) or name in of_backgrounds],
+        "fix": [name for name in fixed if name not in derived],
         "bounds": analysis.bounds,
         "priors": analysis.priors,
         "min_energy": analysis.min_energy,
@@ -119,7 +117,18 @@ def describe_analysis(analysis: Analysis) -> dict[str, Any]:
     return as_json({key: value for key, value in config.items() if value is not None})
 
 
-def versions() -> dict[str, Any]:
+def describe_run(analysis: Analysis) -> Entries:
+    """All of an analysis that decides the numbers of a run which may be resumed."""
+    shared, precision = analysis.model.shared, jnp.result_type(float).name
+    config = describe_analysis(analysis)
+    return {
+        "config": config,
+        "diffusion": shared.diffusion.fingerprint(shared),
+        "precision": precision,
+    }
+
+
+def versions() -> Entries:
     libraries = {name: metadata.version(name) for name in ("jax", "jaxlib", "numpy", "optax")}
     versions = {"jaxprop": __version__, "python": platform.python_version(), **libraries}
     precision = jnp.result_type(float).name

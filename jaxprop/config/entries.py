@@ -1,29 +1,28 @@
 """A config's entries: the spelling of their keys, their lines, and the objects that they name."""
 
-import dataclasses
 import inspect
 import pkgutil
 import re
 import sys
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import TypeVar
 
 from jaxprop.datasets.bundled import SUMMARIES, TABLES
-from jaxprop.datasets.measurement import Data, HaloSummary, Measurement
-from jaxprop.errors import InputError, no_effect, require_name, unknown_name, warn
+from jaxprop.datasets.data import Data
+from jaxprop.datasets.summary import HaloSummary
+from jaxprop.diagnostics import no_effect, warn
+from jaxprop.errors import InputError, kind_named, require_name
 from jaxprop.model.model import PART_KINDS
-from jaxprop.parameters.names import join_name, split_name
+from jaxprop.parameters.names import normal_key
+from jaxprop.parameters.part import subclasses_of
 from jaxprop.readers.data import read_data, read_matrix
+from jaxprop.typing import Entries, Json
+
+_Built = TypeVar("_Built")
 
 
-def normal_key(name: str) -> str:
-    """Keys are read in any case, but a pulsar's name keeps its own."""
-    owner, key = split_name(name)
-    return join_name(owner, "_".join(key.lower().split()))
-
-
-def flattened(table: Mapping[str, Any]) -> dict[str, Any]:
+def flattened(table: Entries) -> Entries:
     """TOML reads Geminga.distance = 250 as a table within a table."""
     flat = {}
     for key, value in table.items():
@@ -37,7 +36,7 @@ def flattened(table: Mapping[str, Any]) -> dict[str, Any]:
     return flat
 
 
-def keys_lowered(value: Any) -> Any:
+def keys_lowered(value: Json) -> Json:
     if isinstance(value, list):
         return [keys_lowered(item) for item in value]
     if isinstance(value, dict) and len({key.lower() for key in value}) < len(value):
@@ -82,7 +81,14 @@ def line_of(lines: Sequence[str], error: InputError) -> int | None:
     return None
 
 
-def call_with(function: Any, what: str, options: Mapping[str, Any], *arguments: Any) -> Any:
+def as_options(entry: Json, key: str) -> Entries:
+    """A copy of a table. Anything else is short for a table with that as its `key`."""
+    return dict(entry) if isinstance(entry, dict) else {key: entry}
+
+
+def call_with(
+    function: Callable[..., _Built], what: str, options: Entries, *arguments: object
+) -> _Built:
     """`function(*arguments, **options)`, with a misspelt or missing option named."""
     parameters = list(inspect.signature(function).parameters.values())[len(arguments) :]
     for key in options:
@@ -98,7 +104,7 @@ def call_with(function: Any, what: str, options: Mapping[str, Any], *arguments: 
         raise InputError(f"{what} has an option of the wrong type: {error}", about=what) from error
 
 
-def _imported(name: str, folder: Path) -> Any:
+def _imported(name: str, folder: Path) -> object:
     """A user's "module:function", from the config's folder or from Python's path."""
     sys.path.insert(0, str(folder.absolute()))
     try:
@@ -111,31 +117,22 @@ def _imported(name: str, folder: Path) -> Any:
         sys.path.pop(0)
 
 
-def arguments_of(function: Any) -> set[str]:
+def arguments_of(function: Callable[..., object]) -> set[str]:
     return set(inspect.signature(function).parameters)
-
-
-def kind_named(what: str, name: Any, choices: Mapping[str, Any]) -> Any:
-    """One of `choices`; case, hyphens and underscores do not matter."""
-    by_key = {choice.lower(): value for choice, value in choices.items()}
-    key = re.sub(r"[-_ ]", "", str(name).lower())
-    if key not in by_key:
-        raise unknown_name(f"{what} kind", name, choices)
-    return by_key[key]
 
 
 def build_kind(
     what: str,
-    entry: Any,
-    choices: Mapping[str, Any],
+    entry: Json,
+    choices: Mapping[str, Callable[..., _Built]],
     folder: Path,
-    beside: dict[str, Any] | None = None,
-) -> Any:
+    beside: Entries | None = None,
+) -> _Built:
     """Build from "Kind" or {kind = "Kind", ...}.
 
     Its arguments may also lie `beside` the entry. They are then taken out of that dict.
     """
-    options = dict(entry) if isinstance(entry, dict) else {"kind": entry}
+    options = as_options(entry, "kind")
     kind = kind_named(what, options.pop("kind", None), choices)
     if beside:
         options |= {name: beside.pop(name) for name in arguments_of(kind) & beside.keys()}
@@ -144,14 +141,16 @@ def build_kind(
     return call_with(kind, what, options)
 
 
-def build_data(entry: Any, folder: Path) -> Data:
-    options = dict(entry) if isinstance(entry, dict) else {"source": entry}
-    if "pivot" in options:
-        if options.pop("quantity", HaloSummary.quantity) != HaloSummary.quantity:
-            warn(no_effect("quantity", "an entry with a pivot holds summary values"))
-        return call_with(HaloSummary, "data", options)
-    if "value" in options:
-        return call_with(Measurement, "data", options)
+def build_data(entry: Json, folder: Path) -> Data:
+    options = as_options(entry, "source")
+    for kind in subclasses_of(Data).values():
+        if kind.marker in options:
+            if (
+                "quantity" not in arguments_of(kind)
+                and options.pop("quantity", kind.quantity) != kind.quantity
+            ):
+                warn(no_effect("quantity", f"an entry with a {kind.marker} holds summary values"))
+            return call_with(kind, "data", options)
     source = options.pop("source", None)
     if not isinstance(source, str):
         raise InputError("each data entry needs a source: a bundled name or a file", about="data")
@@ -169,4 +168,4 @@ def build_data(entry: Any, folder: Path) -> Data:
         data = data.replace(covariance=read_matrix(folder / str(extras["covariance"])))
     if "correlation_length" in extras:
         data = data.with_correlation(extras["correlation_length"])
-    return dataclasses.replace(data, name=str(extras["name"])) if "name" in extras else data
+    return data.replace(name=str(extras["name"])) if "name" in extras else data

@@ -1,36 +1,31 @@
-"""`Dataset`: the base class of every kind of data, and the look-up of a kind by its quantity."""
+"""`Dataset`: the base class of every kind of data."""
 
 import dataclasses
 import math
-from collections.abc import Collection, Sequence
-from pathlib import PurePath
-from statistics import NormalDist
-from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
+from collections.abc import Collection, Iterable, Sequence
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import numpy as np
 from jax import Array
 
-from jaxprop.components.flux import FluxModel
+from jaxprop.components.flux import Component, FluxModel
+from jaxprop.datasets.data import Data
 from jaxprop.datasets.statistic import ChiSquare
-from jaxprop.errors import InputError, unknown_name, warn
-from jaxprop.model.model import Model
-from jaxprop.model.population import Source, pulsar_count, stacked_model
+from jaxprop.diagnostics import Diagnostic
+from jaxprop.errors import InputError
+from jaxprop.model.features import Feature
+from jaxprop.model.model import Model, Source
 from jaxprop.observables.galactic import SPECIES
 from jaxprop.parameters.declaration import Range, Typical, parameter
-from jaxprop.parameters.part import Part, host_field
-from jaxprop.solvers.solver import Feature, Solver
-from jaxprop.typing import Number
-
-if TYPE_CHECKING:
-    from jaxprop.datasets.measurement import Measurement
+from jaxprop.parameters.part import ON_HOST, Part
+from jaxprop.solvers.solver import Solver
+from jaxprop.typing import Given, Number, PyTree
 
 ENERGY_LABEL = "Energy $E$ [GeV]"
 # A halo takes about as much memory as a flux at this many energies.
 _HALO_ENERGIES = 5000
-_DETECTION = 2.0  # σ; a mock point above this is a detection instead of a limit
-_ERRORS = ("error", "error_low", "error_high", "error_syst")
-_KINDS: dict[str, type["Dataset"]] = {}
+KINDS: dict[str, type["Dataset"]] = {}
 
 
 class Detector(Part):
@@ -71,9 +66,9 @@ class ModelTerm(Part):
     """An expensive part of a prediction. Terms of one class and shape share a compilation."""
 
     # The pulsar that it is about, as an index into a population; None for all of them.
-    pulsar_index: Any = dataclasses.field(default=None, kw_only=True)
+    pulsar_index: Number = dataclasses.field(default=None, kw_only=True)
 
-    def solve(self, source: Any, detector: Detector, solver: Solver) -> Any:
+    def solve(self, source: Any, detector: Detector, solver: Solver) -> PyTree:
         """The part of the prediction that needs the solver. Write it with `jax.numpy`.
 
         Args:
@@ -98,16 +93,15 @@ class ModelTerm(Part):
         """Whether it takes far less time to run than to compile."""
         return False
 
-    def evaluate(self, flux_model: FluxModel, detector: Detector, *shared: Any) -> Any:
+    def evaluate(self, flux_model: FluxModel, detector: Detector, *shared: PyTree) -> PyTree:
         """`shared` holds the value of the `shared_term`, if there is one; `solve` gets it too."""
-        source: Any = flux_model.source
-        if self.pulsar_index is not None:
-            source = source.at_row(self.pulsar_index)
+        source, row = flux_model.source, self.pulsar_index
+        source = source if row is None else source.at_row(row)
         return self.solve(source, detector, flux_model.solver, *shared)
 
     def cost(self, flux_model: FluxModel) -> int:
         """Its `Solver.cost`. Unless a subclass knows better, that of a halo for each pulsar."""
-        pulsars = pulsar_count(flux_model.source) if self.pulsar_index is None else 1
+        pulsars = len(flux_model.source.names) if self.pulsar_index is None else 1
         return pulsars * flux_model.solver.cost(flux_model.medium, _HALO_ENERGIES)
 
 
@@ -138,17 +132,6 @@ class PlotAxes(NamedTuple):
         return self.y_factor * x**self.power
 
 
-class PlotPoints(NamedTuple):
-    """A data set's points, in its own units."""
-
-    x: np.ndarray
-    y: np.ndarray
-    errors: np.ndarray  # (2, points): below and above
-    is_limit: np.ndarray
-    label: str
-    bins: np.ndarray | None = None  # (2, points): the edges in x
-
-
 class Dataset(ModelTerm):
     """The base class of a kind of data. A subclass sets `quantity` and defines `solve`.
 
@@ -166,8 +149,8 @@ class Dataset(ModelTerm):
         options: which of `Measurement`'s "aperture", "psf" and "angle" it takes.
         counts: the particles whose events make the values; two data sets of one experiment that
             count the same get a warning.
-        is_proportional: whether `solve` is proportional to the efficiency, which a scan can then
-            minimise over.
+        is_proportional: whether `solve` is proportional to the pairs' density. With a linear
+            solver, a scan can then minimise over the efficiency.
 
     Returns:
         A kind of data. Defining the class registers it.
@@ -194,51 +177,41 @@ class Dataset(ModelTerm):
     is_tabular: ClassVar[bool] = True
     plausible_level: ClassVar[tuple[float, float] | None] = None
     features: ClassVar[tuple[Feature, ...]] = ()  # what it asks of the solver
-    # Whether `at_points` takes any number of points, and is then quicker than in batches.
-    draws_whole_curve: ClassVar[bool] = False
+    # Whether it is about one pulsar. One with no `species` is, unless its class says otherwise.
+    is_of_one_pulsar: ClassVar[bool]
 
-    energy: Any = dataclasses.field(default=None, kw_only=True)
-    e_low: Any = dataclasses.field(default=None, kw_only=True)
-    e_high: Any = dataclasses.field(default=None, kw_only=True)
-    statistic: Any = dataclasses.field(default=None, kw_only=True)
-    data: Any = host_field()
+    energy: Number = dataclasses.field(default=None, kw_only=True)
+    e_low: Number = dataclasses.field(default=None, kw_only=True)
+    e_high: Number = dataclasses.field(default=None, kw_only=True)
+    statistic: PyTree = dataclasses.field(default=None, kw_only=True)
+    # Of the points, if they are different quantities instead of one along an axis.
+    point_names: tuple[str, ...] = dataclasses.field(
+        default=(), kw_only=True, metadata={"static": True}
+    )
+    data: Data = dataclasses.field(default=None, kw_only=True, compare=False, metadata=ON_HOST)  # type: ignore[assignment]
 
     def __init_subclass__(cls) -> None:
         if not isinstance(cls.species, tuple) or not set(cls.species) <= set(SPECIES):
             raise InputError(f"the species of {cls.__name__} must be a tuple from {SPECIES}")
+        if "is_of_one_pulsar" not in vars(cls) and (
+            "species" in vars(cls) or cls.__base__ is Dataset
+        ):
+            cls.is_of_one_pulsar = not cls.species
         if "quantity" in vars(cls):
-            known = _KINDS.get(cls.quantity)
+            known = KINDS.get(cls.quantity)
             if known and known.__module__.startswith("jaxprop."):
                 raise InputError(f"the quantity {cls.quantity!r} is taken by {known.__name__}")
-            _KINDS[cls.quantity] = cls
+            KINDS[cls.quantity] = cls
         super().__init_subclass__()
 
     # From the measured numbers to an instance.
 
     @classmethod
-    def value_unit(cls, data: "Measurement") -> str:
+    def value_unit(cls, data: Given) -> str:
         return cls.unit
 
     @classmethod
-    def select(cls, data: Any, min_energy: float, max_energy: float | None) -> Any:
-        """The points inside the data's own range; else, for charged particles, inside this one."""
-        if data.doubt:
-            raise InputError(data.doubt)
-        shared = (min_energy, max_energy or np.inf) if cls.species else (0.0, np.inf)
-        lowest = shared[0] if data.min_energy is None else data.min_energy
-        highest = shared[1] if data.max_energy is None else data.max_energy
-        low, high = data.energy_bins()
-        # The tolerance keeps an edge that a change of units has rounded.
-        kept = (low >= lowest * (1 - 1e-9)) & (high <= highest * (1 + 1e-9))
-        if not kept.any():
-            raise InputError(
-                f"{data.source or data.name} has no points from {lowest:g} to {highest:g} GeV",
-                about=("min_energy", "max_energy"),
-            )
-        return data if kept.all() else data.select(kept)
-
-    @classmethod
-    def fields_from(cls, data: Any) -> dict[str, Any]:
+    def fields_from(cls, data: Given) -> dict[str, PyTree]:
         """The constructor's arguments. A subclass with further fields adds those."""
         low, high = data.energy_bins()
         statistic = ChiSquare.of(data)
@@ -251,7 +224,9 @@ class Dataset(ModelTerm):
         """The expensive parts, which are compiled apart from the rest; by default, `solve`."""
         return (self.replace_fields({"statistic": None}),)
 
-    def predict(self, flux_model: FluxModel, detector: Detector, *solved: Any) -> dict[str, Array]:
+    def predict(
+        self, flux_model: FluxModel, detector: Detector, *solved: PyTree
+    ) -> dict[str, Array]:
         """The cheap part of the prediction, such as adding backgrounds.
 
         Args:
@@ -268,19 +243,19 @@ class Dataset(ModelTerm):
         """The prediction with the detector's normalisation."""
         return {name: factor * values for name, values in prediction.items()}
 
-    def at_efficiency(self, solved: Sequence[Any], efficiency: Number) -> list[Any]:
+    def at_efficiency(self, solved: Sequence[PyTree], efficiency: Number) -> list[PyTree]:
         """For a kind that `is_proportional`: the terms, from those at an efficiency of 1."""
         return [jax.tree.map(lambda values: efficiency * values, solved[0]), *solved[1:]]
 
     # What an analysis asks of it.
 
     @property
-    def is_limit(self) -> np.ndarray:
-        return self.data.upper_limit
-
-    @property
     def energy_span(self) -> tuple[float, float]:
         return self.e_low.min(), self.e_high.max()
+
+    def sees(self, component: Component) -> bool:
+        """Whether its prediction depends on this one of the `FluxModel`'s components."""
+        return not set(self.species).isdisjoint(component.species)
 
     def measured_species(self, others: Sequence["Dataset"]) -> set[str]:
         """The species whose backgrounds it determines, beside `others`; a fit frees those."""
@@ -290,149 +265,28 @@ class Dataset(ModelTerm):
         """The parameters and options that do not change its prediction, each with the reason."""
         return {}
 
-    def require_source(self, source: Source) -> None:
-        """Refuse pulsars for which it cannot be predicted."""
+    def input_warnings(self, source: Source) -> Iterable[Diagnostic]:
+        """Why this model may not suit the data. It refuses one for which it has no prediction."""
+        return ()
 
-    def input_warnings(self, source: Source) -> list[str]:
-        """Why this model may not suit the data."""
-        return []
+    def fit_warnings(self, measured: Collection[str]) -> Iterable[Diagnostic]:
+        """What to know about a fit whose free backgrounds are of these species."""
+        return ()
 
     def e_max_effect(self, source: Source) -> float:
         """Roughly the fraction by which a far higher `e_max` would change its last point."""
         if not self.species:
             return 0.0
-        e_max = np.min(stacked_model(source).e_max)
+        e_max = np.min(source.stacked().e_max)
         # For charged particles, the cooling edge and a steady spectrum both move by E / e_max.
         return self.energy_span[1] / e_max
 
-    def fit_warnings(self, total: np.ndarray, measured: Collection[str]) -> list[str]:
-        """What to know about a fit with this prediction, and free backgrounds of these species."""
-        if not self.is_limit.any() or self.data.fit_limits:
-            return []
-        exceeded = np.sum(self.is_limit & (total > self.data.value))
-        return [
-            f"{self.is_limit.sum()} upper limits of {self.data.label} are not in chi2; the model "
-            f"exceeds {exceeded} of them. --upper-limits fits them."
-        ]
-
-    def simulate(self, truth: np.ndarray, draws: np.ndarray, error_scale: float) -> Any:
+    def simulate(self, truth: np.ndarray, draws: np.ndarray, error_scale: float) -> Data:
         """Mock data around `truth`, from one standard normal number for each point."""
-        return _mock_measurement(self, truth, draws, error_scale)
-
-    def clipped(self, value: np.ndarray, low: Any, high: float) -> np.ndarray:
-        """Mock values inside their physical range."""
-        if outside := int(np.sum((value < low) | (value > high))):
-            values = f"{outside} mock values of {self.data.label}"
-            warn(f"{values} are unphysical, and are moved to the bound.")
-        return np.clip(value, low, high)
-
-    # Figures and tables.
-
-    @property
-    def spectrum_name(self) -> str | None:
-        """The spectrum that it samples, if any. Data sets of one spectrum share a panel."""
-        return None
-
-    def for_curve(self, x: np.ndarray) -> "Dataset":
-        """What draws the curve on this grid, which may extend far beyond its own points."""
-        return self
-
-    def curve_grid(self) -> np.ndarray:
-        """Where the model's curve is drawn. A value that belongs to a bin has no finer one."""
-        if np.any(self.e_high > self.e_low):
-            return self.energy
-        return np.geomspace(self.energy.min() / 1.5, 1.5 * self.energy.max(), 40)
-
-    @property
-    def curve_batch(self) -> int:
-        """How many points `at_points` takes, so that the terms keep their shapes."""
-        return len(self.energy)
-
-    def at_points(self, x: np.ndarray) -> "Dataset":
-        """What predicts the curve at these `curve_batch` points of `curve_grid`."""
-        if np.any(self.e_high > self.e_low):
-            return self
-        return self.replace_fields(dict.fromkeys(["energy", "e_low", "e_high"], x))
-
-    @property
-    def title(self) -> str:
-        return self.quantity.replace("-", " ").capitalize()
+        return self.data.mock(truth, draws, error_scale)
 
     def axes(self) -> PlotAxes:
         """The labels and scales of its panel in a figure."""
-        y_label = f"{self.title} [{self.unit}]" if self.unit else self.title
+        title = self.quantity.replace("-", " ").capitalize()
+        y_label = f"{title} [{self.unit}]" if self.unit else title
         return PlotAxes(y_label, y_scale="log" if np.all(self.data.value > 0) else "linear")
-
-    @property
-    def point_names(self) -> tuple[str, ...]:
-        """If the points are different quantities instead of one along an axis, their names."""
-        return ()
-
-    def plot_points(self) -> PlotPoints:
-        data = self.data
-        errors = np.array(data.error_sides())
-        if data.covariance is not None:
-            errors = np.tile(np.sqrt(np.diag(data.covariance)), (2, 1))
-        x, bins = data.energy, data.energy_bins()
-        if data.angle is not None:
-            x, bins = data.angle, data.angle_bins()
-        return PlotPoints(x, data.value, errors, data.upper_limit, data.label, np.array(bins))
-
-    def plot_band(self) -> np.ndarray | None:
-        """A measured band, such as a bow tie: x, and its lower and upper edge; or None."""
-        return None
-
-
-def _mock_measurement(
-    dataset: Dataset, truth: np.ndarray, draws: np.ndarray, error_scale: float
-) -> Any:
-    data = dataset.data
-    errors = {k: error_scale * vars(data)[k] for k in _ERRORS if vars(data)[k] is not None}
-    covariance = None if data.covariance is None else error_scale**2 * data.covariance
-    if covariance is None:
-        # A point above the model is compared by its lower error.
-        scatter = error_scale * draws * np.where(draws > 0, *data.error_sides())
-    else:
-        scatter = np.linalg.cholesky(covariance) @ draws
-    value, limits = np.where(data.upper_limit, data.value, truth + scatter), data.upper_limit
-
-    if limits.any() and data.confidence_level is None:
-        warn(f"The limits of {data.label} state no confidence level, and are kept as they are.")
-    if limits.any() and data.confidence_level is not None:
-        # Each limit is taken as that of a measurement that found nothing.
-        z = NormalDist().inv_cdf(data.confidence_level)
-        sigma = error_scale * data.value / z
-        measured = truth + draws * sigma
-        faint = measured < _DETECTION * sigma
-        value = np.where(
-            limits, np.where(faint, np.maximum(measured, 0) + z * sigma, measured), value
-        )
-        errors = {k: np.where(limits, 0.0 if "syst" in k else sigma, v) for k, v in errors.items()}
-        if covariance is not None:
-            covariance = np.where(limits | limits[:, None], np.diag(sigma**2), covariance)
-        limits = limits & faint
-
-    value = dataset.clipped(value, *dataset.physical_range)
-    # The file's stem stays, since parameters may be named after it.
-    source = None if data.source is None else f"{PurePath(data.source).stem}.mock"
-    return data.replace(
-        value=value, upper_limit=limits, covariance=covariance, source=source, **errors
-    )
-
-
-def quantities() -> list[str]:
-    """Those that a `Measurement` can hold, a user's own included."""
-    return [quantity for quantity, kind in _KINDS.items() if kind.is_tabular]
-
-
-def kind_of(quantity: str) -> type[Dataset]:
-    if not isinstance(quantity, str) or quantity not in _KINDS:
-        error = unknown_name("quantity", quantity, quantities())
-        raise InputError(f"{error}; a kind of your own needs its Dataset class", about=error.about)
-    return _KINDS[quantity]
-
-
-def as_dataset(data: Any) -> Dataset:
-    """A `Measurement` or a `HaloSummary`, as an instance of its kind."""
-    kind = kind_of(data.quantity)
-    return kind(data=data, **kind.fields_from(data))

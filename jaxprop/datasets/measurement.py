@@ -2,21 +2,30 @@
 
 import dataclasses
 from dataclasses import dataclass
-from typing import Any, Self
+from pathlib import PurePath
+from statistics import NormalDist
+from typing import Self
 
 import numpy as np
 
-from jaxprop.datasets.dataset import Dataset, kind_of, quantities
-from jaxprop.errors import InputError, counted, no_effect, warn
+from jaxprop.datasets.data import Data, positive_number, require_pulsar_name
+from jaxprop.datasets.dataset import Dataset
+from jaxprop.datasets.kinds import kind_of, quantities
+from jaxprop.diagnostics import no_effect, warn
+from jaxprop.errors import InputError, counted
 from jaxprop.parameters.declaration import Range
 from jaxprop.runtime.console import printable
-from jaxprop.units import PHOTON_FLUX_UNIT, as_table, from_text, in_unit
+from jaxprop.typing import AstropyTable, Given, Number
+from jaxprop.units import as_table, from_text, in_unit
 
 MAX_POINTS = 5000
+AXIS_UNITS = dict.fromkeys(["energy", "e_low", "e_high"], "GeV")
+AXIS_UNITS |= dict.fromkeys(["angle", "angle_low", "angle_high"], "degrees")
 _MAX_OVERLAP = 0.2  # of a bin; less than this is taken for a misprint
 _FURTHER_ERRORS = ("error_low", "error_high", "error_syst")
 _PER_ROW: tuple[str, ...] = ("energy", "value", "error", "e_low", "e_high", *_FURTHER_ERRORS)
 _PER_ROW += ("angle", "angle_low", "angle_high", "upper_limit")
+_DETECTION = 2.0  # σ; a mock point above this is a detection instead of a limit
 _TOTAL_ERRORS = ("error", "error_low", "error_high")
 
 
@@ -34,7 +43,7 @@ def refuse_rows(faulty: np.ndarray, problem: str) -> None:
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Measurement:
+class Measurement(Data):
     """Points with errors. Every array has one entry per point; Quantities are converted.
 
     Args:
@@ -72,18 +81,18 @@ class Measurement:
     value: np.ndarray
     error: np.ndarray
     _: dataclasses.KW_ONLY
-    e_low: Any = None
-    e_high: Any = None
+    e_low: Number = None
+    e_high: Number = None
     quantity: str = "positrons"
     name: str = "data"
-    error_low: Any = None
-    error_high: Any = None
-    error_syst: Any = None
-    upper_limit: Any = None
-    covariance: Any = None
-    angle: Any = None
-    angle_low: Any = None
-    angle_high: Any = None
+    error_low: Number = None
+    error_high: Number = None
+    error_syst: Number = None
+    upper_limit: Number = None
+    covariance: Number = None
+    angle: Number = None
+    angle_low: Number = None
+    angle_high: Number = None
     psf: float | None = None
     aperture: float | None = None
     source: str | None = None
@@ -95,6 +104,8 @@ class Measurement:
     max_energy: float | None = None
     confidence_level: float | None = None
     fit_limits: bool | None = None
+
+    marker = "value"
 
     def __post_init__(self) -> None:
         if not self._kind.is_tabular:
@@ -137,9 +148,7 @@ class Measurement:
     def _units(self) -> dict[str, str]:
         value = self._kind.value_unit(self)
         units = dict.fromkeys(["value", "error", "error_low", "error_high", "error_syst"], value)
-        units |= dict.fromkeys(["energy", "e_low", "e_high"], "GeV")
-        units |= dict.fromkeys(["angle", "angle_low", "angle_high"], "degrees")
-        return units | {"covariance": f"{value} {value}".strip()}
+        return units | AXIS_UNITS | {"covariance": f"{value} {value}".strip()}
 
     def _convert_quantities(self) -> None:
         fields, units = vars(self), self._units()
@@ -221,9 +230,6 @@ class Measurement:
                 )
             refuse_rows(self.upper_limit & (self.value <= 0), "an upper limit is zero or negative")
 
-    def __len__(self) -> int:
-        return len(self.value)
-
     @printable
     def __str__(self) -> str:
         return self.description or f"{self.name}: {counted(len(self), 'point')} of {self.quantity}"
@@ -239,7 +245,7 @@ class Measurement:
         span = f"{low.min():.4g} to {high.max():.4g} {'GeV' if self.angle is None else 'degrees'}"
         return f"{counted(len(self), kind)} of {self.quantity}{remark}; {span}"
 
-    def to_table(self) -> Any:
+    def to_table(self) -> AstropyTable:
         """An astropy Table with units, and one row for each point. It leaves out a covariance."""
         columns = {name: vars(self)[name] for name in _PER_ROW if vars(self)[name] is not None}
         about = {"experiment": self.name, "quantity": self.quantity, "pulsar": self.pulsar}
@@ -256,13 +262,7 @@ class Measurement:
         """The name with the quantity, since one experiment may measure several."""
         return f"{self.name} {self.quantity}"
 
-    @property
-    def fitted_points(self) -> int:
-        """How many points enter χ²: the upper limits do only with `fit_limits`."""
-        return len(self) if self.fit_limits else int(np.sum(~self.upper_limit))
-
     def energy_bins(self) -> tuple[np.ndarray, np.ndarray]:
-        """Lower and upper edges; both are the centre where there are no bins."""
         return (self.energy, self.energy) if self.e_low is None else (self.e_low, self.e_high)
 
     def angle_bins(self) -> tuple[np.ndarray, np.ndarray]:
@@ -273,7 +273,7 @@ class Measurement:
         sided = self.error_low is not None
         return (self.error_low, self.error_high) if sided else (self.error, self.error)
 
-    def replace(self, **changes: Any) -> Self:
+    def replace(self, **changes: Given) -> Self:
         """Change some fields. Changed numbers no longer claim to be those of the file.
 
         Args:
@@ -306,6 +306,66 @@ class Measurement:
             chosen["covariance"] = self.covariance[rows][:, rows]
         return dataclasses.replace(self, **chosen)
 
+    def within(self, min_energy: float, max_energy: float | None) -> Self:
+        if self.doubt:
+            raise InputError(self.doubt)
+        shared = (min_energy, max_energy or np.inf) if self._kind.species else (0.0, np.inf)
+        lowest = shared[0] if self.min_energy is None else self.min_energy
+        highest = shared[1] if self.max_energy is None else self.max_energy
+        low, high = self.energy_bins()
+        # The tolerance keeps an edge that a change of units has rounded.
+        kept = (low >= lowest * (1 - 1e-9)) & (high <= highest * (1 + 1e-9))
+        if not kept.any():
+            problem = f"has no points from {lowest:g} to {highest:g} GeV"
+            raise InputError(
+                f"{self.source or self.name} {problem}", about=("min_energy", "max_energy")
+            )
+        return self if kept.all() else self.select(kept)
+
+    def columns(self) -> dict[str, Number]:
+        return {"quantity": [self.quantity] * len(self)} | {
+            n: vars(self)[n] for n in (*AXIS_UNITS, "upper_limit")
+        }
+
+    def mock(self, truth: np.ndarray, draws: np.ndarray, error_scale: float) -> Self:
+        errors = {
+            k: error_scale * vars(self)[k]
+            for k in ("error", *_FURTHER_ERRORS)
+            if vars(self)[k] is not None
+        }
+        covariance = None if self.covariance is None else error_scale**2 * self.covariance
+        if covariance is None:
+            # A point above the model is compared by its lower error.
+            scatter = error_scale * draws * np.where(draws > 0, *self.error_sides())
+        else:
+            scatter = np.linalg.cholesky(covariance) @ draws
+        value, limits = np.where(self.upper_limit, self.value, truth + scatter), self.upper_limit
+
+        if limits.any() and self.confidence_level is None:
+            warn(f"The limits of {self.label} state no confidence level, and are kept as they are.")
+        if limits.any() and self.confidence_level is not None:
+            # Each limit is taken as that of a measurement that found nothing.
+            z = NormalDist().inv_cdf(self.confidence_level)
+            sigma = error_scale * self.value / z
+            measured = truth + draws * sigma
+            faint = measured < _DETECTION * sigma
+            value = np.where(
+                limits, np.where(faint, np.maximum(measured, 0) + z * sigma, measured), value
+            )
+            errors = {
+                k: np.where(limits, 0.0 if "syst" in k else sigma, v) for k, v in errors.items()
+            }
+            if covariance is not None:
+                covariance = np.where(limits | limits[:, None], np.diag(sigma**2), covariance)
+            limits = limits & faint
+
+        value = self.clipped(value, *self._kind.physical_range)
+        # The file's stem stays, since parameters may be named after it.
+        source = None if self.source is None else f"{PurePath(self.source).stem}.mock"
+        return self.replace(
+            value=value, upper_limit=limits, covariance=covariance, source=source, **errors
+        )
+
     def with_correlation(self, length: float) -> Self:
         """Correlate the systematic errors as exp(−Δ² / 2 length²), for points Δ apart.
 
@@ -328,7 +388,7 @@ class Measurement:
         return self.replace(covariance=covariance)
 
 
-def _checked_covariance(matrix: Any, size: int) -> np.ndarray:
+def _checked_covariance(matrix: Given, size: int) -> np.ndarray:
     matrix = np.array(matrix, float)
     if matrix.shape != (size, size):
         raise InputError(f"the covariance must be {size} × {size}, not of shape {matrix.shape}")
@@ -343,97 +403,7 @@ def _checked_covariance(matrix: Any, size: int) -> np.ndarray:
     return matrix
 
 
-_UNITS = {"band": "GeV", "flux": PHOTON_FLUX_UNIT, "index": "", "theta_d": "degrees"}
-
-
-@dataclass(frozen=True, kw_only=True, repr=False)
-class HaloSummary:
-    """Published summary values of a halo, each as (value, error) or None.
-
-    Args:
-        pivot: the energy at which the flux and θ_d are given, GeV.
-        band: the lowest and highest energy (GeV) of the power law that gave `flux` and `index`.
-        flux: of the whole halo at the pivot, GeV⁻¹ cm⁻² s⁻¹.
-        index: the photon index.
-        theta_d: the diffusion angle at the pivot, degrees.
-        name, source: of the experiment, and where the values were published.
-        pulsar: whose halo it is, among those of a population.
-
-    Returns:
-        A data set for `Analysis`.
-    """
-
-    pivot: float
-    band: tuple[float, float]
-    flux: tuple[float, float] | None = None
-    index: tuple[float, float] | None = None
-    theta_d: tuple[float, float] | None = None
-    name: str = "halo"
-    source: str | None = None
-    pulsar: str | None = None
-
-    quantity = "halo-summary"
-
-    def __post_init__(self) -> None:
-        vars(self)["pivot"] = positive_number("pivot", self.pivot, "GeV")
-        require_pulsar_name(self.pulsar)
-        for name in ("band", *self.labels):
-            pair = in_unit(name, vars(self)[name], _UNITS[name])
-            if not isinstance(pair, list | tuple | np.ndarray) or np.size(pair) != 2:
-                raise InputError(f"{name} must be a pair of numbers, not {pair!r}", about=name)
-            vars(self)[name] = tuple(positive_number(name, number) for number in pair)
-        if not self.labels or self.band[0] >= self.band[1]:
-            raise InputError("a summary needs a rising band, and a flux, an index or a theta_d")
-
-    @property
-    def labels(self) -> tuple[str, ...]:
-        return tuple(name for name in ("flux", "index", "theta_d") if vars(self)[name] is not None)
-
-    @property
-    def value(self) -> np.ndarray:
-        return np.array([vars(self)[name][0] for name in self.labels], float)
-
-    @property
-    def error(self) -> np.ndarray:
-        return np.array([vars(self)[name][1] for name in self.labels], float)
-
-    def __len__(self) -> int:
-        return len(self.labels)
-
-    @property
-    def label(self) -> str:
-        return self.name
-
-    @property
-    def fitted_points(self) -> int:
-        return len(self)
-
-    @printable
-    def __str__(self) -> str:
-        return f"{self.name}: the halo's {', '.join(self.labels)} at {self.pivot:g} GeV"
-
-    @printable
-    def __repr__(self) -> str:
-        values = zip(self.labels, self.value, self.error, strict=True)
-        stated = ", ".join(f"{label} {value:.3g} ± {error:.2g}" for label, value, error in values)
-        return f"<HaloSummary {self.name}: {stated} at {self.pivot:g} GeV>"
-
-    def to_table(self) -> Any:
-        """An astropy Table, with one row for each value."""
-        columns = {"quantity": self.labels, "value": self.value, "error": self.error}
-        about = {"name": self.name, "pivot": self.pivot, "band": list(self.band)}
-        return as_table(columns | {"unit": [_UNITS[label] for label in self.labels]}, meta=about)
-
-
-def positive_number(name: str, value: Any, unit: str = "") -> float:
-    value = in_unit(name, value, unit)
-    value = value.item() if isinstance(value, np.generic) else value
-    if isinstance(value, bool) or not isinstance(value, int | float) or not 0 < value < np.inf:
-        raise InputError(f"{name} must be a number above 0, not {value!r}", about=name)
-    return value
-
-
-def checked_level(name: str, level: Any) -> float:
+def checked_level(name: str, level: Given) -> float:
     """A one-sided confidence level."""
     level = positive_number(name, level)
     if not 0.6 <= level < 1:
@@ -441,11 +411,3 @@ def checked_level(name: str, level: Any) -> float:
             f"{name} must be from 0.6 to below 1, such as 0.95, not {level:g}", about=name
         )
     return level
-
-
-def require_pulsar_name(pulsar: Any) -> None:
-    if pulsar is not None and not (isinstance(pulsar, str) and pulsar.strip()):
-        raise InputError(f"pulsar must be a name, not {pulsar!r}", about="pulsar")
-
-
-Data = Measurement | HaloSummary

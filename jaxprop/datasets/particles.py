@@ -1,25 +1,24 @@
 """Electrons and positrons at Earth: their fluxes, and the positron fraction."""
 
 import math
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 from functools import partial
-from typing import Any, Self
+from typing import Self
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxprop.components.flux import Component, FluxModel, Pulsars
-from jaxprop.datasets.dataset import Dataset, Detector, ModelTerm, PlotAxes
+from jaxprop.datasets.dataset import Dataset, Detector, ModelTerm
+from jaxprop.diagnostics import Diagnostic
 from jaxprop.model.model import Model
-from jaxprop.model.population import pulsar_count
 from jaxprop.numerics.quadrature import gauss_rule
 from jaxprop.numerics.underflow import quotient
 from jaxprop.observables.galactic import SPECIES
-from jaxprop.typing import Number
+from jaxprop.typing import Given, Number, PyTree
 from jaxprop.units import CHARGED_FLUX_UNIT
 
-FLUX_LABEL = r"$E^3\,\Phi$ [GeV$^2$ m$^{-2}$ s$^{-1}$ sr$^{-1}$]"
 NO_SKY_DIRECTION = {"position_angle": "no data set depends on the direction on the sky"}
 NO_PHOTONS = {"absorption": "it is for photons, and no data set holds them"}
 _NODE_BLOCK = 32  # a rule is padded to a multiple of this, so that like data share a compilation
@@ -34,13 +33,13 @@ class EnergyBins(ModelTerm):
     A bin's nodes are consecutive.
     """
 
-    low: Any  # per bin, GeV
-    high: Any
-    first: Any  # per bin: its first node,
-    counts: Any  # and how many it has
-    rows: Any  # per node: its bin,
-    nodes: Any  # its position from 0 to 1 in ln E,
-    weights: Any  # and its weight
+    low: Number  # per bin, GeV
+    high: Number
+    first: Number  # per bin: its first node,
+    counts: Number  # and how many it has
+    rows: Number  # per node: its bin,
+    nodes: Number  # its position from 0 to 1 in ln E,
+    weights: Number  # and its weight
 
     @classmethod
     def of(cls, low: np.ndarray, high: np.ndarray) -> Self:
@@ -64,7 +63,7 @@ class EnergyBins(ModelTerm):
         )
 
     def evaluate(
-        self, flux_model: FluxModel, detector: Detector, *_: Any
+        self, flux_model: FluxModel, detector: Detector, *_: PyTree
     ) -> dict[str, dict[str, Array]]:
         """The averaged flux of each component, by its name and then by species."""
         return {
@@ -83,7 +82,7 @@ class EnergyBins(ModelTerm):
         return component.bin_averages(average, flux_model.medium, species, flux_model.solver)
 
     def cost(self, flux_model: FluxModel) -> int:
-        solves = pulsar_count(flux_model.source) + len(flux_model.expensive_part().backgrounds)
+        solves = len(flux_model.source.names) + len(flux_model.expensive_part().backgrounds)
         return solves * flux_model.solver.cost(flux_model.medium, len(self.low))
 
     def average(
@@ -107,7 +106,7 @@ class EnergyBins(ModelTerm):
         terms = (weights * factor * spectrum(interstellar).T).T  # it may have a further axis
         return self._sum_by_bin(terms, rows)
 
-    def _sum_by_bin(self, terms: Array, rows: Any) -> Array:
+    def _sum_by_bin(self, terms: Array, rows: Number) -> Array:
         """Any `terms` after those of the bins' own nodes are from `_above_edge`.
 
         A GPU would add up a `segment_sum` in another order in every call.
@@ -122,7 +121,7 @@ class EnergyBins(ModelTerm):
         return sums + jnp.where(is_cut, terms[size:].sum(axis=0), 0.0)
 
     def _rule(
-        self, rows: Any, low: Array, high: Array, nodes: Any, weights: Any
+        self, rows: Number, low: Array, high: Array, nodes: Number, weights: Number
     ) -> tuple[Array, Array]:
         """Energies, and their weights in the mean over a bin, for the part `low` to `high`."""
         width = jnp.asarray(self.high - self.low)[rows]
@@ -133,7 +132,7 @@ class EnergyBins(ModelTerm):
 
     def _around_edge(
         self, low: Array, high: Array, edge: Array, continues: bool
-    ) -> tuple[Any, Array, Array]:
+    ) -> tuple[Number, Array, Array]:
         """Rows, energies and weights of a rule that stops at the cooling edge.
 
         It moves with the age and the field, and so keeps their derivatives right.
@@ -168,10 +167,10 @@ class ParticleFlux(Dataset):
 
     unit, physical_range, is_proportional = CHARGED_FLUX_UNIT, (0.0, math.inf), True
 
-    bins: Any = None  # `EnergyBins`
+    bins: EnergyBins = None  # type: ignore[assignment]
 
     @classmethod
-    def fields_from(cls, data: Any) -> dict[str, Any]:
+    def fields_from(cls, data: Given) -> dict[str, PyTree]:
         return super().fields_from(data) | {"bins": EnergyBins.of(*data.energy_bins())}
 
     @property
@@ -179,7 +178,7 @@ class ParticleFlux(Dataset):
         return (self.bins,)
 
     def fluxes(
-        self, flux_model: FluxModel, detector: Detector, solved: Any
+        self, flux_model: FluxModel, detector: Detector, solved: PyTree
     ) -> dict[str, dict[str, Array]]:
         """The flux in each bin: by component, and then by those of its species that are seen."""
         found = {}
@@ -188,18 +187,20 @@ class ParticleFlux(Dataset):
                 averages, factor = solved.get(component.name), 1.0
                 if averages is None:
                     averages = self.bins.averages_of(component, flux_model, detector, seen)
-                elif component.factor:
-                    factor = component.parameters()[component.factor]
+                elif name := flux_model.factors.get(component.name):
+                    factor = component.parameters()[name]
                 found[component.name] = {
                     each: factor * averages[each][: len(self.energy)] for each in seen
                 }
         return found
 
-    def predict(self, flux_model: FluxModel, detector: Detector, *solved: Any) -> dict[str, Array]:
+    def predict(
+        self, flux_model: FluxModel, detector: Detector, *solved: PyTree
+    ) -> dict[str, Array]:
         fluxes = self.fluxes(flux_model, detector, *solved)
         return _with_total({name: sum(flux.values()) for name, flux in fluxes.items()})
 
-    def at_efficiency(self, solved: Sequence[Any], efficiency: Number) -> list[Any]:
+    def at_efficiency(self, solved: Sequence[PyTree], efficiency: Number) -> list[PyTree]:
         (scaled,) = super().at_efficiency([solved[0][Pulsars.name]], efficiency)
         return [solved[0] | {Pulsars.name: scaled}]
 
@@ -211,25 +212,8 @@ class ParticleFlux(Dataset):
         # The direction of motion decides how near a slab's boundary the pulsar was.
         return NO_PHOTONS | ({} if medium.galaxy.is_bounded else NO_SKY_DIRECTION)
 
-    @property
-    def spectrum_name(self) -> str | None:
-        return self.quantity
 
-    def curve_grid(self) -> np.ndarray:
-        return np.geomspace(self.e_low.min(), 1.5 * self.e_high.max(), 240)
-
-    @property
-    def curve_batch(self) -> int:
-        return len(self.bins.low)
-
-    def at_points(self, x: np.ndarray) -> Dataset:
-        return type(self)(bins=EnergyBins.of(x, x), energy=x)
-
-    def axes(self) -> PlotAxes:
-        return PlotAxes(FLUX_LABEL, power=3, margin=8)
-
-
-def _with_total(components: dict[str, Any]) -> dict[str, Array]:
+def _with_total(components: dict[str, PyTree]) -> dict[str, Array]:
     return {"total": sum(components.values()), **components}
 
 
@@ -254,7 +238,9 @@ class PositronFraction(ParticleFlux):
     quantity, unit, physical_range = "positron-fraction", "", (0.0, 1.0)
     species = counts = SPECIES
 
-    def predict(self, flux_model: FluxModel, detector: Detector, *solved: Any) -> dict[str, Array]:
+    def predict(
+        self, flux_model: FluxModel, detector: Detector, *solved: PyTree
+    ) -> dict[str, Array]:
         fluxes = self.fluxes(flux_model, detector, *solved)
         both = sum(sum(flux.values()) for flux in fluxes.values())
         sources = [name for name in fluxes if "positrons" in fluxes[name]]
@@ -264,11 +250,7 @@ class PositronFraction(ParticleFlux):
         has_flux = any(other.counts == ("positrons",) for other in others)
         return set(SPECIES) if has_flux else {"positrons"}
 
-    def fit_warnings(self, total: np.ndarray, measured: Collection[str]) -> list[str]:
-        messages = super().fit_warnings(total, measured)
+    def fit_warnings(self, measured: Collection[str]) -> Iterator[Diagnostic]:
         if "electrons" not in measured:
-            messages.append("The fraction rests on a fixed electron background; add electron data.")
-        return messages
-
-    def axes(self) -> PlotAxes:
-        return PlotAxes("Positron fraction", margin=8)
+            wording = "The fraction rests on a fixed electron background; add electron data."
+            yield Diagnostic("fixed-electrons", wording)

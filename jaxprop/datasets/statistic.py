@@ -2,18 +2,16 @@
 
 import math
 from statistics import NormalDist
-from typing import TYPE_CHECKING, Any, Self
+from typing import Self
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.scipy.special import log_ndtr
 
+from jaxprop.datasets.data import Data
 from jaxprop.parameters.part import Part
 from jaxprop.typing import Number
-
-if TYPE_CHECKING:
-    from jaxprop.datasets.measurement import Measurement
 
 _THRESHOLD = 3.0  # σ: a limit says that the measured value stayed below this
 _NORMAL = NormalDist()
@@ -25,10 +23,10 @@ class UpperLimits(Part):
     σ is such that a model at the limit has z² more χ² than no signal, where Φ(z) is the level.
     """
 
-    inverse_noise: Any  # per point, 1 / σ; 0 where the point is no limit
+    inverse_noise: Number  # per point, 1 / σ; 0 where the point is no limit
 
     @classmethod
-    def of(cls, data: "Measurement") -> Self | None:
+    def of(cls, data: Data) -> Self | None:
         """None unless the data have limits that are fitted."""
         if not (data.fit_limits and data.confidence_level and data.upper_limit.any()):
             return None
@@ -45,14 +43,14 @@ class UpperLimits(Part):
 class ChiSquare(Part):
     """Turns one data set's prediction into residuals of unit variance."""
 
-    value: Any
-    inverse_low: Any  # 1 / error; 0 for an upper limit
-    inverse_high: Any
-    whitener: Any  # the inverse Cholesky factor of the correlations, or None
+    value: Number
+    inverse_low: Number  # 1 / error; 0 for an upper limit
+    inverse_high: Number
+    whitener: Number  # the inverse Cholesky factor of the correlations, or None
     limits: UpperLimits | None = None
 
     @classmethod
-    def of(cls, data: "Measurement") -> Self:
+    def of(cls, data: Data) -> Self:
         used, sides, whitener = ~data.upper_limit, data.error_sides(), None
         if data.covariance is not None:
             scale = np.sqrt(np.diag(data.covariance))

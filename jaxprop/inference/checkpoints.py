@@ -11,23 +11,18 @@ from zipfile import BadZipFile
 import jax
 import numpy as np
 
-from jaxprop.analysis.analysis import Analysis
-from jaxprop.config.describe import describe_analysis, versions
-from jaxprop.errors import InputError, import_extra, listed, warn
+from jaxprop.analysis.space import ParameterSpace
+from jaxprop.config.describe import describe_run, versions
+from jaxprop.diagnostics import warn
+from jaxprop.errors import InputError, import_extra, listed
 from jaxprop.inference.older_runs import config_of_0_2, same_settings
 from jaxprop.inference.result import FitResult
-from jaxprop.model.population import shared_model
 from jaxprop.runtime import folders, storage
 from jaxprop.runtime.parallel import digest_of, from_first_host
+from jaxprop.typing import Entries, Json, Number
 
 _SECONDS_BETWEEN_WRITES = 2.0
 _MAX_TIME_WRITING = 0.05  # as a fraction of all; long chains are written less often
-
-
-def model_identity(analysis: Analysis) -> dict[str, Any]:
-    """What decides a run's numbers, besides its config and its own settings."""
-    shared = shared_model(analysis.model)
-    return {"diffusion": shared.diffusion.fingerprint(shared), "precision": versions()["precision"]}
 
 
 class CheckpointStore:
@@ -44,15 +39,15 @@ class CheckpointStore:
     directory: Path | None = None
 
     def __init__(
-        self, header: Path | None, identity: dict[str, Any], overwrite: bool, older: Any = ()
+        self, header: Path | None, identity: Entries, overwrite: bool, older: Sequence[Entries] = ()
     ) -> None:
         """`older` holds the identity's config as each earlier release stored it."""
         self.identity = identity
-        self.stored: dict[str, Any] | None = None
+        self.stored: Entries | None = None
         if header:
             self._look_for(header, older, overwrite)
 
-    def _look_for(self, header: Path, older: Any, overwrite: bool) -> None:
+    def _look_for(self, header: Path, older: Sequence[Entries], overwrite: bool) -> None:
         try:
             if header.is_file():
                 self.stored = self._same_run(header, *storage.as_json([self.identity, older]))
@@ -60,7 +55,7 @@ class CheckpointStore:
             if not overwrite:
                 raise
 
-    def _same_run(self, header: Path, current: Any, older: Any) -> dict[str, Any]:
+    def _same_run(self, header: Path, current: Entries, older: Sequence[Entries]) -> Entries:
         with storage.read_json(header, self.kind) as stored:
             self._check_header(stored)
             changed = [k for k, v in current.items() if not same_settings(stored.get(k), v)]
@@ -73,10 +68,10 @@ class CheckpointStore:
             )
         return stored
 
-    def _check_header(self, stored: dict[str, Any]) -> None:
+    def _check_header(self, stored: Entries) -> None:
         """Raise if an entry beyond the identity is damaged."""
 
-    def _load(self, name: str) -> Any:
+    def _load(self, name: str) -> Number:
         """The array of a .npy file, or the list of a .npz file; None if missing or damaged."""
         if self.directory is None:
             return None
@@ -110,28 +105,29 @@ class FitStore(CheckpointStore):
     kind, mismatch = "unfinished-fit", "an unfinished fit whose {} differs"
 
     def __init__(
-        self, folder: storage.PathLike | None, analysis: Analysis, starts: int, overwrite: bool
+        self,
+        folder: storage.PathLike | None,
+        identity: Entries,
+        space: ParameterSpace,
+        starts: int,
+        overwrite: bool,
     ) -> None:
         self.path = None if folder is None else Path(folder) / folders.UNFINISHED_FIT
         self.points: list[np.ndarray | None] = [None] * starts
-        self._space = analysis.likelihood.space
+        self._space = space
         self._due: float | None = None
-        identity = {}
-        if self.path:
-            identity = {"config": describe_analysis(analysis), "number of starts": starts}
-            identity |= model_identity(analysis)
-        super().__init__(self.path, identity, overwrite)
+        super().__init__(self.path, identity | {"number of starts": starts}, overwrite)
         if self.stored:
             self.points = self.stored["points"]
         self.is_written = bool(self.stored)
 
-    def _same_run(self, header: Path, current: Any, older: Any) -> dict[str, Any]:
+    def _same_run(self, header: Path, current: Entries, older: Sequence[Entries]) -> Entries:
         stored = super()._same_run(header, current, older)
         with storage.read_json(header, self.kind):
             points = zip(self.points, stored["points"], strict=True)
             return stored | {"points": [self._checked(point) for _, point in points]}
 
-    def _checked(self, stored: Any) -> np.ndarray | None:
+    def _checked(self, stored: Json) -> np.ndarray | None:
         if stored is None:
             return None
         point, space = np.array(stored, float), self._space
@@ -162,7 +158,11 @@ class ScanStore(CheckpointStore):
     kind, mismatch = "scan", "a scan whose {} differs"
 
     def __init__(
-        self, folder: storage.PathLike | None, identity: dict[str, Any], older: Any, overwrite: bool
+        self,
+        folder: storage.PathLike | None,
+        identity: Entries,
+        older: Sequence[Entries],
+        overwrite: bool,
     ) -> None:
         self.folder = None if folder is None or jax.process_index() else Path(folder)
         self.header = identity | {"fingerprint": digest_of(identity).hex()}
@@ -177,11 +177,11 @@ class ScanStore(CheckpointStore):
         if from_first_host(np.array([refused is not None], np.int32))[0]:
             raise refused or InputError("the first process refused the scan's folder")
 
-    def _check_header(self, stored: dict[str, Any]) -> None:
+    def _check_header(self, stored: Entries) -> None:
         bytes.fromhex(stored["fingerprint"])  # it names a folder, so it must be no path
         stored["finished"] = bool(stored["finished"])
 
-    def _open(self, folder: Path, older: Any, overwrite: bool) -> None:
+    def _open(self, folder: Path, older: Sequence[Entries], overwrite: bool) -> None:
         folders.finish_replacement(folder)
         work = folder / folders.UNFINISHED_SCAN
         self._look_for(work / "scan.json", older, overwrite=True)
@@ -244,7 +244,7 @@ class ChainStore(CheckpointStore):
         overwrite: bool,
     ) -> None:
         self.directory = None if folder is None else Path(folder) / folders.UNFINISHED_CHAINS
-        identity = settings | {"config": result.config} | model_identity(result.analysis)
+        identity = settings | describe_run(result.analysis) | {"config": result.config}
         # Its state is stored as it is.
         identity["NumPyro version"] = import_extra("numpyro", "sample").__version__
         older = [config_of_0_2(result.config, result.analysis.model, result.free)]

@@ -2,14 +2,15 @@
 
 import json
 import os
-import re
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 from jaxprop.config.describe import describe_data
-from jaxprop.datasets.measurement import Data
-from jaxprop.errors import InputError, counted, listed, warn
+from jaxprop.datasets.data import Data
+from jaxprop.diagnostics import warn
+from jaxprop.errors import InputError, counted, listed
+from jaxprop.inference.checks import ERROR_CAVEATS
 from jaxprop.inference.derived import derived_interval, derived_quantity
 from jaxprop.inference.intervals import Interval, parameter_intervals
 from jaxprop.inference.posterior import Posterior, underlying_fit
@@ -58,8 +59,8 @@ def _warnings(
         f"{name}: {warning}"
         for name, fit in results.items()
         if any(is_distrusted(intervals[name][parameter]) for parameter in fit.free)
-        for warning in fit.warnings
-        if re.search("egenerate|sits on its", warning)
+        for warning in fit.diagnostics
+        if warning.code in ERROR_CAVEATS
     ]
     return tuple(messages)
 

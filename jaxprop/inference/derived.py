@@ -12,23 +12,16 @@ import numpy as np
 
 from jaxprop.analysis.problem import Problem
 from jaxprop.errors import InputError, unknown_name
-from jaxprop.inference.diagnostics import Curvature, error_caveats, fit_caveats
+from jaxprop.inference.checks import error_caveats, fit_caveats
+from jaxprop.inference.curvature import Curvature
 from jaxprop.inference.intervals import Interval, from_curvature, from_draws, parameter_intervals
 from jaxprop.inference.posterior import Posterior, underlying_fit
 from jaxprop.inference.profile import Profile, profiles_of
 from jaxprop.inference.result import FitResult, evaluate_again
 from jaxprop.model.galaxy import Unbounded
 from jaxprop.model.model import Model
-from jaxprop.model.population import Population
 from jaxprop.observables.photons import diffusion_angle
-from jaxprop.parameters.names import (
-    canonical,
-    declared_unit,
-    is_alias,
-    join_name,
-    split_name,
-    symbol_of,
-)
+from jaxprop.parameters.names import Key, canonical, declared_unit, is_alias, join_name, symbol_of
 from jaxprop.runtime.compilation import broadcasting
 from jaxprop.runtime.console import progress_bar
 from jaxprop.runtime.latex import in_latex
@@ -66,16 +59,18 @@ def derived_quantity(given: Any, name: str | None = None) -> DerivedQuantity:
 
 
 def _named_quantity(given: str) -> DerivedQuantity:
-    owner, local = split_name(given)
+    owner, local = Key.of(given)
     whose = f" ({in_latex(owner)})" if owner else ""
 
     def pulsar(problem: Problem) -> Model:
-        source = problem.source
-        if isinstance(source, Population) and not owner:
-            raise InputError(f"name the pulsar, as in {join_name(source.names[0], local)}")
-        if owner and not isinstance(source, Population):
-            raise InputError(f"{given} names a pulsar, but this fit has only one; use {local}")
-        return source.member(owner) if isinstance(source, Population) else source
+        if owner not in (names := problem.source.names):
+            advice = f"name the pulsar, as in {join_name(names[0], local)}"
+            raise InputError(
+                advice
+                if names[0]
+                else f"{given} names a pulsar, but this fit has only one; use {local}"
+            )
+        return problem.source.member(owner)
 
     def pair_energy(problem: Problem) -> Any:
         model = pulsar(problem)
@@ -224,8 +219,8 @@ def derived_interval(
             changes: Any = {"name": name, "unit": unit, "value": value}
             return dataclasses.replace(of_parameter, **changes, lower=lower, upper=upper)
 
-    caveats = [*fit_caveats(fit.converged, fit.warnings)]
-    if error_caveats(fit.free, fit.warnings).keys() & names:
+    caveats = [*fit_caveats(fit.converged, fit.diagnostics)]
+    if error_caveats(fit.free, fit.diagnostics).keys() & names:
         caveats.append(
             "Propagated through a parameter whose own error does not hold; check it by sampling."
         )

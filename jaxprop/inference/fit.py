@@ -6,24 +6,25 @@ import threading
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 from tqdm import tqdm
 
 from jaxprop.analysis.analysis import Analysis
-from jaxprop.analysis.free_parameters import ParameterSpace
 from jaxprop.analysis.likelihood import Evaluation, Likelihood
 from jaxprop.analysis.problem import is_of_a_data_set
-from jaxprop.config.describe import describe_analysis, versions
-from jaxprop.errors import InputError, checked_count, no_effect, warn
+from jaxprop.analysis.space import ParameterSpace
+from jaxprop.config.describe import describe_analysis, describe_run, versions
+from jaxprop.diagnostics import Diagnostic, no_effect, warn
+from jaxprop.errors import InputError, checked_count
 from jaxprop.inference.checkpoints import FitStore
-from jaxprop.inference.diagnostics import covariance_at, data_chi2, fit_warnings, prepare_warnings
-from jaxprop.inference.minimiser import Minimum, minimise, prepare_optimizer
+from jaxprop.inference.checks import data_chi2, fit_warnings
+from jaxprop.inference.curvature import Curvature
+from jaxprop.inference.minimiser import Minimum, Optimizer, minimise, prepare_optimizer
 from jaxprop.inference.profile import profile
 from jaxprop.inference.result import RESULT_FILES, FitResult
-from jaxprop.model.population import implied_values
-from jaxprop.parameters.names import local_name
+from jaxprop.observables.checks import prepare_validity
+from jaxprop.parameters.names import with_field
 from jaxprop.runtime.console import progress_bar
 from jaxprop.runtime.folders import UNFINISHED_FIT, prepare_folder
 from jaxprop.runtime.parallel import run_in_threads
@@ -33,7 +34,7 @@ from jaxprop.runtime.storage import PathLike
 def fit(
     analysis: Analysis | None = None,
     *,
-    optimizer: Any = None,
+    optimizer: Optimizer | None = None,
     starts: int = 3,
     max_steps: int | None = None,
     progress: bool = False,
@@ -65,8 +66,7 @@ def fit(
         prepare_folder(out, RESULT_FILES, overwrite)
     elif overwrite:
         warn(no_effect("overwrite", "without out, nothing is written"))
-    options: Any = {"optimizer": optimizer, "starts": starts, "max_steps": max_steps}
-    result = resumable_fit(analysis, out, overwrite, progress=progress, **options)
+    result = resumable_fit(analysis, out, overwrite, progress, optimizer, starts, max_steps)
     if out is not None:
         result.save(out, overwrite=overwrite)
         (Path(out) / UNFINISHED_FIT).unlink(missing_ok=True)
@@ -77,11 +77,10 @@ def resumable_fit(
     analysis: Analysis | None,
     folder: PathLike | None,
     overwrite: bool,
-    *,
-    optimizer: Any = None,
+    progress: bool = False,
+    optimizer: Optimizer | None = None,
     starts: int = 3,
     max_steps: int | None = None,
-    progress: bool = False,
 ) -> FitResult:
     """`fit`. The caller stores the result, and then removes `UNFINISHED_FIT` from `folder`."""
     analysis = Analysis() if analysis is None else analysis
@@ -96,7 +95,10 @@ def resumable_fit(
         )
 
     likelihood = analysis.likelihood
-    store = FitStore(folder, analysis, starts if likelihood.free else 1, overwrite)
+    identity = {} if folder is None else describe_run(analysis)
+    store = FitStore(
+        folder, identity, likelihood.space, starts if likelihood.free else 1, overwrite
+    )
     ends = _descents(likelihood, store, optimizer, max_steps, progress)
     minima = distinct(ends, likelihood.space)
     best = minima[0]
@@ -106,10 +108,12 @@ def resumable_fit(
             "a burst; try the SpinDown history), or a value lies outside the solver's grid or "
             "beyond its modes"
         )
-    failed = sum(end.chi2 == np.inf for end in ends)
-    of_starts = [f"{failed} of the {len(ends)} starts had no finite chi2, and found no minimum."]
     ndof = analysis.points + len(analysis.priors) - len(analysis.free)
-    covariance = covariance_at(likelihood.space, best)
+    covariance = Curvature(likelihood.space, best.evaluation).covariance()
+    diagnostics = list(fit_warnings(analysis, minima, covariance, ndof))
+    if failed := sum(end.chi2 == np.inf for end in ends):
+        wording = "{failed} of the {starts} starts had no finite chi2, and found no minimum."
+        diagnostics.append(Diagnostic("failed-starts", wording, failed=failed, starts=len(ends)))
     at_best = likelihood.at_point(best.point)
     result = FitResult(
         values={name: float(value) for name, value in at_best.parameters().items()},
@@ -118,15 +122,15 @@ def resumable_fit(
         chi2=best.chi2,
         ndof=ndof,
         converged=best.converged,
-        warnings=fit_warnings(analysis, minima, covariance, ndof) + (of_starts if failed else []),
+        diagnostics=list(dict.fromkeys(diagnostics)),
         minima=[{"chi2": m.chi2} | likelihood.values_at(m.point.tolist()) for m in minima],
         data=analysis.data,
-        data_chi2=data_chi2(analysis, best),
+        data_chi2=data_chi2(analysis.data, best),
         predictions=best.evaluation.predictions,
         curves=likelihood.curves(best.point),
         config=describe_analysis(analysis) | {"fit": {"starts": starts, "max_steps": max_steps}},
         run=versions() | {"optimizer": "custom" if optimizer else "lbfgs", "steps": best.steps},
-        implied=implied_values(at_best.source),
+        implied=at_best.source.implied_values(),
         fitted=analysis,
     )
     return _with_limits(result) if likelihood.problem.has_only_limits else result
@@ -134,17 +138,18 @@ def resumable_fit(
 
 def _with_limits(result: FitResult) -> FitResult:
     """Limits alone have no best fit worth quoting, but they bound each free efficiency."""
-    limits, warnings = {}, list(result.warnings)
-    for name in result.free:
-        if local_name(name) == "efficiency":
-            interval = profile(result, name)
-            warnings += interval.warnings
-            if interval.lower is None and interval.limit is not None:
-                limits[name] = interval.limit
-            else:
-                warnings.append(f"The limits allow any {name} within its bounds.")
+    limits, found = {}, list(result.diagnostics)
+    for name in with_field(result.free, "efficiency"):
+        interval = profile(result, name)
+        found += interval.diagnostics
+        if interval.lower is None and interval.limit is not None:
+            limits[name] = interval.limit
+        else:
+            found.append(
+                Diagnostic("no-limit", "The limits allow any {names} within its bounds.", name)
+            )
     no_errors = np.full_like(result.covariance, np.nan)
-    return dataclasses.replace(result, limits=limits, warnings=warnings, covariance=no_errors)
+    return dataclasses.replace(result, limits=limits, diagnostics=found, covariance=no_errors)
 
 
 class _Monitor:
@@ -176,7 +181,11 @@ class _Monitor:
 
 
 def _descents(
-    likelihood: Likelihood, store: FitStore, optimizer: Any, max_steps: int, shown: bool
+    likelihood: Likelihood,
+    store: FitStore,
+    optimizer: Optimizer | None,
+    max_steps: int,
+    shown: bool,
 ) -> list[Minimum]:
     def descend(index: int, tick: Callable[[], None]) -> Minimum:
         start = store.points[index]
@@ -192,7 +201,8 @@ def _descents(
         monitor = _Monitor(store, progress)
         likelihood.prepare()
         prepare_optimizer(optimizer, len(likelihood.free))
-        prepare_warnings(likelihood.problem)
+        if likelihood.problem.charged_edges().size:
+            prepare_validity(likelihood.problem.source)
         return run_in_threads([partial(descend, index) for index in range(len(points))], progress)
 
 

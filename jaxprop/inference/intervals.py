@@ -7,7 +7,7 @@ from decimal import Decimal
 
 import numpy as np
 
-from jaxprop.inference.diagnostics import ON_BOUND, UNDETERMINED, error_caveats, fit_caveats
+from jaxprop.inference.checks import ON_BOUND, UNDETERMINED, error_caveats, fit_caveats
 from jaxprop.inference.posterior import Posterior
 from jaxprop.inference.profile import LIMIT_LEVEL, ONE_SIGMA, Profile
 from jaxprop.inference.result import FitResult, unit_in
@@ -110,7 +110,7 @@ def from_curvature(
 
 def from_draws(name: str, unit: str, draws: np.ndarray, posterior: Posterior) -> Interval:
     low, median, high = np.quantile(draws, [0.16, 0.5, 0.84]).tolist()
-    caveats = [*fit_caveats(True, posterior.fit.warnings)]
+    caveats = [*fit_caveats(True, posterior.fit.diagnostics)]
     caveats += [] if posterior.converged else ["The chains did not converge."]
     caveats += ["The chains missed another minimum of χ²."] * bool(posterior.missed)
     # A few divergences in a tail do not move these quantiles.
@@ -140,8 +140,8 @@ def parameter_intervals(
         return {n: from_draws(n, unit_in(run.fit, n), d, run) for n, d in run.draws.items()}
     profiled = {profile.name: profile for profile in profiles}
     of_fit, of_errors = (
-        fit_caveats(run.converged, run.warnings),
-        error_caveats(run.free, run.warnings),
+        fit_caveats(run.converged, run.diagnostics),
+        error_caveats(run.free, run.diagnostics),
     )
     intervals = {}
     for name, error in run.errors.items():

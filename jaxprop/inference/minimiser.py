@@ -7,7 +7,7 @@ Gauss–Newton curvature is the identity.
 
 from collections.abc import Callable
 from functools import cache
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import jax.numpy as jnp
 import numpy as np
@@ -17,7 +17,9 @@ from jax import Array
 from jaxprop.analysis.likelihood import Evaluation, Likelihood
 from jaxprop.numerics.least_squares import bounded_step
 from jaxprop.runtime.compilation import HostFunction
+from jaxprop.typing import PyTree
 
+Optimizer: TypeAlias = optax.GradientTransformation
 # Curvatures, per radian², that are added to the Gauss–Newton one.
 _DAMPINGS = np.geomspace(0.3, 1e14, 200)
 _VALLEY_DAMPING = 300.0
@@ -87,20 +89,20 @@ class Iterate:
 
 
 @cache
-def default_optimizer() -> optax.GradientTransformation:
+def default_optimizer() -> Optimizer:
     # The whitening sets the scale of the first step, and the descent shortens a step that fails.
     return optax.lbfgs(memory_size=4, scale_init_precond=False, linesearch=None)
 
 
-def initial_state(optimizer: Any, size: int) -> Any:
+def initial_state(optimizer: Optimizer, size: int) -> PyTree:
     return _start(np.zeros(size), optimizer=optimizer)
 
 
-def optimizer_state(offset: Array, *, optimizer: Any) -> Any:
+def optimizer_state(offset: Array, *, optimizer: Optimizer) -> PyTree:
     return optimizer.init(offset)
 
 
-def expects_descent(state: Any) -> bool:
+def expects_descent(state: PyTree) -> bool:
     """Whether an optimiser searches along lines or learns the curvature.
 
     Such a one counts on every step lowering χ². One with momentum must be free to overshoot.
@@ -110,21 +112,27 @@ def expects_descent(state: Any) -> bool:
 
 
 def propose(
-    optimizer: Any,
-    state: Any,
+    optimizer: Optimizer,
+    state: PyTree,
     offset: np.ndarray,
     value: float,
     gradient: np.ndarray,
     curvature: np.ndarray,
-) -> tuple[np.ndarray, Any]:
+) -> tuple[np.ndarray, PyTree]:
     """`optimizer_step` on the host. A move that is not finite becomes none."""
     move, state = _step(state, offset, value, gradient, curvature, optimizer=optimizer)
     return np.nan_to_num(np.asarray(move, float), posinf=0, neginf=0), state
 
 
 def optimizer_step(
-    state: Any, offset: Array, value: Array, gradient: Array, curvature: Array, *, optimizer: Any
-) -> tuple[Array, Any]:
+    state: PyTree,
+    offset: Array,
+    value: Array,
+    gradient: Array,
+    curvature: Array,
+    *,
+    optimizer: Optimizer,
+) -> tuple[Array, PyTree]:
     """The move from `offset`, where χ²/2 has this value, gradient and curvature; and the state."""
 
     def local_model(trial: Array) -> Array:
@@ -139,7 +147,7 @@ def optimizer_step(
 _start, _step = HostFunction(optimizer_state, "least"), HostFunction(optimizer_step, "least")
 
 
-def prepare_optimizer(optimizer: Any, size: int) -> None:
+def prepare_optimizer(optimizer: Optimizer | None, size: int) -> None:
     """Start to compile `propose` in the background."""
     optimizer, vector = optimizer or default_optimizer(), np.zeros(size)
     state = _start.prepare(vector, optimizer=optimizer)
@@ -182,7 +190,7 @@ class _Descent:
         self,
         likelihood: Likelihood,
         first: Iterate,
-        optimizer: Any,
+        optimizer: Optimizer,
         max_steps: int,
         on_step: Callable[[Evaluation], None],
     ) -> None:
@@ -199,8 +207,8 @@ class _Descent:
         return not self.converged and self.steps < self.max_steps and self.best.chi2 < np.inf
 
     def _propose(
-        self, here: Iterate, basis: np.ndarray, offset: np.ndarray, state: Any
-    ) -> tuple[np.ndarray, Any]:
+        self, here: Iterate, basis: np.ndarray, offset: np.ndarray, state: PyTree
+    ) -> tuple[np.ndarray, PyTree]:
         self.steps += 1
         self.on_step(self.best.evaluation)
         gradient, curvature = basis.T @ here.gradient, basis.T @ here.curvature @ basis
@@ -309,7 +317,7 @@ def minimise(
     start: np.ndarray,
     *,
     fixed: np.ndarray | None = None,
-    optimizer: Any = None,
+    optimizer: Optimizer | None = None,
     max_steps: int = 200,
     on_step: Callable[[Evaluation], None] = lambda best: None,
 ) -> Minimum:

@@ -179,7 +179,7 @@ class Potential:
     def _point_and_prior(self, coordinates: Array) -> tuple[Array, Array]:
         space = self.likelihood.space
         unit, log_jacobian = self.valley.unit(coordinates)
-        point = jnp.clip(space.traced_point(unit), space.low, space.high)
+        point = jnp.clip(space.point(unit, jnp), space.low, space.high)
         log_jacobian += jnp.sum(jnp.log(jnp.where(space.logarithmic, point, 1.0)))
         return point, self.likelihood.log_prior(self.likelihood.values_at(point)) + log_jacobian
 

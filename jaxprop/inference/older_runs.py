@@ -1,15 +1,21 @@
 """Recognises an unfinished run that an earlier release described in other words."""
 
 import copy
-from collections.abc import Collection, Mapping
-from typing import Any
+from collections.abc import Collection, Iterator
+from typing import cast
 
 import numpy as np
 
+from jaxprop.analysis.analysis import Analysis
 from jaxprop.config.describe import describe_population
+from jaxprop.diagnostics import Diagnostic
+from jaxprop.model.model import Source
+from jaxprop.model.population import Population
+from jaxprop.parameters.names import with_field
+from jaxprop.typing import Entries, Json
 
 
-def same_settings(stored: Any, current: Any) -> bool:
+def same_settings(stored: Json, current: Json) -> bool:
     """Whether a stored run's settings equal the current ones, in all that decides its numbers.
 
     Releases differ in the rounding of derived numbers, in the order of the fixed parameters, and in
@@ -30,54 +36,55 @@ def same_settings(stored: Any, current: Any) -> bool:
     return stored == current
 
 
-def config_of_0_2(config: dict[str, Any], source: Any, varied: Collection[str]) -> Any:
+def config_of_0_2(config: Entries, source: Source, varied: Collection[str]) -> Entries:
     """A described analysis as 0.2.0 stored it, if that changes no χ² as `varied` vary.
 
     It held a catalogue's latitudes and velocities, and not the astrometry that they follow from.
     Other pulsars were at latitude 0.
     """
-    names = {name.rpartition(".")[2] for name in varied}
     derived, config = dict(getattr(source, "derived", ())), copy.deepcopy(config)
-    is_catalogue = getattr(source, "from_catalogue", False)
-    if "transverse_velocity" in derived and ("distance" in names or not is_catalogue):
+    is_catalogue, moves_distance = source.from_catalogue, with_field(varied, "distance")
+    if "transverse_velocity" in derived and (moves_distance or not is_catalogue):
         return config
     galaxy = config["model"].get("galaxy", {"latitude": None})
     if "latitude" not in galaxy:
         is_unused = is_catalogue and not source.is_shared("latitude")
-        if not is_unused and (names & {"distance", "half_height"} or not _is_near_plane(source)):
+        if not is_unused and (
+            with_field(varied, "distance", "half_height") or not _is_near_plane(source)
+        ):
             return config
         galaxy["latitude"] = 0.0
         config["fix"] = [*config["fix"], *([] if is_unused else ["latitude"])]
     if "population" in config:
-        own = describe_population(source, with_derived=is_catalogue)["own"]
-        config["population"] = {"names": source.names, "own": own} | source.positions()
+        described = describe_population(cast(Population, source), with_derived=is_catalogue)
+        config["population"] = {k: described[k] for k in ("names", "own")} | cast(
+            Population, source
+        ).positions()
     return config
 
 
-def _is_near_plane(source: Any) -> bool:
+def _is_near_plane(source: Source) -> bool:
     """Whether the latitude changes no flux by half of the solver's error of 10⁻³."""
-    model = source.stacked() if hasattr(source, "stacked") else source
-    height = model.distance * np.sin(np.radians(model.galaxy.latitude))
-    return bool(np.all(np.cos(np.pi / 2 * height / model.galaxy.half_height) > 1 - 5e-4))
+    values = source.stacked().parameters()
+    height = values["distance"] * np.sin(np.radians(values["latitude"]))
+    return bool(np.all(np.cos(np.pi / 2 * height / values["half_height"]) > 1 - 5e-4))
 
 
-def scan_config_of_0_1(config: dict[str, Any], analysis: Any, scanned: Collection[str]) -> Any:
-    """A described analysis as 0.1.0 stored it, in ways that change no χ² of this scan.
-
-    `scanned` are the scanned parameters, without their owners.
-    """
+def scan_config_of_0_1(config: Entries, analysis: Analysis, scanned: Collection[str]) -> Entries:
+    """A described analysis as 0.1.0 stored it, in ways that change no χ² of this scan."""
     config, source = copy.deepcopy(config), analysis.model
     # It held a catalogue's energies instead of its edot: the same, unless what relates them varies.
-    is_same = {"age", "tau0", "braking_index", "log10_edot"}.isdisjoint(scanned)
-    if is_same and "log10_edot" in getattr(source, "own", {}):
-        own = config["population"]["own"]
+    is_same = not with_field(scanned, "age", "tau0", "braking_index", "log10_edot")
+    if is_same and "log10_edot" in (own := config.get("population", {}).get("own", {})):
         del own["log10_edot"]
-        own["log10_energy"] = source.columns()["log10_energy"].tolist()
+        own["log10_energy"] = source.stacked().log10_energy.tolist()
         if not source.shared.history.is_continuous:
             of_burst = config["model"]["history"].keys() - {"kind"}
             config["model"]["history"] = {"kind": config["model"]["history"]["kind"]}
             config["fix"] = [name for name in config["fix"] if name not in of_burst]
-    if "electron_cutoff" in config["bounds"] and "electron_cutoff" not in analysis.stated_bounds:
+    if "electron_cutoff" in config["bounds"] and "electron_cutoff" not in analysis.table.given(
+        "bounds"
+    ):
         ends = config["bounds"]["electron_cutoff"]
         ends[0] = max(ends[0], 1e-3 * config["model"]["electron_cutoff"])
     for name in ("ra", "dec"):
@@ -90,11 +97,11 @@ def scan_config_of_0_1(config: dict[str, Any], analysis: Any, scanned: Collectio
     return config
 
 
-def resumed_scan_warnings(header: Mapping[str, Any] | None) -> list[str]:
+def resumed_scan_warnings(header: Entries | None) -> Iterator[Diagnostic]:
     """For the header of the scan that is resumed, if one is. 0.1.0 stored no versions in it."""
-    if header is None or "versions" in header:
-        return []
-    return [
-        "This scan was begun by an earlier release, which could stop in a local minimum of the "
-        "background. Far from the best model, its chunks may hold too high a chi2."
-    ]
+    if header is not None and "versions" not in header:
+        wording = (
+            "This scan was begun by an earlier release, which could stop in a local minimum of the "
+            "background. Far from the best model, its chunks may hold too high a chi2."
+        )
+        yield Diagnostic("older-scan", wording)

@@ -9,9 +9,10 @@ from typing import Any
 
 import numpy as np
 
+from jaxprop.diagnostics import Diagnostic, as_text, stored_diagnostic
 from jaxprop.errors import InputError, counted, import_extra
 from jaxprop.inference.result import FitResult, unit_in
-from jaxprop.parameters.names import local_name
+from jaxprop.parameters.names import with_field
 from jaxprop.runtime.console import printable
 from jaxprop.runtime.folders import prepare_folder
 from jaxprop.runtime.storage import FORMAT_VERSION, PathLike, atomically, require_version
@@ -75,23 +76,30 @@ class Posterior:
         return all(row["r_hat"] < _GOOD_R_HAT and row["ess_bulk"] >= _GOOD_SIZE for row in rows)
 
     @property
+    def diagnostics(self) -> list[Diagnostic]:
+        found = [stored_diagnostic(text, "missed-minimum") for text in self.missed]
+        if not self.converged:
+            wording = (
+                "NOT CONVERGED: every parameter needs R-hat < {r_hat} and {size} effective "
+                "samples; raise the number of draws."
+            )
+            found.append(Diagnostic("not-converged", wording, r_hat=_GOOD_R_HAT, size=_GOOD_SIZE))
+        if self.divergences:
+            wording, count = (
+                "{count} diverged; the tails may be biased.",
+                counted(self.divergences, "transition"),
+            )
+            found.append(Diagnostic("divergences", wording, count=count))
+        for name in with_field(self.draws, "efficiency"):
+            if (share := np.mean(self.draws[name] > 1)) > 0.05:
+                wording = "{share:.0%} of the draws have {names} above 1; bound it to forbid that."
+                found.append(Diagnostic("high-efficiency", wording, name, share=share))
+        return found
+
+    @property
     def warnings(self) -> list[str]:
         """What to know before quoting the posterior."""
-        messages = list(self.missed)
-        if not self.converged:
-            messages.append(
-                f"NOT CONVERGED: every parameter needs R-hat < {_GOOD_R_HAT} and {_GOOD_SIZE} "
-                "effective samples; raise the number of draws."
-            )
-        if self.divergences:
-            diverged = counted(self.divergences, "transition")
-            messages.append(f"{diverged} diverged; the tails may be biased.")
-        for name, draws in self.draws.items():
-            if local_name(name) == "efficiency" and (fraction := np.mean(draws > 1)) > 0.05:
-                messages.append(
-                    f"{fraction:.0%} of the draws have {name} above 1; bound it to forbid that."
-                )
-        return messages
+        return as_text(self.diagnostics)
 
     @printable
     def __repr__(self) -> str:

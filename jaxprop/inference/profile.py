@@ -1,7 +1,7 @@
 """Profile likelihoods: χ², minimised over all other free parameters."""
 
 import math
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import groupby, pairwise
 from pathlib import Path
@@ -12,15 +12,16 @@ import numpy as np
 
 from jaxprop.analysis.analysis import Analysis
 from jaxprop.analysis.checks import e_max_warnings
+from jaxprop.diagnostics import Diagnostic, as_text, stored_diagnostic
 from jaxprop.errors import InputError, listed, require_name
-from jaxprop.inference.diagnostics import covariance_at
+from jaxprop.inference.curvature import Curvature
 from jaxprop.inference.grids import Points, Scan
 from jaxprop.inference.minimiser import Minimum, minimise, tolerance
 from jaxprop.inference.result import FitResult
 from jaxprop.parameters.declaration import Range
-from jaxprop.parameters.names import canonical, declared_unit, local_name
+from jaxprop.parameters.names import canonical, declared_unit, with_field
 from jaxprop.runtime.console import printable, progress_bar
-from jaxprop.runtime.storage import read_json
+from jaxprop.runtime.storage import read_json, write_json
 from jaxprop.units import as_table
 
 
@@ -47,19 +48,20 @@ class Profiler:
         start[self.columns] = values
         return minimise(self.likelihood, start, fixed=self.fixed)
 
-    def warnings(self, used: Iterable[Minimum]) -> list[str]:
+    def warnings(self, used: Collection[Minimum]) -> Iterator[Diagnostic]:
         """What went wrong in the minimisations that a result rests on."""
-        used = list(used)
-        messages = [] if self.result.converged else ["The fit itself had not converged."]
-        if failures := sum(1 for minimum in used if not minimum.converged):
-            messages.append(f"{failures} of the minimisations did not converge.")
-        lowest = min(minimum.chi2 for minimum in used)
-        if lowest < self.result.chi2 - 0.02 - 10 * tolerance():
-            messages.append(f"Found a better minimum, chi2 = {lowest:.2f}; fit again from there.")
+        if not self.result.converged:
+            yield Diagnostic("not-converged", "The fit itself had not converged.")
+        if count := sum(not minimum.converged for minimum in used):
+            yield Diagnostic(
+                "open-minimum", "{count} of the minimisations did not converge.", count=count
+            )
+        if (lowest := min(m.chi2 for m in used)) < self.result.chi2 - 0.02 - 10 * tolerance():
+            wording = "Found a better minimum, chi2 = {chi2:.2f}; fit again from there."
+            yield Diagnostic("better-minimum", wording, chi2=lowest)
         # The fit says so too, but here it may be why a cutoff seems to have no upper bound.
-        if any(local_name(self.result.free[column]) == "e_cut" for column in self.columns):
-            messages += e_max_warnings(self.likelihood.problem, self.result.free)
-        return messages
+        if with_field((self.result.free[column] for column in self.columns), "e_cut"):
+            yield from e_max_warnings(self.likelihood.problem, self.result.free)
 
 
 # Conditional minima along one valley, by rising value of the profiled parameter.
@@ -104,7 +106,7 @@ class Valleys:
 
     def _walk(self, start: Minimum, direction: int) -> Branch:
         space, column = self.profiler.space, self.column
-        error = np.sqrt(covariance_at(space, start)[column, column])
+        error = np.sqrt(Curvature(space, start.evaluation).covariance()[column, column])
         step = float(
             np.fmin(0.3 * error / space.derivative(start.point)[column], _LONGEST_FIRST_STEP)
         )
@@ -232,7 +234,7 @@ class Profile:
         limit: the one-sided 95% limit, if just one side closes. No known valley passes it.
         pieces, limit_pieces: each region as its disjoint (low, high) intervals.
         values, delta_chi2: the curve, each of shape (points,).
-        warnings: what to know before quoting the interval.
+        warnings, diagnostics: what to know before quoting the interval, as text and with codes.
     """
 
     name: str
@@ -243,9 +245,13 @@ class Profile:
     limit: float | None
     values: np.ndarray
     delta_chi2: np.ndarray
-    warnings: tuple[str, ...]
+    diagnostics: tuple[Diagnostic, ...]
     pieces: Intervals = ()
     limit_pieces: Intervals = ()
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        return tuple(map(str, self.diagnostics))
 
     @printable
     def __repr__(self) -> str:
@@ -287,14 +293,11 @@ def _as_values(valleys: Valleys, pieces: list[Segment]) -> Intervals:
     )
 
 
-def _bound_warnings(profiler: Profiler, pieces: list[Segment]) -> list[str]:
-    on_bound = np.zeros(len(profiler.fixed), bool)
-    for end in (end for piece in pieces for end in piece if end is not None):
-        on_bound |= profiler.space.on_bound(end.point) != 0
-    return [
-        f"{other} is on its bound at an end, so the result depends on that bound."
-        for other in np.array(profiler.result.free)[on_bound & ~profiler.fixed]
-    ]
+def _bound_warnings(profiler: Profiler, ends: list[Minimum]) -> Iterator[Diagnostic]:
+    on_bound = np.any([profiler.space.on_bound(end.point) for end in ends], axis=0)
+    for other in np.array(profiler.result.free)[on_bound & ~profiler.fixed].tolist():
+        wording = "{names} is on its bound at an end, so the result depends on that bound."
+        yield Diagnostic("end-on-bound", wording, other)
 
 
 def profile(
@@ -332,11 +335,12 @@ def profile(
     curve = valleys.lowest()
     ends = [end for piece in pieces + limit_pieces for end in piece if end is not None]
     used = {id(minimum): minimum for minimum in curve + ends}.values()
-    warnings = profiler.warnings(used) + _bound_warnings(profiler, pieces + limit_pieces)
+    found = [*profiler.warnings(used), *_bound_warnings(profiler, ends)]
     widest = max(threshold, LIMIT_DELTA_CHI2) if is_one_sided else threshold
     for other in result.minima[1:]:
         if other["chi2"] < result.chi2 + widest:
-            warnings.append(f"Another minimum, at {name} = {other[name]:.4g}, is allowed too.")
+            wording = "Another minimum, at {names} = {value:.4g}, is allowed too."
+            found.append(Diagnostic("rival-minimum", wording, name, value=other[name]))
     return Profile(
         name=name,
         best=result.values[name],
@@ -346,21 +350,28 @@ def profile(
         limit=limit,
         values=np.array([valleys.value(minimum) for minimum in curve]),
         delta_chi2=np.array([valleys.delta_chi2(minimum) for minimum in curve]),
-        warnings=tuple(warnings),
+        diagnostics=tuple(found),
         pieces=region,
         limit_pieces=limit_region,
     )
 
 
-def read_profiles(path: Path) -> list[Profile]:
-    """Those of a profiles.json, as `jaxprop profile` writes it."""
+def write_profiles(profiles: Sequence[Profile], path: Path) -> None:
+    entries = [vars(each) | {"warnings": each.warnings} for each in profiles]
+    write_json(
+        path,
+        "profiles",
+        {"profiles": [{k: v for k, v in e.items() if k != "diagnostics"} for e in entries]},
+    )
 
+
+def read_profiles(path: Path) -> list[Profile]:
     def end(value: Any) -> float | None:
         return None if value is None else float(Range().checked("an interval's end", value))
 
     def restored(entry: dict[str, Any]) -> Profile:
         fields: dict[str, Any] = {"name": str(entry["name"])}
-        fields["warnings"] = tuple(map(str, entry["warnings"]))
+        fields["diagnostics"] = tuple(stored_diagnostic(str(text)) for text in entry["warnings"])
         fields |= {key: float(entry[key]) for key in ("best", "level")}
         fields |= {key: end(entry[key]) for key in ("lower", "upper", "limit")}
         fields |= {key: np.array(entry[key], float) for key in ("values", "delta_chi2")}
@@ -454,4 +465,6 @@ def profile_map(result: FitResult, grid: Mapping[str, Any], *, progress: bool = 
         for column, name in enumerate(result.free)
         if name not in points.values
     }
-    return Scan(points.values, True, chi2, others, warnings=tuple(profiler.warnings(lowest)))
+    return Scan(
+        points.values, True, chi2, others, warnings=tuple(as_text(profiler.warnings(lowest)))
+    )

@@ -1,12 +1,12 @@
 """A fit's outcome, and its files."""
 
 import math
+import re
 import textwrap
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
@@ -14,14 +14,18 @@ from jaxprop.analysis.analysis import Analysis
 from jaxprop.analysis.likelihood import Evaluation
 from jaxprop.config.config import Config
 from jaxprop.config.entries import build_data
-from jaxprop.datasets.measurement import Data
-from jaxprop.errors import InputError, counted, warn
-from jaxprop.inference.diagnostics import error_caveats
-from jaxprop.model.population import Source, power_note
+from jaxprop.datasets.data import Data
+from jaxprop.datasets.measurement import AXIS_UNITS
+from jaxprop.diagnostics import Diagnostic, stored_diagnostic, warn
+from jaxprop.errors import InputError, counted
+from jaxprop.inference.checks import error_caveats
+from jaxprop.model.model import Source
+from jaxprop.model.population import power_note
 from jaxprop.parameters.names import declared_unit
 from jaxprop.runtime import storage
 from jaxprop.runtime.console import printable
 from jaxprop.runtime.folders import new_run, prepare_folder
+from jaxprop.typing import AstropyTable, Curves, Entries, Json
 from jaxprop.units import CHARGED_FLUX_UNIT, as_table
 
 RESULT_FILES = ("result.json", "model.csv")
@@ -36,7 +40,7 @@ class FitResult:
         free, covariance: the free names, and their Gauss–Newton covariance in that order.
         chi2, ndof: with each prior counted as one point.
         converged: whether the best descent did.
-        warnings: what to know before quoting the result.
+        warnings, diagnostics: what to know before quoting the result, as text and with codes.
         minima: χ² and free values of each distinct minimum found, best first.
         data, data_chi2, predictions, curves: per data set; the last two hold the "total" and its
             components at the points (with their "pull"), and on a fine grid "x".
@@ -52,17 +56,22 @@ class FitResult:
     chi2: float
     ndof: int
     converged: bool
-    warnings: list[str]
+    diagnostics: list[Diagnostic]
     minima: list[dict[str, float]]
     data: tuple[Data, ...]
     data_chi2: list[float]
-    predictions: list[dict[str, np.ndarray]]
-    curves: list[dict[str, np.ndarray]]
-    config: dict[str, Any]
-    run: dict[str, Any]
+    predictions: list[Curves]
+    curves: list[Curves]
+    config: Entries
+    run: Entries
     implied: dict[str, float] = field(default_factory=dict)
     fitted: Analysis | None = None
     limits: dict[str, float] = field(default_factory=dict)
+
+    @property
+    def warnings(self) -> list[str]:
+        """What to know before quoting the result."""
+        return list(map(str, self.diagnostics))
 
     @property
     def errors(self) -> dict[str, float]:
@@ -82,7 +91,7 @@ class FitResult:
     @cached_property
     def analysis(self) -> Analysis:
         """The analysis that was fitted, to run again or to explore."""
-        return self.fitted or Config(dict(self.config), is_stored=True).analysis()
+        return self.fitted or Config(self.config, is_stored=True).analysis()
 
     @property
     def best(self) -> dict[str, float]:
@@ -102,7 +111,7 @@ class FitResult:
     def __repr__(self) -> str:
         width = max(map(len, [*self.free, "parameter"]))
         lines = [f"{'parameter':<{width}}  {'value':>11}  {'error':>10}"]
-        caveats = error_caveats(self.free, self.warnings)
+        caveats = error_caveats(self.free, self.diagnostics)
         for name, error in self.errors.items():
             shown = "none" if np.isnan(error) else f"{error:.3g}"
             value = f"{self.values[name]:.5g}"
@@ -128,7 +137,7 @@ class FitResult:
         ]
         return "\n".join(lines)
 
-    def to_table(self) -> Any:
+    def to_table(self) -> AstropyTable:
         """An astropy Table of the free parameters. Its `meta` holds χ², AIC and BIC.
 
         `meta["caveats"]` says which errors are not meaningful, and why.
@@ -141,14 +150,14 @@ class FitResult:
         }
         if self.limits:
             columns["upper_limit"] = [self.limits.get(name) for name in self.free]
-        caveats = {"caveats": error_caveats(self.free, self.warnings)}
+        caveats = {"caveats": error_caveats(self.free, self.diagnostics)}
         return as_table(columns, meta=self._statistics() | caveats)
 
-    def data_table(self) -> Any:
+    def data_table(self) -> AstropyTable:
         """An astropy Table of model.csv: the data, the model, its components and the pulls."""
         return as_table(point_columns(self.data, self.predictions), AXIS_UNITS)
 
-    def _statistics(self) -> dict[str, Any]:
+    def _statistics(self) -> Entries:
         names = ("chi2", "ndof", "aic", "bic", "converged", "warnings")
         return {name: getattr(self, name) for name in names}
 
@@ -184,6 +193,7 @@ class FitResult:
         ]
         content = {
             **self._statistics(),
+            "diagnostics": [{"code": d.code, "parameters": d.parameters} for d in self.diagnostics],
             **({"limits": self.limits} if self.limits else {}),
             "parameters": {
                 name: {"value": value, "error": errors.get(name), "free": name in errors}
@@ -244,7 +254,7 @@ def load_result(path: storage.PathLike) -> FitResult:
     """
     path = Path(path) / "result.json" if Path(path).is_dir() else Path(path)
 
-    def arrays(parts: list[dict[str, Any]]) -> list[dict[str, np.ndarray]]:
+    def arrays(parts: list[Entries]) -> list[Curves]:
         return [{name: np.array(part, float) for name, part in item.items()} for item in parts]
 
     with storage.read_json(path, "fit") as stored:
@@ -256,6 +266,7 @@ def load_result(path: storage.PathLike) -> FitResult:
             implied=implied,
             limits={name: float(limit) for name, limit in stored.get("limits", {}).items()},
             free=free,
+            diagnostics=_stored_diagnostics(stored, free),
             covariance=np.array(stored["covariance"]["matrix"], float).reshape(
                 len(free), len(free)
             ),
@@ -264,29 +275,53 @@ def load_result(path: storage.PathLike) -> FitResult:
             predictions=arrays(stored["predictions"]),
             curves=arrays(stored["curves"]),
             run={k: stored[k] for k in ("versions", "precision", "device", "optimizer", "steps")},
-            **{k: stored[k] for k in ("chi2", "ndof", "converged", "warnings", "minima", "config")},
+            **{k: stored[k] for k in ("chi2", "ndof", "converged", "minima", "config")},
         )
         _require_consistent(result)
         return result
 
 
+# Releases up to 0.3.0 stored only the text, whose wording then gives the code and the parameters.
+_OLD_WORDING = {
+    "on-bound": r"(.+) sits on its (?:upper|lower) bound",
+    "undetermined": r"Degenerate: the data do not determine (.+), so no",
+    "degenerate": r"Nearly degenerate: the symmetric errors of (.+) are not",
+    "low-chi2": r"The chi2.* is implausibly low()",
+}
+
+
+def _stored_diagnostics(stored: Entries, free: Sequence[str]) -> list[Diagnostic]:
+    def migrated(text: str) -> Entries:
+        for code, pattern in _OLD_WORDING.items():
+            if found := re.match(pattern, text):
+                listing = f", {found[1].replace(' and ', ', ')},"
+                return {
+                    "code": code,
+                    "parameters": [n for n in free if f", {n.replace(' and ', ', ')}," in listing],
+                }
+        return {}
+
+    texts = stored["warnings"]
+    if type(texts) is not list or not all(type(text) is str for text in texts):
+        raise ValueError("in its warnings")
+    entries = stored["diagnostics"] if "diagnostics" in stored else map(migrated, texts)
+    return [stored_diagnostic(text, **entry) for text, entry in zip(texts, entries, strict=True)]
+
+
 def _require_consistent(result: FitResult) -> None:
     """Raise `ValueError`, naming the entry, for what would fail only when the result is used."""
 
-    def are_numbers(values: Any) -> bool:
+    def are_numbers(values: Iterable[Json]) -> bool:
         return all(type(value) in (int, float) for value in values)
 
-    def have_length(parts: dict[str, np.ndarray], needed: set[str], length: int) -> bool:
+    def have_length(parts: Curves, needed: set[str], length: int) -> bool:
         return needed <= parts.keys() and all(part.shape == (length,) for part in parts.values())
 
     sizes, free = [len(data) for data in result.data], set(result.free)
-    checks: dict[str, Callable[[], Any]] = {
+    checks: dict[str, Callable[[], object]] = {
         "chi2": lambda: are_numbers([result.chi2]),
         "ndof": lambda: type(result.ndof) is int,
         "converged": lambda: type(result.converged) is bool,
-        "warnings": lambda: (
-            type(result.warnings) is list and all(type(w) is str for w in result.warnings)
-        ),
         "parameters": lambda: free <= result.values.keys() and result.limits.keys() <= free,
         "minima": lambda: (
             result.minima
@@ -313,30 +348,34 @@ def _require_consistent(result: FitResult) -> None:
 
 
 _COMPONENTS = ("pulsar", "secondaries", "primaries")
-_AXES = ("energy", "e_low", "e_high", "angle", "angle_low", "angle_high", "upper_limit")
-AXIS_UNITS = {name: "degrees" if "angle" in name else "GeV" for name in _AXES[:-1]}
 
 
 def point_columns(
-    data_sets: Sequence[Data], predictions: Sequence[Mapping[str, Any]]
-) -> dict[str, list[Any]]:
+    data_sets: Sequence[Data], predictions: Sequence[Curves]
+) -> dict[str, list[Json]]:
     """One row per point, with the columns that some data set fills."""
-    blocks: list[Any] = []
-    further = sorted(
-        {name for parts in predictions for name in parts} - {"total", "pull", *_COMPONENTS}
-    )
-    for data, parts in zip(data_sets, predictions, strict=True):
-        kinds = getattr(data, "labels", [data.quantity] * len(data))
-        block: dict[str, Any] = {"data_set": [data.name] * len(data), "quantity": kinds}
-        block |= {name: getattr(data, name, None) for name in _AXES}
-        block |= {"value": data.value, "error": data.error, "model": parts["total"]}
-        blocks.append(block | {name: parts.get(name) for name in (*_COMPONENTS, *further, "pull")})
+    blocks = [
+        {"data_set": [data.name] * len(data), **data.columns(), "value": data.value}
+        | {"error": data.error, "model": parts["total"], **parts}
+        for data, parts in zip(data_sets, predictions, strict=True)
+    ]
+    names = [
+        "data_set",
+        "quantity",
+        *AXIS_UNITS,
+        "upper_limit",
+        "value",
+        "error",
+        "model",
+        *_COMPONENTS,
+    ]
+    names += [
+        *sorted({n for parts in predictions for n in parts} - {"total", "pull", *names}),
+        "pull",
+    ]
+    filled = [{n: cells for n, cells in block.items() if cells is not None} for block in blocks]
     return {
-        name: [
-            cell
-            for data, block in zip(data_sets, blocks, strict=True)
-            for cell in ([None] * len(data) if block[name] is None else block[name])
-        ]
-        for name in blocks[0]
-        if any(block[name] is not None for block in blocks)
+        name: [cell for block in filled for cell in block.get(name, [None] * len(block["value"]))]
+        for name in names
+        if any(name in block for block in filled)
     }

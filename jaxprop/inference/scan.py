@@ -2,7 +2,7 @@
 
 import hashlib
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import suppress
 from functools import partial
 from itertools import pairwise, product
@@ -16,27 +16,27 @@ from jax import Array
 
 from jaxprop import __version__
 from jaxprop.analysis.analysis import Analysis
-from jaxprop.analysis.checks import (
-    drift_warnings,
-    e_max_warnings,
-    edge_warnings,
-    unused_settings,
-    unused_warnings,
-)
+from jaxprop.analysis.checks import drift_warnings, e_max_warnings, edge_warnings, idle_warnings
 from jaxprop.analysis.likelihood import Likelihood
 from jaxprop.analysis.problem import Problem
-from jaxprop.config.describe import describe_analysis, versions
-from jaxprop.errors import InputError, checked_count, errors_about, no_effect, warn
-from jaxprop.inference.checkpoints import ScanStore, model_identity
+from jaxprop.config.describe import describe_run, versions
+from jaxprop.diagnostics import Diagnostic, as_text, no_effect, warn
+from jaxprop.errors import InputError, checked_count, errors_about
+from jaxprop.inference.checkpoints import ScanStore
 from jaxprop.inference.grids import Points, Scan, load_scan, refuse_absurd, write_scan
 from jaxprop.inference.older_runs import config_of_0_2, resumed_scan_warnings, scan_config_of_0_1
-from jaxprop.model.population import pulsar_count, range_warnings, shared_model
 from jaxprop.numerics.least_squares import TRACED, levenberg_marquardt
 from jaxprop.numerics.platforms import is_set_up_for_cpu
 from jaxprop.observables.checks import checked_array
-from jaxprop.observables.particles import flux_edge_warnings, positron_flux
+from jaxprop.observables.particles import positron_flux
 from jaxprop.parameters.declaration import ENERGY
-from jaxprop.parameters.names import group_of, local_name, unit_warnings
+from jaxprop.parameters.names import (
+    group_of,
+    unit_warnings,
+    unused_warnings,
+    with_field,
+    without_parameters,
+)
 from jaxprop.runtime.blocks import MEMORY_VARIABLE, device_memory, rows_in_memory
 from jaxprop.runtime.console import progress_bar
 from jaxprop.runtime.parallel import from_first_host, over_devices, require_same_on_all_hosts
@@ -72,13 +72,7 @@ class Profiled(NamedTuple):
     def of(cls, likelihood: Likelihood, problem: Problem, scanned: list[str]) -> Self:
         declared = problem.declarations()
         of_solver = problem.flux_model.expensive_parameters() - {"efficiency"}
-        # One factor scales the pulsars only if none has an efficiency of its own, and only them if
-        # each expensive background has its own factor.
-        is_proportional = all(dataset.is_proportional for dataset in problem.datasets)
-        is_proportional &= all(
-            b.factor or not b.needs_solver for b in problem.flux_model.backgrounds
-        )
-        if "efficiency" in getattr(problem.source, "own", {}) or not is_proportional:
+        if not _scales_with_efficiency(problem):
             of_solver.add("efficiency")
         names = tuple(
             n for n in likelihood.free if declared[n].role and n not in (*of_solver, *scanned)
@@ -92,6 +86,14 @@ class Profiled(NamedTuple):
             choices.append([((a + b) / 2, a, b) for a, b in edges] if name in indices else [own])
         cells = np.reshape(list(product(*choices)), (math.prod(map(len, choices)), len(names), 3))
         return cls(names, _Box(start, low, high), _Box(*np.moveaxis(cells, -1, 0)))
+
+
+def _scales_with_efficiency(problem: Problem) -> bool:
+    """Whether that one factor scales the flux of all pulsars, and nothing else that is solved."""
+    is_shared = with_field(problem.source.parameters(), "efficiency") == ["efficiency"]
+    is_alone = all(b.factor or not b.needs_solver for b in problem.flux_model.backgrounds)
+    are_proportional = all(dataset.is_proportional for dataset in problem.datasets)
+    return problem.solver.traits.is_linear and is_shared and is_alone and are_proportional
 
 
 def profiled_chi2(problem: Problem, profiled: Profiled) -> Array:
@@ -195,9 +197,7 @@ def run_scan(
     refuse_absurd(list(points.shape), width)
     if chunk_size is not None:
         chunk_size = checked_count("chunk_size", chunk_size, 1, 1_000_000)
-    warnings = input_warnings(analysis, problem, points, energy)
-    for message in warnings:
-        warn(message)
+    warn(*(found := list(input_warnings(analysis, problem, points, energy))))
 
     def one_model(problem: Problem, row: dict[str, Array]) -> Array:
         moved = problem.at(row)
@@ -220,17 +220,17 @@ def run_scan(
                 write_more(stored, new)
         return stored
 
-    warnings += nan_warnings(values)
+    if invalid := int(np.isnan(values[:, 0]).sum()):
+        wording = "{count} models are unphysical or off the solver's grid or modes, and hold NaN."
+        found.append(Diagnostic("nan-models", wording, count=invalid))
     shaped = values.reshape(*points.shape, width)
+    content = {"energy": energy, "flux": shaped}
     if energy is None:
-        warnings = [*analysis.warnings, *warnings, *resumed_scan_warnings(checkpoints.stored)]
-        warnings += minimisation_warnings(analysis, [*points.values, *profiled.names], values)
+        found = [*analysis.diagnostics, *found, *resumed_scan_warnings(checkpoints.stored)]
+        found += _minimisation_warnings(analysis, [*points.values, *profiled.names], values)
         best = {name: shaped[..., 2 + i] for i, name in enumerate(profiled.names)}
-        result = Scan(points.values, points.is_grid, shaped[..., 0], best, warnings=tuple(warnings))
-    else:
-        result = Scan(
-            points.values, points.is_grid, energy=energy, flux=shaped, warnings=tuple(warnings)
-        )
+        content = {"chi2": shaped[..., 0], "profiled": best}
+    result = Scan(points.values, points.is_grid, **content, warnings=tuple(as_text(found)))
     if checkpoints.folder:
         with checkpoints.finishing() as new:
             write_scan(result, new, checkpoints.header | versions())
@@ -248,19 +248,14 @@ def _checkpoints(
     overwrite: bool,
 ) -> ScanStore:
     """Open the scan's folder, once every host is known to be at the same scan."""
-    config = describe_analysis(analysis)
-    columns = np.concatenate(list(points.values.values()))
-    identity = {
-        "config": config,
-        "grid": [list(points.values), points.shape, hashlib.sha256(columns.tobytes()).hexdigest()],
-        "energy": energy,
-        **model_identity(analysis),
-    }
+    run, columns = describe_run(analysis), np.concatenate(list(points.values.values()))
+    grid = [list(points.values), points.shape, hashlib.sha256(columns.tobytes()).hexdigest()]
+    identity = {"config": (config := run["config"]), "grid": grid, "energy": energy} | run
     first = {"version": __version__, "precision": identity["precision"], "data": config["data"]}
     sizes = {"chunk size": chunk_size, f"device memory ({MEMORY_VARIABLE})": device_memory()}
     require_same_on_all_hosts(first | identity | sizes)
     older = [config_of_0_2(config, analysis.model, points.values)]
-    older += [scan_config_of_0_1(older[0], analysis, list(map(local_name, points.values)))]
+    older += [scan_config_of_0_1(older[0], analysis, points.values)]
     return ScanStore(out, identity, older, overwrite)
 
 
@@ -277,8 +272,8 @@ def _chunk_size(problem: Problem, energy: Any) -> int:
     if energy is None:
         cost = problem.cost()
     else:
-        model = shared_model(problem.source)
-        cost = pulsar_count(problem.source) * problem.solver.cost(model, len(energy))
+        model = problem.source.shared
+        cost = len(problem.source.names) * problem.solver.cost(model, len(energy))
     if is_set_up_for_cpu():
         most = min(_COST_PER_CHUNK // max(cost, 1), _MAX_MODELS_PER_CHUNK, rows_in_memory(cost))
     else:
@@ -334,63 +329,60 @@ def checked_problem(analysis: Analysis, points: Points, energy: Any) -> Problem:
     return problem
 
 
-def input_warnings(analysis: Analysis, problem: Problem, points: Points, energy: Any) -> list[str]:
-    unused = unused_settings(problem) if energy is None else problem.source.unused_parameters()
-    messages = unused_warnings(points.values, unused) + unit_warnings(points.values)
-    messages += drift_warnings(problem.source, list(points.values))
+def input_warnings(
+    analysis: Analysis, problem: Problem, points: Points, energy: Number
+) -> Iterator[Diagnostic]:
+    scanned, source = points.values, problem.source
     if energy is None:
-        feels = e_max_warnings(problem, [*points.values, *analysis.free])
-        messages += [message for message in feels if message not in analysis.warnings]
-    for name in points.values.keys() & problem.source.parameters():
-        row = points.rows(np.array(0)) | {name: points.values[name].max()}
-        messages += [m for m in range_warnings(problem.at(row).source) if m not in messages]
-    messages += _edge_warnings(problem, points, energy)
-    given = analysis.likelihood.problem.parameters()
-    for name, column in points.values.items():
-        for stated in analysis.stated_values:
-            if group_of(stated) == group_of(name) and not (
-                stated == name and given[name] in column
+        yield from idle_warnings(scanned, problem)
+        feels = e_max_warnings(problem, [*scanned, *analysis.free])
+        yield from (each for each in feels if each not in analysis.diagnostics)
+    else:
+        yield from unused_warnings(scanned, source.unused_parameters())
+    yield from (*unit_warnings(scanned), *drift_warnings(source, list(scanned)))
+    for name in scanned.keys() & source.parameters():
+        row = points.rows(np.array(0)) | {name: scanned[name].max()}
+        yield from problem.at(row).source.range_warnings()
+    yield from _edge_warnings(problem, points, energy)
+    for (name, column), (key, chosen) in product(scanned.items(), analysis.table.rows.items()):
+        if chosen.given and group_of(str(key)) == group_of(name):
+            if "value" in chosen.given and not (str(key) == name and chosen.value in column):
+                yield no_effect(f"The value of {key}", f"{name} is scanned")
+            if (
+                "bounds" in chosen.given
+                and str(key) == name
+                and np.any(column != column.clip(*chosen.bounds))
             ):
-                messages.append(no_effect(f"The value of {stated}", f"{name} is scanned"))
-        low, high = analysis.bounds.get(name, (-np.inf, np.inf))
-        if name in analysis.stated_bounds and not low <= column.min() <= column.max() <= high:
-            messages.append(no_effect(f"The bound on {name}", "the scan's values go beyond it"))
-    return messages
+                yield no_effect(f"The bound on {name}", "the scan's values go beyond it")
 
 
 _MODELS_CHECKED = 16
 
 
-def _edge_warnings(problem: Problem, points: Points, energy: Any) -> list[str]:
+def _edge_warnings(problem: Problem, points: Points, energy: Number) -> list[Diagnostic]:
     """The first warning of an unresolved edge, in some of the models; each costs a solve."""
-    size = math.prod(points.shape) if problem.solver.has_error_estimate else 0
+    size = math.prod(points.shape) if problem.solver.traits.has_error_estimate else 0
     for row in np.linspace(0, size - 1, min(size, _MODELS_CHECKED)).astype(int):
         with suppress(InputError):  # an unphysical model is reported as NaN
             moved = problem.at(points.rows(row))
-            found = (
-                edge_warnings(moved)
-                if energy is None
-                else flux_edge_warnings(moved.source, energy, moved.solver)
-            )
-            if found:
-                return [f"{found[0]} That is for one of the models; others may have it elsewhere."]
+            for each in edge_warnings(moved, energy):
+                wording = (
+                    f"{each.wording} That is for one of the models; others may have it elsewhere."
+                )
+                return [Diagnostic(each.code, wording, **each.details)]
     return []
 
 
-def nan_warnings(values: np.ndarray) -> list[str]:
-    invalid = int(np.isnan(values[:, 0]).sum())
-    if not invalid:
-        return []
-    return [f"{invalid} models are unphysical or off the solver's grid or modes, and hold NaN."]
-
-
-def minimisation_warnings(analysis: Analysis, varied: list[str], values: np.ndarray) -> list[str]:
+def _minimisation_warnings(
+    analysis: Analysis, varied: list[str], values: np.ndarray
+) -> Iterator[Diagnostic]:
     """`varied` are the scanned and the profiled names; `values` hold χ² and its decrease."""
-    messages, (chi2, decrease) = [], values.T[:2]
-    if unconverged := int(np.sum(decrease > 0.01 + 1e-4 * chi2)):
-        messages.append(f"The normalisations of {unconverged} models did not converge.")
-    held = [name for name in analysis.free if group_of(name) not in map(group_of, varied)]
-    if held:
-        values_held = ", ".join(f"{name} = {analysis.start[name]:g}" for name in held)
-        messages.append(f"Held, not minimised over: {values_held}. `profile_map` would free them.")
-    return messages
+    chi2, decrease = values.T[:2]
+    if count := int(np.sum(decrease > 0.01 + 1e-4 * chi2)):
+        yield Diagnostic(
+            "open-minimum", "The normalisations of {count} models did not converge.", count=count
+        )
+    if held := without_parameters(analysis.start, varied):
+        wording = "Held, not minimised over: {values}. `profile_map` would free them."
+        listing = ", ".join(f"{name} = {value:g}" for name, value in held.items())
+        yield Diagnostic("held", wording, *held, values=listing)

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from jaxprop.analysis.analysis import Analysis
-from jaxprop.datasets.measurement import Data
+from jaxprop.datasets.data import Data
 from jaxprop.errors import InputError, checked_count
 from jaxprop.inference.result import FitResult
 from jaxprop.parameters.declaration import Range

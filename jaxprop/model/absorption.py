@@ -1,20 +1,16 @@
 """The absorption of gamma rays on their way to Earth."""
 
-from __future__ import annotations
-
 import math
-from typing import TYPE_CHECKING
+from typing import ClassVar
 
 import numpy as np
 
 from jaxprop.constants import BOLTZMANN, CM_PER_PC, ELECTRON_MASS, THOMSON_CROSS_SECTION
+from jaxprop.model.values import ModelValues
 from jaxprop.parameters.declaration import numpy_for
 from jaxprop.parameters.part import Part
 from jaxprop.typing import Number
 from jaxprop.units import in_unit
-
-if TYPE_CHECKING:
-    from jaxprop.model.model import Model
 
 
 class Absorption(Part):
@@ -24,7 +20,9 @@ class Absorption(Part):
         A part for `Model.replace(absorption=...)`.
     """
 
-    def optical_depth(self, model: Model, photon_energy: Number) -> Number:
+    absorbs: ClassVar[bool] = True
+
+    def optical_depth(self, model: ModelValues, photon_energy: Number) -> Number:
         """The optical depth τ between the pulsar and Earth; fluxes are multiplied by exp(−τ).
 
         Args:
@@ -44,7 +42,9 @@ class Transparent(Absorption):
         A part for `Model.replace(absorption=...)`; the default.
     """
 
-    def optical_depth(self, model: Model, photon_energy: Number) -> Number:
+    absorbs = False
+
+    def optical_depth(self, model: ModelValues, photon_energy: Number) -> Number:
         return np.zeros(np.shape(photon_energy))
 
 
@@ -74,7 +74,7 @@ class PairProduction(Absorption):
         0.129
     """
 
-    def optical_depth(self, model: Model, photon_energy: Number) -> Number:
+    def optical_depth(self, model: ModelValues, photon_energy: Number) -> Number:
         photon_energy = in_unit("photon_energy", photon_energy, "GeV")
         xp = numpy_for(model.photon_temperature, photon_energy)
         s, weights = _weighted_cross_section()

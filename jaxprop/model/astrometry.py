@@ -3,6 +3,7 @@
 import dataclasses
 import math
 from collections.abc import Callable, Collection, Mapping
+from itertools import product
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -10,9 +11,9 @@ import numpy as np
 from jaxprop.constants import PC_PER_YEAR_IN_KM_S
 from jaxprop.errors import InputError
 from jaxprop.parameters.declaration import Range, is_traced, numpy_for
-from jaxprop.parameters.names import join_name, split_name
+from jaxprop.parameters.names import by_owner, join_name
 from jaxprop.parameters.part import Part
-from jaxprop.typing import Number
+from jaxprop.typing import Given, Number
 
 _LONGITUDE, _LATITUDE = Range(unit="degrees"), Range(-90, 90 + 1e-9, "degrees", closed=True)
 POSITION, PROPER_MOTION = ("ra", "dec"), ("pm_ra", "pm_dec")
@@ -55,24 +56,22 @@ def to_galactic(ra: Number, dec: Number) -> tuple[Number, Number]:
     return _rotated(ra, dec, _GALACTIC_AXES)
 
 
-def in_equatorial(values: Mapping[str, Any]) -> dict[str, Any]:
+def in_equatorial(values: Mapping[str, Given]) -> dict[str, Given]:
     """`values`, with ra and dec in place of any pulsar's Galactic coordinates."""
     converted = dict(values)
-    for owner, local in map(split_name, values):
-        for pair in (pair for pair in _GALACTIC_PAIRS if local in pair):
-            lon, lat, ra, dec = (join_name(owner, name) for name in (*pair, "ra", "dec"))
-            if lon not in values or lat not in values:
-                raise InputError(
-                    f"give the Galactic coordinates {lon} and {lat} together", about=pair
-                )
-            if lon in converted:
-                if ra in converted or dec in converted:
-                    raise InputError(f"the position is given twice, also as {lon}", about=pair)
-                glon, glat = converted.pop(lon), converted.pop(lat)
-                if np.ndim(glon) and np.ndim(glat) and len(glon) != len(glat):
-                    raise InputError(f"{lon} and {lat} differ in length", about=pair)
-                angles = _LONGITUDE.checked(lon, glon), _LATITUDE.checked(lat, glat)
-                converted[ra], converted[dec] = from_galactic(*angles)
+    for (owner, own), pair in product(by_owner(values).items(), _GALACTIC_PAIRS):
+        if own.keys().isdisjoint(pair):
+            continue
+        lon, lat, ra, dec = (join_name(owner, name) for name in (*pair, "ra", "dec"))
+        if lon not in values or lat not in values:
+            raise InputError(f"give the Galactic coordinates {lon} and {lat} together", about=pair)
+        if ra in converted or dec in converted:
+            raise InputError(f"the position is given twice, also as {lon}", about=pair)
+        glon, glat = converted.pop(lon), converted.pop(lat)
+        if np.ndim(glon) and np.ndim(glat) and len(glon) != len(glat):
+            raise InputError(f"{lon} and {lat} differ in length", about=pair)
+        angles = _LONGITUDE.checked(lon, glon), _LATITUDE.checked(lat, glat)
+        converted[ra], converted[dec] = from_galactic(*angles)
     return converted
 
 

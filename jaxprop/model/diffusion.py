@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Iterator
 from itertools import pairwise
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,15 +13,13 @@ import numpy as np
 from jax import Array
 
 from jaxprop.constants import CM_PER_PC, SECONDS_PER_YEAR
+from jaxprop.diagnostics import Diagnostic
 from jaxprop.errors import InputError, require_name
+from jaxprop.model.values import ModelValues
 from jaxprop.numerics.quadrature import gauss_rule
 from jaxprop.parameters.declaration import LENGTH, Range, as_number, parameter
 from jaxprop.parameters.part import Condition, Part, setting
 from jaxprop.typing import Number
-
-if TYPE_CHECKING:
-    from jaxprop.model.model import Model
-
 
 INNER_PIVOT = 1e5  # GeV
 OUTER_PIVOT = 1.0  # GeV
@@ -36,12 +34,12 @@ def _power_law(log10_d: Number, delta: Number, pivot: float, energy: Array) -> A
     return jnp.exp(log_d + delta * (jnp.log(energy) - math.log(pivot)))
 
 
-def inner_coefficient(model: Model, energy: Array) -> Array:
+def inner_coefficient(model: ModelValues, energy: Array) -> Array:
     """D₁(E) in pc²/yr."""
     return _power_law(model.log10_d_inner, model.delta_inner, INNER_PIVOT, energy)
 
 
-def outer_coefficient(model: Model, energy: Array) -> Array:
+def outer_coefficient(model: ModelValues, energy: Array) -> Array:
     """D₂(E) in pc²/yr."""
     return _power_law(model.log10_d_outer, model.delta_outer, OUTER_PIVOT, energy)
 
@@ -61,29 +59,18 @@ class Diffusion(Part):
         A part for `Model.replace(diffusion=...)`.
     """
 
-    @property
-    def is_uniform(self) -> bool:
-        """Whether D is the same at every radius, so that a burst spreads as a Gaussian."""
-        return False
+    # Whether D is the same at every radius, so that a burst spreads as a Gaussian.
+    is_uniform: ClassVar[bool] = False
+    # Whether the part brings its own Green's function; see `Transport`.
+    has_own_kernel: ClassVar[bool] = False
+    # Whether no particle is faster than light.
+    is_causal: ClassVar[bool] = False
+    # Whether diffusion is slower across an axis than along it.
+    is_anisotropic: ClassVar[bool] = False
 
-    @property
-    def has_own_kernel(self) -> bool:
-        """Whether the part brings its own Green's function; see `Transport`."""
-        return False
-
-    @property
-    def is_causal(self) -> bool:
-        """Whether no particle is faster than light."""
-        return False
-
-    @property
-    def is_anisotropic(self) -> bool:
-        """Whether diffusion is slower across an axis than along it."""
-        return False
-
-    def halo_warnings(self, model: Model) -> list[str]:
+    def halo_warnings(self, model: ModelValues) -> Iterator[Diagnostic]:
         """Where this profile makes the halo's shape unreliable."""
-        return []
+        yield from ()
 
     def anisotropy(self) -> Anisotropy:
         """For a diffusion that `is_anisotropic`."""
@@ -94,7 +81,7 @@ class Diffusion(Part):
         """Those of the model's `DIFFUSION_PARAMETERS` that this profile ignores."""
         return ()
 
-    def shells(self, model: Model, energy: Array, refinement: int = 1) -> tuple[Array, Array]:
+    def shells(self, model: ModelValues, energy: Array, refinement: int = 1) -> tuple[Array, Array]:
         """The profile as shells of constant D.
 
         Args:
@@ -111,20 +98,20 @@ class Diffusion(Part):
         """The same profile, with shells that suit the density at `model.distance` alone."""
         return self
 
-    def interface_count(self, model: Model, refinement: int = 1) -> int:
+    def interface_count(self, model: ModelValues, refinement: int = 1) -> int:
         """How many boundaries `shells` gives."""
         return len(jax.eval_shape(lambda: self.shells(model, jnp.ones(1), refinement)[0]))
 
-    def at(self, model: Model, energy: Array, radius: Number, refinement: int) -> Array:
+    def at(self, model: ModelValues, energy: Array, radius: Number, refinement: int) -> Array:
         """D in pc²/yr as the solvers see it, at one `radius`; a boundary counts as outside."""
         boundaries, coefficients = self.shells(model, energy, refinement)
         return coefficients[jnp.sum(boundaries <= radius)]
 
-    def model_constraints(self, model: Model) -> Iterator[Condition]:
+    def model_constraints(self, model: ModelValues) -> Iterator[Condition]:
         """Conditions on this part and the model together, in the form of `constraints`."""
         yield from ()
 
-    def fingerprint(self, model: Model) -> list[str]:
+    def fingerprint(self, model: ModelValues) -> list[str]:
         """What distinguishes this profile from another with equal fields, for resumed runs."""
         return []
 
@@ -136,13 +123,15 @@ class TwoZone(Diffusion):
         A part for `Model.replace(diffusion=...)`; the default.
     """
 
-    def shells(self, model: Model, energy: Array, refinement: int = 1) -> tuple[Array, Array]:
+    def shells(self, model: ModelValues, energy: Array, refinement: int = 1) -> tuple[Array, Array]:
         laws = [inner_coefficient(model, energy), outer_coefficient(model, energy)]
         return jnp.reshape(model.r_star, 1), jnp.stack(laws)
 
 
 class UniformDiffusion(Diffusion):
     """One of the model's two laws everywhere. A subclass declares the setting `law`."""
+
+    is_uniform = True
 
     _is_listed = False
 
@@ -156,15 +145,11 @@ class UniformDiffusion(Diffusion):
         super().__post_init__()
 
     @property
-    def is_uniform(self) -> bool:
-        return True
-
-    @property
     def unused_parameters(self) -> tuple[str, ...]:
         other = "outer" if self.law == "inner" else "inner"
         return ("r_star", f"log10_d_{other}", f"delta_{other}")
 
-    def shells(self, model: Model, energy: Array, refinement: int = 1) -> tuple[Array, Array]:
+    def shells(self, model: ModelValues, energy: Array, refinement: int = 1) -> tuple[Array, Array]:
         law = inner_coefficient if self.law == "inner" else outer_coefficient
         return jnp.zeros(0), law(model, energy)[None]
 
@@ -204,12 +189,12 @@ class MultiZone(Diffusion):
         message = "radii, log10_d and delta need one value for each shell"
         yield Condition(message, is_complete, ("radii",))
 
-    def model_constraints(self, model: Model) -> Iterator[Condition]:
+    def model_constraints(self, model: ModelValues) -> Iterator[Condition]:
         for inner, outer in pairwise((model.r_star, *self.radii)):
             message = "the shells' radii must rise, starting from r_star"
             yield Condition(message, inner <= outer, ("radii", "r_star"))
 
-    def shells(self, model: Model, energy: Array, refinement: int = 1) -> tuple[Array, Array]:
+    def shells(self, model: ModelValues, energy: Array, refinement: int = 1) -> tuple[Array, Array]:
         between = [
             _power_law(log10_d, delta, INNER_PIVOT, energy)
             for log10_d, delta in zip(self.log10_d, self.delta, strict=True)
@@ -227,7 +212,7 @@ class ContinuousDiffusion(Diffusion):
 
     _is_listed = False
 
-    def coefficient(self, model: Model, energy: Array, radius: Array) -> Array:
+    def coefficient(self, model: ModelValues, energy: Array, radius: Array) -> Array:
         """The diffusion coefficient.
 
         Args:
@@ -240,11 +225,11 @@ class ContinuousDiffusion(Diffusion):
         """
         raise NotImplementedError
 
-    def nodes(self, model: Model) -> Array:
+    def nodes(self, model: ModelValues) -> Array:
         """Rising radii in pc between which D is smooth. Beyond the last, D stays constant."""
         raise NotImplementedError
 
-    def shells(self, model: Model, energy: Array, refinement: int = 1) -> tuple[Array, Array]:
+    def shells(self, model: ModelValues, energy: Array, refinement: int = 1) -> tuple[Array, Array]:
         # Two shells per interval match the mean and the first moment of 1/D, which makes the
         # piecewise constant profile accurate to fourth order.
         nodes = self.nodes(model)
@@ -275,12 +260,12 @@ class SmoothTransition(ContinuousDiffusion):
 
     width: Number = parameter(within=LENGTH, symbol=r"\Delta r")
 
-    def coefficient(self, model: Model, energy: Array, radius: Array) -> Array:
+    def coefficient(self, model: ModelValues, energy: Array, radius: Array) -> Array:
         fraction = jax.nn.sigmoid(2 * (radius - model.r_star) / self.width)
         inner, outer = inner_coefficient(model, energy), outer_coefficient(model, energy)
         return jnp.exp((1 - fraction) * jnp.log(inner) + fraction * jnp.log(outer))
 
-    def nodes(self, model: Model) -> Array:
+    def nodes(self, model: ModelValues) -> Array:
         # Uniform in asinh, so dense where ln D is steep. A wide transition starts at the centre.
         first = jnp.arcsinh(-jnp.minimum(model.r_star / self.width, 7.0))
         steps = first + (math.asinh(7.0) - first) * np.arange(65) / 64
@@ -294,12 +279,12 @@ class SmoothTransition(ContinuousDiffusion):
 class _TransitionAtEarth(SmoothTransition):
     """The shells are most accurate at their nodes. With a node at Earth, half as many suffice."""
 
-    def nodes(self, model: Model) -> Array:
+    def nodes(self, model: ModelValues) -> Array:
         nodes = super().nodes(model)[::2]
         # Clipping to each gap in turn inserts Earth's radius, and keeps the order.
         return jnp.clip(model.distance, jnp.append(0.0, nodes), jnp.append(nodes, nodes[-1]))
 
-    def at(self, model: Model, energy: Array, radius: Number, refinement: int) -> Array:
+    def at(self, model: ModelValues, energy: Array, radius: Number, refinement: int) -> Array:
         # The node moves with Earth, so the density gradient there is that of the smooth profile.
         return self.coefficient(model, energy, jnp.asarray(radius))
 
@@ -332,7 +317,7 @@ class CustomDiffusion(ContinuousDiffusion):
         if not self.radii or not np.all(np.diff((0.0, *self.radii)) > 0):
             raise InputError("radii must be positive and rising", about="radii")
 
-    def model_constraints(self, model: Model) -> Iterator[Condition]:
+    def model_constraints(self, model: ModelValues) -> Iterator[Condition]:
         if np.ndim(model.r_star) == 0 and not any(np.ndim(value) for value in self.values):
             _, coefficients = self.shells(model, jnp.array([10.0, 1e3, 1e5]))
             yield Condition(
@@ -346,12 +331,12 @@ class CustomDiffusion(ContinuousDiffusion):
     def unused_parameters(self) -> tuple[str, ...]:
         return DIFFUSION_PARAMETERS
 
-    def fingerprint(self, model: Model) -> list[str]:
+    def fingerprint(self, model: ModelValues) -> list[str]:
         # Two functions may share a name, so take samples of D itself.
         _, coefficients = self.shells(model, jnp.array([10.0, 1e4]))
         return [f"{value:.5g}" for value in np.ravel(coefficients[::4])]
 
-    def _jumps_lie_on_radii(self, model: Model) -> Array:
+    def _jumps_lie_on_radii(self, model: ModelValues) -> Array:
         ends = np.array((1e-2 * self.radii[0], *self.radii))
         inside = ends[:-1, None] + np.diff(ends)[:, None] * np.linspace(1e-3, 1 - 1e-3, 9)
         energy = jnp.array([10.0, 1e3, 1e5])
@@ -359,9 +344,9 @@ class CustomDiffusion(ContinuousDiffusion):
         curvature = jnp.diff(jnp.log(sample(jnp.asarray(inside[1:]))), n=2, axis=1)
         return jnp.all(jnp.abs(curvature) < 0.05)
 
-    def coefficient(self, model: Model, energy: Array, radius: Array) -> Array:
+    def coefficient(self, model: ModelValues, energy: Array, radius: Array) -> Array:
         in_cgs = jnp.asarray(self.function(energy, radius, *self.values))
         return jnp.broadcast_to(in_cgs * 10**-LOG10_PC2_PER_YEAR, energy.shape)
 
-    def nodes(self, model: Model) -> Array:
+    def nodes(self, model: ModelValues) -> Array:
         return jnp.array(self.radii)

@@ -1,22 +1,17 @@
 """The Galaxy's diffusive halo, through whose boundaries the pairs escape."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Iterator
-from typing import TYPE_CHECKING
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxprop.model.astrometry import NOT_GIVEN, Astrometric, galactic_north_angle
+from jaxprop.model.values import ModelValues
 from jaxprop.parameters.declaration import LENGTH, Range, Typical, numpy_for, parameter
 from jaxprop.parameters.part import Condition, Part
 from jaxprop.typing import Number
-
-if TYPE_CHECKING:
-    from jaxprop.model.model import Model
 
 _IMAGES = 20  # on each side
 # The series alternates, so a smooth window sums it even where its terms hardly fall.
@@ -33,19 +28,17 @@ def _image_weights(order: np.ndarray) -> np.ndarray:
 class Galaxy(Part):
     """The base class of the medium's outer boundary."""
 
-    @property
-    def is_bounded(self) -> bool:
-        return False
+    is_bounded = False
 
-    def contains(self, model: Model) -> Number:
+    def contains(self, model: ModelValues) -> Number:
         """Whether the pulsar was inside when it released its first pairs."""
         return True
 
-    def images(self, model: Model) -> tuple[Array, Array]:
+    def images(self, model: ModelValues) -> tuple[Array, Array]:
         """The distance from Earth (pc) and the weight of each mirror image of the pulsar."""
         raise NotImplementedError
 
-    def images_of_earth(self, model: Model, shift: Number) -> tuple[Array, Array]:
+    def images_of_earth(self, model: ModelValues, shift: Number) -> tuple[Array, Array]:
         """Where the infinite medium's density is to be added to Earth's, and with what weights.
 
         The positions, shape (images, 3), are in pc from today's pulsar in the frame of `Motion`.
@@ -61,7 +54,7 @@ class Galaxy(Part):
         """The density in the plane (pc⁻³) of one particle per pc² released in it, after ∫ D dt."""
         return 1 / jnp.sqrt(4 * jnp.pi * d_integral)
 
-    def model_constraints(self, model: Model) -> Iterator[Condition]:
+    def model_constraints(self, model: ModelValues) -> Iterator[Condition]:
         """As `Diffusion.model_constraints`."""
         yield from ()
 
@@ -86,6 +79,8 @@ class Slab(Galaxy, Astrometric):
         A part for `Model.replace(galaxy=...)`.
     """
 
+    is_bounded = True
+
     half_height: Number = parameter(
         5e3, within=LENGTH, bounds=(1e3, 2e4), symbol="H", typical=Typical(100, "in kpc")
     )
@@ -96,11 +91,7 @@ class Slab(Galaxy, Astrometric):
         symbol="b",
     )
 
-    @property
-    def is_bounded(self) -> bool:
-        return True
-
-    def contains(self, model: Model) -> Number:
+    def contains(self, model: ModelValues) -> Number:
         xp = numpy_for(model)
         height = model.distance * xp.sin(xp.radians(self.latitude))
         if model.motion.is_moving:
@@ -108,11 +99,11 @@ class Slab(Galaxy, Astrometric):
             height -= model.escape_age * model.motion.vertical_velocity(self.latitude, north_angle)
         return xp.abs(height) < self.half_height
 
-    def images(self, model: Model) -> tuple[Array, Array]:
+    def images(self, model: ModelValues) -> tuple[Array, Array]:
         positions, weights = self.images_of_earth(model, jnp.zeros(3))
         return jnp.linalg.norm(positions, axis=1), weights
 
-    def images_of_earth(self, model: Model, shift: Number) -> tuple[Array, Array]:
+    def images_of_earth(self, model: ModelValues, shift: Number) -> tuple[Array, Array]:
         order = np.setdiff1d(np.arange(-_IMAGES, _IMAGES + 1), 0)
         latitude = jnp.radians(self.latitude)
         angle = jnp.radians(galactic_north_angle(model.ra, model.dec))
@@ -135,7 +126,7 @@ class Slab(Galaxy, Astrometric):
         early = images * super().plane_kernel(d_integral)
         return jnp.where(ratio < _EIGENFUNCTIONS_FROM, early, modes)
 
-    def model_constraints(self, model: Model) -> Iterator[Condition]:
+    def model_constraints(self, model: ModelValues) -> Iterator[Condition]:
         zone = 0.0 if "r_star" in model.diffusion.unused_parameters else model.r_star
         message = "the slab's half_height must be above r_star"
         yield Condition(message, zone < self.half_height, ("half_height", "r_star"))

@@ -5,20 +5,18 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Iterator
 from functools import partial
-from typing import TYPE_CHECKING, Self
+from typing import ClassVar, Self
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxprop.diagnostics import Diagnostic
+from jaxprop.model.values import ModelValues
 from jaxprop.numerics.quadrature import gauss_rule
 from jaxprop.parameters.declaration import DURATION, ENERGY, Range, Typical, numpy_for, parameter
 from jaxprop.parameters.part import Condition, Part
 from jaxprop.typing import Number
-
-if TYPE_CHECKING:
-    from jaxprop.model.model import Model
-
 
 INDEX = Range(-1, 6)
 
@@ -45,7 +43,10 @@ class Spectrum(Part):
         A part for `Model.replace(spectrum=...)`.
     """
 
-    def shape(self, model: Model, energy: Array, above: StepFunction) -> Array:
+    # Whether the shape is known to have no step or kink, so that fluxes interpolate well.
+    is_smooth: ClassVar[bool] = False
+
+    def shape(self, model: ModelValues, energy: Array, above: StepFunction) -> Array:
         """Q(E) up to a constant.
 
         Args:
@@ -59,20 +60,15 @@ class Spectrum(Part):
         """
         raise NotImplementedError
 
-    @property
-    def is_smooth(self) -> bool:
-        """Whether the shape is known to have no step or kink, so that fluxes interpolate well."""
-        return False
-
-    def range_warnings(self, model: Model) -> list[str]:
+    def range_warnings(self, model: ModelValues) -> Iterator[Diagnostic]:
         """Features that `e_min` or `e_max` hide. The model is not traced, but may hold arrays."""
-        return []
+        yield from ()
 
     def log_taper(self, low: Array, high: Number) -> Number:
         """ln of the mean, between two energies, of any factor that falls faster than a power."""
         return 0.0
 
-    def energy_content(self, model: Model) -> Array:
+    def energy_content(self, model: ModelValues) -> Array:
         """∫ E shape(E) dE over [`e_min`, `e_max`]."""
         nodes, weights = gauss_rule(8, panels=16)
         span = jnp.log(model.e_max / model.e_min)
@@ -88,14 +84,12 @@ class PowerLaw(Spectrum):
         A part for `Model.replace(spectrum=...)`; the default.
     """
 
-    @property
-    def is_smooth(self) -> bool:
-        return True
+    is_smooth = True
 
-    def shape(self, model: Model, energy: Array, above: StepFunction) -> Array:
+    def shape(self, model: ModelValues, energy: Array, above: StepFunction) -> Array:
         return jnp.exp(-model.spectral_index * jnp.log(energy / model.e_min))
 
-    def energy_content(self, model: Model) -> Array:
+    def energy_content(self, model: ModelValues) -> Array:
         span = jnp.log(model.e_max / model.e_min)
         return model.e_min**2 * power_integral(2 - model.spectral_index, span)
 
@@ -110,27 +104,25 @@ class ExponentialCutoff(Spectrum):
         A part for `Model.replace(spectrum=...)`.
     """
 
+    is_smooth = True
+
     e_cut: Number = parameter(
         within=ENERGY, symbol=r"E_\mathrm{cut}", typical=Typical(201, "in TeV")
     )
 
-    @property
-    def is_smooth(self) -> bool:
-        return True
-
-    def shape(self, model: Model, energy: Array, above: StepFunction) -> Array:
+    def shape(self, model: ModelValues, energy: Array, above: StepFunction) -> Array:
         cutoff = jnp.exp((model.e_min - energy) / self.e_cut)
         return PowerLaw().shape(model, energy, above) * cutoff
 
-    def range_warnings(self, model: Model) -> list[str]:
+    def range_warnings(self, model: ModelValues) -> Iterator[Diagnostic]:
         # From here on, the spectrum ends at e_max with over 5% of the power law left.
-        if not np.any(3 * self.e_cut > model.e_max):
-            return []
-        return [
-            f"e_cut ({np.max(self.e_cut):.3g} GeV) is not far below e_max "
-            f"({np.min(model.e_max):.3g} GeV), where the spectrum ends whatever its cutoff; raise "
-            "e_max to ten times e_cut or more."
-        ]
+        if np.any(3 * self.e_cut > model.e_max):
+            wording = (
+                "e_cut ({cut:.3g} GeV) is not far below e_max ({end:.3g} GeV), where the spectrum "
+                "ends whatever its cutoff; raise e_max to ten times e_cut or more."
+            )
+            energies = {"cut": np.max(self.e_cut), "end": np.min(model.e_max)}
+            yield Diagnostic("hidden-cutoff", wording, "e_cut", **energies)
 
     def log_taper(self, low: Array, high: Number) -> Number:
         return jnp.log(power_integral((low - high) / self.e_cut, 1.0)) - low / self.e_cut
@@ -154,17 +146,17 @@ class BrokenPowerLaw(Spectrum):
         within=INDEX, bounds=(0.0, 3.5), symbol=r"\gamma_1", role="index"
     )
 
-    def shape(self, model: Model, energy: Array, above: StepFunction) -> Array:
+    def shape(self, model: ModelValues, energy: Array, above: StepFunction) -> Array:
         log_ratio, high = jnp.log(energy / self.e_break), above(self.e_break)
         below = jnp.exp(-self.index_below * log_ratio)
         return high * jnp.exp(-model.spectral_index * log_ratio) + (1 - high) * below
 
-    def range_warnings(self, model: Model) -> list[str]:
-        if np.all((model.e_min < self.e_break) & (self.e_break < model.e_max)):
-            return []
-        return ["e_break is not between e_min and e_max, so the spectrum has no break."]
+    def range_warnings(self, model: ModelValues) -> Iterator[Diagnostic]:
+        if not np.all((model.e_min < self.e_break) & (self.e_break < model.e_max)):
+            wording = "e_break is not between e_min and e_max, so the spectrum has no break."
+            yield Diagnostic("hidden-break", wording, "e_break")
 
-    def energy_content(self, model: Model) -> Array:
+    def energy_content(self, model: ModelValues) -> Array:
         low, high = jnp.log(model.e_min / self.e_break), jnp.log(model.e_max / self.e_break)
 
         def up_to(log_ratio: Array) -> Array:
@@ -188,13 +180,13 @@ class History(Part):
         A part for `Model.replace(history=...)`.
     """
 
-    @property
-    def is_continuous(self) -> bool:
-        """Whether pairs are still injected today. If not, all of them were at birth.
-
-        Continuous injection leaves pairs above the cooling edge, and a cusp at the pulsar.
-        """
-        return True
+    # Whether pairs are still injected today, and not all at birth. That leaves pairs above the
+    # cooling edge, and a cusp at the pulsar.
+    is_continuous: ClassVar[bool] = True
+    # Whether the rate is known to have no step or kink, so that fluxes interpolate well.
+    is_smooth: ClassVar[bool] = False
+    # Whether the history relates today's power to the energy released so far.
+    defines_edot: ClassVar[bool] = True
 
     def rate(self, time: Array, age: Number) -> Array:
         """The rate of the energy release, normalised to 1 between birth and today.
@@ -211,16 +203,6 @@ class History(Part):
     def time_scale(self, age: Number) -> Number:
         """How soon after birth the rate changes, in yr. Solvers take small steps until then."""
         return age
-
-    @property
-    def is_smooth(self) -> bool:
-        """Whether the rate is known to have no step or kink, so that fluxes interpolate well."""
-        return False
-
-    @property
-    def defines_edot(self) -> bool:
-        """Whether the history relates today's power to the energy released so far."""
-        return True
 
     def log10_energy_over_power(self, age: Number) -> Number:
         """log10 of the energy released so far over today's power, in yr."""
@@ -247,12 +229,10 @@ class SpinDown(History):
         A part for `Model.replace(history=...)`.
     """
 
+    is_smooth = True
+
     tau0: Number = _tau0(1.2e4)
     braking_index: Number = _braking_index(_DIPOLE_BRAKING)
-
-    @property
-    def is_smooth(self) -> bool:
-        return True
 
     @property
     def _exponent(self) -> Number:
@@ -288,6 +268,8 @@ class Burst(History):
         A part for `Model.replace(history=...)`; the default.
     """
 
+    is_continuous = False
+
     tau0: Number = _tau0(None, optional=True)
     braking_index: Number = _braking_index(None, optional=True)
 
@@ -301,11 +283,7 @@ class Burst(History):
         yield Condition("a burst's braking_index needs a tau0", complete, ("braking_index",))
 
     @property
-    def is_continuous(self) -> bool:
-        return False
-
-    @property
-    def defines_edot(self) -> bool:
+    def defines_edot(self) -> bool:  # type: ignore[override]
         return self.tau0 is not None
 
     @property

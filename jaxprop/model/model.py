@@ -1,9 +1,10 @@
-"""`Model`: one pulsar and the medium around it; and the presets of Fang et al. (2018)."""
+"""`Model`: one pulsar and the medium around it; and `Source`, its interface, which many share."""
 
 import copy
 import dataclasses
 import math
-from collections.abc import Collection, Iterator
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
 from functools import partial
 from typing import Any, Self
 
@@ -12,7 +13,8 @@ import numpy as np
 from jax import Array
 
 from jaxprop.constants import CM_PER_PC, GEV_PER_ERG, MOMENT_OF_INERTIA, SECONDS_PER_YEAR
-from jaxprop.errors import InputError, no_effect, require_name, warn
+from jaxprop.diagnostics import Diagnostic, no_effect, warn
+from jaxprop.errors import InputError, require_name
 from jaxprop.model.absorption import Absorption, Transparent
 from jaxprop.model.astrometry import (
     ASTROMETRY,
@@ -23,6 +25,7 @@ from jaxprop.model.astrometry import (
     rederived,
 )
 from jaxprop.model.diffusion import DELTA, LOG10_D, Diffusion, TwoZone
+from jaxprop.model.features import require_solvable
 from jaxprop.model.galaxy import Galaxy, Slab, Unbounded
 from jaxprop.model.injection import INDEX, Burst, History, PowerLaw, Spectrum, StepFunction
 from jaxprop.model.motion import AtRest, Motion, Moving
@@ -40,15 +43,17 @@ from jaxprop.parameters.declaration import (
     parameter,
 )
 from jaxprop.parameters.names import (
+    changed_values,
     declaration_of,
+    join_name,
     other_names,
     resolve_aliases,
     unit_warnings,
-    warn_of_changes,
+    unused_warnings,
 )
 from jaxprop.parameters.part import Condition, Part, name_clashes, numbers_of, short_repr
 from jaxprop.runtime.compilation import broadcasting
-from jaxprop.typing import Number
+from jaxprop.typing import Given, Number
 from jaxprop.units import in_unit
 
 PART_KINDS = {
@@ -88,7 +93,116 @@ def _log10_edot_from_timing(period: Number, derivative: Number) -> Number:
     return scale + xp.log10(derivative) - 3 * xp.log10(period)
 
 
-class Model(Part):
+class Source(ABC):
+    """One pulsar or many. Ask this interface, and never whether you have a `Population`.
+
+    The defaults are those of one pulsar, whose name is "" and whose values are all `shared`.
+    """
+
+    shared: "Model"  # what the pulsars have in common
+    names: tuple[str, ...]
+    from_catalogue: bool
+    has_positions = True
+
+    @abstractmethod
+    def parameters(self) -> dict[str, Number]: ...
+
+    @abstractmethod
+    def declarations(self) -> dict[str, Parameter]: ...
+
+    @abstractmethod
+    def with_values(self, changes: Mapping[str, Given]) -> Self:
+        """`replace` without its warnings, for values that did not come straight from a user."""
+
+    @abstractmethod
+    def implied(self, name: str) -> Number:
+        """log10_energy or log10_edot, held or following from the other; else a `KeyError`."""
+
+    @abstractmethod
+    def unused_parameters(self) -> dict[str, str]:
+        """The parameters that change no result, each with the reason."""
+
+    @abstractmethod
+    def structure_warnings(self) -> Iterator[Diagnostic]:
+        """Of names that clash, hidden cutoffs, and reasons for a flux of zero."""
+
+    @abstractmethod
+    def warnings(self) -> list[Diagnostic]:
+        """Those of its structure, and of values that seem meant in another unit."""
+
+    def stacked(self) -> "Model":
+        """One model whose unshared parameters are arrays, with shape (pulsars,)."""
+        return self.shared
+
+    def member(self, name: str) -> "Model":
+        return self.shared
+
+    def member_at(self, row: int | None) -> "Model":
+        return self.member(self.names[row or 0])
+
+    def at_row(self, row: Number) -> "Model":
+        """The model that gives one pulsar's fluxes. Its index in `names` may be traced."""
+        return self.shared
+
+    def row_of(self, name: str, kind: str = "pulsar") -> int | None:
+        """The index of the pulsar that a user means; None if there is no choice."""
+        return None
+
+    def is_shared(self, name: str) -> bool:
+        """Whether some pulsar takes this parameter from the shared model."""
+        return True
+
+    def each(self, function: Callable[["Model"], Array]) -> Array:
+        """`function` of every pulsar's model, with the pulsars as the first axis."""
+        return function(self.shared)[None]
+
+    def summed(self, function: Callable[["Model"], Array]) -> Array:
+        return function(self.shared)
+
+    def sky_axes(self) -> Array:
+        """Each pulsar's east, north and direction in the axes of `dipole`: (pulsars, 3, 3)."""
+        return jnp.eye(3)[None]
+
+    def with_resting(self, varied: Iterable[str] = ()) -> Self:
+        """The same, made quicker for one calculation in which only `varied` may change."""
+        return self
+
+    def derived_names(self) -> list[str]:
+        """The parameters that follow from a position or a proper motion. It cannot be traced."""
+        model = self.shared
+        names = [name for name, is_derived in derivable(model).items() if is_derived]
+        has_proper_motion = model.pm_ra != 0 or model.pm_dec != 0
+        return [n for n in names if has_proper_motion or "pm_ra" not in DERIVATIONS[n].inputs]
+
+    def implied_values(self) -> dict[str, float]:
+        """The energy of each pulsar that holds its edot, and the edot of other continuous ones."""
+        values = {}
+        for name, model in zip(self.names, map(self.member, self.names), strict=True):
+            if model.holds_edot or model.history.is_continuous:
+                field = "log10_energy" if model.holds_edot else "log10_edot"
+                values[join_name(name, field)] = float(model.implied(field))
+        return values
+
+    def range_warnings(self) -> Iterator[Diagnostic]:
+        """`Spectrum.range_warnings`, for all pulsars."""
+        if not is_traced(self):
+            yield from (model := self.stacked()).spectrum.range_warnings(model)
+
+    def replaced_by(self, changes: Mapping[str, Given]) -> Self:
+        """`with_values`, with a warning for each doubt that the changes bring."""
+        changed, before = self.with_values(changes), self.parameters() | self.shared.parameters()
+        values, known = changed_values(before, changed.parameters()), set(self.structure_warnings())
+        warn(*unit_warnings(values))
+        warn(
+            *unused_warnings(
+                values, {n: r for n, r in changed.unused_parameters().items() if n in before}
+            )
+        )
+        warn(*(each for each in changed.structure_warnings() if each not in known))
+        return changed
+
+
+class Model(Part, Source):
     """One pulsar and the medium around it, as an immutable pytree. The defaults are Geminga's.
 
     Each parameter is one number, which may be traced or an astropy Quantity.
@@ -246,6 +360,12 @@ class Model(Part):
     b_inner: Number = _magnetic_field(None, symbol="B_1", optional=True, initial="b_field")
     absorption: Absorption = dataclasses.field(default_factory=Transparent)
 
+    names, from_catalogue = ("",), False
+
+    @property
+    def shared(self) -> Self:  # type: ignore[override]
+        return self
+
     def __post_init__(self) -> None:
         energy = vars(self)["log10_energy"]
         if self.holds_edot:
@@ -256,8 +376,7 @@ class Model(Part):
         concrete = not is_traced((self, energy))
         if self.holds_edot and stated and concrete and not np.allclose(energy, self.log10_energy):
             warn(no_effect("log10_energy", "log10_edot is held, and the energy follows from it"))
-        for message in self.warnings():
-            warn(message)
+        warn(*self.warnings())
 
     @broadcasting
     def _validate(self) -> None:
@@ -266,9 +385,6 @@ class Model(Part):
         for name, within in ASTROMETRY.items():
             vars(self)[name] = within.checked(name, vars(self)[name])
         super().__post_init__()
-        # The solvers import this module, so they are imported only now.
-        from jaxprop.solvers.select import require_solvable
-
         require_solvable(self)
 
     def _derive(self, changed: Collection[str]) -> None:
@@ -345,7 +461,6 @@ class Model(Part):
         return self.history.log10_energy_over_power(self.age) + _LOG10_YEAR
 
     def implied(self, name: str) -> Number:
-        """log10_energy or log10_edot, whether it is held or follows from the other."""
         if name == "log10_energy":
             return self.log10_energy
         if name != "log10_edot" or not self.history.defines_edot:
@@ -368,12 +483,22 @@ class Model(Part):
         """From Earth to the centre of the diffusion profile, in pc."""
         return self.distance if self.motion.carries_zone else self.distance_before(self.age)
 
-    def warnings(self) -> list[str]:
-        """Values that seem meant in another unit or leave no flux, and names that clash."""
-        return unit_warnings(self.parameters()) + structure_warnings(self)
+    def structure_warnings(self) -> Iterator[Diagnostic]:
+        yield from name_clashes(parts_of(self))
+        if is_traced(self):
+            return
+        yield from self.range_warnings()
+        if self.release_time is not None and np.all(self.release_time >= self.age):
+            wording = "The release_time is not before the age, so no pairs have left yet."
+            yield Diagnostic("not-released", wording, "release_time")
+        if not np.any(self.galaxy.contains(self)):
+            wording = "The pulsar lies beyond the slab's half_height, and gives no flux."
+            yield Diagnostic("outside-slab", wording, "half_height")
+
+    def warnings(self) -> list[Diagnostic]:
+        return [*unit_warnings(self.parameters()), *self.structure_warnings()]
 
     def unused_parameters(self) -> dict[str, str]:
-        """The parameters that change no result of this model, each with the reason."""
         kind = type(self.diffusion).__name__
         unused = dict.fromkeys(self.diffusion.unused_parameters, f"{kind} does not use it")
         if self.b_inner is not None:
@@ -417,15 +542,10 @@ class Model(Part):
         Returns:
             A new model; this one stays as it is.
         """
-        changed = self.with_values(changes)
-        warn_of_changes(self.parameters(), changed.parameters(), changed.unused_parameters())
-        for message in set(structure_warnings(changed)) - set(structure_warnings(self)):
-            warn(message)
-        return changed
+        return self.replaced_by(changes)
 
-    def with_values(self, changes: dict[str, Any]) -> Self:
-        """`replace` without its warnings, for values that did not come straight from a user."""
-        changes = resolve_aliases(in_equatorial(with_named_fields(changes)))
+    def with_values(self, changes: Mapping[str, Given]) -> Self:
+        changes = plain_values(changes)
         valid = names_to_replace(self, changes)
         for name in changes:
             require_parameter(name, valid)
@@ -444,7 +564,7 @@ class Model(Part):
     def injected(self, energy: Array, above: StepFunction | None = None) -> Array:
         """The pairs released so far per GeV, divided by the cm³ in one pc³; zero below `e_min`."""
 
-        energy = _in_gev(energy)
+        energy = in_unit("energy", energy, "GeV")
 
         def sharp_step(step: Number) -> Array:
             return jnp.where(energy >= step, 1.0, 0.0)
@@ -466,7 +586,7 @@ class Model(Part):
         Returns:
             GeV/yr, with the shape of `energy`.
         """
-        return self.losses.rate(self, _in_gev(energy))
+        return self.losses.rate(self, in_unit("energy", energy, "GeV"))
 
 
 def _log10_energy(model: Model) -> Number:
@@ -501,28 +621,14 @@ def for_earth(model: Model) -> Model:
     return model.replace_fields({"diffusion": model.diffusion.for_earth()})
 
 
-def derived_parameters(model: Model) -> list[str]:
-    """Those that follow from the position or from a proper motion. It cannot be traced."""
-    names = [n for part in parts_of(model) for n, flag in derivation_flags(part).items() if flag]
-    has_proper_motion = model.pm_ra != 0 or model.pm_dec != 0
-    return [name for name in names if has_proper_motion or "pm_ra" not in DERIVATIONS[name].inputs]
+def derivable(model: Model) -> dict[str, Number]:
+    """`derivation_flags`, of all parts."""
+    return {n: flag for part in parts_of(model) for n, flag in derivation_flags(part).items()}
 
 
-def structure_warnings(model: Model) -> list[str]:
-    """Names that clash, hidden cutoffs, and reasons for a flux of zero. A fit may pass these."""
-    messages = name_clashes(parts_of(model))
-    if is_traced(model):
-        return messages
-    messages += model.spectrum.range_warnings(model)
-    if model.release_time is not None and np.all(model.release_time >= model.age):
-        messages.append("The release_time is not before the age, so no pairs have left yet.")
-    if not np.any(model.galaxy.contains(model)):
-        messages.append("The pulsar lies beyond the slab's half_height, and gives no flux.")
-    return messages
-
-
-def _in_gev(energy: Any) -> Any:
-    return in_unit("energy", energy, "GeV")
+def plain_values(values: Mapping[str, Given]) -> dict[str, Given]:
+    """`values` under the parameters' own names, whichever other names a user has given."""
+    return resolve_aliases(in_equatorial(with_named_fields(values)))
 
 
 def names_to_replace(model: Model, changes: dict[str, Any]) -> list[str]:
@@ -555,48 +661,3 @@ def _require_part(name: str, part: object, kind: type[Part]) -> None:
         raise InputError(
             f"{name} must be a part such as jaxprop.{example}(), not {part!r}", about=name
         )
-
-
-# A model further than these factors from a preset describes another pulsar.
-_AGE_FACTOR, _DISTANCE_FACTOR = 1.75, 2.5
-# What tells the presets apart.
-PRESET_PARAMETERS = ("efficiency", "spectral_index", "distance", "age", "log10_energy", *ASTROMETRY)
-PRESETS: dict[str, dict[str, float]] = {
-    "geminga": {},
-    "monogem": {
-        "efficiency": 1.0,
-        "spectral_index": 2.0,
-        "distance": 290.0,
-        "age": 1.1e5,
-        "energy": 1.58e48,
-        "ra": 104.950542,
-        "dec": 14.239306,
-    },
-}
-
-
-def resembles_preset(model: Model, name: str) -> bool:
-    """Whether a model's age and distance are near those of the preset `name`."""
-    if is_traced(model):
-        return True
-    usual = preset(name)
-    near_in_age = abs(np.log(model.age / usual.age)) < np.log(_AGE_FACTOR)
-    return near_in_age and abs(np.log(model.distance / usual.distance)) < np.log(_DISTANCE_FACTOR)
-
-
-def preset(name: str) -> Model:
-    """One of the two pulsars of Fang et al. (2018), with that paper's parameters.
-
-    Args:
-        name: "geminga" or "monogem", in any case.
-
-    Returns:
-        A `Model`.
-
-    Example:
-        >>> jp.preset("monogem").distance
-        290.0
-    """
-    name = name.lower() if isinstance(name, str) else name
-    require_name("preset", name, PRESETS)
-    return Model().replace(**PRESETS[name])

@@ -4,7 +4,7 @@ Vectors are in the sky's frame at today's pulsar: towards east, towards north, a
 """
 
 from functools import partial
-from typing import Self
+from typing import ClassVar, Self
 
 import jax.numpy as jnp
 from jax import Array
@@ -29,15 +29,10 @@ position_angle_parameter = partial(
 class Motion(Part):
     """The base class of motions: a straight path at a constant velocity."""
 
-    @property
-    def is_moving(self) -> bool:
-        """Whether the pairs are symmetric only about the path, and not about the pulsar."""
-        return False
-
-    @property
-    def carries_zone(self) -> bool:
-        """Whether the diffusion profile is centred on today's pulsar, or else on its birthplace."""
-        return True
+    # Whether the pairs are symmetric only about the path, and not about the pulsar.
+    is_moving: ClassVar[bool] = False
+    # Whether the diffusion profile is centred on today's pulsar, or else on its birthplace.
+    carries_zone: ClassVar[bool] = True
 
     def velocity(self) -> Array:
         """In pc/yr, shape (3,)."""
@@ -89,6 +84,8 @@ class Moving(Motion, Astrometric):
         A part for `Model.replace(motion=...)`.
     """
 
+    is_moving = True
+
     transverse_velocity: Number = parameter(
         NOT_GIVEN,
         within=Range(0, _MAX_SPEED, "km/s", closed=True),
@@ -107,11 +104,7 @@ class Moving(Motion, Astrometric):
         super().__post_init__()
 
     @property
-    def is_moving(self) -> bool:
-        return True
-
-    @property
-    def carries_zone(self) -> bool:
+    def carries_zone(self) -> bool:  # type: ignore[override]
         return self.zone == "comoving"
 
     def _in_km_s(self) -> Array:

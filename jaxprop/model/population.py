@@ -1,21 +1,21 @@
 """`Population`: many pulsars that share one model."""
 
 import dataclasses
-from collections.abc import Callable, Iterable, Mapping, Sequence
-from typing import Any, Self
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from typing import Any, Self, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxprop.errors import InputError, no_effect, require_name, warn
+from jaxprop.diagnostics import Diagnostic, no_effect, warn
+from jaxprop.errors import InputError, require_name, unknown_name
 from jaxprop.model.astrometry import (
     ASTROMETRY,
     DERIVATIONS,
     POSITION,
     PROPER_MOTION,
-    derivation_flags,
     in_equatorial,
     unit_vector,
 )
@@ -23,9 +23,9 @@ from jaxprop.model.injection import History
 from jaxprop.model.model import (
     ENERGY_OR_EDOT,
     Model,
-    derived_parameters,
+    Source,
+    derivable,
     parts_of,
-    preset,
     require_parameter,
 )
 from jaxprop.model.motion import AtRest
@@ -38,20 +38,22 @@ from jaxprop.model.own_values import (
     split_gaps,
     values_of_row,
 )
+from jaxprop.model.presets import preset
+from jaxprop.model.pulsar_names import matching_pulsar
 from jaxprop.parameters.declaration import Parameter, as_number, is_traced, numpy_for
 from jaxprop.parameters.names import (
+    Key,
+    by_owner,
     declared_unit,
     group_of,
-    local_name,
     resolve_aliases,
-    split_name,
     unit_warnings,
-    warn_of_changes,
+    with_field,
 )
 from jaxprop.parameters.part import name_clashes, short_repr
 from jaxprop.runtime.blocks import map_rows, rows_in_memory
 from jaxprop.runtime.console import printable
-from jaxprop.typing import Number
+from jaxprop.typing import Given, Number
 
 _OF_PRESETS = ("distance", "age", "log10_energy", "ra", "dec")
 _OF_VELOCITY = ("transverse_velocity", "radial_velocity", *PROPER_MOTION)
@@ -61,7 +63,7 @@ _COST_BESIDE_SOLVER = 100_000
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, repr=False)
-class Population:
+class Population(Source):
     """Pulsars whose fluxes add. Build one with `of`, `of_presets` or `Catalogue.population`.
 
     A parameter is either shared, and named as in `Model`, or one pulsar's own, and named as in
@@ -155,8 +157,7 @@ class Population:
             (),
             from_catalogue,
         ).with_values(single)
-        for message in unit_warnings(columns) + astrometry_warnings(population):
-            warn(message)
+        warn(*unit_warnings(columns), *_astrometry_warnings(population))
         return population
 
     @classmethod
@@ -191,7 +192,6 @@ class Population:
         return self
 
     def stacked(self) -> Model:
-        """One model whose unshared parameters are arrays, with shape (pulsars,)."""
         return self.shared.with_values(self.columns())
 
     def columns(self) -> dict[str, Number]:
@@ -242,12 +242,25 @@ class Population:
         return self.shared.with_values(self.positions(row) | own)
 
     def at_row(self, row: Number) -> Model:
-        """The model that gives one pulsar's fluxes. Its index in `names` may be traced."""
         model = self.shared.with_values({k: jnp.asarray(v)[row] for k, v in self.columns().items()})
         # A slab's orientation on the sky depends on the position.
         positions = self.positions() if model.galaxy.is_bounded else {}
         own = {name: jnp.asarray(values)[row] for name, values in positions.items()}
         return model.replace_fields(own) if own else model
+
+    def row_of(self, name: str, kind: str = "pulsar") -> int:
+        if (found := matching_pulsar(str(name), self.names)) is None:
+            raise unknown_name(kind, name, self.names)
+        return self.names.index(found)
+
+    @property
+    def has_positions(self) -> bool:  # type: ignore[override]
+        return self.directions is not None
+
+    def sky_axes(self) -> Array:
+        ra = jnp.arctan2(self.directions[:, 1], self.directions[:, 0])
+        east = jnp.stack([-jnp.sin(ra), jnp.cos(ra), jnp.zeros_like(ra)], axis=1)
+        return jnp.stack([east, jnp.cross(self.directions, east), self.directions], axis=1)
 
     def positions(self, rows: int | slice = slice(None)) -> dict[str, Number]:
         """The pulsars' "ra" and "dec" in degrees; nothing if they were not given."""
@@ -258,13 +271,11 @@ class Population:
         return {"ra": xp.degrees(xp.arctan2(y, x)), "dec": xp.degrees(xp.arcsin(z.clip(-1, 1)))}
 
     def is_shared(self, name: str) -> bool:
-        """Whether some pulsar takes this parameter from the shared model."""
         owners = self.owners + self.measured
         owning = sum(len(rows) for own, rows in owners if group_of(own) == group_of(name))
         return owning < len(self.names)
 
     def unused_parameters(self) -> dict[str, str]:
-        """As `Model.unused_parameters`, for the shared model."""
         unused = self.shared.unused_parameters()
         if "b_inner" in self.own:
             unused.pop("r_star", None)
@@ -274,7 +285,6 @@ class Population:
         return unused
 
     def each(self, function: Callable[[Model], Array]) -> Array:
-        """`function` of every pulsar's model, by `jax.vmap`, with pulsars as the first axis."""
         block = rows_in_memory(_COST_BESIDE_SOLVER)
 
         def of_group(rows: np.ndarray, changes: dict[str, Any]) -> Array:
@@ -289,6 +299,23 @@ class Population:
         groups += [of_group(moving, {})] if moving.size else []
         return jnp.concatenate(groups)[np.argsort(np.append(resting, moving))]
 
+    def summed(self, function: Callable[[Model], Array]) -> Array:
+        return jnp.sum(self.each(function), axis=0)
+
+    def with_resting(self, varied: Iterable[str] = ()) -> Self:
+        """Moving pulsars with no velocity then take the far quicker solver at rest."""
+        if not self.shared.motion.is_moving or is_traced(self) or with_field(varied, *_OF_VELOCITY):
+            return self
+        values = self.stacked().parameters()
+        speed = np.abs(values["transverse_velocity"]) + np.abs(values["radial_velocity"])
+        rows = np.flatnonzero(np.broadcast_to(speed, len(self.names)) == 0)
+        return dataclasses.replace(self, resting=tuple(rows.tolist()))
+
+    def derived_names(self) -> list[str]:
+        names = super().derived_names()
+        names += [] if self.from_catalogue else [n for n, _ in self.derived if n not in names]
+        return names + [f"{self.names[row]}.{name}" for name, rows in self.derived for row in rows]
+
     def parameters(self) -> dict[str, Number]:
         """The shared parameters that some pulsar uses, and the pulsars' own.
 
@@ -302,8 +329,7 @@ class Population:
         return values
 
     def implied(self, name: str) -> Number:
-        """As `Model.implied`, for the shared value or for one pulsar's, "Geminga.log10_edot"."""
-        pulsar, base = split_name(name)
+        pulsar, base = Key.of(name)
         if pulsar in self.names:
             return self.member(pulsar).implied(base)
         if pulsar or not self.is_shared(base):
@@ -311,9 +337,8 @@ class Population:
         return self.shared.implied(base)
 
     def declarations(self) -> dict[str, Parameter]:
-        """The declaration of each of `parameters`."""
         shared = self.shared.declarations()
-        return {name: shared[local_name(name)] for name in self.parameters()}
+        return {name: shared[Key.of(name).field] for name in self.parameters()}
 
     def replace(self, **changes: Any) -> Self:
         """Change shared parameters, parts, or single pulsars' parameters.
@@ -324,24 +349,13 @@ class Population:
         Returns:
             A new population.
         """
-        changed = self.with_values(changes)
-        before = self.parameters() | self.shared.parameters()
-        warn_of_changes(before, changed.parameters(), changed.unused_parameters())
-        for name in in_equatorial(changes):
-            if name in ASTROMETRY and not changed.is_shared(name):
-                warn(overruled_warning(name))
-        known = _structure_warnings(self)
-        for message in _structure_warnings(changed):
-            if message not in known:
-                warn(message)
+        changed = self.replaced_by(changes)
+        shared = ASTROMETRY.keys() & in_equatorial(changes)
+        warn(*(overruled_warning(name) for name in shared if not changed.is_shared(name)))
         return changed
 
-    def with_values(self, changes: dict[str, Any]) -> Self:
-        """As `Model.with_values`."""
-        by_pulsar: dict[str, dict[str, Any]] = {}
-        for key, value in changes.items():
-            pulsar, name = split_name(key)
-            by_pulsar.setdefault(pulsar, {})[name] = value
+    def with_values(self, changes: Mapping[str, Given]) -> Self:
+        by_pulsar = by_owner(changes)
         shared = self._shared_with(by_pulsar.pop("", {}))
         own, owners = _given_values(self, shared)
         sky, measured = dict(self.astrometry), dict(self.measured)
@@ -359,10 +373,14 @@ class Population:
         )
         return _with_derived_values(changed)._checked()
 
-    def warnings(self) -> list[str]:
-        """As `Model.warnings`."""
+    def structure_warnings(self) -> Iterator[Diagnostic]:
+        yield from name_clashes(parts_of(self.shared))
+        yield from _astrometry_warnings(self)
+        yield from self.range_warnings()
+
+    def warnings(self) -> list[Diagnostic]:
         shared = {n: value for n, value in self.shared.parameters().items() if self.is_shared(n)}
-        return unit_warnings(shared) + unit_warnings(self.own) + _structure_warnings(self)
+        return [*unit_warnings(shared), *unit_warnings(self.own), *self.structure_warnings()]
 
     def _shared_with(self, changes: dict[str, Any]) -> Model:
         settable = [*ASTROMETRY, *(() if self.from_catalogue else dict(self.derived))]
@@ -380,6 +398,9 @@ class Population:
             names = history.settable_names()
             changes = {name: value for name, value in changes.items() if name not in names}
         return self.shared.with_values(changes | {"history": history})
+
+
+_Population = TypeVar("_Population", bound=Population)
 
 
 def _as_numbers(shared: Model, values: dict[str, Any]) -> dict[str, Number]:
@@ -401,10 +422,6 @@ def _directions(sky: dict[str, Number], measured: dict[str, tuple[int, ...]], si
     return unit_vector(sky["ra"], sky["dec"])
 
 
-def _derivable(model: Model) -> dict[str, Number]:
-    return {n: flag for part in parts_of(model) for n, flag in derivation_flags(part).items()}
-
-
 def _given_values(
     population: Population, shared: Model
 ) -> tuple[dict[str, Number], dict[str, tuple[int, ...]]]:
@@ -417,13 +434,13 @@ def _given_values(
     return own, owners
 
 
-def _with_derived_values(population: Any) -> Any:
+def _with_derived_values(population: _Population) -> _Population:
     """With each pulsar's own latitude and velocity, where it has the astrometry and lacks those."""
     own, owners, derived = dict(population.own), dict(population.owners), {}
     size, measured = len(population.names), dict(population.measured)
     known = {name: (population.astrometry[name], rows) for name, rows in measured.items()}
     known["distance"] = own.get("distance", np.zeros(0)), owners.get("distance", ())
-    for name, is_derived in _derivable(population.shared).items():
+    for name, is_derived in derivable(population.shared).items():
         is_derived = is_derived | population.from_catalogue
         if not is_traced(is_derived) and not np.any(is_derived):
             continue
@@ -449,119 +466,34 @@ def _with_derived_values(population: Any) -> Any:
     )
 
 
-def overruled_warning(name: str) -> str:
-    reason = f"each pulsar of the population has its own; set one, as PULSAR.{name}"
-    return no_effect(name, reason)
+def overruled_warning(name: str) -> Diagnostic:
+    return no_effect(name, f"each pulsar of the population has its own; set one, as PULSAR.{name}")
 
 
-def astrometry_warnings(population: Population) -> list[str]:
+def _astrometry_warnings(population: Population) -> Iterator[Diagnostic]:
     """Of half a position or proper motion, of pulsars that lack one, and of overruled values."""
-    messages, measured, names = [], dict(population.measured), population.names
+    measured, names = dict(population.measured), population.names
     for first, second in (POSITION, POSITION[::-1], PROPER_MOTION, PROPER_MOTION[::-1]):
         if first in measured and second not in measured:
-            messages.append(no_effect(first, f"it needs {second} too"))
+            yield no_effect(first, f"it needs {second} too")
     if is_traced(population.shared):
-        return messages
+        return
     shared, owners = population.shared.parameters(), dict(population.owners)
-    for name, is_derived in _derivable(population.shared).items():
+    for name, is_derived in derivable(population.shared).items():
         if not (np.any(is_derived) or population.from_catalogue):
             continue
         what = "position" if "ra" in DERIVATIONS[name].inputs else "proper motion"
         missing = [n for row, n in enumerate(names) if row not in owners.get(name, ())]
         if missing and DERIVATIONS[name].inputs[0] in measured and name != "position_angle":
-            messages.append(
-                f"{len(missing)} of {len(names)} pulsars ({missing[0]}, for one) have no {what}, "
-                f"and take the model's {name} of {shared[name]:g} {declared_unit(name)}."
+            wording = (
+                "{count} of {total} pulsars ({first}, for one) have no {what}, and take the "
+                "model's {names} of {value:g} {unit}."
             )
+            whose = {"count": len(missing), "total": len(names), "first": missing[0], "what": what}
+            taken = {"value": shared[name], "unit": declared_unit(name)}
+            yield Diagnostic("no-astrometry", wording, name, **whose, **taken)
         elif not missing and shared[name] and not np.any(is_derived):
-            messages.append(overruled_warning(name))
-    return messages
-
-
-def _structure_warnings(population: Population) -> list[str]:
-    messages = name_clashes(parts_of(population.shared)) + astrometry_warnings(population)
-    return messages + range_warnings(population)
-
-
-def range_warnings(source: "Source") -> list[str]:
-    """`Spectrum.range_warnings`, for all pulsars."""
-    if is_traced(source):
-        return []
-    model = stacked_model(source)
-    return model.spectrum.range_warnings(model)
-
-
-Source = Model | Population
-
-
-def stacked_model(source: Source) -> Model:
-    """One model, or a population's with an array for each value that its pulsars do not share."""
-    return source.stacked() if isinstance(source, Population) else source
-
-
-def shared_model(source: Source) -> Model:
-    """One model, or what a population's pulsars have in common."""
-    return source.shared if isinstance(source, Population) else source
-
-
-def with_resting(source: Source, varied: Iterable[str] = ()) -> Source:
-    """A moving population, whose pulsars with no velocity then take the far quicker solver at rest.
-
-    The result is for one calculation, in which only the parameters in `varied` may change.
-    """
-    if not isinstance(source, Population) or not source.shared.motion.is_moving:
-        return source
-    if is_traced(source) or any(local_name(name) in _OF_VELOCITY for name in varied):
-        return source
-    motion: Any = source.stacked().motion
-    speed = np.abs(motion.transverse_velocity) + np.abs(motion.radial_velocity)
-    rows = np.flatnonzero(np.broadcast_to(speed, len(source.names)) == 0)
-    return dataclasses.replace(source, resting=tuple(rows.tolist()))
-
-
-def derived_of(source: Source) -> list[str]:
-    """The names of the parameters that follow from the astrometry. It cannot be traced."""
-    names = derived_parameters(shared_model(source))
-    if isinstance(source, Population):
-        names += [] if source.from_catalogue else [n for n, _ in source.derived if n not in names]
-        names += [f"{source.names[row]}.{name}" for name, rows in source.derived for row in rows]
-    return names
-
-
-def pulsar_count(source: Source) -> int:
-    return len(source.names) if isinstance(source, Population) else 1
-
-
-def pulsar_names(source: Source) -> tuple[str, ...]:
-    """Those of a population; a single model has none."""
-    return source.names if isinstance(source, Population) else ()
-
-
-def pulsar_model(source: Source, index: Number) -> Model:
-    """The one model, or that of the pulsar at this `index` of a population."""
-    return source.member(source.names[index]) if isinstance(source, Population) else source
-
-
-def summed(source: Source, function: Callable[[Model], Array]) -> Array:
-    """`function` of one model, or its sum over a population."""
-    if isinstance(source, Population):
-        return jnp.sum(source.each(function), axis=0)
-    return function(source)
-
-
-def implied_values(source: Source) -> dict[str, float]:
-    """The energy of each pulsar that holds its edot, and the edot of each other continuous one."""
-    if isinstance(source, Population):
-        models = {f"{name}.": source.member(name) for name in source.names}
-    else:
-        models = {"": source}
-    values = {}
-    for prefix, model in models.items():
-        if model.holds_edot:
-            values[f"{prefix}log10_energy"] = float(model.log10_energy)
-        elif model.history.is_continuous:
-            values[f"{prefix}log10_edot"] = float(model.implied("log10_edot"))
-    return values
+            yield overruled_warning(name)
 
 
 def power_note(values: Mapping[str, float], implied: Mapping[str, float]) -> list[str]:

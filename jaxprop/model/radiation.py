@@ -3,12 +3,10 @@
 The Klein–Nishina kernel is that of Jones (1968), as in Blumenthal & Gould (1970), eq. 2.48.
 """
 
-from __future__ import annotations
-
 import math
 from collections.abc import Mapping
 from functools import cache
-from typing import TYPE_CHECKING, Any
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -18,13 +16,10 @@ from jax import Array
 from jaxprop import constants
 from jaxprop.constants import BOLTZMANN, ELECTRON_MASS, LIGHT_SPEED, THOMSON_CROSS_SECTION
 from jaxprop.errors import InputError, require_name
+from jaxprop.model.values import ModelValues
 from jaxprop.numerics.quadrature import gauss_rule, lagrange_stencil
 from jaxprop.parameters.part import Part
 from jaxprop.typing import Number
-
-if TYPE_CHECKING:
-    from jaxprop.model.model import Model
-
 
 # GeV/yr for an energy of 1 GeV in 1 eV/cm³.
 _THOMSON_RATE = (
@@ -62,6 +57,9 @@ class Losses(Part):
         A part for `Model.replace(losses=...)`.
     """
 
+    # Whether some of the losses are jumps; see `DiscreteCompton`.
+    is_discrete: ClassVar[bool] = False
+
     def suppression(self, energy: Array, thermal_energy: Number) -> Array:
         """The inverse-Compton loss rate on one grey body, over that in the Thomson limit.
 
@@ -74,7 +72,7 @@ class Losses(Part):
         """
         raise NotImplementedError
 
-    def rate(self, model: Model, energy: Array) -> Array:
+    def rate(self, model: ModelValues, energy: Array) -> Array:
         """b = −dE/dt in GeV/yr, at `energy` in GeV."""
         thermal = BOLTZMANN * jnp.array(model.photon_temperature, float)
         suppressions = self.suppression(energy, thermal.reshape((-1,) + (1,) * jnp.ndim(energy)))
@@ -83,12 +81,7 @@ class Losses(Part):
             density = density + field * suppression
         return _THOMSON_RATE * density * energy**2
 
-    @property
-    def is_discrete(self) -> bool:
-        """Whether some of the losses are jumps; see `DiscreteCompton`."""
-        return False
-
-    def continuous_rate(self, model: Model, energy: Array) -> Array:
+    def continuous_rate(self, model: ModelValues, energy: Array) -> Array:
         """The part of `rate` that is not in jumps."""
         return self.rate(model, energy)
 
@@ -126,11 +119,9 @@ class DiscreteCompton(KleinNishina):
         A part for `Model.replace(losses=...)`.
     """
 
-    @property
-    def is_discrete(self) -> bool:
-        return True
+    is_discrete = True
 
-    def continuous_rate(self, model: Model, energy: Array) -> Array:
+    def continuous_rate(self, model: ModelValues, energy: Array) -> Array:
         return _THOMSON_RATE * _MAGNETIC_DENSITY * model.b_field**2 * energy**2
 
 

@@ -1,9 +1,8 @@
 """Transport in one zone other than isotropic diffusion, each defined by its Green's function."""
 
-from __future__ import annotations
-
 import math
-from typing import TYPE_CHECKING, NamedTuple
+from collections.abc import Iterator
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,17 +10,16 @@ import numpy as np
 from jax import Array
 
 from jaxprop.constants import LIGHT_SPEED_PC_PER_YEAR
+from jaxprop.diagnostics import Diagnostic
 from jaxprop.model.diffusion import INNER_PIVOT, Anisotropy, UniformDiffusion
 from jaxprop.model.motion import position_angle_parameter
+from jaxprop.model.values import ModelValues
 from jaxprop.numerics.extrema import largest
 from jaxprop.numerics.quadrature import gauss_rule, lagrange_stencil
 from jaxprop.numerics.underflow import quotient
 from jaxprop.parameters.declaration import Range, is_traced, parameter
 from jaxprop.parameters.part import setting
 from jaxprop.typing import Number
-
-if TYPE_CHECKING:
-    from jaxprop.model.model import Model
 
 
 class Injections(NamedTuple):
@@ -49,11 +47,9 @@ def gaussian_kernel(d_integral: Array, radius: Array) -> Array:
 class Transport(UniformDiffusion):
     """The base class of one-zone transport models. A subclass defines `greens_function`."""
 
-    _is_listed = False
+    has_own_kernel = True
 
-    @property
-    def has_own_kernel(self) -> bool:
-        return True
+    _is_listed = False
 
     def greens_function(self, d_integral: Array, elapsed: Array, radius: Array) -> Array:
         """One pair's density in pc⁻³. The arguments are as in `Injections`, and broadcast."""
@@ -82,6 +78,8 @@ class Anisotropic(Transport):
         A part for `Model.replace(diffusion=...)`.
     """
 
+    is_anisotropic = True
+
     alfven_mach: Number = parameter(0.5, within=Range(0, 1 + 1e-6), bounds=(0.1, 1.0), symbol="M_A")
     inclination: Number = parameter(
         45.0,
@@ -95,10 +93,6 @@ class Anisotropic(Transport):
     def greens_function(self, d_integral: Array, elapsed: Array, radius: Array) -> Array:
         """In coordinates that are stretched across the field, where it is isotropic."""
         return gaussian_kernel(d_integral, radius)
-
-    @property
-    def is_anisotropic(self) -> bool:
-        return True
 
     def anisotropy(self) -> Anisotropy:
         tilt, azimuth = jnp.radians(self.inclination), jnp.radians(self.position_angle)
@@ -200,24 +194,22 @@ class QuasiBallistic(Transport):
         A part for `Model.replace(diffusion=...)`.
     """
 
+    is_causal = True
+
     law: str = setting("inner")
 
-    @property
-    def is_causal(self) -> bool:
-        return True
-
-    def halo_warnings(self, model: Model) -> list[str]:
+    def halo_warnings(self, model: ModelValues) -> Iterator[Diagnostic]:
         if is_traced(model):
-            return []
+            return
         with jax.ensure_compile_time_eval():  # the caller may be tracing something else
             _, (coefficient,) = self.shells(model, jnp.asarray(INNER_PIVOT))
             path = 3 * float(coefficient) / LIGHT_SPEED_PC_PER_YEAR
-        if path < _SHORT_PATH:
-            return []
-        return [
-            f"The mean free path is {path:.2g} pc at 100 TeV. Pairs within it beam their photons "
+        wording = (
+            "The mean free path is {path:.2g} pc at 100 TeV. Pairs within it beam their photons "
             "forwards, but are taken to radiate isotropically, so the halo's centre is too faint."
-        ]
+        )
+        if path >= _SHORT_PATH:
+            yield Diagnostic("beamed-photons", wording, path=path)
 
     def greens_function(self, d_integral: Array, elapsed: Array, radius: Array) -> Array:
         horizon, alpha = LIGHT_SPEED_PC_PER_YEAR * elapsed, _alpha(d_integral, elapsed)

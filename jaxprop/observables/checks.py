@@ -3,7 +3,8 @@
 Bad input raises an error where it can be seen, and gives NaN where it is traced.
 """
 
-from typing import Any
+from collections.abc import Iterator
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -11,10 +12,10 @@ import numpy as np
 from jax import Array
 
 from jaxprop.constants import LIGHT_SPEED_PC_PER_YEAR
-from jaxprop.errors import InputError, no_effect, warn
-from jaxprop.model.absorption import PairProduction, Transparent
-from jaxprop.model.model import MAX_E_MAX, Model, field_zones
-from jaxprop.model.population import Population, Source, shared_model, stacked_model
+from jaxprop.diagnostics import Diagnostic, no_effect, warn
+from jaxprop.errors import InputError
+from jaxprop.model.absorption import PairProduction
+from jaxprop.model.model import MAX_E_MAX, Model, Source, field_zones
 from jaxprop.observables.emission import Process, emission_matrix
 from jaxprop.parameters.declaration import ENERGY, Range, is_traced, numpy_for
 from jaxprop.runtime.compilation import HostFunction
@@ -29,6 +30,7 @@ from jaxprop.solvers.cooling import (
 from jaxprop.solvers.solver import Estimate
 from jaxprop.typing import Number
 
+_Source = TypeVar("_Source", bound=Source)
 RADIUS = Range(0, unit="pc", closed=True)
 ANGLE = Range(0, 180 + 1e-5, "degrees", closed=True)
 _TOO_FAST = (
@@ -52,12 +54,12 @@ def checked_scalar(name: str, value: Any, within: Range) -> Number:
     return value
 
 
-def checked_source(source: Any, *, populations: bool = False) -> Any:
+def checked_source(source: _Source, *, populations: bool = False) -> _Source:
     """`source`, with every traced leaf in the default float type."""
     if not isinstance(source, Source if populations else Model):
-        hint = "; take one pulsar with .member(name)" if isinstance(source, Population) else ""
+        hint = "; take one pulsar with .member(name)" if isinstance(source, Source) else ""
         raise InputError(f"expected a model such as preset('geminga'), not {type(source)}{hint}")
-    model = shared_model(source)
+    model = source.shared
     for name, value in model.parameters().items():
         if getattr(value, "ndim", 0):
             raise InputError(
@@ -89,12 +91,12 @@ def below_e_max(model: Model, energy: Array) -> tuple[Array, Array]:
 
 
 def unresolved_reason(source: Source) -> str:
-    return _TOO_FAST if shared_model(source).motion.is_moving else _THIN_HALO
+    return _TOO_FAST if source.shared.motion.is_moving else _THIN_HALO
 
 
 def has_unresolved(source: Source, result: Array) -> bool:
     """Whether pairs without spherical symmetry gave NaN. A traced `result` cannot be checked."""
-    is_checkable = not is_traced(result) and not shared_model(source).is_spherical
+    is_checkable = not is_traced(result) and not source.shared.is_spherical
     return is_checkable and bool(np.isnan(np.asarray(result)).any())
 
 
@@ -109,7 +111,9 @@ def warn_if_unresolved(source: Source, result: Array) -> Array:
 _MAX_ESTIMATE = 5e-3
 
 
-def edge_warnings(source: Source, energy: Number, estimate: Estimate, unit: float) -> list[str]:
+def edge_warnings(
+    source: Source, energy: Number, estimate: Estimate, unit: float
+) -> list[Diagnostic]:
     """A warning for the energies (GeV) whose error estimate is too large.
 
     The estimate is a density times `unit`, and its shape starts with that of `energy`.
@@ -118,16 +122,17 @@ def edge_warnings(source: Source, energy: Number, estimate: Estimate, unit: floa
         return []  # the caller is tracing something else
     energy = np.ravel(energy)
     value, error = (np.asarray(part).reshape(len(energy), -1) for part in estimate)
-    floor = unit * np.max(error_floor(stacked_model(source), energy[:, None]), axis=1)
+    floor = unit * np.max(error_floor(source.stacked(), energy[:, None]), axis=1)
     flagged = energy[np.any(error > _MAX_ESTIMATE * np.maximum(value, floor[:, None]), axis=1)]
     if not flagged.size:
         return []
     low, high = f"{flagged.min():.3g}", f"{flagged.max():.3g}"
     where = f"at {low} GeV" if low == high else f"between {low} and {high} GeV"
-    return [
-        f"The energy grid cannot resolve a sharp edge of the spectrum, so values {where} may be "
+    wording = (
+        "The energy grid cannot resolve a sharp edge of the spectrum, so values {where} may be "
         "off by over 1%. A precise solver, or more elements and steps, narrows that range."
-    ]
+    )
+    return [Diagnostic("unresolved-edge", wording, where=where)]
 
 
 def broadcast(**arrays: Number) -> list[Number]:
@@ -142,8 +147,8 @@ def broadcast(**arrays: Number) -> list[Number]:
         ) from None
 
 
-HALO_HALF_HEIGHT = 5e3  # pc
-MAX_LIGHT_TRAVEL_FRACTION = 0.1  # of the age
+_HALO_HALF_HEIGHT = 5.0  # kpc
+_MAX_LIGHT_TRAVEL = 0.1  # as a fraction of the age
 
 
 def _measures(model: Model, low: Array, high: Array) -> Array:
@@ -157,9 +162,7 @@ def _measures(model: Model, low: Array, high: Array) -> Array:
 
 
 def _of_pulsars(source: Source, low: Array, high: Array) -> Array:
-    if isinstance(source, Population):
-        return source.each(lambda model: _measures(model, low, high))
-    return _measures(source, low, high)[None]
+    return source.each(lambda model: _measures(model, low, high))
 
 
 _compiled = HostFunction(_of_pulsars, "least")
@@ -175,33 +178,26 @@ def validity_measures(source: Source, low: float, high: float) -> np.ndarray:
     return np.asarray(_compiled(source, float(low), float(high)))
 
 
-def validity_warnings(source: Source, low: float, high: float) -> list[str]:
-    """Plain warnings for a flux at Earth between two energies in GeV."""
-    lengths, delays = validity_measures(source, low, high).T
+def validity_warnings(source: Source, low: float, high: float) -> Iterator[Diagnostic]:
+    """Where diffusion in an infinite medium fails, for a flux at Earth between two energies."""
+    (lengths, delays), model = validity_measures(source, low, high).T, source.shared
     escape = (
-        f"the diffusion length passes the Galactic halo's half-height ({HALO_HALF_HEIGHT / 1e3:g} "
-        "kpc), so the flux is overestimated; set galaxy=Slab to let the pairs escape"
+        "For {whom}, the diffusion length passes the Galactic halo's half-height ({limit:g} kpc), "
+        "so the flux is overestimated; set galaxy=Slab to let the pairs escape."
     )
     causality = (
-        f"the light-travel time is over {MAX_LIGHT_TRAVEL_FRACTION:.0%} of the age, "
-        "where diffusion is a poor description"
+        "For {whom}, the light-travel time is over {limit:.0%} of the age, where diffusion is a "
+        "poor description."
     )
-    model, checks = shared_model(source), {}
-    if not model.galaxy.is_bounded:
-        checks[escape] = lengths / HALO_HALF_HEIGHT
-    if not model.diffusion.is_causal:
-        checks[causality] = delays / MAX_LIGHT_TRAVEL_FRACTION
-    messages = []
-    for problem, ratio in checks.items():
-        worst = [row for row in np.argsort(-ratio) if ratio[row] > 1]
-        if worst and isinstance(source, Population):
-            names = ", ".join(source.names[row] for row in worst[:3])
-            if len(worst) > 3:
-                names += ", ..."
-            messages.append(f"For {len(worst)} of {len(ratio)} pulsars ({names}), {problem}.")
-        elif worst:
-            messages.append(f"For this pulsar, {problem}.")
-    return messages
+    for code, wording, measure, limit, is_handled in (
+        ("escape", escape, lengths / 1e3, _HALO_HALF_HEIGHT, model.galaxy.is_bounded),
+        ("light-travel", causality, delays, _MAX_LIGHT_TRAVEL, model.diffusion.is_causal),
+    ):
+        worst = [source.names[row] for row in np.argsort(-measure) if measure[row] > limit]
+        if worst and not is_handled:
+            some = ", ".join(worst[:3] + ["..."] * (len(worst) > 3))
+            whom = f"{len(worst)} of {len(measure)} pulsars ({some})" if some else "this pulsar"
+            yield Diagnostic(code, wording, whom=whom, limit=limit)
 
 
 def _cooling_edge(model: Model) -> Array:
@@ -211,7 +207,7 @@ def _cooling_edge(model: Model) -> Array:
 _compiled_edge = HostFunction(_cooling_edge, "least")
 
 
-def burst_photon_warnings(model: Model, photon_energy: Number, process: Process) -> list[str]:
+def _burst_warnings(model: Model, photon_energy: Number, process: Process) -> list[Diagnostic]:
     """A warning if photons are wanted at energies (GeV) that a burst's pairs no longer have."""
     if model.history.is_continuous or is_traced((model, photon_energy)):
         return []
@@ -220,30 +216,48 @@ def burst_photon_warnings(model: Model, photon_energy: Number, process: Process)
     if not np.any(np.asarray(photon_energy) > highest):
         return []
     how_many = "mostly" if model.losses.is_discrete else "all"
-    return [
-        f"This model's history is a burst, whose pairs have {how_many} cooled below {edge:.3g} "
-        f"GeV, so its {process.name} photons fade out above {highest:.2g} GeV. A halo at higher "
+    wording = (
+        "This model's history is a burst, whose pairs have {how_many} cooled below {edge:.3g} "
+        "GeV, so its {process} photons fade out above {highest:.2g} GeV. A halo at higher "
         "energies needs history=SpinDown."
-    ]
+    )
+    details = {"how_many": how_many, "edge": edge, "process": process.name, "highest": highest}
+    return [Diagnostic("cooled-burst", wording, "history", **details)]
 
 
 _MAX_ABSORBED = 0.05
 
 
-def absorption_warnings(model: Model, photon_energy: Number) -> list[str]:
+def _absorption_warnings(model: Model, photon_energy: Number) -> list[Diagnostic]:
     """A warning if the model leaves out an absorption that matters at these energies (GeV)."""
     medium = (model.photon_temperature, model.photon_density, model.distance)
-    if not isinstance(model.absorption, Transparent) or is_traced((medium, photon_energy)):
+    if model.absorption.absorbs or is_traced((medium, photon_energy)):
         return []
     energy = np.ravel(photon_energy)
     absorbed = -np.expm1(-PairProduction().optical_depth(model, energy))
     if not np.any(absorbed > _MAX_ABSORBED):
         return []
-    return [
-        f"Absorption is left out, but pair production takes {absorbed.max():.0%} of the photons at "
-        f"{energy[absorbed.argmax()]:.3g} GeV on their way from {model.distance:.4g} pc. Set "
-        "absorption=PairProduction, unless you compare with fluxes that are corrected for it."
-    ]
+    wording = (
+        "Absorption is left out, but pair production takes {share:.0%} of the photons at "
+        "{energy:.3g} GeV on their way from {distance:.4g} pc. Set absorption=PairProduction, "
+        "unless you compare with fluxes that are corrected for it."
+    )
+    worst = {"share": absorbed.max(), "energy": energy[absorbed.argmax()]}
+    return [Diagnostic("no-absorption", wording, "absorption", distance=model.distance, **worst)]
+
+
+def photon_warnings(
+    model: Model,
+    photon_energy: Number,
+    process: Process,
+    uses_diffusion: bool,
+    up_to: Number = None,
+) -> Iterator[Diagnostic]:
+    """Why this model may not suit these photons, or bands of them that reach `up_to` (GeV)."""
+    yield from model.diffusion.halo_warnings(model) if uses_diffusion else ()
+    yield from _burst_warnings(model, photon_energy, process)
+    highest = photon_energy if up_to is None else np.append(photon_energy, up_to)
+    yield from _absorption_warnings(model, highest)
 
 
 _E_MAX_FACTOR = 20.0

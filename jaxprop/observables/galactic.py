@@ -15,7 +15,9 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxprop.constants import CM_PER_PC, FLUX_PER_DENSITY, PROTON_MASS_IN_MG, SECONDS_PER_YEAR
-from jaxprop.errors import InputError, require_name, warn
+from jaxprop.diagnostics import Diagnostic, warn
+from jaxprop.errors import InputError, require_name
+from jaxprop.model.features import GALAXY, require_solvable
 from jaxprop.model.model import Model
 from jaxprop.model.motion import AtRest
 from jaxprop.numerics.linalg import product
@@ -25,8 +27,8 @@ from jaxprop.parameters.declaration import ENERGY, Range, as_number, is_traced
 from jaxprop.runtime.blocks import any_in_batch
 from jaxprop.runtime.compilation import transformable
 from jaxprop.runtime.spectra import spectrum_in_blocks
-from jaxprop.solvers.select import require_solvable, select_solver
-from jaxprop.solvers.solver import GALAXY, Solver
+from jaxprop.solvers.select import select_solver
+from jaxprop.solvers.solver import Solver
 from jaxprop.typing import Number
 
 SPECIES = ("positrons", "electrons")
@@ -109,19 +111,17 @@ def secondary_flux(
             about="energy",
         )
     gas_column = checks.checked_scalar("gas_column", gas_column, GAS_COLUMN)
-    for message in mean_loss_warnings(model):
-        warn(message)
+    warn(*mean_loss_warnings(model))
     both = _secondary_flux(model, energy, gas_column, np.log(table))
     return both[..., SPECIES.index(species)]
 
 
-def mean_loss_warnings(model: Model) -> list[str]:
-    if not model.losses.is_discrete:
-        return []
-    return [
+def mean_loss_warnings(model: Model) -> list[Diagnostic]:
+    wording = (
         "The secondaries cool by the mean losses. Their spectrum is smooth, so single scatterings "
         "would change it by only about 1%."
-    ]
+    )
+    return [Diagnostic("mean-losses", wording, "losses")] if model.losses.is_discrete else []
 
 
 def flux_from_gas(model: Model, energy: Array, gas_column: Number, log_table: Number) -> Array:

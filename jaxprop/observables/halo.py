@@ -345,7 +345,7 @@ def solve_pairs(model: Model, solver: Solver, lowest: Number = None) -> Array:
         return jnp.stack(solver.axial_density(model, energy, along.ravel(), across.ravel()), axis=1)
 
     energy = pair_energies(model, solver)
-    if lowest is None or solver.solves_all_energies:
+    if lowest is None or solver.traits.solves_all_energies:
         return solve(energy)
     # An interpolation to `lowest` takes some nodes below it too.
     falling = jnp.argsort(-lax.stop_gradient(energy))

@@ -1,8 +1,7 @@
 """The electrons and positrons themselves: their flux and dipole at Earth, and their density."""
 
-from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,10 +10,11 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxprop.constants import FLUX_PER_DENSITY, LIGHT_SPEED_PC_PER_YEAR
-from jaxprop.errors import InputError, warn
+from jaxprop.diagnostics import Diagnostic, warn
+from jaxprop.errors import InputError
+from jaxprop.model.features import DIPOLE, refusal
 from jaxprop.model.galaxy import Unbounded
-from jaxprop.model.model import Model
-from jaxprop.model.population import Population, Source, shared_model, summed, with_resting
+from jaxprop.model.model import Model, Source
 from jaxprop.numerics.quadrature import gauss_rule
 from jaxprop.numerics.underflow import is_zero, quotient
 from jaxprop.observables import checks
@@ -22,9 +22,9 @@ from jaxprop.parameters.declaration import ENERGY, Range, is_traced
 from jaxprop.runtime.compilation import HostFunction, on_host, transformable
 from jaxprop.runtime.spectra import in_blocks
 from jaxprop.solvers.characteristics import Characteristics
-from jaxprop.solvers.select import refusal, select_solver
-from jaxprop.solvers.solver import DIPOLE, Estimate, Solver
-from jaxprop.typing import Number
+from jaxprop.solvers.select import select_solver
+from jaxprop.solvers.solver import Estimate, Solver
+from jaxprop.typing import Number, PyTree
 from jaxprop.units import CHARGED_FLUX_UNIT
 
 _DIRECTIONS = 48  # in the mean over a sphere
@@ -58,15 +58,11 @@ def positron_flux(model: Source, energy: ArrayLike, *, solver: Solver | None = N
     model = checks.checked_source(model, populations=True)
     energy = checks.checked_array("energy", energy, ENERGY)
     chosen = select_solver(solver, model, energy)
-    if chosen.has_error_estimate and not is_traced((model, energy)):
+    if chosen.traits.has_error_estimate and not is_traced((model, energy)):
         return _warned_of_edges(model, energy, _flux_estimate(model, energy, chosen))
-    model = with_resting(model)
+    model = model.with_resting()
     flux = _total_flux(model, energy, chosen)
-    if (
-        solver is None
-        and shared_model(model).motion.is_moving
-        and checks.has_unresolved(model, flux)
-    ):
+    if solver is None and model.shared.motion.is_moving and checks.has_unresolved(model, flux):
         finer = _total_flux(model, energy, Characteristics.precise())
         flux = jnp.where(jnp.isnan(flux), finer, flux)
     return checks.warn_if_unresolved(model, flux)
@@ -74,7 +70,7 @@ def positron_flux(model: Source, energy: ArrayLike, *, solver: Solver | None = N
 
 @transformable("solver")
 def _total_flux(source: Source, energy: Array, solver: Solver) -> Array:
-    return summed(source, lambda model: pulsar_flux(model, energy, solver))
+    return source.summed(lambda model: pulsar_flux(model, energy, solver))
 
 
 def pulsar_flux(model: Model, energy: Array, solver: Solver) -> Array:
@@ -90,20 +86,19 @@ def _flux_estimate(source: Source, energy: Array, solver: Solver) -> Estimate:
         safe, factor = checks.below_e_max(model, energy.ravel())
         return FLUX_PER_DENSITY * factor * jnp.stack(solver.estimate(model, safe))
 
-    return Estimate(*summed(source, of_one).reshape(2, *energy.shape))
+    return Estimate(*source.summed(of_one).reshape(2, *energy.shape))
 
 
 def _warned_of_edges(
     source: Source, energy: Number, estimate: Estimate, unit: float = FLUX_PER_DENSITY
 ) -> Array:
-    for message in checks.edge_warnings(source, energy, estimate, unit):
-        warn(message)
+    warn(*checks.edge_warnings(source, energy, estimate, unit))
     return estimate.value
 
 
-def flux_edge_warnings(source: Source, energy: Number, solver: Solver) -> list[str]:
+def flux_edge_warnings(source: Source, energy: Number, solver: Solver) -> list[Diagnostic]:
     """Where `solver` cannot resolve the flux at these energies (GeV). It costs a solve."""
-    if not solver.has_error_estimate or is_traced((source, energy)):
+    if not solver.traits.has_error_estimate or is_traced((source, energy)):
         return []
     estimate = _flux_estimate(source, energy, solver)
     return checks.edge_warnings(source, energy, estimate, FLUX_PER_DENSITY)
@@ -144,7 +139,7 @@ def density(
     model = checks.checked_source(model)
     solver = select_solver(solver, model, energy, radius)
     checks.warn_if_bounded(model)
-    if solver.has_error_estimate and not is_traced((model, energy, radius)):
+    if solver.traits.has_error_estimate and not is_traced((model, energy, radius)):
         return _warned_of_edges(
             model, energy, _density_estimate(model, energy, radius, solver), 1.0
         )
@@ -218,9 +213,9 @@ _BACKGROUND = Range(0, unit=CHARGED_FLUX_UNIT, closed=True)
 
 def dipole_refusal(source: Source) -> InputError | None:
     """Why `dipole` cannot be computed, if it cannot."""
-    if isinstance(source, Population) and source.directions is None:
+    if not source.has_positions:
         return InputError("a population's anisotropy needs each pulsar's ra and dec")
-    return refusal(shared_model(source), DIPOLE)
+    return refusal(source.shared, DIPOLE)
 
 
 def dipole(
@@ -245,11 +240,9 @@ def dipole(
     if error := dipole_refusal(model):
         raise error
     solver = select_solver(solver, model, energy, asked=[DIPOLE])
-    for message in flux_edge_warnings(model, energy, solver):
-        warn(message)
-    return checks.warn_if_unresolved(
-        model, _dipole(with_resting(model), energy, background, solver)
-    )
+    warn(*flux_edge_warnings(model, energy, solver))
+    _, vector = _fluxes_and_dipole(model.with_resting(), energy, background, solver)
+    return checks.warn_if_unresolved(model, vector)
 
 
 def anisotropy(
@@ -312,33 +305,15 @@ def _flux_and_gradient(model: Model, energy: Array, solver: Solver) -> tuple[Arr
     return flux, jnp.sum(derivatives[..., None] * axes, axis=-2)
 
 
-def _sky_axes(directions: Array) -> Array:
-    """East, north and the direction itself, in equatorial axes; shape (pulsars, 3, 3)."""
-    ra = jnp.arctan2(directions[:, 1], directions[:, 0])
-    east = jnp.stack([-jnp.sin(ra), jnp.cos(ra), jnp.zeros_like(ra)], axis=1)
-    return jnp.stack([east, jnp.cross(directions, east), directions], axis=1)
-
-
-def of_each_pulsar(source: Source, function: Callable[[Model], Array]) -> tuple[Array, Array]:
-    """`function` along a first axis of pulsars; and their axes on the sky in those of `dipole`."""
-    if isinstance(source, Population):
-        return source.each(function), _sky_axes(source.directions)
-    return function(source)[None], jnp.eye(3)[None]
-
-
-def _dipole(source: Source, energy: Array, background: Array, solver: Solver) -> Array:
-    return _fluxes_and_dipole(source, energy, background, solver)[1]
-
-
 @transformable("solver")
 def _fluxes_and_dipole(
     source: Source, energy: Array, background: Array, solver: Solver
 ) -> tuple[Array, Array]:
-    members, axes = of_each_pulsar(source, partial(flux_and_current, energy=energy, solver=solver))
+    members = source.each(partial(flux_and_current, energy=energy, solver=solver))
     total = jnp.sum(members[..., 0], axis=0) + background
     total *= jnp.where(background >= 0, 1.0, jnp.nan)
     currents = quotient(jnp.moveaxis(members[..., 1:], 0, -2), total[..., None, None])
-    return members[..., 0], jnp.sum(currents[..., None] * axes, axis=(-3, -2))
+    return members[..., 0], jnp.sum(currents[..., None] * source.sky_axes(), axis=(-3, -2))
 
 
 class Ranking(NamedTuple):
@@ -350,9 +325,7 @@ class Ranking(NamedTuple):
     anisotropy: np.ndarray | None  # (energies,): of them all
 
 
-def _ranked(
-    source: Population, energy: Array, background: Number, solver: Solver
-) -> tuple[Any, Any]:
+def _ranked(source: Source, energy: Array, background: Number, solver: Solver) -> PyTree:
     """Each pulsar's flux; and if there is a `background`, `anisotropy` from the same solve."""
     if background is None:
         return source.each(lambda model: pulsar_flux(model, energy, solver)), None
@@ -363,28 +336,22 @@ def _ranked(
 _compiled_ranking = HostFunction(_ranked, "moderate")
 
 
-def _ranking_call(
-    call: Any, population: Population, energy: np.ndarray, background: Number, solver: Solver
-) -> Any:
-    solver = select_solver(solver, population, energy, asked=[] if background is None else [DIPOLE])
-    return call(with_resting(population), energy, background, solver=solver)
-
-
-def prepare_ranking(
-    population: Population, energy: np.ndarray, background: np.ndarray | None, solver: Solver
-) -> None:
-    """Start to compile `rank` in the background, for arguments like these."""
-    _ranking_call(_compiled_ranking.prepare, population, energy, background, solver)
-
-
 def rank(
-    population: Population, energy: np.ndarray, background: np.ndarray | None, solver: Solver
+    source: Source,
+    energy: np.ndarray,
+    background: Number,
+    solver: Solver,
+    compile_only: bool = False,
 ) -> Ranking:
-    """With a `background` flux at these energies, the same solve gives the anisotropy."""
-    flux, anisotropy = _ranking_call(_compiled_ranking, population, energy, background, solver)
+    """With a `background` flux at these energies, the same solve gives the anisotropy.
+
+    With `compile_only`, that starts in the background, and the result holds zeros.
+    """
+    solver = select_solver(solver, source, energy, asked=[] if background is None else [DIPOLE])
+    run = _compiled_ranking.prepare if compile_only else _compiled_ranking
+    flux, anisotropy = on_host(run(source.with_resting(), energy, background, solver=solver))
     if anisotropy is not None:
-        checks.warn_if_unresolved(population, anisotropy)
-    flux, anisotropy = on_host((flux, anisotropy))
+        checks.warn_if_unresolved(source, anisotropy)
     weight = np.sum(flux * energy**3, axis=1)
     rows = np.argsort(-weight, kind="stable")
     return Ranking(rows, weight[rows] / (weight.sum() or 1.0), flux[rows], anisotropy)

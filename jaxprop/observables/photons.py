@@ -8,7 +8,8 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxprop.errors import InputError, no_effect, warn
+from jaxprop.diagnostics import no_effect, warn
+from jaxprop.errors import InputError
 from jaxprop.model.model import Model
 from jaxprop.model.motion import AtRest
 from jaxprop.numerics.linalg import product
@@ -228,10 +229,7 @@ def checked_arguments(
     """`uses_diffusion` says whether the result depends on where the pairs are."""
     model = checks.checked_source(model)
     energy = checks.checked_array("photon_energy", energy, ENERGY)
-    messages = model.diffusion.halo_warnings(model) if uses_diffusion else []
-    messages += checks.burst_photon_warnings(model, energy, process)
-    for message in messages + checks.absorption_warnings(model, energy):
-        warn(message)
+    warn(*checks.photon_warnings(model, energy, process, uses_diffusion))
     checks.warn_if_bounded(model)
     return model, energy, select_solver(solver, model, energy)
 
@@ -262,7 +260,7 @@ def photon_flux(
         process, model, photon_energy, solver, aperture is not None
     )
     if aperture is None:
-        if is_given and not solver.counts_pairs:
+        if is_given and not solver.traits.counts_pairs:
             warn(no_effect("solver", "the whole halo's flux does not depend on diffusion"))
         return _whole_flux(model, energy, process, solver)
     return checks.warn_if_unresolved(

@@ -98,7 +98,7 @@ class Pairs:
 
     @cached_property
     def number(self) -> Any:
-        return _count_pairs[not self.solver.counts_pairs](self.model, solver=self.solver)
+        return _count_pairs[not self.solver.traits.counts_pairs](self.model, solver=self.solver)
 
     def whole_flux(self, energy: np.ndarray, process: Process) -> np.ndarray:
         """As `gamma_flux` with no aperture."""

@@ -8,14 +8,15 @@ data set ("DAMPE.energy_scale").
 import dataclasses
 import math
 import re
-from collections.abc import Callable, Iterable, Mapping
-from typing import Any
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from typing import NamedTuple, Self
 
 import numpy as np
 
-from jaxprop.errors import InputError, listed, no_effect, warn
+from jaxprop.diagnostics import Diagnostic, no_effect
+from jaxprop.errors import InputError, listed
 from jaxprop.parameters.declaration import Parameter, Range, is_traced, numpy_for
-from jaxprop.typing import Number
+from jaxprop.typing import Given, Number
 
 _DECLARED: dict[str, Parameter] = {}  # by name, by alias, and by the inputs of a formula
 _BUILT_IN: set[str] = set()
@@ -35,25 +36,53 @@ def register(declared: Parameter, built_in: bool) -> None:
             _BUILT_IN.add(name)
 
 
-def split_name(name: str) -> tuple[str, str]:
-    """The owner, which is "" if there is none, and the rest of the name."""
-    owner, _, local = str(name).rpartition(".")
-    return owner, local
+class Key(NamedTuple):
+    """A name, taken apart. The owner is "" if there is none."""
+
+    owner: str
+    field: str
+
+    @classmethod
+    def of(cls, name: str) -> Self:
+        owner, _, field = str(name).rpartition(".")
+        return cls(owner, field)
+
+    @property
+    def stem(self) -> str:
+        """The field, or for an item such as radii_0 its tuple."""
+        return re.sub(r"_\d+$", "", self.field)
+
+    def __str__(self) -> str:
+        return join_name(*self)
 
 
-def join_name(owner: str, local: str) -> str:
-    return f"{owner}.{local}" if owner else local
+def join_name(owner: str, field: str) -> str:
+    return f"{owner}.{field}" if owner else field
 
 
-def local_name(name: str) -> str:
-    """A name without its owner."""
-    return split_name(name)[1]
+def normal_key(name: str) -> str:
+    """Flags and configs are read in any case, but an owner's name keeps its own."""
+    owner, field = Key.of(name)
+    return join_name(owner, "_".join(field.lower().split()))
+
+
+def by_owner(values: Mapping[str, Given]) -> dict[str, dict[str, Given]]:
+    """For each owner, its fields with their values."""
+    grouped: dict[str, dict[str, Given]] = {}
+    for (owner, field), value in zip(map(Key.of, values), values.values(), strict=True):
+        grouped.setdefault(owner, {})[field] = value
+    return grouped
+
+
+def with_field(names: Iterable[str], *fields: str) -> list[str]:
+    """Those of `names` that are one of these `fields`, whoever their owner is."""
+    return [name for name in names if Key.of(name).field in fields]
 
 
 def declaration_of(name: str) -> Parameter | None:
     """The parameter behind any name, for code that has no model at hand to ask."""
-    local = local_name(name)
-    return _DECLARED.get(local) or _DECLARED.get(re.sub(r"_\d+$", "", local))
+    key = Key.of(name)
+    return _DECLARED.get(key.field) or _DECLARED.get(key.stem)
 
 
 def other_names(declared: Parameter) -> list[str]:
@@ -62,30 +91,33 @@ def other_names(declared: Parameter) -> list[str]:
     return [name for name in (declared.alias, *inputs) if name]
 
 
+def key_of(name: str) -> Key:
+    """That of the parameter which a name sets, as log10_edot for edot or for period."""
+    key = Key.of(name)
+    return key._replace(field=_DECLARED[key.field].name) if key.field in _DECLARED else key
+
+
+def is_formula_input(name: str) -> bool:
+    """Whether a name only serves to compute a parameter, as period does for edot."""
+    declared = declaration_of(name)
+    return bool(declared and declared.formula and Key.of(name).field in declared.formula.inputs)
+
+
 def canonical(name: str) -> str:
     """The parameter that an alias stands for, as log10_d_inner for d_inner; else `name`."""
-    owner, local = split_name(name)
-    declared = _DECLARED.get(local)
-    return join_name(owner, declared.name if declared and declared.alias == local else local)
+    return name if is_formula_input(name) else str(key_of(name))
 
 
 def is_alias(name: str) -> bool:
     return canonical(name) != name
 
 
-def is_formula_input(name: str) -> bool:
-    """Whether a name only serves to compute a parameter, as period does for edot."""
-    declared = declaration_of(name)
-    return bool(declared and declared.formula and local_name(name) in declared.formula.inputs)
-
-
-def range_of(name: str) -> Range:
+def range_of(name: str, declared: Parameter | None = None) -> Range:
     """The range and unit in which a user gives a value under this name."""
-    declared = declaration_of(name)
-    if declared is None:
+    if (declared := declared or declaration_of(name)) is None:
         return Range()
     if declared.formula and is_formula_input(name):
-        return declared.formula.inputs[local_name(name)]
+        return declared.formula.inputs[Key.of(name).field]
     return declared.alias_range if is_alias(name) else declared.within
 
 
@@ -95,82 +127,74 @@ def declared_unit(name: str) -> str:
 
 def symbol_of(name: str, escape: Callable[[str], str]) -> str:
     """Its symbol in LaTeX, with its owner or its index in a tuple. Plain text is `escape`d."""
-    declared, (owner, local) = declaration_of(name), split_name(name)
+    declared, (owner, field) = declaration_of(name), Key.of(name)
     if declared is None or declared.symbol is None:
         return escape(name)
     if is_alias(name):
         symbol = declared.symbol.removeprefix(r"\log_{10}").strip()
     else:
-        item = local.removeprefix(declared.name).lstrip("_")
+        item = field.removeprefix(declared.name).lstrip("_")
         symbol = f"{{{declared.symbol}}}_{{{item}}}" if item.isdigit() else declared.symbol
     return f"${symbol}$ ({escape(owner)})" if owner else f"${symbol}$"
 
 
-def group_of(name: str) -> str:
+def group_of(name: str) -> Key:
     """One key for all the names that set the same thing, and so exclude each other."""
-    declared = declaration_of(name)
-    if declared and declared.group:
-        return join_name(split_name(name)[0], declared.group)
-    return canonical(name)
+    declared, key = declaration_of(name), key_of(name)
+    return key._replace(field=declared.group) if declared and declared.group else key
 
 
-def without_parameters(entries: Any, names: Iterable[str]) -> Any:
-    """A dict or list of parameters, less those that `names` set under any name."""
-    gone = {group_of(name) for name in names}
-    kept = [name for name in entries if group_of(name) not in gone]
-    return {name: entries[name] for name in kept} if isinstance(entries, dict) else kept
+def without_parameters(values: Mapping[str, Given], names: Iterable[str]) -> dict[str, Given]:
+    """`values`, less those that `names` set under any name."""
+    gone = set(map(group_of, names))
+    return {name: value for name, value in values.items() if group_of(name) not in gone}
 
 
-def resolve_aliases(values: Mapping[str, Any]) -> dict[str, Any]:
+def resolve_aliases(values: Mapping[str, Given]) -> dict[str, Given]:
     """`values` under the parameters' own names, with each alias and formula evaluated."""
-    resolved, given_as = {}, dict[str, str]()
+    resolved, given_as = {}, dict[Key, str]()
     for name, value in values.items():
-        declared, own = declaration_of(name), canonical(name)
+        declared, key = declaration_of(name), key_of(name)
         if declared and declared.formula and is_formula_input(name):
-            inputs = declared.formula.inputs
-            if not inputs.keys() <= values.keys():
-                raise InputError(f"give {listed(list(inputs))} together", about=list(inputs))
-            if name != next(iter(inputs)):
+            inputs = [join_name(key.owner, field) for field in declared.formula.inputs]
+            if not values.keys() >= set(inputs):
+                raise InputError(f"give {listed(inputs)} together", about=inputs)
+            if name != inputs[0]:
                 continue
-            numbers = [within.checked(key, values[key]) for key, within in inputs.items()]
-            own, value = declared.name, declared.formula.function(*numbers)
-        elif is_alias(name):
+            value = declared.formula.function(*(range_of(n).checked(n, values[n]) for n in inputs))
+        elif name != str(key):
             value = range_of(name).checked(name, value)
             value = numpy_for(value).log10(value)
         if (rival := given_as.setdefault(group_of(name), name)) != name:
             raise InputError(f"give {rival} or {name}, not both", about=name)
-        resolved[own] = value
+        resolved[str(key)] = value
     return resolved
 
 
-def unit_warnings(values: Mapping[str, Number]) -> list[str]:
-    """A warning for each value that seems meant in another unit. Of an array, the median counts."""
-    messages = []
+def unit_warnings(values: Mapping[str, Number]) -> Iterator[Diagnostic]:
+    """Of each value that seems meant in another unit. Of an array, the median counts."""
     for name, array in values.items():
-        declared = declaration_of(name)
+        declared, (owner, field) = declaration_of(name), Key.of(name)
         if not (declared and declared.typical) or is_traced(array) or not np.size(array):
             continue
         typical, value = declared.typical, float(np.median(array))
-        if declared.alias and local_name(name) == declared.name:
-            name, value = join_name(split_name(name)[0], declared.alias), 10**value
+        if declared.alias and field == declared.name:
+            name, value = join_name(owner, declared.alias), 10**value
         if (0 < value < typical.low or value > typical.high) and not is_formula_input(name):
             meant = typical.if_below if value < typical.low else typical.if_above
             amount = f"{value:.3g} {declared_unit(name)}".strip()
-            messages.append(f"{name} is taken as {amount}; is the number {meant}?")
-    return messages
+            wording = "{names} is taken as {amount}; is the number {meant}?"
+            yield Diagnostic("atypical-value", wording, name, amount=amount, meant=meant)
 
 
-def warn_of_changes(
-    before: Mapping[str, Number], after: Mapping[str, Number], unused: Mapping[str, str]
-) -> None:
-    """Warn of each changed value that is atypical, or is among the `unused` ones."""
-    changed = {}
-    for name, value in after.items():
-        old = before.get(name, math.nan)
-        if not is_traced((value, old)) and not np.array_equal(value, old):
-            changed[name] = value
-    for message in unit_warnings(changed):
-        warn(message)
-    for name in changed:
-        if local_name(name) in unused.keys() & before.keys():
-            warn(no_effect(name, unused[local_name(name)]))
+def unused_warnings(names: Iterable[str], unused: Mapping[str, str]) -> Iterator[Diagnostic]:
+    """Of each of `names`, under any alias or owner, for which `unused` has a reason."""
+    for name in names:
+        if reason := unused.get(canonical(name)) or unused.get(key_of(name).field):
+            yield no_effect(name, reason)
+
+
+def changed_values(before: Mapping[str, Number], after: Mapping[str, Number]) -> dict[str, Number]:
+    """Those that are new, or are known to differ."""
+    known = {n: value for n, value in after.items() if not is_traced((value, before.get(n)))}
+    return {n: v for n, v in known.items() if not np.array_equal(v, before.get(n, math.nan))}

@@ -2,15 +2,18 @@
 
 import dataclasses
 from collections.abc import Iterable, Iterator, Sequence
-from typing import Any, ClassVar, NamedTuple, Self, dataclass_transform
+from typing import Any, ClassVar, NamedTuple, Self, TypeVar, dataclass_transform
 
 import jax
 import numpy as np
 
+from jaxprop.diagnostics import Diagnostic
 from jaxprop.errors import InputError
 from jaxprop.parameters.declaration import Parameter, as_number, is_traced
 from jaxprop.parameters.names import join_name, other_names, register
 from jaxprop.typing import Number
+
+_Base = TypeVar("_Base")
 
 
 class Condition(NamedTuple):
@@ -26,9 +29,8 @@ def setting(default: Any = dataclasses.MISSING) -> Any:
     return dataclasses.field(default=default, metadata={"static": True})
 
 
-def host_field() -> Any:
-    """Declare an object that compiled code never sees: it is None once JAX rebuilds the part."""
-    return dataclasses.field(default=None, compare=False, kw_only=True, metadata={"host": True})
+# The metadata of a field that compiled code never sees: it is None once JAX rebuilds the part.
+ON_HOST = {"host": True}
 
 
 def short_repr(value: Any) -> str:
@@ -99,6 +101,10 @@ class Part:
         """The declaration of each of `parameters`, and of the optional ones that are None."""
         return self._declared | {name: declared for name, _, declared in numbers_of(self)}
 
+    def usually_free(self) -> list[str]:
+        declared = self.declarations()
+        return [name for name in self.parameters() if declared[name].free]
+
     def settable_names(self) -> list[str]:
         """The part's fields, and the items of its tuples."""
         return _field_names(self) + [name for name, _, _ in numbers_of(self)]
@@ -167,25 +173,25 @@ def _register_pytree(cls: type[Part], fields: Sequence[dataclasses.Field[Any]]) 
     jax.tree_util.register_pytree_node(cls, flatten, unflatten)
 
 
-def name_clashes(parts: Iterable[Part]) -> list[str]:
-    """A warning for each field whose name an earlier one of `parts` already uses."""
-    holders, messages = dict[str, str](), []
+def name_clashes(parts: Iterable[Part]) -> Iterator[Diagnostic]:
+    """Of each field whose name an earlier one of `parts` already uses."""
+    holders: dict[str, str] = {}
     for part in parts:
         kind = type(part).__name__
         aliases = [name for declared in part._declared.values() for name in other_names(declared)]
         for name in (join_name(part.owner, n) for n in (*_field_names(part), *aliases)):
             if name in holders:
-                messages.append(
-                    f"{name} of {kind} hides {name} of {holders[name]}, so the two cannot be set "
-                    "or fitted separately; rename one of them."
+                wording = (
+                    "{names} of {kind} hides {names} of {other}, so the two cannot be set or "
+                    "fitted separately; rename one of them."
                 )
+                yield Diagnostic("hidden-name", wording, name, kind=kind, other=holders[name])
             holders.setdefault(name, kind)
-    return messages
 
 
-def subclasses_of(base: type[Any]) -> dict[str, type]:
+def subclasses_of(base: type[_Base]) -> dict[str, type[_Base]]:
     """Every part under `base` that can be asked for by name, a user's own included."""
-    found: dict[str, type] = {}
+    found = {}
     for subclass in base.__subclasses__():
         if vars(subclass).get("_is_listed", not subclass.__name__.startswith("_")):
             found[subclass.__name__] = subclass

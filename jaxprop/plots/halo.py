@@ -12,7 +12,7 @@ from matplotlib.patheffects import withStroke
 from matplotlib.ticker import MaxNLocator
 from numpy.typing import ArrayLike
 
-from jaxprop.datasets.photons import ANGLE_LABEL
+from jaxprop.datasets.views import ANGLE_LABEL
 from jaxprop.errors import InputError
 from jaxprop.model.model import Model
 from jaxprop.observables.checks import unresolved_reason

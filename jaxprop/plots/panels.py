@@ -9,25 +9,27 @@ import numpy as np
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 
-from jaxprop.analysis.curves import BROADBAND_RATIO, Curves
+from jaxprop.analysis.curves import BROADBAND_RATIO
 from jaxprop.datasets.dataset import Dataset, PlotAxes
-from jaxprop.datasets.identity import panel_rows, pulsar_of
-from jaxprop.datasets.photons import PHOTON_SPECTRUM, photon_axes
-from jaxprop.errors import no_effect, warn
+from jaxprop.datasets.identity import pulsar_of
+from jaxprop.datasets.views import PHOTON_SPECTRUM, View, panel_rows, photon_axes, view_of
+from jaxprop.diagnostics import no_effect, warn
 from jaxprop.plots import style
 from jaxprop.plots.style import COLOURS
+from jaxprop.typing import Curves
 
 _Line = tuple[str, Any]  # colour and dashes
 _LINES: dict[str, _Line] = {
     "pulsar": (COLOURS[1], "--"),
     "secondaries": (COLOURS[2], ":"),
     "primaries": (COLOURS[3], "-."),
-    "disc": (COLOURS[4], (0, (5, 1))),
     "synchrotron": (COLOURS[2], ":"),
     "inverse-Compton": (COLOURS[1], "--"),
 }
-_FURTHER_LINES: list[_Line] = [(COLOURS[5], (0, (3, 1, 1, 1))), ("0.4", "--"), ("0.4", ":")]
-_FURTHER_LINES += [(colour, (0, (1, 1, 3, 1))) for colour in COLOURS[1:5]]
+_FURTHER_LINES: list[_Line] = [(COLOURS[4], (0, (5, 1))), (COLOURS[5], (0, (3, 1, 1, 1)))]
+_FURTHER_LINES += [("0.4", "--"), ("0.4", ":")] + [
+    (colour, (0, (1, 1, 3, 1))) for colour in COLOURS[1:5]
+]
 _TOTAL_COLOURS = [COLOURS[0], COLOURS[5], "#332288", "#999933"]
 _MARKERS = [("o", "black"), ("s", "#882255"), ("^", "#117733"), ("D", "0.45"), ("v", "#332288")]
 _NAMED_POINTS = {"index": "photon index", "theta_d": r"$\theta_d$"}
@@ -46,6 +48,10 @@ class Series(NamedTuple):
     curves: Curves
     prediction: Curves
     bands: Mapping[str, np.ndarray] = MappingProxyType({})
+
+    @property
+    def view(self) -> View:
+        return view_of(self.dataset)
 
 
 def component_lines(names: Iterable[str], colour: Any = None) -> dict[str, _Line]:
@@ -76,16 +82,19 @@ def draw_curves(
 
 
 def draw_points(
-    axes: Axes, dataset: Dataset, scales: PlotAxes, marker: tuple[str, str] = _MARKERS[0]
+    axes: Axes,
+    dataset: Dataset,
+    scales: PlotAxes | None = None,
+    marker: tuple[str, str] = _MARKERS[0],
 ) -> None:
     """The data. An upper limit's arrow is a fraction of the y range long, so set that first."""
-    points = dataset.plot_points()
+    points = (view := view_of(dataset)).points()
+    scales = scales or view.axes()
     weight, limits = scales.weight(points.x), points.is_limit
     x, y, errors = points.x / scales.x_unit, points.y * weight, points.errors * weight
     look: dict[str, Any] = {"color": marker[1], "elinewidth": 0.8, "zorder": 5}
-    label = style.literal(points.label)
-    bins = np.stack([points.x] * 2) if points.bins is None else points.bins
-    widths = np.abs(bins / scales.x_unit - x)
+    label = style.literal(view.label)
+    widths = np.abs(points.bins / scales.x_unit - x)
     if not limits.all():
         # The bins of charged particles are too many and too narrow to show.
         across = None if dataset.species else widths[:, ~limits]
@@ -100,7 +109,7 @@ def draw_points(
         name += "s" * bool(limits.sum() > 1)
         shown = x[limits], y[limits], length, widths[:, limits]
         axes.errorbar(*shown, fmt="_", uplims=True, label=name, **look)
-    if (band := dataset.plot_band()) is not None:
+    if (band := view.band()) is not None:
         edges = band[1:] * scales.weight(band[0])
         axes.fill_between(band[0] / scales.x_unit, *edges, color=marker[1], alpha=0.18, lw=0)
 
@@ -131,8 +140,8 @@ class Panel:
     ) -> None:
         """`rows` says which of a figure's `series` are this panel's."""
         self.rows, self.series = rows, [series[row] for row in rows]
-        self.first = self.series[0].dataset
-        self.are_photons = self.first.spectrum_name == PHOTON_SPECTRUM
+        self.first = self.series[0].view
+        self.are_photons = self.first.spectrum == PHOTON_SPECTRUM
         self.scales = photon_axes(unit) if self.are_photons else self.first.axes()
         self.components = sorted(name for each in series for name in each.curves)
         pulsar = pulsar_of(self.first.data, pulsars) if len(pulsars) > 1 else None
@@ -140,7 +149,7 @@ class Panel:
 
     @property
     def has_residuals(self) -> bool:
-        return not all(each.dataset.is_limit.all() for each in self.series)
+        return not all(each.dataset.data.upper_limit.all() for each in self.series)
 
     def draw(
         self, axes: Axes, label: str, colour: Any = None, *, residuals: bool = False
@@ -211,10 +220,10 @@ class Panel:
 
     def _draw_model_at_limits(self, axes: Axes, each: Series, colour: Any) -> Sequence[Artist]:
         """A limit holds for a whole bin, whose model may differ from the curve at its centre."""
-        limits = each.dataset.is_limit
+        limits = each.dataset.data.upper_limit
         if not limits.any():
             return []
-        x = each.dataset.plot_points().x[limits]
+        x = each.view.points().x[limits]
         y = each.prediction["total"][limits] * self.scales.weight(x)
         look = {"color": colour, "mfc": "white", "ms": 5, "label": "model for each limit"}
         return axes.plot(x / self.scales.x_unit, y, "o", **look)
@@ -222,7 +231,7 @@ class Panel:
     def _draw_residuals(self, axes: Axes, each: Series, marker: tuple[str, str]) -> list[Artist]:
         dataset, pulls, unit = each.dataset, each.prediction["pull"], self.scales.x_unit
         if not dataset.point_names:
-            x, used = dataset.plot_points().x / unit, ~dataset.is_limit
+            x, used = each.view.points().x / unit, ~dataset.data.upper_limit
             return [*axes.plot(x[used], pulls[used], marker[0], color=marker[1], ms=3)]
         # Different quantities, which all stand at the data set's one energy.
         drawn: list[Artist] = []
@@ -237,7 +246,9 @@ class Panel:
         axes.set_xlabel("")
         below.axhspan(-1, 1, color="0.9", zorder=0)
         below.axhline(0, color=COLOURS[0], lw=1)
-        pulls = np.concatenate([s.prediction["pull"][~s.dataset.is_limit] for s in self.series])
+        pulls = np.concatenate(
+            [s.prediction["pull"][~s.dataset.data.upper_limit] for s in self.series]
+        )
         largest = max(3, 1.25 * np.abs(pulls[np.isfinite(pulls)]).max(initial=0))
         below.tick_params(which="both", direction="in", top=True, right=True)
         below.set(
@@ -250,14 +261,14 @@ class Panel:
         """It holds the data, and the model wherever there are data."""
         measured, predicted, peaks = [], [], []
         for each in self.series:
-            points, curves = each.dataset.plot_points(), each.curves
+            points, curves = each.view.points(), each.curves
             weight = self.scales.weight(points.x)
             curve = curves["total"] * self.scales.weight(curves["x"])
             errors = np.where(points.is_limit, 0, points.errors)
             measured += [points.y * weight, (points.y + errors[1]) * weight]
             if self.scales.y_scale != "log":
                 measured.append((points.y - errors[0]) * weight)
-            if (band := each.dataset.plot_band()) is not None:
+            if (band := each.view.band()) is not None:
                 measured.append(np.ravel(band[1:] * self.scales.weight(band[0])))
             if each.dataset.point_names:
                 predicted.append(np.interp(each.dataset.energy, curves["x"], curve))
@@ -288,7 +299,7 @@ def aperture_label(aperture: float | None) -> str:
 
 def panels_of(series: Sequence[Series], pulsars: Sequence[str], unit: str | None) -> list[Panel]:
     """`pulsars` are a population's names, and `unit` is that of the photons' energy flux."""
-    rows = panel_rows([each.dataset for each in series], pulsars)
+    rows = panel_rows([each.view for each in series], pulsars)
     return [Panel(series, own, pulsars, unit) for own in rows]
 
 

@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
 from jaxprop.datasets.dataset import ENERGY_LABEL
-from jaxprop.datasets.particles import FLUX_LABEL
+from jaxprop.datasets.views import FLUX_LABEL
 from jaxprop.errors import InputError, import_extra
 from jaxprop.inference.grids import Scan
 from jaxprop.inference.posterior import Posterior

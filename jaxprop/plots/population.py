@@ -9,8 +9,10 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from jaxprop.config.entries import build_data
-from jaxprop.datasets.dataset import ENERGY_LABEL, as_dataset
-from jaxprop.datasets.particles import FLUX_LABEL
+from jaxprop.datasets.data import Data
+from jaxprop.datasets.dataset import ENERGY_LABEL
+from jaxprop.datasets.kinds import as_dataset
+from jaxprop.datasets.views import FLUX_LABEL
 from jaxprop.plots import style
 from jaxprop.plots.panels import draw_points
 from jaxprop.runtime.storage import PathLike, read_json
@@ -21,7 +23,7 @@ def plot_population(
     leading: Mapping[str, np.ndarray],
     sums: Mapping[str, np.ndarray],
     anisotropy: np.ndarray | None,
-    data: Any,
+    data: Data,
 ) -> Figure:
     """`leading` and `sums` are positron fluxes by their labels; the first sum is the total."""
     figure = style.new_figure(8, 4.6 if anisotropy is None else 6.2)
@@ -36,7 +38,7 @@ def plot_population(
     )
     limits = {"xlim": energy[[0, -1]], "ylim": (min(0.1, peak / 300), 2 * peak)}
     style.finish(panels[0], xscale="log", yscale="log", ylabel=FLUX_LABEL, **limits)
-    draw_points(panels[0], as_dataset(data), as_dataset(data).axes())
+    draw_points(panels[0], as_dataset(data))
     entries = style.entries_on_axes(panels[0])
     beside: Any = {"loc": "upper left", "bbox_to_anchor": (1.01, 1)}
     panels[0].legend(entries.values(), entries, frameon=False, fontsize="small", **beside)

@@ -10,18 +10,19 @@ from matplotlib.figure import Figure
 from numpy.typing import ArrayLike
 
 from jaxprop.analysis.analysis import Analysis, with_nothing_free
-from jaxprop.analysis.curves import CurveGrid, Curves, Snapshot
-from jaxprop.datasets.dataset import Dataset, PlotAxes, as_dataset
+from jaxprop.analysis.curves import CurveGrid, Snapshot
+from jaxprop.datasets.dataset import Dataset, PlotAxes
 from jaxprop.datasets.identity import chosen_pulsar
-from jaxprop.datasets.particles import FLUX_LABEL
-from jaxprop.datasets.photons import PHOTON_SPECTRUM, photon_axes
-from jaxprop.errors import InputError, counted, no_effect, require_name, warn
-from jaxprop.inference.diagnostics import Curvature
+from jaxprop.datasets.kinds import as_dataset
+from jaxprop.datasets.views import FLUX_LABEL, PHOTON_SPECTRUM, photon_axes, view_of
+from jaxprop.diagnostics import no_effect, warn
+from jaxprop.errors import InputError, counted, require_name
+from jaxprop.inference.curvature import Curvature
 from jaxprop.inference.posterior import Posterior, underlying_fit
 from jaxprop.inference.profile import point_at_limits
 from jaxprop.inference.result import FitResult, evaluate_again
 from jaxprop.inference.sample import load_run
-from jaxprop.model.population import Population, Source, pulsar_model, pulsar_names, stacked_model
+from jaxprop.model.model import Source
 from jaxprop.observables.checks import checked_source
 from jaxprop.observables.particles import positron_flux, rank
 from jaxprop.observables.photons import checked_opening
@@ -39,6 +40,7 @@ from jaxprop.plots.panels import (
 )
 from jaxprop.runtime.compilation import on_host
 from jaxprop.solvers.select import select_solver
+from jaxprop.typing import Curves
 
 _SIZE = (5.8, 4.2)  # inches, of a panel without residuals
 _LEADING = 5  # pulsars of a population that get a curve
@@ -182,10 +184,10 @@ def plot_spectrum(
             warn(no_effect(name, "the curves follow the data"))
 
     analysis = target if isinstance(target, Analysis) else underlying_fit(target).analysis
-    problem, pulsars = analysis.likelihood.problem, pulsar_names(analysis.model)
+    problem, pulsars = analysis.likelihood.problem, analysis.model.names
     wanted = _chosen_rows(problem.datasets, analysis.model, quantity, pulsar)
     if isinstance(target, Analysis):
-        model = Snapshot(problem.with_resting(()), CurveGrid(problem))
+        model = Snapshot(problem.with_resting(()), CurveGrid(problem.datasets, pulsars))
         series, name = list(map(Series, problem.datasets, model.curves, model.predictions)), "model"
     elif isinstance(target, Posterior) or target.limits:
         series, name = _stored_series(target, ("68%",))
@@ -208,7 +210,7 @@ def _chosen_rows(
     datasets: Sequence[Dataset], source: Source, quantity: str | None, pulsar: str | None
 ) -> list[int]:
     """The indices of the data sets that `plot_spectrum` is asked for."""
-    names = {row: each.spectrum_name for row, each in enumerate(datasets) if each.spectrum_name}
+    names = {row: view.spectrum for row, view in enumerate(map(view_of, datasets)) if view.spectrum}
     if not names:
         raise InputError("these data hold no spectrum; plot_fit draws profiles and dipoles")
     if quantity is not None and quantity not in names.values():
@@ -218,11 +220,10 @@ def _chosen_rows(
             about="quantity",
         )
     rows = [row for row, name in names.items() if name == (quantity or name)]
-    if pulsar := chosen_pulsar(source, pulsar, "pulsar"):
-        index = pulsar_names(source).index(pulsar)
+    if (index := chosen_pulsar(source, pulsar, "pulsar")) is not None:
         rows = [row for row in rows if datasets[row].pulsar_index == index]
         if not rows:
-            raise InputError(f"these data hold no {quantity or 'photons'} of {pulsar}")
+            raise InputError(f"these data hold no {quantity or 'photons'} of {source.names[index]}")
     return rows
 
 
@@ -240,22 +241,22 @@ def _plot_source(
     """`plot_spectrum` of a model without data."""
     source, spectrum = checked_source(source, populations=True), quantity or "positrons"
     require_name("quantity of a model", spectrum, ("positrons", PHOTON_SPECTRUM))
-    if pulsar := chosen_pulsar(source, pulsar, "pulsar"):
-        source = pulsar_model(source, pulsar_names(source).index(pulsar))
+    if (row := chosen_pulsar(source, pulsar, "pulsar")) is not None:
+        source = source.member_at(row)
     if energy is not None:
         energy = np.unique(ENERGY.checked("energy", energy))
         if len(energy) < 2:
             raise InputError("energy must hold two or more values", about="energy")
     if spectrum == PHOTON_SPECTRUM:
-        if isinstance(source, Population):
+        if len(source.names) > 1:
             raise InputError(f"choose whose photons to draw, as in pulsar={source.names[0]!r}")
         x, aperture = BROADBAND if energy is None else energy, checked_opening("aperture", aperture)
-        curves = Pairs(source).broadband(x, aperture) | {"x": x}
+        curves = Pairs(source.member_at(0)).broadband(x, aperture) | {"x": x}
         return plot_broadband(curves, aperture, unit, label, colour, ax)
     warn_if_unit_is_unused(unit, False)
     if aperture is not None:
         warn(no_effect("aperture", 'it is for the quantity "photons"'))
-    name = "all pulsars" if isinstance(source, Population) else "pulsar"
+    name = "all pulsars" if len(source.names) > 1 else "pulsar"
     scales, curves = PlotAxes(FLUX_LABEL, power=3), _positrons(source, energy)
     if 0 < (peak := np.max(curves["total"] * scales.weight(curves["x"]))) < _NEGLIGIBLE:
         warn(
@@ -267,8 +268,8 @@ def _plot_source(
 
 def _positrons(source: Source, energy: np.ndarray | None) -> Curves:
     if energy is None:
-        energy = np.geomspace(10, np.max(stacked_model(source).e_max, initial=100.0), 500)
-    if not isinstance(source, Population):
+        energy = np.geomspace(10, np.max(source.stacked().e_max, initial=100.0), 500)
+    if len(source.names) == 1:
         return {"x": energy, "total": on_host(positron_flux(source, energy))}
     ranking = rank(source, energy, None, select_solver(None, source, energy))
     # The space keeps a pulsar's name apart from "x" and "total".

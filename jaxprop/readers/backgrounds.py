@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 
 from jaxprop.datasets.measurement import Measurement, refuse_rows
-from jaxprop.errors import InputError, warn
+from jaxprop.diagnostics import warn
+from jaxprop.errors import InputError
 from jaxprop.readers.convert import Converter
 from jaxprop.readers.data import converted, find_data_set
 from jaxprop.readers.formats import opened, tables_in

@@ -8,13 +8,14 @@ from typing import Any
 import numpy as np
 
 from jaxprop.constants import SECONDS_PER_YEAR
-from jaxprop.errors import InputError, counted, no_effect, require_name, unknown_name, warn
+from jaxprop.diagnostics import no_effect, warn
+from jaxprop.errors import InputError, counted, require_name, unknown_name
 from jaxprop.model.astrometry import ASTROMETRY, in_equatorial
 from jaxprop.model.injection import SpinDown
 from jaxprop.model.model import Model
 from jaxprop.model.population import Population
 from jaxprop.parameters.declaration import Range, as_number
-from jaxprop.parameters.names import local_name, range_of, split_name, unit_warnings
+from jaxprop.parameters.names import Key, range_of, unit_warnings
 from jaxprop.readers.pulsars import Pulsar, Record, derive, records_of, shklovskii_fraction
 from jaxprop.runtime.console import printable
 from jaxprop.units import as_table
@@ -103,7 +104,7 @@ class Catalogue:
 def _overridden(pulsars: list[Pulsar], overrides: Mapping[str, float]) -> list[Pulsar]:
     rows = {alias.lower(): i for i, pulsar in enumerate(pulsars) for alias in pulsar.aliases}
     for key, value in overrides.items():
-        name, field = split_name(key)
+        name, field = Key.of(key)
         if field.lower() not in _OVERRIDABLE and field in Model().declarations():
             raise InputError(f"{field} is no value of a catalogue; use --set {key}={value}")
         require_name("pulsar value", field.lower(), _OVERRIDABLE)
@@ -114,8 +115,7 @@ def _overridden(pulsars: list[Pulsar], overrides: Mapping[str, float]) -> list[P
         if field == "edot" and f"{name}.energy".lower() not in map(str.lower, overrides):
             changes["energy"] = None  # or a stated energy would overrule it
         pulsars[row] = pulsars[row]._replace(**changes)
-        for message in unit_warnings({f"{name}.{field}": changes[field]}):
-            warn(message)
+        warn(*unit_warnings({f"{name}.{field}": changes[field]}))
     return pulsars
 
 
@@ -139,13 +139,13 @@ def _warn_of_unused(
     overruled = []
     for pulsar in pulsars:
         aliases = [alias.lower() for alias in pulsar.aliases]
-        own = [key for key in overrides if split_name(key)[0].lower() in aliases]
+        own = [key for key in overrides if Key.of(key).owner.lower() in aliases]
         if pulsar.name in skipped:
             for key in own:
                 warn(no_effect(key, f"{pulsar.name} is skipped ({skipped[pulsar.name]})"))
         elif pulsar.energy and pulsar.edot:
             # An override of the energy alone is meant to overrule the catalogue's edot.
-            fields = {local_name(key).lower() for key in own}
+            fields = {Key.of(key).field.lower() for key in own}
             if "energy" not in fields or "edot" in fields:
                 overruled.append(pulsar.name)
     if overruled:

@@ -3,7 +3,7 @@
 import re
 from typing import NamedTuple
 
-from jaxprop.datasets.dataset import quantities
+from jaxprop.datasets.kinds import quantities
 from jaxprop.errors import unknown_name
 from jaxprop.units import factor_to, looks_like_unit, parse_unit, without_logarithm
 

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from jaxprop.constants import SYNCHROTRON_BELOW
-from jaxprop.datasets.dataset import kind_of
+from jaxprop.datasets.kinds import kind_of
 from jaxprop.datasets.measurement import refuse_rows
 from jaxprop.errors import InputError
 from jaxprop.readers import axes

@@ -11,10 +11,11 @@ import numpy as np
 
 from jaxprop.constants import SYNCHROTRON_BELOW
 from jaxprop.datasets.bundled import SUMMARIES, TABLES
-from jaxprop.datasets.dataset import kind_of, quantities
+from jaxprop.datasets.kinds import kind_of, quantities
 from jaxprop.datasets.measurement import MAX_POINTS, Measurement, RowError
 from jaxprop.datasets.photons import aperture_warnings
-from jaxprop.errors import InputError, counted, no_effect, unknown_name, warn
+from jaxprop.diagnostics import no_effect, warn
+from jaxprop.errors import InputError, counted, unknown_name
 from jaxprop.readers.cells import stated_level
 from jaxprop.readers.columns import quantity_named
 from jaxprop.readers.convert import Converter, fraction_scale
@@ -120,8 +121,8 @@ def read_data(
     for message in converter.warnings:
         warn(f"{text.path}: {message}")
     data = data.replace(pulsar=pulsar, source=text.path.name, **of_points)
-    for message in aperture_warnings(data, _NEEDS_APERTURE_BELOW) if takes_aperture else ():
-        warn(message)
+    if takes_aperture and (doubts := aperture_warnings(data, _NEEDS_APERTURE_BELOW)):
+        warn(*doubts)
         converter.notes.append("it has no aperture, so it is taken as the whole halo's flux")
     return data.replace(
         name=chosen.experiment or text.path.stem,

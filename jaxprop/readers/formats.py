@@ -17,7 +17,8 @@ from typing import Any
 
 import numpy as np
 
-from jaxprop.errors import InputError, import_extra, warn
+from jaxprop.diagnostics import warn
+from jaxprop.errors import InputError, import_extra
 from jaxprop.readers.atnf import atnf_tables
 from jaxprop.readers.cosmic_rays import galprop_tables, spectra_in_images, ssdc_tables
 from jaxprop.readers.size_limits import (

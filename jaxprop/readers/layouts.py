@@ -6,7 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxprop.errors import InputError, errors_about, warn
+from jaxprop.diagnostics import warn
+from jaxprop.errors import InputError, errors_about
 from jaxprop.readers.cells import powers_of_ten
 from jaxprop.readers.columns import AXES, ENERGIES, ERRORS, Column, declared, recognise
 from jaxprop.readers.roles import (

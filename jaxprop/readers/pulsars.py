@@ -10,9 +10,10 @@ from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 from jaxprop import constants
-from jaxprop.datasets.identity import B_NAMES, COMMON_NAMES, without_prefix
-from jaxprop.errors import InputError, listed, no_effect, warn
+from jaxprop.diagnostics import no_effect, warn
+from jaxprop.errors import InputError, listed
 from jaxprop.model.astrometry import RADIANS_PER_MAS, from_galactic
+from jaxprop.model.pulsar_names import B_NAMES, COMMON_NAMES, without_prefix
 from jaxprop.readers.formats import opened, tables_in
 from jaxprop.readers.pulsar_columns import (
     ANGLES,

@@ -4,8 +4,9 @@ import html
 import re
 from typing import NamedTuple
 
-from jaxprop.datasets.dataset import quantities
-from jaxprop.errors import InputError, warn
+from jaxprop.datasets.kinds import quantities
+from jaxprop.diagnostics import warn
+from jaxprop.errors import InputError
 from jaxprop.readers.columns import ENERGIES, Column, quantities_mentioned, quantity_named
 from jaxprop.readers.layouts import Layout
 from jaxprop.readers.table import Row, Table

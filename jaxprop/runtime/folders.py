@@ -14,7 +14,8 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import NamedTuple
 
-from jaxprop.errors import InputError, listed, warn
+from jaxprop.diagnostics import warn
+from jaxprop.errors import InputError, listed
 
 UNFINISHED_CHAINS, UNFINISHED_SCAN = "unfinished-chains", "unfinished-scan"
 UNFINISHED_FIT = "unfinished-fit.json"

@@ -14,7 +14,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxprop.errors import require_name, warn
+from jaxprop.diagnostics import warn
+from jaxprop.errors import require_name
 from jaxprop.runtime.blocks import Implementation, Implementations
 
 PLAIN_VARIABLE = "JAXPROP_PLAIN_JAX"

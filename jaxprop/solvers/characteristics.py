@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxprop.errors import InputError, checked_count, require_name
+from jaxprop.model.features import ON_TRACKS
 from jaxprop.model.model import Model, for_earth
 from jaxprop.model.motion import AtRest
 from jaxprop.numerics.platforms import is_set_up_for_cpu
@@ -23,18 +24,7 @@ from jaxprop.solvers.moving.field import Resolution, distance_from_centre
 from jaxprop.solvers.radial import finite_volumes
 from jaxprop.solvers.radial.adjoint import response
 from jaxprop.solvers.radial.time_stepping import integrate_in_time
-from jaxprop.solvers.solver import (
-    BIRTHPLACE_ZONE,
-    DELAYED_BURST,
-    DIFFUSION,
-    DIPOLE,
-    GALAXY,
-    MOTION,
-    SLAB,
-    Estimate,
-    RadialProfile,
-    Solver,
-)
+from jaxprop.solvers.solver import Estimate, RadialProfile, Solver, Traits
 from jaxprop.typing import Number
 
 _NEGLIGIBLE_EXPONENT = 16.0  # a slab's images that are this much fainter are skipped
@@ -71,8 +61,7 @@ class Characteristics(Solver):
     modes: int | None = None
     interpolate: bool | None = None
 
-    supports = frozenset({DIFFUSION, MOTION, BIRTHPLACE_ZONE, DELAYED_BURST, SLAB, DIPOLE, GALAXY})
-    incompatible = ((DELAYED_BURST, BIRTHPLACE_ZONE),)
+    scope, traits = ON_TRACKS, Traits(is_linear=True, solves_all_energies=False)
 
     def __post_init__(self) -> None:
         vars(self)["cells"] = checked_count("cells", self.cells, 4, 1024)
@@ -98,10 +87,6 @@ class Characteristics(Solver):
             A solver.
         """
         return cls(cells=12, steps=200, tridiagonal=tridiagonal, interpolate=interpolate)
-
-    @property
-    def solves_all_energies(self) -> bool:
-        return False
 
     @property
     def refinement(self) -> int:

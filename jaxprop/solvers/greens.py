@@ -9,11 +9,12 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from jaxprop.model.features import BY_GREENS_FUNCTION
 from jaxprop.model.model import Model
 from jaxprop.model.transport import Injections
 from jaxprop.numerics.quadrature import gauss_rule
 from jaxprop.solvers.cooling import Track, along_track, burst_amount, find_track
-from jaxprop.solvers.solver import DELAYED_BURST, OTHER_TRANSPORT, Estimate, Solver
+from jaxprop.solvers.solver import Estimate, Solver, Traits
 
 _NEAREST = 1e-5  # pc; a smaller radius counts as this one
 _COST_PER_ENERGY = 2000
@@ -24,7 +25,7 @@ _RADII_AT_ONCE = 1000  # over all energies
 class GreensFunctions(Solver):
     """It is chosen automatically, and has no settings."""
 
-    supports = frozenset({OTHER_TRANSPORT, DELAYED_BURST})
+    scope, traits = BY_GREENS_FUNCTION, Traits(is_linear=True)
 
     def cost(self, model: Model, energies: int) -> int:
         return _COST_PER_ENERGY * energies

@@ -1,4 +1,4 @@
-"""The interface of a solver, and the features of a model that a solver may support."""
+"""The interface of a solver."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
@@ -7,64 +7,12 @@ from typing import ClassVar, NamedTuple, Self
 import jax.numpy as jnp
 from jax import Array
 
+from jaxprop.model.features import Scope
 from jaxprop.model.model import Model
 from jaxprop.runtime.spectra import spectrum_in_blocks
 from jaxprop.solvers import cooling
 from jaxprop.solvers.panels import Panel, panels_for_tracks
 from jaxprop.typing import Number
-
-
-class Feature(NamedTuple):
-    """Something in a model, or in what is asked of it, that a solver must declare to support."""
-
-    name: str  # {diffusion} stands for the class of the model's part
-    absence: str  # what a model has without it
-    about: tuple[str, ...]  # the settings that bring it in
-    applies: Callable[[Model], bool]
-
-
-DIFFUSION = Feature(
-    "ordinary diffusion",
-    "transport by a Green's function",
-    ("diffusion",),
-    lambda model: not model.diffusion.has_own_kernel,
-)
-MOTION = Feature("a moving pulsar", "a pulsar at rest", ("motion",), lambda m: m.motion.is_moving)
-BIRTHPLACE_ZONE = Feature(
-    "a birthplace zone",
-    "a zone around the pulsar",
-    ("zone",),
-    lambda model: not (model.motion.carries_zone or model.diffusion.is_uniform),
-)
-DELAYED_BURST = Feature(
-    "a burst with a release_time",
-    "a burst at birth, or continuous injection",
-    ("release_time",),
-    lambda model: model.release_time is not None and not model.history.is_continuous,
-)
-OTHER_TRANSPORT = Feature(
-    "{diffusion}", "ordinary diffusion", ("diffusion",), lambda m: m.diffusion.has_own_kernel
-)
-SLAB = Feature("a Slab", "an infinite medium", ("galaxy",), lambda m: m.galaxy.is_bounded)
-INNER_FIELD = Feature(
-    "b_inner", "one magnetic field", ("b_inner",), lambda m: m.b_inner is not None
-)
-JUMPS = Feature("DiscreteCompton", "continuous losses", ("losses",), lambda m: m.losses.is_discrete)
-# No model has these; an observable asks for them.
-DIPOLE = Feature("the dipole", "fluxes and densities", (), lambda model: False)
-GALAXY = Feature("the rest of the Galaxy", "single pulsars", (), lambda model: False)
-FEATURES = (
-    DIFFUSION,
-    MOTION,
-    BIRTHPLACE_ZONE,
-    DELAYED_BURST,
-    OTHER_TRANSPORT,
-    SLAB,
-    INNER_FIELD,
-    JUMPS,
-    DIPOLE,
-    GALAXY,
-)
 
 
 class RadialProfile(NamedTuple):
@@ -81,16 +29,60 @@ class Estimate(NamedTuple):
     error: Array
 
 
-class Solver(ABC):
+class Traits(NamedTuple):
+    """What the callers of a solver may count on."""
+
+    is_linear: bool = False  # the density is proportional to the source, so it may be rescaled
+    has_sharp_edge: bool = True  # a burst's flux ends exactly at the cooling edge
+    solves_all_energies: bool = True  # a solve costs the same however few energies are wanted
+    counts_pairs: bool = False  # `total_pairs` is its own result, and depends on its settings
+    has_error_estimate: bool = False  # it smears sharp edges of the spectrum, and can tell where
+
+
+class Tunable:
+    """How a solver's numerical settings are adapted to the work. By default, they stay."""
+
+    @classmethod
+    def instead_of(cls, solver: "Tunable") -> Self | None:
+        """This kind with the accuracy that another kind's settings ask for, if that is known."""
+        return None
+
+    def unused_settings(self, model: Model) -> dict[str, str]:
+        """The settings that were given, but change nothing for this model; with the reasons."""
+        return {}
+
+    def extended_to(self, model: Model, energy: Number, radius: Number) -> Self:
+        """This solver, with a grid that covers these arguments. Traced ones are not looked at."""
+        return self
+
+    def coarsened(self) -> Self:
+        """With fewer steps, for a `steady_profile` that a fit repeats many times."""
+        return self
+
+    def for_many_calls(self, model: Model) -> Self:
+        """This solver for a likelihood, where a longer compilation pays."""
+        return self
+
+    @property
+    def allows_interpolation(self) -> bool:
+        """Whether a likelihood may take a smooth background from a few energies."""
+        return True
+
+    @property
+    def refinement(self) -> int:
+        """How finely a continuous diffusion profile is divided into shells."""
+        return 1
+
+
+class Solver(Tunable, ABC):
     """A hashable bundle of numerical settings. Energies are in GeV, all below `model.e_max`.
 
-    Attributes:
-        supports: the features that it solves. `select_solver` refuses a model with any other.
-        incompatible: pairs of those that it cannot solve together.
+    A new one declares its `scope` and `traits`, and defines `density` and `cost`. The methods after
+    those follow from `density`, or are needed only for the feature that they name.
     """
 
-    supports: ClassVar[frozenset[Feature]] = frozenset()
-    incompatible: ClassVar[tuple[tuple[Feature, Feature], ...]] = ()
+    scope: ClassVar[Scope] = Scope(set())  # `select_solver` refuses a model with any other feature
+    traits: ClassVar[Traits] = Traits()
 
     @abstractmethod
     def density(self, model: Model, energy: Array, radius: Array) -> Array:
@@ -148,54 +140,3 @@ class Solver(ABC):
     def estimate(self, model: Model, energy: Array, radius: Array | None = None) -> Estimate:
         """If it `has_error_estimate`: `density`, or without a `radius` the `local_density`."""
         raise NotImplementedError
-
-    @classmethod
-    def instead_of(cls, solver: "Solver") -> Self | None:
-        """This kind with the accuracy that another kind's settings ask for, if that is known."""
-        return None
-
-    def unused_settings(self, model: Model) -> dict[str, str]:
-        """The settings that were given, but change nothing for this model; with the reasons."""
-        return {}
-
-    def extended_to(self, model: Model, energy: Number, radius: Number) -> "Solver":
-        """This solver, with a grid that covers these arguments. Traced ones are not looked at."""
-        return self
-
-    def coarsened(self) -> "Solver":
-        """With fewer steps, for a `steady_profile` that a fit repeats many times."""
-        return self
-
-    def for_many_calls(self, model: Model) -> "Solver":
-        """This solver for a likelihood, where a longer compilation pays."""
-        return self
-
-    @property
-    def allows_interpolation(self) -> bool:
-        """Whether a likelihood may take a smooth background from a few energies."""
-        return True
-
-    @property
-    def has_sharp_edge(self) -> bool:
-        """Whether a burst's flux ends exactly at the cooling edge."""
-        return True
-
-    @property
-    def solves_all_energies(self) -> bool:
-        """Whether a solve costs the same however few energies are wanted."""
-        return True
-
-    @property
-    def counts_pairs(self) -> bool:
-        """Whether `total_pairs` is its own result, and so depends on its settings."""
-        return False
-
-    @property
-    def has_error_estimate(self) -> bool:
-        """Whether it smears sharp edges of the spectrum, and can tell where."""
-        return False
-
-    @property
-    def refinement(self) -> int:
-        """How finely a continuous diffusion profile is divided into shells."""
-        return 1

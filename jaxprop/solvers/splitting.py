@@ -12,12 +12,13 @@ import numpy as np
 from jax import Array, lax
 
 from jaxprop.errors import InputError, checked_count, require_name
+from jaxprop.model.features import DELAYED_BURST, DIFFUSION, DIPOLE, Scope
 from jaxprop.model.model import Model
 from jaxprop.numerics import tridiagonal
 from jaxprop.numerics.linalg import product
 from jaxprop.numerics.quadrature import gauss_rule, lagrange_stencil
 from jaxprop.parameters.declaration import Range, is_traced
-from jaxprop.solvers.solver import DELAYED_BURST, DIFFUSION, DIPOLE, Solver
+from jaxprop.solvers.solver import Solver, Traits
 from jaxprop.typing import Number
 from jaxprop.units import in_unit
 
@@ -60,7 +61,8 @@ class OperatorSplitting(Solver):
     outer_boundary: str = "absorbing"
     tridiagonal: str = "auto"
 
-    supports = frozenset({DIFFUSION, DELAYED_BURST, DIPOLE})
+    scope = Scope({DIFFUSION, DELAYED_BURST, DIPOLE})
+    traits = Traits(is_linear=True, has_sharp_edge=False)
 
     def __post_init__(self) -> None:
         for name, unit in _UNITS.items():
@@ -84,10 +86,6 @@ class OperatorSplitting(Solver):
     @property
     def _energy_nodes(self) -> int:
         return max(4, math.ceil(math.log(5e5 / self.e_low) / math.log(self.energy_ratio)) + 1)
-
-    @property
-    def has_sharp_edge(self) -> bool:
-        return False
 
     def cost(self, model: Model, energies: int) -> int:
         # The whole grid evolves, however few energies are wanted.

@@ -1,5 +1,6 @@
 """Backgrounds and kinds of data from outside the package, with every kind of inference."""
 
+import dataclasses
 import runpy
 
 import jax.numpy as jnp
@@ -11,7 +12,9 @@ from paths import ROOT
 import jaxprop as jp
 from jaxprop.components.flux import Component
 from jaxprop.datasets.dataset import Dataset
+from jaxprop.model.features import DIFFUSION, GALAXY, Scope
 from jaxprop.parameters.declaration import Range, parameter
+from jaxprop.solvers.solver import RadialProfile, Solver
 
 ThinDisc = runpy.run_path(ROOT / "examples" / "new_background.py")["ThinDiscSecondaries"]
 runpy.run_path(ROOT / "examples" / "new_data_set.py")
@@ -210,3 +213,75 @@ def test_the_examples_dipole(geminga):
     assert_jacobian_is_right(analysis)
     # It is not proportional to the efficiency, so a scan must not treat it as such.
     assert list(jp.scan(analysis, {"r_star": [60.0]}).profiled) == ["source_norm"]
+
+
+class DistantShare(Dataset):
+    """It sees no charged particle and no one pulsar, but the disc's efficiency."""
+
+    quantity, is_of_one_pulsar = "distant-share", False
+
+    def solve(self, source, detector, solver):
+        return source.stacked().efficiency + 0 * self.energy
+
+    def predict(self, flux_model, detector, solved):
+        return {"total": flux_model.parameters()["disc.efficiency"] / solved}
+
+    def sees(self, component):
+        return component.name == "disc"
+
+
+def test_a_data_set_may_see_any_component(geminga):
+    pair, held = jp.Population.of_presets(geminga, ["geminga", "monogem"]), [*INDEX, "r_star"]
+    options = {"components": [jp.Disc(efficiency=0.3)], "fix": held, "free": ["disc.efficiency"]}
+    analysis = jp.Analysis(pair, points("distant-share"), **options)
+    assert (analysis.warnings, *analysis.predict()[0]) == ([], *[approx(0.4)] * 3)
+
+
+@dataclasses.dataclass(frozen=True)
+class Saturating(Solver):
+    """Its density goes as the square root of the efficiency."""
+
+    scope = Scope({DIFFUSION, GALAXY})
+
+    def density(self, model, energy, radius):
+        return jnp.sqrt(model.efficiency) * 1e-12 * energy[:, None] ** -3 + 0 * radius
+
+    def steady_profile(self, model, energy):
+        edges = jnp.full((1, len(energy)), 2e3)
+        return RadialProfile(edges, lambda r: 1e4 * self.density(model, energy, r[:, 0]).T)
+
+    def cost(self, model, energies):
+        return energies
+
+
+def test_nothing_rescales_the_flux_of_a_solver_that_is_not_linear(geminga):
+    solver, values = Saturating(), {"modulation": 0, "background_norm": 0, "background_index": 3}
+    options = {"solver": solver, "fix": INDEX | values, "components": [jp.Disc(efficiency=0.04)]}
+    analysis = jp.Analysis(data=points("positrons"), **options)
+    expected = jp.positron_flux(geminga, ENERGY, solver=solver)
+    expected += jp.disc_flux(geminga.replace(efficiency=0.04), ENERGY, solver=solver)
+    np.testing.assert_allclose(analysis.predict()[0], expected, rtol=1e-4)
+    scanned = jp.scan(analysis, {"r_star": [60.0]})
+    assert (scanned.profiled, scanned.chi2[0]) == ({}, approx(-2 * analysis.log_likelihood()))
+
+
+def test_a_component_brings_its_own_config_key_and_flags(spawn, tmp_path):
+    script = """
+from jaxprop.components.flux import Flag
+from jaxprop.parts import Component, Range, parameter
+
+class Bump(Component):
+    name = "bump"
+    flags, how_to_add = (Flag("bump", "HEIGHT", "Add a bump."),), "--bump 1"
+    height: float = parameter(1.0, within=Range(0))
+    arguments_from = classmethod(lambda cls, entry: {"height": float(entry)})
+
+import jaxprop as jp
+from jaxprop.cli.fit import fit
+from jaxprop.cli.flags import config_from
+
+flags = fit.make_context("fit", ["--bump=3"]).params
+print(*jp.read_config("fit.toml").components, *config_from("fit.toml", flags).components)
+"""
+    (tmp_path / "fit.toml").write_text("bump = 2")
+    assert spawn("-c", script).communicate()[0] == "Bump(height=2) Bump(height=3)\n"

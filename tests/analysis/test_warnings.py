@@ -137,8 +137,10 @@ def test_a_fit_reports_a_smaller_effect_of_e_max():
     result = jp.load_result(ROOT / "fits/geminga-ams02-hawc")
     analysis, best = result.analysis, result.best
     assert not analysis.warnings
-    assert e_max_warnings(analysis.likelihood.at(best), analysis.free, is_fitted=True)
-    assert not e_max_warnings(analysis.likelihood.at(best | {"e_max": 1e7}), analysis.free, True)
+    assert any(e_max_warnings(analysis.likelihood.at(best), analysis.free, is_fitted=True))
+    assert not any(
+        e_max_warnings(analysis.likelihood.at(best | {"e_max": 1e7}), analysis.free, True)
+    )
 
 
 @pytest.mark.slow(optimise=False)

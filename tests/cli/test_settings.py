@@ -186,20 +186,20 @@ def handed_over(cli, monkeypatch, capsys):
         stop(click.get_current_context().params["grid"])
 
     stand_ins = {
-        "inference.fit.resumable_fit": fit,
+        "cli.fit.resumable_fit": fit,
         "cli.fit.write_fit": write_fit,
         "inference.profile.profile": profile,
-        "cli.uncertainty.write_json": write_json,
+        "inference.profile.write_json": write_json,
         "inference.sample.require_sampling_extra": lambda: None,
         "inference.checkpoints.ChainStore.open": lambda _: None,
         "inference.sample.draw_posterior": lambda _, settings, *__, **___: stop(settings),
-        "inference.scan.run_scan": scan,
+        "cli.scan.run_scan": scan,
         "analysis.likelihood.Likelihood.prepare": lambda _: None,
         "cli.population_summary.prepare_summary": lambda _: None,
         "cli.population_summary.Summary": summary,
-        "observables.checks.validity_warnings": lambda *_: [],
-        "observables.particles.positron_flux": lambda *inputs, solver: stop(inputs, solver),
-        "observables.photons.gamma_flux": lambda *inputs, solver: stop("photons", inputs, solver),
+        "cli.spectrum.validity_warnings": lambda *_: [],
+        "cli.spectrum.positron_flux": lambda *inputs, solver: stop(inputs, solver),
+        "cli.spectrum.gamma_flux": lambda *inputs, solver: stop("photons", inputs, solver),
     }
     for target, stand_in in stand_ins.items():
         monkeypatch.setattr(f"jaxprop.{target}", stand_in)

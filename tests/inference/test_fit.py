@@ -13,6 +13,7 @@ from scipy import stats
 import jaxprop as jp
 import jaxprop.parts
 from jaxprop.analysis import likelihood
+from jaxprop.datasets.views import view_of
 from jaxprop.runtime import compilation
 
 INDEX = {"spectral_index": 2.2}
@@ -133,7 +134,7 @@ def test_fits_of_like_data_share_one_compiled_solver(monkeypatch):
 def test_the_curve_is_the_model_at_single_energies(default_fit):
     (curve,), values = default_fit.curves, default_fit.values
     # The curve is solved in pieces of this size, and each piece is interpolated by itself.
-    rows = np.arange(default_fit.analysis.likelihood.problem.datasets[0].curve_batch)
+    rows = np.arange(view_of(default_fit.analysis.likelihood.problem.datasets[0]).batch)
     local = curve["x"][rows] + 0.6
     factor = (curve["x"][rows] / local) ** 2
     pulsar = factor * jp.positron_flux(default_fit.model, local)

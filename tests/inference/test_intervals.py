@@ -14,7 +14,7 @@ from approx import approx
 from paths import ROOT, STORED, STORED_0_2
 
 import jaxprop as jp
-from jaxprop.inference.diagnostics import ON_BOUND, UNDETERMINED, error_caveats
+from jaxprop.inference.checks import ON_BOUND, UNDETERMINED
 from jaxprop.inference.intervals import Interval, rounded
 from jaxprop.inference.sample import stored_draws
 
@@ -75,12 +75,6 @@ def test_a_parameter_on_its_bound_gets_no_error_and_the_others_a_mark():
     radius, *others = jp.compare(result).intervals["fit 1"].values()
     assert (rounded(radius), radius.caveats) == ("60", (ON_BOUND,))
     assert all("Another parameter sits on its bound" in each.caveats[0] for each in others)
-
-
-def test_a_warning_names_whole_parameters():
-    free = ["efficiency", "A and B.efficiency", "disc.efficiency"]
-    warning = "Degenerate: the data do not determine A and B.efficiency and disc.efficiency, so no error is given."  # noqa: E501
-    assert error_caveats(free, [warning]) == dict.fromkeys(free[1:], UNDETERMINED)
 
 
 def test_profiles_take_the_place_of_the_curvature(default_fit, held):

@@ -11,8 +11,8 @@ from iminuit import Minuit
 from paths import STORED
 
 import jaxprop as jp
-from jaxprop.analysis.free_parameters import ParameterSpace
 from jaxprop.analysis.likelihood import Evaluation
+from jaxprop.analysis.space import ParameterSpace
 from jaxprop.plots.parameter_space import plot_profile_likelihoods
 
 

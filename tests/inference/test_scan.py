@@ -224,7 +224,7 @@ def test_a_scans_own_settings_are_checked(geminga):
     def said(analysis, grid):
         points = Points.of(grid, is_grid=True, unit_of=lambda name: "")
         problem = checked_problem(analysis, points, None)
-        return " ".join(input_warnings(analysis, problem, points, None))
+        return " ".join(map(str, input_warnings(analysis, problem, points, None)))
 
     spinning = jp.Analysis(geminga.replace(history=jp.SpinDown()))
     assert said(jp.Analysis(), GRID) == said(spinning, {"edot": [1e34], "age": [1e5]}) == ""

@@ -169,7 +169,7 @@ def test_missing_and_overruled_values_are_named(geminga, catalogue):
 def test_a_stored_analysis_derives_what_it_derived(geminga, catalogue):
     def reopened(analysis, **values):
         config = Config(describe_analysis(analysis), is_stored=True)
-        config.set_values(values)
+        config.table = config.table.updated(values)
         return config.analysis().likelihood.at({}).parameters()
 
     moving = catalogue.population(geminga.replace(motion=jp.Moving()))

@@ -6,7 +6,6 @@ import pytest
 from approx import approx
 
 import jaxprop as jp
-from jaxprop.model.population import with_resting
 from jaxprop.observables.particles import rank
 
 ENERGY = np.array([30.0, 300.0])
@@ -54,10 +53,10 @@ def partly_moving(geminga):
 
 
 def test_pulsars_rest_only_while_their_velocity_is_held(partly_moving):
-    assert with_resting(partly_moving, ["r_star"]).resting == (0, 2)
+    assert partly_moving.with_resting(["r_star"]).resting == (0, 2)
     for name in ("a.transverse_velocity", "radial_velocity"):
-        assert with_resting(partly_moving, [name]).resting == ()
-    distances = with_resting(partly_moving).each(lambda model: model.distance)
+        assert partly_moving.with_resting([name]).resting == ()
+    distances = partly_moving.with_resting().each(lambda model: model.distance)
     np.testing.assert_array_equal(distances, [200, 250, 300, 350])
 
 

@@ -70,7 +70,7 @@ def test_the_last_one_given_is_held(geminga, held):
     assert by_energy.replace(age=1e5).log10_energy == geminga.log10_energy
     assert released(by_energy.edot, 3.42e5, 1.2e4) == approx(1.23e49, rel=1e-8)
     assert held.replace(**held.parameters()) == held == pickle.loads(pickle.dumps(held))
-    assert held.parameters()["log10_energy"] == held.log10_energy
+    assert held.implied("log10_energy") == held.log10_energy
     assert dataclasses.replace(held, r_star=60) == held.replace(r_star=60)
 
 
@@ -128,7 +128,7 @@ def test_catalogue_pulsars_hold_their_own(geminga, two_pulsars, history, tau0, n
         expected = [released(EDOT, 3.42e5, tau0, n), released(3.8e34, 2e5, tau0, n)]
         np.testing.assert_allclose(10 ** older.each(lambda m: m.log10_energy), expected, 1e-8)
         assert older.member("Monogem").replace(age=1e6).edot == approx(3.8e34)
-        assert 10 ** older.parameters()["Monogem.log10_energy"] == approx(expected[1])
+        assert 10 ** older.implied("Monogem.log10_energy") == approx(expected[1])
 
 
 def test_a_population_may_hold_some_energies_and_some_powers(held, tmp_path):

@@ -51,7 +51,7 @@ def as_oracle(function, law=oracles.d_inner):
 
 def test_the_levy_kernel():
     radius = np.geomspace(0.01, 3e4, 40)
-    kernel = jax.jit(lambda index: jp.Superdiffusion(index).kernel(9.0, 1.0, radius))
+    kernel = jax.jit(lambda index: jp.Superdiffusion(index).greens_function(9.0, 1.0, radius))
     cauchy = 9 / (np.pi**2 * (81 + radius**2) ** 2)
     np.testing.assert_allclose(kernel(1.0), cauchy, rtol=1e-3)
     gaussian = np.exp(-(radius**2) / 36) / (36 * np.pi) ** 1.5
@@ -64,7 +64,7 @@ def test_the_levy_kernel():
 def test_the_juttner_kernel_conserves_particles_and_is_causal(alpha):
     time, speed = 100.0, np.tanh(np.geomspace(1e-5, 9, 4001))
     radius, spread = LIGHT * time * speed, (LIGHT * time) ** 2 / (2 * alpha)
-    density = jp.QuasiBallistic().kernel(np.array(spread), time, np.append(radius, 31.0))
+    density = jp.QuasiBallistic().greens_function(np.array(spread), time, np.append(radius, 31.0))
     assert integrate.simpson(4 * np.pi * radius**2 * density[:-1], x=radius) == approx(1, rel=1e-4)
     assert density[-1] == 0
     if alpha > 1e4:

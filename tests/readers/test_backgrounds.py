@@ -65,7 +65,7 @@ def test_other_units_are_refused_and_the_advice_works(cli, monkeypatch, name):
         np.testing.assert_allclose(analysis.background, [ENERGY, FLUX], rtol=0.02)
         raise SystemExit("reached the fit")
 
-    monkeypatch.setattr("jaxprop.inference.fit.resumable_fit", fit)
+    monkeypatch.setattr("jaxprop.cli.fit.resumable_fit", fit)
     advice = re.search(r"give (\S+) (\S+) (\S+) '(.*)'", message).groups()
     assert cli("fit", "--background", INPUTS / name, *advice)[0] == "reached the fit"
 

@@ -1,6 +1,6 @@
-"""Describes the public interface as plain values.
+"""Describes the interface that the manual shows, as plain values.
 
-Each release's folder under tests/data holds this description of it. To pin a new release:
+The folder of the last release under tests/data holds this description of it. To pin a new one:
 
     python tests/release/interface.py > tests/data/release-X.Y.Z/interface.json
 """
@@ -8,8 +8,9 @@ Each release's folder under tests/data holds this description of it. To pin a ne
 import dataclasses
 import inspect
 import json
-import typing
-from functools import cached_property
+import pkgutil
+import re
+from pathlib import Path
 
 import click
 
@@ -17,23 +18,17 @@ import jaxprop as jp
 from jaxprop import parts
 from jaxprop.cli.main import jaxprop as command_line
 
-# What users get back from public functions, and the function that gives each.
-RETURNED = {
-    "Catalogue": "read_catalogue",
-    "FitResult": "fit",
-    "Profile": "profile",
-    "Scan": "scan",
-    "Posterior": "sample",
-    "FitTable": "compare",
-}
+ROOT = Path(jp.__file__).parents[1]
 
 
 def public_objects():
-    found = {name: getattr(jp, name) for name in jp.__all__}
-    found |= {f"parts.{name}": getattr(parts, name) for name in parts.__all__}
-    for name, function in RETURNED.items():
-        found[name] = typing.get_type_hints(getattr(jp, function))["return"]
-    return found
+    """Per name in docs/api: the object, and the members that are listed there."""
+    pages = "".join(page.read_text("utf-8") for page in sorted(ROOT.glob("docs/api/*.rst")))
+    entries = re.findall(r"^\.\. auto\w+:: ([\w.]+).*\n(?: +:members: (.*))?", pages, re.M)
+    for path, members in entries:
+        name = path.rpartition(".")[2]
+        item = pkgutil.resolve_name(path) if "." in path else getattr(jp, name, None)
+        yield name, item or getattr(parts, name), set(re.findall(r"\w+", members))
 
 
 def arguments_of(function):
@@ -53,27 +48,23 @@ def _shown(default):
     return repr(default)
 
 
-def _members(cls):
-    """The arguments of each public method; None for an attribute."""
-    members = {}
-    if dataclasses.is_dataclass(cls):
-        members |= dict.fromkeys(field.name for field in dataclasses.fields(cls))
-    for name in dir(cls):
-        member = getattr(cls, name)
-        if inspect.isfunction(member) or inspect.ismethod(member):
-            members[name] = arguments_of(member)
-        elif isinstance(member, cached_property) or not inspect.isroutine(member):
-            members[name] = None
-    return {name: members[name] for name in sorted(members) if not name.startswith("_")}
+def _members(cls, listed):
+    """The arguments of each method that the manual shows; None for an attribute."""
+    attributes = inspect.getdoc(cls).partition("Attributes:")[2].partition("\n\n")[0]
+    listed |= set(re.findall(r"\w+", " ".join(re.findall(r"^    (\w[^:]*):", attributes, re.M))))
+    fields = [f.name for f in dataclasses.fields(cls)] if dataclasses.is_dataclass(cls) else []
+    found = {name: getattr(cls, name, None) for name in sorted(listed & {*fields, *dir(cls)})}
+    return {name: arguments_of(m) if callable(m) else None for name, m in found.items()}
 
 
 def python_interface():
     described = {}
-    for name, item in public_objects().items():
+    for name, item, listed in public_objects():
         entry = described[name] = {}
         if inspect.isclass(item):
-            entry["members"] = _members(item)
-        if name not in RETURNED and item is not jp.InputError:
+            entry["members"] = _members(item, listed)
+        # Users only get the other classes back from functions.
+        if name in (*jp.__all__, *parts.__all__) and item is not jp.InputError:
             entry["arguments"] = arguments_of(item)
     return described
 
@@ -88,7 +79,9 @@ def _flag(parameter):
 
 def command_interface():
     described = {}
-    for name, command in command_line.commands.items():
+    context = click.Context(command_line)
+    for name in command_line.list_commands(context):
+        command = command_line.get_command(context, name)
         options = [p for p in command.params if isinstance(p, click.Option)]
         described[name] = {
             "arguments": [_flag(p) for p in command.params if isinstance(p, click.Argument)],

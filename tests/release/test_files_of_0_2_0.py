@@ -26,9 +26,11 @@ def test_stored_runs_can_be_drawn(cli, name):
 
 def test_a_result_saves_as_it_was_stored(tmp_path):
     jp.load_result(STORED / "joint").save(tmp_path)
-    for name, read in (("result.json", json.loads), ("model.csv", str)):
-        saved, stored = (read((f / name).read_text("utf-8")) for f in (tmp_path, STORED / "joint"))
-        assert saved == stored
+    folders = tmp_path, STORED / "joint"
+    saved, stored = (json.loads((f / "result.json").read_text("utf-8")) for f in folders)
+    assert len(saved.pop("diagnostics")) == len(stored["warnings"]) > 0  # 0.2.0 had only the text
+    assert saved == stored
+    assert len({(folder / "model.csv").read_text("utf-8") for folder in folders}) == 1
 
 
 @pytest.mark.filterwarnings("ignore::UserWarning")
@@ -61,14 +63,13 @@ def test_a_population_and_a_halo_give_their_numbers():
 
 
 def test_a_scan_profiles_and_chains_open():
-    import xarray
-
     assert jp.load_scan(STORED / "scan").chi2[0, 0] == approx(3.1259, abs=1e-4)
     (profile,) = json.loads((STORED / "profile" / "profiles.json").read_text())["profiles"]
     assert profile["best"] == jp.load_result(STORED / "profile").best["r_star"]
-    path = STORED / "chains" / "chains.nc"
-    chains = xarray.load_dataset(path, group="posterior", engine="h5netcdf")
-    assert (chains.attrs["format_version"], chains["r_star"].shape) == (1, (2, 10))
+    posterior = jp.load_posterior(STORED / "chains")
+    assert (posterior.draws["r_star"].shape, posterior.settings["warmup"]) == ((2, 10), 20)
+    (bands,) = posterior.bands
+    assert np.all(np.diff(bands, axis=0) > 0)
 
 
 @pytest.mark.slow(optimise=False)

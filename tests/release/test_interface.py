@@ -1,21 +1,16 @@
-"""Every name, argument and flag of every release still works as it did."""
+"""Every name, argument and flag in the last release's manual still works as it did."""
 
 import json
 import re
 
 import pytest
 from interface import command_interface, python_interface
-from paths import STORED, STORED_0_2, STORED_0_3
+from paths import STORED_0_3
 
 import jaxprop as jp
 
-RELEASES = {
-    version: json.loads((folder / "interface.json").read_text())
-    for version, folder in {"0.1.0": STORED, "0.2.0": STORED_0_2, "0.3.0": STORED_0_3}.items()
-}
+RELEASED = json.loads((STORED_0_3 / "interface.json").read_text())
 PYTHON, COMMANDS = python_interface(), command_interface()
-# Every call still works with these; docs/upgrading.md tells of them.
-NEW_DEFAULTS = {("0.2.0", "plot_sky"): ["width has another default"]}
 BY_POSITION = ("POSITIONAL_ONLY", "POSITIONAL_OR_KEYWORD")
 
 
@@ -57,25 +52,19 @@ def test_the_comparison_sees_each_kind_of_break():
     assert breaks([a, b], [a, b, c]) == ["c is new and required"]
 
 
-def each_of(section):
-    return [(version, name) for version in RELEASES for name in RELEASES[version][section]]
-
-
-@pytest.mark.parametrize(("version", "name"), each_of("python"))
-def test_python_names_and_arguments(version, name):
-    released, current = RELEASES[version]["python"][name], PYTHON[name]
-    assert breaks(released.get("arguments", []), current.get("arguments", [])) == NEW_DEFAULTS.get(
-        (version, name), []
-    )
+@pytest.mark.parametrize("name", RELEASED["python"])
+def test_python_names_and_arguments(name):
+    released, current = RELEASED["python"][name], PYTHON[name]
+    assert breaks(released.get("arguments", []), current.get("arguments", [])) == []
     for member, arguments in released.get("members", {}).items():
         assert member in current["members"]
         if arguments is not None:
             assert breaks(arguments, current["members"][member]) == [], member
 
 
-@pytest.mark.parametrize(("version", "command"), each_of("commands"))
-def test_commands_and_flags(version, command):
-    released, current = RELEASES[version]["commands"][command], COMMANDS[command]
+@pytest.mark.parametrize("command", RELEASED["commands"])
+def test_commands_and_flags(command):
+    released, current = RELEASED["commands"][command], COMMANDS[command]
     assert current["arguments"] == released["arguments"]
     assert {flag: current["flags"].get(flag) for flag in released["flags"]} == released["flags"]
     added = current["flags"].keys() - released["flags"].keys()

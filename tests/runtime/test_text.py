@@ -10,6 +10,7 @@ from paths import DATA, ROOT
 
 import jaxprop as jp
 from jaxprop.datasets.bundled import SUMMARIES, TABLES
+from jaxprop.diagnostics import stored_diagnostic
 from jaxprop.runtime.latex import in_latex, unit_in_latex
 
 HOSTILE = "γ★ fit\n\\input{x}\r^^M\u2028% 天"
@@ -18,7 +19,8 @@ HOSTILE = "γ★ fit\n\\input{x}\r^^M\u2028% 天"
 @pytest.fixture(scope="module")
 def result():
     stored = jp.load_result(ROOT / "fits" / "geminga-ams02")
-    return dataclasses.replace(stored, warnings=[f"Degenerate: {HOSTILE}"], converged=False)
+    hostile = stored_diagnostic(HOSTILE, "degenerate", ["r_star"])
+    return dataclasses.replace(stored, diagnostics=[hostile], converged=False)
 
 
 @pytest.mark.parametrize(

@@ -9,8 +9,9 @@ import pytest
 from paths import ROOT
 
 import jaxprop as jp
+from jaxprop.model.features import DIFFUSION, DIPOLE, FEATURES, GALAXY, Scope
 from jaxprop.solvers.select import select_solver
-from jaxprop.solvers.solver import DIFFUSION, DIPOLE, FEATURES, GALAXY, Solver
+from jaxprop.solvers.solver import Solver
 
 CHANGES = {
     "A moving pulsar": {"motion": jp.Moving(100.0)},
@@ -68,7 +69,7 @@ class Silent(Solver):
 
 
 class Ordinary(Silent):
-    supports = frozenset({DIFFUSION})
+    scope = Scope({DIFFUSION})
 
 
 @pytest.mark.parametrize("feature", CHANGES)

@@ -4,7 +4,7 @@ import dataclasses
 import math
 from pathlib import Path
 
-from jaxprop.datasets.measurement import HaloSummary
+from jaxprop.datasets.summary import HaloSummary
 
 _SPECTRA = ("ams02-2021", "ams02-2014", "ams02-electrons-2021", "dampe-2017", "calet-2023")
 TABLES = {

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxprop.errors import checked_count
+from jaxprop.model.features import ON_ENERGY_GRID
 from jaxprop.model.model import Model, field_zones, for_earth
 from jaxprop.numerics.extrema import largest, smallest
 from jaxprop.numerics.quadrature import gauss_rule
@@ -17,18 +18,7 @@ from jaxprop.solvers.energy_grid.elements import POINTS, Elements
 from jaxprop.solvers.energy_grid.field import Field, RadialGrid, grid_for_earth, grid_for_profile
 from jaxprop.solvers.energy_grid.time_stepping import Series
 from jaxprop.solvers.panels import Panel
-from jaxprop.solvers.solver import (
-    DELAYED_BURST,
-    DIFFUSION,
-    DIPOLE,
-    GALAXY,
-    INNER_FIELD,
-    JUMPS,
-    SLAB,
-    Estimate,
-    RadialProfile,
-    Solver,
-)
+from jaxprop.solvers.solver import Estimate, RadialProfile, Solver, Traits, Tunable
 from jaxprop.typing import Number
 
 _FOREVER = 1e12  # yr; longer than any pairs take to cool
@@ -60,7 +50,11 @@ class EnergyGrid(Solver):
     cells: int = 9
     degree: int = 6
 
-    supports = frozenset({DIFFUSION, DELAYED_BURST, SLAB, DIPOLE, GALAXY, INNER_FIELD, JUMPS})
+    scope = ON_ENERGY_GRID
+    traits = Traits(
+        is_linear=True, has_sharp_edge=False, counts_pairs=True, has_error_estimate=True
+    )
+    allows_interpolation = False  # one solve gives all energies
 
     def __post_init__(self) -> None:
         vars(self)["elements"] = checked_count("elements", self.elements, 12, 160)
@@ -78,27 +72,11 @@ class EnergyGrid(Solver):
         return cls(elements=64, steps=224, cells=12)
 
     @classmethod
-    def instead_of(cls, solver: Solver) -> Self | None:
+    def instead_of(cls, solver: Tunable) -> Self | None:
         if not isinstance(solver, Characteristics) or solver.interpolate:
             return None
         known = {Characteristics(): cls(), Characteristics.precise(): cls.precise()}
         return known.get(replace(solver, interpolate=None))
-
-    @property
-    def allows_interpolation(self) -> bool:
-        return False  # one solve gives all energies
-
-    @property
-    def has_sharp_edge(self) -> bool:
-        return False
-
-    @property
-    def counts_pairs(self) -> bool:
-        return True
-
-    @property
-    def has_error_estimate(self) -> bool:
-        return True
 
     def cost(self, model: Model, energies: int) -> int:
         # The whole grid evolves, however few energies are wanted.

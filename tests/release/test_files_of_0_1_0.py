@@ -14,13 +14,11 @@ ENERGY = [30.0, 300.0]
 
 
 def test_stored_files_of_format_1_open():
-    import xarray
-
     result = jp.load_result(STORED)
     assert -2 * result.analysis.log_likelihood(result.best) == approx(result.chi2, abs=0.01)
     assert jp.load_scan(STORED).chi2.min() == approx(27.15, abs=0.1)
-    chains = xarray.load_dataset(STORED / "chains.nc", group="posterior", engine="h5netcdf")
-    assert (chains.attrs["format_version"], chains["r_star"].shape) == (1, (2, 10))
+    posterior = jp.load_posterior(STORED)
+    assert (posterior.draws["r_star"].shape, tuple(posterior.draws)) == ((2, 10), result.free)
     assert json.loads((STORED / "profiles.json").read_text())["profiles"][0]["name"] == "r_star"
 
 
