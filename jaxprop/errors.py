@@ -21,7 +21,6 @@ class InputError(ValueError):
         *args: the message.
         about: the names at fault, the likeliest first. A config finds its line from these.
         section: the argument or config table that they were given in, if that matters.
-
     """
 
     def __init__(self, *args: object, about: str | Sequence[str] = (), section: str = "") -> None:

@@ -21,7 +21,7 @@ from jaxprop.errors import InputError, counted, import_extra
 from jaxprop.inference.fit import fit
 from jaxprop.inference.result import FitResult
 from jaxprop.model.model import Source
-from jaxprop.parameters.names import canonical
+from jaxprop.parameters.naming import canonical
 from jaxprop.plots import style
 from jaxprop.plots.panels import Panel, Series, panels_of, warn_if_unit_is_unused
 

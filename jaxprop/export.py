@@ -15,7 +15,7 @@ from jaxprop.observables.checks import checked_source, unresolved_reason
 from jaxprop.observables.photons import OPENING_ANGLE
 from jaxprop.observables.sky import Frame, Pairs, Sky, pixel_offsets
 from jaxprop.parameters.declaration import ENERGY, Range
-from jaxprop.parameters.names import canonical
+from jaxprop.parameters.naming import canonical
 from jaxprop.runtime.folders import prepare_folder
 from jaxprop.runtime.storage import PathLike, atomically
 from jaxprop.solvers.solver import Solver

@@ -137,7 +137,7 @@ def test_only_one_module_takes_a_dotted_name_apart():
     cuts = re.compile(r"""(?:split|partition)\(["']\.["']""")
     found = {module for module, path in MODULES.items() if cuts.search(path.read_text("utf-8"))}
     # The others cut a module's name and a decimal number.
-    assert found == {"jaxprop.parameters.names", "jaxprop.errors", "jaxprop.readers.pulsars"}
+    assert found == {"jaxprop.parameters.naming", "jaxprop.errors", "jaxprop.readers.pulsars"}
 
 
 def test_no_module_tests_which_kind_of_data_it_was_given():

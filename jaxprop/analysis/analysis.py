@@ -21,7 +21,7 @@ from jaxprop.model.model import Source
 from jaxprop.model.presets import preset
 from jaxprop.observables.checks import checked_source
 from jaxprop.parameters.declaration import Range, as_number
-from jaxprop.parameters.names import without_parameters
+from jaxprop.parameters.naming import without_parameters
 from jaxprop.readers.backgrounds import implausibility, read_background
 from jaxprop.readers.data import read_data
 from jaxprop.runtime.console import printable
@@ -140,13 +140,10 @@ class Analysis:
         return "\n".join(lines)
 
     def with_data(self, data: Given) -> Self:
-        """Apply the same analysis to other data.
+        """A new `Analysis`: the same one, of other data.
 
         Args:
             data: as for `Analysis`, such as the mocks of `simulate`.
-
-        Returns:
-            A new `Analysis`.
         """
         # Limits alone free less than usual, and a mock of them may hold a detection.
         held = [name for name in self.model.shared.usually_free() if name not in self.free]

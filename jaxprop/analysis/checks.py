@@ -15,14 +15,8 @@ from jaxprop.model.injection import PowerLaw
 from jaxprop.model.model import Source, parts_of
 from jaxprop.model.presets import PRESETS, resembles_preset
 from jaxprop.observables.particles import flux_edge_warnings
-from jaxprop.parameters.names import (
-    Key,
-    canonical,
-    join_name,
-    unit_warnings,
-    unused_warnings,
-    with_field,
-)
+from jaxprop.parameters import naming
+from jaxprop.parameters.naming import Key
 from jaxprop.parameters.part import name_clashes
 from jaxprop.typing import Number
 
@@ -59,7 +53,9 @@ def unused_settings(problem: Problem) -> dict[str, str]:
 
 def idle_warnings(names: Iterable[str], problem: Problem) -> Iterator[Diagnostic]:
     """Of each of `names` that is among the `unused_settings`. A data set's own is always used."""
-    return unused_warnings([n for n in names if not is_of_a_data_set(n)], unused_settings(problem))
+    return naming.unused_warnings(
+        [n for n in names if not is_of_a_data_set(n)], unused_settings(problem)
+    )
 
 
 def input_warnings(
@@ -69,7 +65,7 @@ def input_warnings(
     source, backgrounds = problem.source, problem.flux_model.backgrounds
     yield from idle_warnings(stated, problem)
     given = {str(key): row for key, row in table.rows.items() if "value" in row.given}
-    yield from unit_warnings({name: row.value for name, row in given.items()})
+    yield from naming.unit_warnings({name: row.value for name, row in given.items()})
     for name, row in given.items():
         if row.free and (start := np.clip(row.value, *row.bounds)) != row.value:
             reason = f"it is outside the bounds, so the fit starts at {start:.4g}"
@@ -145,11 +141,11 @@ def e_max_warnings(
     The effect depends on the index, so before a fit only a large one is reported.
     """
     source = problem.source
-    if with_field(varied, "e_max"):
+    if naming.with_field(varied, "e_max"):
         return
     if (
         not is_fitted
-        and with_field(varied, "e_cut")
+        and naming.with_field(varied, "e_cut")
         and "e_cut" in source.shared.spectrum.parameters()
     ):
         source = source.with_values({"spectrum": PowerLaw()})  # the cutoff may move past it
@@ -176,10 +172,10 @@ def drift_warnings(source: Source, varied: Sequence[str]) -> Iterator[Diagnostic
         return
 
     def holds_energy(pulsar: str) -> bool:
-        is_varied = join_name(pulsar, "log10_energy") in varied
+        is_varied = naming.join_name(pulsar, "log10_energy") in varied
         return not (is_varied or source.member(pulsar).holds_edot)
 
-    of_power = map(Key.of, with_field(varied, "age", *history.parameters()))
+    of_power = map(Key.of, naming.with_field(varied, "age", *history.parameters()))
     drifting = [
         k for k in of_power if any(map(holds_energy, [k.owner] if k.owner else source.names))
     ]
@@ -248,7 +244,7 @@ def _counted_twice(datasets: Sequence[Dataset], with_priors: Iterable[str]) -> I
     sizes = [
         d.data for d in datasets if "theta_d" in d.point_names and experiment_of(d.data) == "hawc"
     ]
-    if sizes and with_field(map(canonical, with_priors), "log10_d_inner"):
+    if sizes and naming.with_field(map(naming.canonical, with_priors), "log10_d_inner"):
         wording = (
             "{data} holds theta_d, and d_inner has a prior. If that is HAWC's D(100 TeV), the "
             "halo's size counts twice; free d_inner instead."

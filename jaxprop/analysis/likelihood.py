@@ -186,7 +186,7 @@ class Likelihood:
         return self.problem.at(self.values_at(point))
 
     def at(self, values: Mapping[str, Number] | None) -> Problem:
-        """PyTree parameter may be among `values`, free or not."""
+        """Any parameter may be among `values`, free or not."""
         return self.problem.with_given(values or {})
 
     def evaluate(self, point: np.ndarray) -> Evaluation:

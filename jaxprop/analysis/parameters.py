@@ -13,16 +13,9 @@ import numpy as np
 from jaxprop.diagnostics import Diagnostic, no_effect, warn
 from jaxprop.errors import InputError, errors_about
 from jaxprop.model.model import plain_values
+from jaxprop.parameters import naming
 from jaxprop.parameters.declaration import Parameter, Range, as_number
-from jaxprop.parameters.names import (
-    Key,
-    canonical,
-    group_of,
-    is_alias,
-    key_of,
-    range_of,
-    without_parameters,
-)
+from jaxprop.parameters.naming import Key
 from jaxprop.typing import Given, Number
 
 Bounds = tuple[float, float]
@@ -112,14 +105,16 @@ class ParameterTable:
         fix, free = dict(fix) if isinstance(fix, Mapping) else dict.fromkeys(fix), list(free)
         values, bounds, priors, rows = values or {}, bounds or {}, priors or {}, dict(self.rows)
         for name in (*free, *priors):
-            if group_of(name) in map(group_of, fix):
+            if naming.group_of(name) in map(naming.group_of, fix):
                 problem = "is both fixed and free (a prior frees its parameter)"
-                raise InputError(f"{canonical(name)} {problem}", about=name)
+                raise InputError(f"{naming.canonical(name)} {problem}", about=name)
 
         def choose(name: str, column: str, content: Given, clears: Sequence[str] = ()) -> None:
-            key, group = key_of(name), group_of(name)
+            key, group = naming.key_of(name), naming.group_of(name)
             for rival in [
-                each for each in rows if each.owner == key.owner and group_of(str(each)) == group
+                each
+                for each in rows
+                if each.owner == key.owner and naming.group_of(str(each)) == group
             ]:
                 is_freed = rows[rival].free is False and (column == "prior" or content is True)
                 rows[rival] = rows[rival].without([*clears, *["free"] * is_freed])
@@ -129,8 +124,8 @@ class ParameterTable:
             rows[key] = row.chosen(column, content, name, is_given)
 
         held = {name: value for name, value in fix.items() if value is not None}
-        kept = without_parameters(values, held)
-        spelt = {str(key_of(name)): name for name in reversed(kept | held)}
+        kept = naming.without_parameters(values, held)
+        spelt = {str(naming.key_of(name)): name for name in reversed(kept | held)}
         for name, value in plain_values(kept | held).items():
             if value is None:
                 raise InputError(f"{name} must be a number, not None", about=name)
@@ -202,16 +197,16 @@ class ParameterTable:
     def _chosen_free(
         self, known: Collection[str], declared: Mapping[str, Parameter], usual: Iterable[str]
     ) -> list[str]:
-        asked = [*self.free, *map(canonical, self.priors)]
+        asked = [*self.free, *map(naming.canonical, self.priors)]
         for name in asked:
-            if name not in known and group_of(name) in map(group_of, known):
+            if name not in known and naming.group_of(name) in map(naming.group_of, known):
                 raise InputError("the energy and edot follow from each other; free one", about=name)
             if name not in known:
                 raise InputError(f"{name} is a list; free its items, such as {name}_0", about=name)
-        fixed = {group_of(str(key)) for key, row in self.rows.items() if row.free is False}
+        fixed = {naming.group_of(str(key)) for key, row in self.rows.items() if row.free is False}
         companions = filter(None, (declared[name].companion for name in asked))
         named = dict.fromkeys([*usual, *asked, *companions])
-        free = [name for name in named if name in known and group_of(name) not in fixed]
+        free = [name for name in named if name in known and naming.group_of(name) not in fixed]
         if len(free) > _MAX_FREE:
             raise InputError(f"{len(free)} free parameters is over the limit of {_MAX_FREE}")
         return free
@@ -231,12 +226,12 @@ def _refuse_bounds(
 
 def _checked_bounds(row: Row, declared: Parameter) -> Bounds:
     name = row.names["bounds"]
-    what, within = f"the bounds of {name}", range_of(name, declared)
+    what, within = f"the bounds of {name}", naming.range_of(name, declared)
     with errors_about(name, section="bounds"):
         ends = _finite_numbers(what, row.bounds, within.unit, (2,), "(low, high)")
         within.check(what, ends)
-        low, high = (np.log10(ends) if is_alias(name) else ends).tolist()
-        declared.within.check(f"the bounds of {canonical(name)}", [low, high])
+        low, high = (np.log10(ends) if naming.is_alias(name) else ends).tolist()
+        declared.within.check(f"the bounds of {naming.canonical(name)}", [low, high])
         if low >= high:
             raise InputError(f"{what} must rise, but are {row.bounds!r}")
     return low, high
@@ -244,7 +239,7 @@ def _checked_bounds(row: Row, declared: Parameter) -> Bounds:
 
 def _checked_prior(row: Row, declared: Parameter) -> tuple[float, ...]:
     name, form = row.names["prior"], "(mean, sigma) or (mean, below, above)"
-    within = range_of(name, declared)
+    within = naming.range_of(name, declared)
     with errors_about(name, section="priors"):
         numbers = _finite_numbers(f"the prior of {name}", row.prior, within.unit, (2, 3), form)
         Range(0).check(f"the prior width of {name}", numbers[1:])

@@ -28,17 +28,9 @@ from jaxprop.model.model import (
     require_parameter,
 )
 from jaxprop.observables.checks import checked_source
+from jaxprop.parameters import naming
 from jaxprop.parameters.declaration import Parameter, numpy_for
-from jaxprop.parameters.names import (
-    Key,
-    canonical,
-    is_alias,
-    is_formula_input,
-    join_name,
-    key_of,
-    range_of,
-    with_field,
-)
+from jaxprop.parameters.naming import Key
 from jaxprop.parameters.part import Part, setting
 from jaxprop.runtime.compilation import transformable
 from jaxprop.solvers.solver import Solver
@@ -68,7 +60,7 @@ def nuisance_names(backgrounds: Iterable[Component] = ()) -> list[str]:
 
 def is_nuisance(name: str, backgrounds: Iterable[Component] = ()) -> bool:
     """Whether a parameter belongs to a background or a detector, and not to a pulsar."""
-    return canonical(name) in nuisance_names(backgrounds) or is_of_a_data_set(name)
+    return naming.canonical(name) in nuisance_names(backgrounds) or is_of_a_data_set(name)
 
 
 def require_pulsars_name(name: str, source: Source, backgrounds: Sequence[Component]) -> None:
@@ -79,7 +71,7 @@ def require_pulsars_name(name: str, source: Source, backgrounds: Sequence[Compon
     of_pulsar = [n for n in names_to_replace(source.shared, {"edot": None}) if n not in PART_KINDS]
     owner, field = Key.of(name)
     if field not in of_pulsar:
-        of_owner = [join_name(owner, each) for each in _OF_A_DETECTOR if owner]
+        of_owner = [naming.join_name(owner, each) for each in _OF_A_DETECTOR if owner]
         valid = [*source.parameters(), *of_pulsar, *nuisance_names(backgrounds), *of_owner]
         require_parameter(name, valid)
 
@@ -97,10 +89,12 @@ class Prior(Part):
     def of(cls, given_name: str, numbers: Sequence[float]) -> Self:
         """From (mean, sigma) or (mean, below, above), for a parameter or its alias."""
         mean, below, above = numbers[0], numbers[1], numbers[-1]
-        if not is_alias(given_name):
+        if not naming.is_alias(given_name):
             return cls(mean, below, above, given_name)
         # In units of the mean, since 10^value may overflow float32.
-        return cls(np.log10(mean), below / mean, above / mean, canonical(given_name), of_power=True)
+        return cls(
+            np.log10(mean), below / mean, above / mean, naming.canonical(given_name), of_power=True
+        )
 
     def residual(self, value: Number) -> Array:
         offset = value - self.centre
@@ -188,7 +182,9 @@ class Problem:
     def unit_of(self, name: str) -> str:
         """The unit in which a user gives a value under this name."""
         declared = self.flux_model.medium.declarations() | self.flux_model.background_declarations()
-        return range_of(name, declared.get(name) or declared.get(key_of(name).field)).unit
+        return naming.range_of(
+            name, declared.get(name) or declared.get(naming.key_of(name).field)
+        ).unit
 
     @property
     def has_only_limits(self) -> bool:
@@ -207,7 +203,7 @@ class Problem:
         for name, value in problem.nuisances().items():
             if np.ndim(value):
                 raise InputError(f"{name} must be one number", about=name)
-        named = {"fix": list(map(str, map(key_of, choices.held_as_they_are())))}
+        named = {"fix": list(map(str, map(naming.key_of, choices.held_as_they_are())))}
         for section, column in (("free", "free"), ("priors", "prior"), ("bounds", "bounds")):
             rows = choices.rows.values()
             named[section] = [
@@ -218,7 +214,7 @@ class Problem:
                 problem = reduce(type(self).add_parameter, names, problem)
         values = problem.parameters()
         floors = dict.fromkeys(
-            with_field(values, "efficiency") if self.has_only_limits else (), _NO_SIGNAL
+            naming.with_field(values, "efficiency") if self.has_only_limits else (), _NO_SIGNAL
         )
         table = choices.completed(values, problem.declarations(), problem._usually_free(), floors)
         priors = tuple(Prior.of(*prior) for prior in table.priors.items())
@@ -243,16 +239,16 @@ class Problem:
         background its break; or holds edot in place of the energy, or the reverse; or ends
         a value's dependence on the astrometry.
         """
-        if with_field([name], *ASTROMETRY, *GALACTIC_NAMES):
+        if naming.with_field([name], *ASTROMETRY, *GALACTIC_NAMES):
             role = "only places maps on the sky, and gives the latitude or the velocity"
             raise InputError(f"{name} {role}; free or fix those instead", about=name)
-        problem, own = self._with_nuisance(name), canonical(name)
+        problem, own = self._with_nuisance(name), naming.canonical(name)
         known = problem.parameters()
         if own in known and own in problem.source.derived_names():
             return problem.at({own: known[own]})
         if own in known or f"{own}_0" in known:
             return problem
-        if is_formula_input(own):
+        if naming.is_formula_input(own):
             raise InputError(f"{name} only serves to give edot; name edot here", about=name)
         with errors_about(name):
             return self.at({own: self._present_value(own)})
@@ -263,8 +259,8 @@ class Problem:
             return self
         if is_of_a_data_set(name):
             return replace(self, detectors=self.detectors.add_parameter(name, self.datasets))
-        if canonical(name) in self.flux_model.background_declarations():
-            return replace(self, flux_model=self.flux_model.add_parameter(canonical(name)))
+        if naming.canonical(name) in self.flux_model.background_declarations():
+            return replace(self, flux_model=self.flux_model.add_parameter(naming.canonical(name)))
         for default, used in zip(backgrounds_from(None), self.flux_model.backgrounds, strict=False):
             if name in default.declarations():
                 kind = f"the {used.name} here are {type(used).__name__}"
@@ -284,7 +280,7 @@ class Problem:
         values = initial | shared.parameters()
         require_name("parameter", field, values)
         if isinstance(start := values[field], str):  # another parameter, of the same pulsar
-            return self.source.parameters().get(join_name(owner, start), values[start])
+            return self.source.parameters().get(naming.join_name(owner, start), values[start])
         return start
 
     def with_given(self, values: Mapping[str, Given]) -> Self:

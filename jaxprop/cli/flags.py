@@ -1,4 +1,4 @@
-"""Lays the command line's flags over a config, and warns of those that a command cannot use."""
+"""Lays the command line's flags over a config."""
 
 import operator
 from collections.abc import Iterable
@@ -8,7 +8,6 @@ from typing import Any
 import click
 import numpy as np
 
-from jaxprop.analysis.problem import is_nuisance
 from jaxprop.cli.options import Flags
 from jaxprop.components.flux import TabulatedSecondaries
 from jaxprop.components.kinds import keyed_components
@@ -21,7 +20,7 @@ from jaxprop.inference.grids import refuse_absurd
 from jaxprop.model.model import PART_KINDS, Source
 from jaxprop.model.population import power_note
 from jaxprop.model.presets import PRESET_PARAMETERS
-from jaxprop.parameters.names import declaration_of, declared_unit, group_of, join_name, normal_key
+from jaxprop.parameters.naming import declaration_of, declared_unit, group_of, join_name, normal_key
 from jaxprop.readers.backgrounds import BACKGROUND_OPTIONS
 from jaxprop.typing import Entries, Given
 from jaxprop.units import from_text, is_number, read_number, to_number
@@ -222,46 +221,3 @@ def announce_power(source: Source) -> None:
     if len(source.names) == 1:
         for line in power_note(source.parameters(), source.implied_values()):
             click.echo(line, err=True)
-
-
-# The flags behind a config key, where that is not one flag of the same name.
-_FLAGS: dict[str, tuple[str, ...]] = {
-    "fit": ("starts", "max_steps"),
-    "data": ("data", "ranges", *READER_FLAGS, *COVARIANCE_FLAGS),
-}
-_FLAGS |= {key: tuple(flag.name for flag in k.flags) for key, k in keyed_components().items()}
-_FLAGS["background"] = ("background", *(f"background_{key}" for key in BACKGROUND_OPTIONS))
-
-
-ONLY_AT_EARTH = "only the flux at Earth is interpolated"
-
-
-def warn_of_flags(flags: Flags, names: Iterable[str], reason: str) -> None:
-    spellings = {
-        option.name: option.opts[0] for option in click.get_current_context().command.params
-    }
-    for name in names:
-        if flags.get(name) not in (None, ()):
-            warn(no_effect(spellings[name], reason))
-
-
-def warn_of_keys(config: Config, flags: Flags, keys: Iterable[str], reason: str) -> None:
-    for key in keys:
-        if key in config.stated_keys:
-            warn(no_effect(f"The config's {key}", reason))
-        warn_of_flags(flags, _FLAGS.get(key, (key,)), reason)
-
-
-def warn_that_nothing_is_fitted(config: Config, flags: Flags, reason: str) -> None:
-    warn_of_keys(config, flags, ("fit", "free", "bounds", "priors"), reason)
-    # A fixed value is still set; a bare name says nothing.
-    warn(*(no_effect(f"Fixing {name}", reason) for name in config.table.held_as_they_are()))
-
-
-def warn_that_no_data_are_used(config: Config, flags: Flags) -> None:
-    reason = "a pulsar's own spectrum is compared with no data"
-    warn_that_nothing_is_fitted(config, flags, reason)
-    of_data = ("data", "min_energy", "max_energy", "upper_limits", "background", "components")
-    warn_of_keys(config, flags, (*of_data, *keyed_components()), reason)
-    given = config.table.given("value")
-    warn(*(no_effect(name, reason) for name in given if is_nuisance(name, config.components)))

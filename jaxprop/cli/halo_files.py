@@ -8,15 +8,9 @@ from typing import Any, NamedTuple, Self
 import click
 import numpy as np
 
-from jaxprop.cli.flags import (
-    ONLY_AT_EARTH,
-    announce_power,
-    config_from,
-    values_in,
-    warn_of_flags,
-    warn_that_no_data_are_used,
-)
+from jaxprop.cli.flags import announce_power, config_from, values_in
 from jaxprop.cli.options import Flags
+from jaxprop.cli.unused import ONLY_AT_EARTH, warn_of_flags, warn_that_no_data_are_used
 from jaxprop.config.config import Config
 from jaxprop.config.describe import describe_model, describe_solver, versions
 from jaxprop.datasets.identity import chosen_pulsar
@@ -29,7 +23,7 @@ from jaxprop.observables.emission import BOTH_PROCESSES
 from jaxprop.observables.photons import OPENING_ANGLE
 from jaxprop.observables.sky import BROADBAND, Frame, Pairs, Sky
 from jaxprop.parameters.declaration import ENERGY, Range
-from jaxprop.parameters.names import without_parameters
+from jaxprop.parameters.naming import without_parameters
 from jaxprop.plots import style
 from jaxprop.plots.halo import plot_radial_profiles, sky_figure
 from jaxprop.plots.spectra import plot_broadband

@@ -25,8 +25,6 @@ def paper(out: Path | None, overwrite: bool, solver: str | None) -> None:
     start_jax()
     announce_device()
 
-    pass
-
     images, tables = [f"{name}.png" for name in FIGURES], [f"{name}.csv" for name in TABLES]
     folder = output_folder(out, "paper", [*images, *tables, "claims.csv"], overwrite)
     drawn = figures(Config({"solver": solver} if solver else {}).solver())

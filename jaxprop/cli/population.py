@@ -7,21 +7,15 @@ import click
 from jaxprop.analysis.analysis import Analysis
 from jaxprop.cli import options
 from jaxprop.cli.fit import FIT_FILES, NOT_CONVERGED, announce_analysis, run_fit, run_with_fit
-from jaxprop.cli.flags import (
-    COVARIANCE_FLAGS,
-    assignments,
-    config_from,
-    warn_of_flags,
-    warn_of_keys,
-    warn_that_nothing_is_fitted,
-)
+from jaxprop.cli.flags import COVARIANCE_FLAGS, assignments, config_from
 from jaxprop.cli.options import Flags
 from jaxprop.cli.setup import output_folder, start_jax
+from jaxprop.cli.unused import warn_of_flags, warn_of_keys, warn_that_nothing_is_fitted
 from jaxprop.config.config import Config
 from jaxprop.config.entries import flattened
 from jaxprop.diagnostics import no_effect, warn
 from jaxprop.errors import InputError
-from jaxprop.parameters.names import without_parameters
+from jaxprop.parameters.naming import without_parameters
 from jaxprop.runtime.folders import new_run
 from jaxprop.typing import Given
 from jaxprop.units import read_number
@@ -93,7 +87,6 @@ def population(
 
 
 def _reuse_population(config: Config, path: Path, flags: Flags) -> None:
-
     table = config.entries.get("population")
     if table is None:
         raise InputError(f"{path} holds no population; name a catalogue before it")
@@ -105,7 +98,6 @@ def _reuse_population(config: Config, path: Path, flags: Flags) -> None:
 
 
 def _apply_selection(config: Config, catalogue: Path, flags: Flags) -> None:
-
     table = config.entries.get("population", {})
     if table.keys() & {"names", "presets"}:
         warn(no_effect("The config's list of pulsars", f"they are taken from {catalogue}"))

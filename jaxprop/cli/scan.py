@@ -13,20 +13,14 @@ import numpy as np
 
 from jaxprop.cli import options
 from jaxprop.cli.fit import announce_analysis
-from jaxprop.cli.flags import (
-    announce_power,
-    assignments,
-    config_from,
-    values_in,
-    warn_of_keys,
-    warn_that_no_data_are_used,
-)
+from jaxprop.cli.flags import announce_power, assignments, config_from, values_in
 from jaxprop.cli.options import Flags
 from jaxprop.cli.setup import announce_device, output_folder, start_jax
+from jaxprop.cli.unused import warn_of_keys, warn_that_no_data_are_used
 from jaxprop.diagnostics import warn
 from jaxprop.errors import InputError
 from jaxprop.inference.scan import run_scan
-from jaxprop.parameters.names import normal_key
+from jaxprop.parameters.naming import normal_key
 from jaxprop.readers.data import read_columns
 from jaxprop.runtime.storage import csv_text, write_text
 from jaxprop.typing import Given

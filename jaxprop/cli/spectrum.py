@@ -8,16 +8,14 @@ import numpy as np
 
 from jaxprop.analysis.problem import is_nuisance
 from jaxprop.cli import options
-from jaxprop.cli.flags import (
+from jaxprop.cli.flags import announce_power, config_from, values_in
+from jaxprop.cli.setup import announce_device, start_jax
+from jaxprop.cli.unused import (
     ONLY_AT_EARTH,
-    announce_power,
-    config_from,
-    values_in,
     warn_of_flags,
     warn_of_keys,
     warn_that_no_data_are_used,
 )
-from jaxprop.cli.setup import announce_device, start_jax
 from jaxprop.datasets.particles import NO_PHOTONS
 from jaxprop.datasets.photons import WHOLE_HALO, unused_by_whole_halo
 from jaxprop.diagnostics import no_effect, warn
@@ -26,7 +24,7 @@ from jaxprop.model.model import Model
 from jaxprop.observables.checks import validity_warnings
 from jaxprop.observables.particles import positron_flux
 from jaxprop.observables.photons import gamma_flux
-from jaxprop.parameters.names import normal_key, unused_warnings
+from jaxprop.parameters.naming import normal_key, unused_warnings
 from jaxprop.runtime.folders import prepare_folder
 from jaxprop.runtime.storage import csv_text, write_text
 from jaxprop.typing import Given
@@ -57,8 +55,6 @@ def spectrum(
     elif overwrite:
         warn(no_effect("--overwrite", "no file is written without --out"))
     start_jax(flags["float32"])
-
-    pass
 
     for item in (*flags["values"], *flags["fix"]):
         if is_nuisance(name := normal_key(item.partition("=")[0])) or "=" not in item:

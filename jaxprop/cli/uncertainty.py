@@ -13,7 +13,7 @@ from jaxprop.errors import require_name
 from jaxprop.inference import profile as profiles
 from jaxprop.inference import sample as sampling
 from jaxprop.inference.checkpoints import ChainStore
-from jaxprop.parameters.names import canonical, normal_key
+from jaxprop.parameters.naming import canonical, normal_key
 from jaxprop.runtime.folders import UNFINISHED_CHAINS, prepare_folder
 from jaxprop.runtime.storage import csv_text, write_text
 from jaxprop.typing import Given

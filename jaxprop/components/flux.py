@@ -17,7 +17,7 @@ from jaxprop.model.model import Model, Source
 from jaxprop.observables.galactic import SPECIES
 from jaxprop.observables.particles import pulsar_flux
 from jaxprop.parameters.declaration import ENERGY, Parameter, Range, parameter
-from jaxprop.parameters.names import canonical, resolve_aliases
+from jaxprop.parameters.naming import canonical, resolve_aliases
 from jaxprop.parameters.part import Part, setting
 from jaxprop.solvers.cooling import cooled_energy
 from jaxprop.solvers.select import select_solver
@@ -55,9 +55,6 @@ class Component(Part):
             flux, and a scan does not minimise over its parameters, except for its `factor`.
         factor: the name of a parameter that only multiplies an expensive `flux`, if there is one.
         uses_medium: whether `flux` may depend on the parameters of the model.
-
-    Returns:
-        A component for `Analysis(components=[...])`.
 
     Example:
         >>> from jaxprop.parts import Component, Range, parameter

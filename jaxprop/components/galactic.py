@@ -21,7 +21,7 @@ from jaxprop.numerics.quadrature import lagrange_matrix
 from jaxprop.observables import galactic
 from jaxprop.observables.galactic import SPECIES
 from jaxprop.parameters.declaration import Parameter, Range, Typical, parameter
-from jaxprop.parameters.names import by_owner, declaration_of, join_name, resolve_aliases
+from jaxprop.parameters.naming import by_owner, declaration_of, join_name, resolve_aliases
 from jaxprop.parameters.part import setting
 from jaxprop.solvers.solver import Solver
 from jaxprop.typing import Entries, Given, Json, Number
@@ -53,9 +53,6 @@ class ComputedSecondaries(Component):
     Args:
         background_norm: a factor on the flux, which is free unless it is fixed.
         gas_column, source_term: as for `secondary_flux`; mg/cm², and a table.
-
-    Returns:
-        A component for `Analysis(components=[...])`.
     """
 
     name, species, needs_solver, factor = "secondaries", SPECIES, True, "background_norm"
@@ -146,9 +143,6 @@ class Disc(Component):
         efficiency: of each pulsar.
         birth_rate, distribution: as for `disc_flux`; per kpc² and Myr, and a name.
         own: other values that are not the model's, such as {"spectral_index": 1.9}.
-
-    Returns:
-        A component for `Analysis(components=[...])`.
 
     Example:
         >>> galaxy = [jp.ComputedSecondaries(), jp.Disc(min_distance=1000)]

@@ -6,7 +6,7 @@ from jaxprop.components import galactic  # noqa: F401  (defining a kind is what 
 from jaxprop.components.flux import Component
 from jaxprop.errors import InputError, require_name
 from jaxprop.model.model import Source
-from jaxprop.parameters.names import Key, canonical
+from jaxprop.parameters.naming import Key, canonical
 from jaxprop.parameters.part import subclasses_of
 
 

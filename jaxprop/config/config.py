@@ -32,7 +32,7 @@ from jaxprop.model.astrometry import PROPER_MOTION
 from jaxprop.model.model import PART_KINDS, Model, Source, names_to_replace
 from jaxprop.model.population import Population, overruled_warning
 from jaxprop.model.presets import preset
-from jaxprop.parameters.names import Key, by_owner, normal_key, unused_warnings, with_field
+from jaxprop.parameters.naming import Key, by_owner, normal_key, unused_warnings, with_field
 from jaxprop.parameters.part import subclasses_of
 from jaxprop.readers.backgrounds import BACKGROUND_OPTIONS, read_background
 from jaxprop.readers.catalogue import MAX_DISTANCE, Catalogue, read_catalogue

@@ -14,7 +14,7 @@ from jaxprop.datasets.summary import HaloSummary
 from jaxprop.diagnostics import no_effect, warn
 from jaxprop.errors import InputError, kind_named, require_name
 from jaxprop.model.model import PART_KINDS
-from jaxprop.parameters.names import normal_key
+from jaxprop.parameters.naming import normal_key
 from jaxprop.parameters.part import subclasses_of
 from jaxprop.readers.data import read_data, read_matrix
 from jaxprop.typing import Entries, Json

@@ -114,9 +114,6 @@ class PlotAxes(NamedTuple):
         x_unit: the unit of the x axis, in GeV or degrees.
         x_scale, y_scale: "log" or "linear".
         margin: the factor by which a logarithmic y axis extends below the data.
-
-    Returns:
-        What `Dataset.axes` gives.
     """
 
     y_label: str
@@ -151,9 +148,6 @@ class Dataset(ModelTerm):
             count the same get a warning.
         is_proportional: whether `solve` is proportional to the pairs' density. With a linear
             solver, a scan can then minimise over the efficiency.
-
-    Returns:
-        A kind of data. Defining the class registers it.
 
     Example:
         >>> from jaxprop.parts import Dataset

@@ -69,9 +69,6 @@ class Measurement(Data):
         source, sha256, description: the file, and what the reader understood.
         doubt: why the reader's assumptions look wrong. Fits refuse such data.
 
-    Returns:
-        A data set for `Analysis`.
-
     Example:
         >>> jp.Measurement([20.0, 200.0], [1.7e-3, 2.6e-6], [4e-5, 2e-7], name="Mine")
         <Measurement Mine: 2 points of positrons; 20 to 200 GeV>
@@ -274,13 +271,10 @@ class Measurement(Data):
         return (self.error_low, self.error_high) if sided else (self.error, self.error)
 
     def replace(self, **changes: Given) -> Self:
-        """Change some fields. Changed numbers no longer claim to be those of the file.
+        """A copy with some fields changed. Changed numbers no longer claim to be those of the file.
 
         Args:
             **changes: any arguments of `Measurement`. A new `error` drops the other errors.
-
-        Returns:
-            A new `Measurement`.
         """
         if "value" in changes and changes.keys().isdisjoint({"error", "quantity", "e_low"}):
             changes["value"] = in_unit("value", changes["value"], self._kind.value_unit(self))
@@ -293,13 +287,10 @@ class Measurement(Data):
         return dataclasses.replace(self, **changes)
 
     def select(self, rows: np.ndarray) -> Self:
-        """Keep some of the points.
+        """A copy with some of the points.
 
         Args:
             rows: their indices, or a boolean mask of shape (points,).
-
-        Returns:
-            A new `Measurement`.
         """
         chosen = {name: vars(self)[name][rows] for name in _PER_ROW if vars(self)[name] is not None}
         if self.covariance is not None:
@@ -367,13 +358,10 @@ class Measurement(Data):
         )
 
     def with_correlation(self, length: float) -> Self:
-        """Correlate the systematic errors as exp(−Δ² / 2 length²), for points Δ apart.
+        """A copy whose systematic errors correlate as exp(−Δ² / 2 length²), for points Δ apart.
 
         Args:
             length: the correlation length, in decades of energy.
-
-        Returns:
-            A new `Measurement`, with a `covariance`.
         """
         length = positive_number("correlation_length", length)
         if self.error_syst is None or self.angle is not None:

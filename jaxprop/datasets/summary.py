@@ -27,9 +27,6 @@ class HaloSummary(Data):
         theta_d: the diffusion angle at the pivot, degrees.
         name, source: of the experiment, and where the values were published.
         pulsar: whose halo it is, among those of a population.
-
-    Returns:
-        A data set for `Analysis`.
     """
 
     pivot: float

@@ -12,7 +12,7 @@ from jaxprop.datasets.data import Data
 from jaxprop.diagnostics import Diagnostic
 from jaxprop.inference.minimiser import Minimum
 from jaxprop.observables.checks import validity_warnings
-from jaxprop.parameters.names import with_field
+from jaxprop.parameters.naming import with_field
 
 UNDETERMINED = "The data do not determine it."
 ON_BOUND = "It sits on its bound, where no error holds."

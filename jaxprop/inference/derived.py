@@ -21,7 +21,7 @@ from jaxprop.inference.result import FitResult, evaluate_again
 from jaxprop.model.galaxy import Unbounded
 from jaxprop.model.model import Model
 from jaxprop.observables.photons import diffusion_angle
-from jaxprop.parameters.names import Key, canonical, declared_unit, is_alias, join_name, symbol_of
+from jaxprop.parameters.naming import Key, canonical, declared_unit, is_alias, join_name, symbol_of
 from jaxprop.runtime.compilation import broadcasting
 from jaxprop.runtime.console import progress_bar
 from jaxprop.runtime.latex import in_latex

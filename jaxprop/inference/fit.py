@@ -24,7 +24,7 @@ from jaxprop.inference.minimiser import Minimum, Optimizer, minimise, prepare_op
 from jaxprop.inference.profile import profile
 from jaxprop.inference.result import RESULT_FILES, FitResult
 from jaxprop.observables.checks import prepare_validity
-from jaxprop.parameters.names import with_field
+from jaxprop.parameters.naming import with_field
 from jaxprop.runtime.console import progress_bar
 from jaxprop.runtime.folders import UNFINISHED_FIT, prepare_folder
 from jaxprop.runtime.parallel import run_in_threads

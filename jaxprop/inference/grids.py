@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxprop.errors import InputError
 from jaxprop.parameters.declaration import Range, as_number
-from jaxprop.parameters.names import canonical, declared_unit, is_alias
+from jaxprop.parameters.naming import canonical, declared_unit, is_alias
 from jaxprop.runtime.console import printable
 from jaxprop.runtime.storage import PathLike, atomically, read_json, write_json
 from jaxprop.units import CHARGED_FLUX_UNIT, as_table
@@ -142,13 +142,10 @@ def write_scan(scan: Scan, folder: Path, header: Mapping[str, Any]) -> None:
 
 
 def load_scan(folder: PathLike) -> Scan:
-    """Open a finished scan.
+    """Open a finished scan, as a `Scan`.
 
     Args:
         folder: its `out`.
-
-    Returns:
-        A `Scan`.
     """
     with read_json(Path(folder) / "scan.json", "scan") as stored:
         if not stored["finished"]:

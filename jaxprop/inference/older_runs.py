@@ -11,7 +11,7 @@ from jaxprop.config.describe import describe_population
 from jaxprop.diagnostics import Diagnostic
 from jaxprop.model.model import Source
 from jaxprop.model.population import Population
-from jaxprop.parameters.names import with_field
+from jaxprop.parameters.naming import with_field
 from jaxprop.typing import Entries, Json
 
 

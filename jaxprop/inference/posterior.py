@@ -12,7 +12,7 @@ import numpy as np
 from jaxprop.diagnostics import Diagnostic, as_text, stored_diagnostic
 from jaxprop.errors import InputError, counted, import_extra
 from jaxprop.inference.result import FitResult, unit_in
-from jaxprop.parameters.names import with_field
+from jaxprop.parameters.naming import with_field
 from jaxprop.runtime.console import printable
 from jaxprop.runtime.folders import prepare_folder
 from jaxprop.runtime.storage import FORMAT_VERSION, PathLike, atomically, require_version
@@ -138,9 +138,6 @@ class Posterior:
         Args:
             path: the file.
             overwrite: whether to replace an existing one.
-
-        Returns:
-            Nothing.
         """
         prepare_folder(Path(path).parent, [Path(path).name], overwrite)
         described: dict[str, Any] = {

@@ -19,7 +19,7 @@ from jaxprop.inference.grids import Points, Scan
 from jaxprop.inference.minimiser import Minimum, minimise, tolerance
 from jaxprop.inference.result import FitResult
 from jaxprop.parameters.declaration import Range
-from jaxprop.parameters.names import canonical, declared_unit, with_field
+from jaxprop.parameters.naming import canonical, declared_unit, with_field
 from jaxprop.runtime.console import printable, progress_bar
 from jaxprop.runtime.storage import read_json, write_json
 from jaxprop.units import as_table

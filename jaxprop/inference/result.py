@@ -21,7 +21,7 @@ from jaxprop.errors import InputError, counted
 from jaxprop.inference.checks import error_caveats
 from jaxprop.model.model import Source
 from jaxprop.model.population import power_note
-from jaxprop.parameters.names import declared_unit
+from jaxprop.parameters.naming import declared_unit
 from jaxprop.runtime import storage
 from jaxprop.runtime.console import printable
 from jaxprop.runtime.folders import new_run, prepare_folder
@@ -167,9 +167,6 @@ class FitResult:
         Args:
             folder: where to write them.
             overwrite: whether to replace another fit. Files derived from that move to a subfolder.
-
-        Returns:
-            Nothing.
         """
         folder = prepare_folder(folder, RESULT_FILES, overwrite)
         extends = not (folder / "result.json").exists() or self._is_stored_in(folder)
@@ -244,13 +241,10 @@ def result_folder(path: storage.PathLike) -> Path:
 
 
 def load_result(path: storage.PathLike) -> FitResult:
-    """Open a stored fit.
+    """Open a stored fit, as a `FitResult`.
 
     Args:
         path: a result.json, or the folder that holds one.
-
-    Returns:
-        A `FitResult`.
     """
     path = Path(path) / "result.json" if Path(path).is_dir() else Path(path)
 

@@ -20,16 +20,10 @@ from jaxprop.inference.nuts import Valley, find_valley, nuts, relative_weight
 from jaxprop.inference.older_runs import same_settings
 from jaxprop.inference.posterior import CHAINS_FILE, Posterior, read_chains
 from jaxprop.inference.result import FitResult, evaluate_again, load_result, result_folder
-from jaxprop.parameters.names import canonical
+from jaxprop.parameters.naming import canonical
+from jaxprop.runtime import folders
 from jaxprop.runtime.compilation import broadcasting
 from jaxprop.runtime.console import progress_bar
-from jaxprop.runtime.folders import (
-    UNFINISHED_CHAINS,
-    UNFINISHED_FIT,
-    files_of_chains,
-    new_run,
-    prepare_folder,
-)
 from jaxprop.runtime.parallel import run_in_threads
 from jaxprop.runtime.storage import PathLike
 
@@ -120,7 +114,7 @@ def sample(
     """
     settings = checked_settings(chains, draws, warmup, seed)
     if out is not None:
-        prepare_folder(out, [CHAINS_FILE], overwrite)
+        folders.prepare_folder(out, [CHAINS_FILE], overwrite)
     if isinstance(target, FitResult):
         result = target
     else:
@@ -130,23 +124,23 @@ def sample(
     store.open()
     posterior = draw_posterior(result, settings, store, progress)
     if out is not None:
-        derived = files_of_chains(Path(out))
-        with new_run(
-            Path(out), "chains", overwrite, obsolete=[*derived, UNFINISHED_CHAINS, UNFINISHED_FIT]
+        derived = folders.files_of_chains(Path(out))
+        with folders.new_run(
+            Path(out),
+            "chains",
+            overwrite,
+            obsolete=[*derived, folders.UNFINISHED_CHAINS, folders.UNFINISHED_FIT],
         ) as new:
             posterior.save(new / CHAINS_FILE)
     return posterior
 
 
 def load_posterior(folder: PathLike, *, progress: bool = False) -> Posterior:
-    """Open stored chains, and compute their bands again. It needs the `sample` extra.
+    """Open stored chains as a `Posterior`, with their bands. It needs the `sample` extra.
 
     Args:
         folder: one that holds chains.nc. If it has no result.json, the fit is run again.
         progress: whether to show the progress.
-
-    Returns:
-        A `Posterior`.
     """
     posterior = stored_draws(folder)
     missed = _missed_minima(posterior.fit, posterior.points)

@@ -29,14 +29,8 @@ from jaxprop.numerics.least_squares import TRACED, levenberg_marquardt
 from jaxprop.numerics.platforms import is_set_up_for_cpu
 from jaxprop.observables.checks import checked_array
 from jaxprop.observables.particles import positron_flux
+from jaxprop.parameters import naming
 from jaxprop.parameters.declaration import ENERGY
-from jaxprop.parameters.names import (
-    group_of,
-    unit_warnings,
-    unused_warnings,
-    with_field,
-    without_parameters,
-)
 from jaxprop.runtime.blocks import MEMORY_VARIABLE, device_memory, rows_in_memory
 from jaxprop.runtime.console import progress_bar
 from jaxprop.runtime.parallel import from_first_host, over_devices, require_same_on_all_hosts
@@ -90,7 +84,7 @@ class Profiled(NamedTuple):
 
 def _scales_with_efficiency(problem: Problem) -> bool:
     """Whether that one factor scales the flux of all pulsars, and nothing else that is solved."""
-    is_shared = with_field(problem.source.parameters(), "efficiency") == ["efficiency"]
+    is_shared = naming.with_field(problem.source.parameters(), "efficiency") == ["efficiency"]
     is_alone = all(b.factor or not b.needs_solver for b in problem.flux_model.backgrounds)
     are_proportional = all(dataset.is_proportional for dataset in problem.datasets)
     return problem.solver.traits.is_linear and is_shared and is_alone and are_proportional
@@ -338,14 +332,14 @@ def input_warnings(
         feels = e_max_warnings(problem, [*scanned, *analysis.free])
         yield from (each for each in feels if each not in analysis.diagnostics)
     else:
-        yield from unused_warnings(scanned, source.unused_parameters())
-    yield from (*unit_warnings(scanned), *drift_warnings(source, list(scanned)))
+        yield from naming.unused_warnings(scanned, source.unused_parameters())
+    yield from (*naming.unit_warnings(scanned), *drift_warnings(source, list(scanned)))
     for name in scanned.keys() & source.parameters():
         row = points.rows(np.array(0)) | {name: scanned[name].max()}
         yield from problem.at(row).source.range_warnings()
     yield from _edge_warnings(problem, points, energy)
     for (name, column), (key, chosen) in product(scanned.items(), analysis.table.rows.items()):
-        if chosen.given and group_of(str(key)) == group_of(name):
+        if chosen.given and naming.group_of(str(key)) == naming.group_of(name):
             if "value" in chosen.given and not (str(key) == name and chosen.value in column):
                 yield no_effect(f"The value of {key}", f"{name} is scanned")
             if (
@@ -382,7 +376,7 @@ def _minimisation_warnings(
         yield Diagnostic(
             "open-minimum", "The normalisations of {count} models did not converge.", count=count
         )
-    if held := without_parameters(analysis.start, varied):
+    if held := naming.without_parameters(analysis.start, varied):
         wording = "Held, not minimised over: {values}. `profile_map` would free them."
         listing = ", ".join(f"{name} = {value:g}" for name, value in held.items())
         yield Diagnostic("held", wording, *held, values=listing)

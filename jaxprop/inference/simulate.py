@@ -10,7 +10,7 @@ from jaxprop.datasets.data import Data
 from jaxprop.errors import InputError, checked_count
 from jaxprop.inference.result import FitResult
 from jaxprop.parameters.declaration import Range
-from jaxprop.parameters.names import without_parameters
+from jaxprop.parameters.naming import without_parameters
 
 
 def simulate(

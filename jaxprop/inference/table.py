@@ -9,7 +9,7 @@ from typing import Any
 from jaxprop.errors import require_name
 from jaxprop.inference.intervals import Interval, method_note, rounded
 from jaxprop.inference.result import FitResult, unit_in
-from jaxprop.parameters.names import symbol_of
+from jaxprop.parameters.naming import symbol_of
 from jaxprop.runtime.console import one_line, printable
 from jaxprop.runtime.folders import prepare_folder
 from jaxprop.runtime.latex import in_latex, unit_in_latex
@@ -163,9 +163,6 @@ class FitTable:
         Args:
             path: a .txt, .csv or .tex file.
             overwrite: whether to replace an existing one.
-
-        Returns:
-            Nothing.
         """
         path = Path(path)
         suffix = path.suffix.lower()

@@ -14,11 +14,7 @@ from jaxprop.units import in_unit
 
 
 class Absorption(Part):
-    """The base class of laws of absorption. A subclass defines `optical_depth`.
-
-    Returns:
-        A part for `Model.replace(absorption=...)`.
-    """
+    """The base class of laws of absorption. A subclass defines `optical_depth`."""
 
     absorbs: ClassVar[bool] = True
 
@@ -36,11 +32,7 @@ class Absorption(Part):
 
 
 class Transparent(Absorption):
-    """No absorption.
-
-    Returns:
-        A part for `Model.replace(absorption=...)`; the default.
-    """
+    """The default `absorption`: no absorption."""
 
     absorbs = False
 
@@ -65,9 +57,6 @@ class PairProduction(Absorption):
     """Absorption by γγ → e⁺e⁻ on the model's photon fields (Gould & Schréder 1967).
 
     The fields are taken as uniform and isotropic all the way to Earth.
-
-    Returns:
-        A part for `Model.replace(absorption=...)`.
 
     Example:
         >>> print(f"{jp.PairProduction().optical_depth(jp.Model(distance=1000), 1e6):.3f}")

@@ -11,7 +11,7 @@ import numpy as np
 from jaxprop.constants import PC_PER_YEAR_IN_KM_S
 from jaxprop.errors import InputError
 from jaxprop.parameters.declaration import Range, is_traced, numpy_for
-from jaxprop.parameters.names import by_owner, join_name
+from jaxprop.parameters.naming import by_owner, join_name
 from jaxprop.parameters.part import Part
 from jaxprop.typing import Given, Number
 

@@ -53,11 +53,7 @@ class Anisotropy(NamedTuple):
 
 
 class Diffusion(Part):
-    """The base class of diffusion profiles. A piecewise constant one defines `shells`.
-
-    Returns:
-        A part for `Model.replace(diffusion=...)`.
-    """
+    """The base class of diffusion profiles. A piecewise constant one defines `shells`."""
 
     # Whether D is the same at every radius, so that a burst spreads as a Gaussian.
     is_uniform: ClassVar[bool] = False
@@ -117,11 +113,7 @@ class Diffusion(Part):
 
 
 class TwoZone(Diffusion):
-    """D₁ inside the model's `r_star` and D₂ outside: the model of Fang et al. (2018).
-
-    Returns:
-        A part for `Model.replace(diffusion=...)`; the default.
-    """
+    """The default `diffusion`: D₁ inside `r_star` and D₂ outside, as in Fang et al. (2018)."""
 
     def shells(self, model: ModelValues, energy: Array, refinement: int = 1) -> tuple[Array, Array]:
         laws = [inner_coefficient(model, energy), outer_coefficient(model, energy)]
@@ -159,9 +151,6 @@ class OneZone(UniformDiffusion):
 
     Args:
         law: "inner" for the model's D₁(E), or "outer" for its D₂(E).
-
-    Returns:
-        A part for `Model.replace(diffusion=...)`.
     """
 
     law: str = setting("outer")
@@ -173,9 +162,6 @@ class MultiZone(Diffusion):
     Args:
         radii: the outer radius of each shell in pc, rising from `r_star`.
         log10_d, delta: D = d (E / 100 TeV)^δ in each shell, with d in cm²/s.
-
-    Returns:
-        A part for `Model.replace(diffusion=...)`.
     """
 
     radii: tuple[Number, ...] = parameter(within=LENGTH, many=True, bounds=10, symbol="r")
@@ -204,11 +190,7 @@ class MultiZone(Diffusion):
 
 
 class ContinuousDiffusion(Diffusion):
-    """The base class of smooth diffusion profiles. A subclass defines `coefficient` and `nodes`.
-
-    Returns:
-        A part for `Model.replace(diffusion=...)`.
-    """
+    """The base class of smooth diffusion profiles. A subclass defines `coefficient` and `nodes`."""
 
     _is_listed = False
 
@@ -253,9 +235,6 @@ class SmoothTransition(ContinuousDiffusion):
 
     Args:
         width: of the transition, pc.
-
-    Returns:
-        A part for `Model.replace(diffusion=...)`.
     """
 
     width: Number = parameter(within=LENGTH, symbol=r"\Delta r")
@@ -298,9 +277,6 @@ class CustomDiffusion(ContinuousDiffusion):
         values: its parameters, which can be fitted as values_0, values_1, ...
         radii: pc, rising. D is sampled between them, and is constant beyond the last. Put one on
             each jump of D, and several across each steep change.
-
-    Returns:
-        A part for `Model.replace(diffusion=...)`.
     """
 
     function: Callable[..., Any] = setting()

@@ -60,11 +60,7 @@ class Galaxy(Part):
 
 
 class Unbounded(Galaxy):
-    """An infinite medium, as in Fang et al. (2018).
-
-    Returns:
-        A part for `Model.replace(galaxy=...)`; the default.
-    """
+    """The default `galaxy`: an infinite medium, as in Fang et al. (2018)."""
 
 
 class Slab(Galaxy, Astrometric):
@@ -74,9 +70,6 @@ class Slab(Galaxy, Astrometric):
         half_height: the distance of each boundary from the plane, pc.
         latitude: the pulsar's Galactic latitude, degrees. Unless it is given, it follows from the
             model's `ra` and `dec`.
-
-    Returns:
-        A part for `Model.replace(galaxy=...)`.
     """
 
     is_bounded = True

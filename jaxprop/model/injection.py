@@ -37,11 +37,7 @@ def power_integral(exponent: Number, log_span: Number) -> Array:
 
 
 class Spectrum(Part):
-    """The base class of injection spectra. A subclass defines `shape`.
-
-    Returns:
-        A part for `Model.replace(spectrum=...)`.
-    """
+    """The base class of injection spectra. A subclass defines `shape`."""
 
     # Whether the shape is known to have no step or kink, so that fluxes interpolate well.
     is_smooth: ClassVar[bool] = False
@@ -78,11 +74,7 @@ class Spectrum(Part):
 
 
 class PowerLaw(Spectrum):
-    """The injection spectrum Q ∝ E^−γ, with γ the model's `spectral_index`.
-
-    Returns:
-        A part for `Model.replace(spectrum=...)`; the default.
-    """
+    """The default `spectrum`: Q ∝ E^−γ, with γ the model's `spectral_index`."""
 
     is_smooth = True
 
@@ -99,9 +91,6 @@ class ExponentialCutoff(Spectrum):
 
     Args:
         e_cut: the cutoff energy, GeV.
-
-    Returns:
-        A part for `Model.replace(spectrum=...)`.
     """
 
     is_smooth = True
@@ -134,9 +123,6 @@ class BrokenPowerLaw(Spectrum):
     Args:
         e_break: the energy of the break, GeV.
         index_below: γ₁ in Q ∝ E^−γ₁ below the break.
-
-    Returns:
-        A part for `Model.replace(spectrum=...)`.
     """
 
     e_break: Number = parameter(
@@ -174,11 +160,7 @@ _DIPOLE_BRAKING = 3.0
 
 
 class History(Part):
-    """The base class of continuous injection histories. A subclass defines `rate`.
-
-    Returns:
-        A part for `Model.replace(history=...)`.
-    """
+    """The base class of continuous injection histories. A subclass defines `rate`."""
 
     # Whether pairs are still injected today, and not all at birth. That leaves pairs above the
     # cooling edge, and a cusp at the pulsar.
@@ -224,9 +206,6 @@ class SpinDown(History):
     Args:
         tau0: the initial spin-down time τ₀, yr.
         braking_index: n; 3 is a magnetic dipole.
-
-    Returns:
-        A part for `Model.replace(history=...)`.
     """
 
     is_smooth = True
@@ -258,14 +237,11 @@ class SpinDown(History):
 
 
 class Burst(History):
-    """Instantaneous injection at birth, as in Fang et al. (2018).
+    """The default `history`: instantaneous injection at birth, as in Fang et al. (2018).
 
     Args:
         tau0, braking_index: yr and a pure number (3 unless given), of the spin-down that the
             burst stands for. They serve only to convert `edot` to the released energy.
-
-    Returns:
-        A part for `Model.replace(history=...)`; the default.
     """
 
     is_continuous = False

@@ -15,15 +15,8 @@ from jax import Array
 from jaxprop.constants import CM_PER_PC, GEV_PER_ERG, MOMENT_OF_INERTIA, SECONDS_PER_YEAR
 from jaxprop.diagnostics import Diagnostic, no_effect, warn
 from jaxprop.errors import InputError, require_name
+from jaxprop.model import astrometry
 from jaxprop.model.absorption import Absorption, Transparent
-from jaxprop.model.astrometry import (
-    ASTROMETRY,
-    DERIVATIONS,
-    GALACTIC_NAMES,
-    derivation_flags,
-    in_equatorial,
-    rederived,
-)
 from jaxprop.model.diffusion import DELTA, LOG10_D, Diffusion, TwoZone
 from jaxprop.model.features import require_solvable
 from jaxprop.model.galaxy import Galaxy, Slab, Unbounded
@@ -42,7 +35,7 @@ from jaxprop.parameters.declaration import (
     numpy_for,
     parameter,
 )
-from jaxprop.parameters.names import (
+from jaxprop.parameters.naming import (
     changed_values,
     declaration_of,
     join_name,
@@ -172,7 +165,9 @@ class Source(ABC):
         model = self.shared
         names = [name for name, is_derived in derivable(model).items() if is_derived]
         has_proper_motion = model.pm_ra != 0 or model.pm_dec != 0
-        return [n for n in names if has_proper_motion or "pm_ra" not in DERIVATIONS[n].inputs]
+        return [
+            n for n in names if has_proper_motion or "pm_ra" not in astrometry.DERIVATIONS[n].inputs
+        ]
 
     def implied_values(self) -> dict[str, float]:
         """The energy of each pulsar that holds its edot, and the edot of other continuous ones."""
@@ -234,9 +229,6 @@ class Model(Part, Source):
             With the distance, it gives `Moving` its velocity.
         b_inner: the magnetic field inside `r_star`, µG, for the losses and the synchrotron light.
         absorption: of gamma rays on their way to Earth.
-
-    Returns:
-        A model for every observable, and for `Analysis`.
 
     Example:
         >>> model = jp.Model(r_star=65.0).replace(history=jp.SpinDown(), edot=3.25e34)
@@ -382,7 +374,7 @@ class Model(Part, Source):
     def _validate(self) -> None:
         for name, kind in PART_KINDS.items():
             _require_part(name, getattr(self, name), kind)
-        for name, within in ASTROMETRY.items():
+        for name, within in astrometry.ASTROMETRY.items():
             vars(self)[name] = within.checked(name, vars(self)[name])
         super().__post_init__()
         require_solvable(self)
@@ -391,7 +383,7 @@ class Model(Part, Source):
         """Update what follows from the astrometry, in a model that is not yet handed out."""
         for name in PART_KINDS:
             stale = None if name in changed else changed
-            vars(self)[name] = rederived(vars(self)[name], vars(self), stale)
+            vars(self)[name] = astrometry.rederived(vars(self)[name], vars(self), stale)
 
     def repr_fields(self) -> dict[str, Any]:
         """The pulsar's main values, and whatever else differs from the defaults."""
@@ -623,17 +615,19 @@ def for_earth(model: Model) -> Model:
 
 def derivable(model: Model) -> dict[str, Number]:
     """`derivation_flags`, of all parts."""
-    return {n: flag for part in parts_of(model) for n, flag in derivation_flags(part).items()}
+    return {
+        n: flag for part in parts_of(model) for n, flag in astrometry.derivation_flags(part).items()
+    }
 
 
 def plain_values(values: Mapping[str, Given]) -> dict[str, Given]:
     """`values` under the parameters' own names, whichever other names a user has given."""
-    return resolve_aliases(in_equatorial(with_named_fields(values)))
+    return resolve_aliases(astrometry.in_equatorial(with_named_fields(values)))
 
 
 def names_to_replace(model: Model, changes: dict[str, Any]) -> list[str]:
     """The names that `replace` takes, once the parts among `changes` are in place."""
-    names = [*model.settable_names(), *GALACTIC_NAMES, "photon_fields"]
+    names = [*model.settable_names(), *astrometry.GALACTIC_NAMES, "photon_fields"]
     gives_edot = bool(changes.keys() & {"edot", "log10_edot", "period"})
     for name, kind in PART_KINDS.items():
         part = changes.get(name, getattr(model, name))

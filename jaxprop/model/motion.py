@@ -60,11 +60,7 @@ class Motion(Part):
 
 
 class AtRest(Motion):
-    """The pulsar stays where it was born, as in Fang et al. (2018).
-
-    Returns:
-        A part for `Model.replace(motion=...)`; the default.
-    """
+    """The default `motion`: the pulsar stays where it was born, as in Fang et al. (2018)."""
 
 
 class Moving(Motion, Astrometric):
@@ -79,9 +75,6 @@ class Moving(Motion, Astrometric):
         zone: the diffusion profile is centred on the pulsar ("comoving"), or stays at its
             "birthplace".
         position_angle: of the motion on the sky, in degrees from north through east.
-
-    Returns:
-        A part for `Model.replace(motion=...)`.
     """
 
     is_moving = True

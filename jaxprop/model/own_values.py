@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxprop.errors import InputError
 from jaxprop.parameters.declaration import is_traced, numpy_for
-from jaxprop.parameters.names import group_of
+from jaxprop.parameters.naming import group_of
 from jaxprop.typing import Number
 
 # For each name, the rising indices of the pulsars that have such a value.

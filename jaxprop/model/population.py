@@ -41,7 +41,7 @@ from jaxprop.model.own_values import (
 from jaxprop.model.presets import preset
 from jaxprop.model.pulsar_names import matching_pulsar
 from jaxprop.parameters.declaration import Parameter, as_number, is_traced, numpy_for
-from jaxprop.parameters.names import (
+from jaxprop.parameters.naming import (
     Key,
     by_owner,
     declared_unit,
@@ -82,9 +82,6 @@ class Population(Source):
             astrometry.
         resting: the indices of moving pulsars that are solved at rest; see `with_resting`.
 
-    Returns:
-        A pytree for `positron_flux`, `dipole`, `anisotropy` and `Analysis`.
-
     Example:
         >>> pair = jp.Population.of(jp.Model(), ["a", "b"], distance=[250, 400], age=[3e5, 1e5])
         >>> float(pair.replace(**{"b.distance": 500}).member("b").distance)
@@ -122,9 +119,6 @@ class Population(Source):
             from_catalogue: as for `Population`.
             **own: any parameter of `Model`, in its unit, with shape (pulsars,); also pm_ra and
                 pm_dec, or glon and glat. A list may hold None where a pulsar has no value.
-
-        Returns:
-            A `Population`.
         """
         if not len(names) or len(set(names)) != len(names):
             raise InputError(
@@ -167,9 +161,6 @@ class Population(Source):
         Args:
             shared: the `Model` that gives all else, the efficiency and the index included.
             names: of presets, such as ["geminga", "monogem"].
-
-        Returns:
-            A `Population`.
         """
         if not isinstance(names, list | tuple):
             raise InputError(f"presets must be a list of names, not {names!r}", about="presets")
@@ -224,13 +215,10 @@ class Population(Source):
         return columns | {"log10_energy": energy}
 
     def member(self, name: str) -> Model:
-        """Take out one pulsar.
+        """The `Model` of one pulsar.
 
         Args:
             name: one of `names`.
-
-        Returns:
-            Its `Model`.
         """
         require_name("pulsar", name, self.names)
         row = self.names.index(name)
@@ -341,13 +329,10 @@ class Population(Source):
         return {name: shared[Key.of(name).field] for name in self.parameters()}
 
     def replace(self, **changes: Any) -> Self:
-        """Change shared parameters, parts, or single pulsars' parameters.
+        """A copy with changes to shared parameters, parts, or single pulsars' parameters.
 
         Args:
             **changes: as for `Model.replace`, or named as in "Geminga.distance".
-
-        Returns:
-            A new population.
         """
         changed = self.replaced_by(changes)
         shared = ASTROMETRY.keys() & in_equatorial(changes)

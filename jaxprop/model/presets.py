@@ -35,13 +35,10 @@ def resembles_preset(model: Model, name: str) -> bool:
 
 
 def preset(name: str) -> Model:
-    """One of the two pulsars of Fang et al. (2018), with that paper's parameters.
+    """The `Model` of one of the two pulsars of Fang et al. (2018), with that paper's parameters.
 
     Args:
         name: "geminga" or "monogem", in any case.
-
-    Returns:
-        A `Model`.
 
     Example:
         >>> jp.preset("monogem").distance

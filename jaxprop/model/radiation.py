@@ -51,11 +51,7 @@ def with_named_fields(values: Mapping[str, Any]) -> dict[str, Any]:
 
 
 class Losses(Part):
-    """The base class of energy-loss laws. A subclass defines `suppression`, or else `rate`.
-
-    Returns:
-        A part for `Model.replace(losses=...)`.
-    """
+    """The base class of energy-loss laws. A subclass defines `suppression`, or else `rate`."""
 
     # Whether some of the losses are jumps; see `DiscreteCompton`.
     is_discrete: ClassVar[bool] = False
@@ -87,11 +83,7 @@ class Losses(Part):
 
 
 class SchlickeiserRuppel(Losses):
-    """Energy losses in the approximation of Schlickeiser & Ruppel (2010), as in Fang et al. (2018).
-
-    Returns:
-        A part for `Model.replace(losses=...)`; the default.
-    """
+    """The default `losses`: Schlickeiser & Ruppel's (2010) approximation, as in Fang et al."""
 
     def suppression(self, energy: Array, thermal_energy: Number) -> Array:
         inverse_knee = thermal_energy * (8 * math.pi / (3 * math.sqrt(5) * ELECTRON_MASS**2))
@@ -99,11 +91,7 @@ class SchlickeiserRuppel(Losses):
 
 
 class KleinNishina(Losses):
-    """Exact mean energy losses: the isotropic Klein–Nishina kernel, integrated over each grey body.
-
-    Returns:
-        A part for `Model.replace(losses=...)`.
-    """
+    """Exact mean losses: the isotropic Klein–Nishina kernel, integrated over each grey body."""
 
     def suppression(self, energy: Array, thermal_energy: Number) -> Array:
         return loss_suppression(energy, thermal_energy)
@@ -114,9 +102,6 @@ class DiscreteCompton(KleinNishina):
 
     Synchrotron losses stay continuous, and the mean losses are those of `KleinNishina`. Pairs of
     one age then have a spread of energies, which rounds the cooling edge.
-
-    Returns:
-        A part for `Model.replace(losses=...)`.
     """
 
     is_discrete = True

@@ -73,9 +73,6 @@ class Anisotropic(Transport):
         inclination: of the field to the line of sight, degrees; 0 points away from Earth.
         position_angle: of the field on the sky, in degrees from north through east.
         law: D∥ is the model's "inner" D₁(E), or its "outer" D₂(E).
-
-    Returns:
-        A part for `Model.replace(diffusion=...)`.
     """
 
     is_anisotropic = True
@@ -130,9 +127,6 @@ class Superdiffusion(Transport):
         levy_index: α, from 1 to 2; 2 is ordinary diffusion.
         law: D is the model's "inner" D₁(E), or its "outer" D₂(E). Its value in pc²/yr is taken
             as pc^α/yr.
-
-    Returns:
-        A part for `Model.replace(diffusion=...)`.
     """
 
     levy_index: Number = parameter(
@@ -189,9 +183,6 @@ class QuasiBallistic(Transport):
 
     Args:
         law: D is the model's "inner" D₁(E), or its "outer" D₂(E).
-
-    Returns:
-        A part for `Model.replace(diffusion=...)`.
     """
 
     is_causal = True

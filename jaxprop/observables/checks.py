@@ -19,14 +19,8 @@ from jaxprop.model.model import MAX_E_MAX, Model, Source, field_zones
 from jaxprop.observables.emission import Process, emission_matrix
 from jaxprop.parameters.declaration import ENERGY, Range, is_traced, numpy_for
 from jaxprop.runtime.compilation import HostFunction
+from jaxprop.solvers import cooling
 from jaxprop.solvers.characteristics import Characteristics
-from jaxprop.solvers.cooling import (
-    cooled_energy,
-    diffusion_lengths,
-    error_floor,
-    find_track,
-    total_pairs,
-)
 from jaxprop.solvers.solver import Estimate
 from jaxprop.typing import Number
 
@@ -122,7 +116,7 @@ def edge_warnings(
         return []  # the caller is tracing something else
     energy = np.ravel(energy)
     value, error = (np.asarray(part).reshape(len(energy), -1) for part in estimate)
-    floor = unit * np.max(error_floor(source.stacked(), energy[:, None]), axis=1)
+    floor = unit * np.max(cooling.error_floor(source.stacked(), energy[:, None]), axis=1)
     flagged = energy[np.any(error > _MAX_ESTIMATE * np.maximum(value, floor[:, None]), axis=1)]
     if not flagged.size:
         return []
@@ -153,9 +147,9 @@ _MAX_LIGHT_TRAVEL = 0.1  # as a fraction of the age
 
 def _measures(model: Model, low: Array, high: Array) -> Array:
     # Particles just below the cooling edge have travelled farthest.
-    edge = cooled_energy(model, jnp.asarray(model.e_max))
+    edge = cooling.cooled_energy(model, jnp.asarray(model.e_max))
     energy = below_e_max(model, jnp.clip(0.9 * edge, low, high)[None])[0]
-    length = diffusion_lengths(model, find_track(model, energy, points=12))[-1, 0]
+    length = cooling.diffusion_lengths(model, cooling.find_track(model, energy, points=12))[-1, 0]
     if not model.history.is_continuous:
         length = jnp.where(edge > low, length, 0.0)  # none of a burst arrives above its edge
     return jnp.stack([length, model.distance / LIGHT_SPEED_PC_PER_YEAR / model.escape_age])
@@ -201,7 +195,7 @@ def validity_warnings(source: Source, low: float, high: float) -> Iterator[Diagn
 
 
 def _cooling_edge(model: Model) -> Array:
-    return cooled_energy(model, jnp.asarray(model.e_max))
+    return cooling.cooled_energy(model, jnp.asarray(model.e_max))
 
 
 _compiled_edge = HostFunction(_cooling_edge, "least")
@@ -269,7 +263,7 @@ def _gain_with_higher_e_max(model: Model, photon_energy: Array, *, process: Proc
     def flux(e_max: Array) -> Array:
         changed = model.replace_fields({"e_max": e_max})
         pair_energy, matrix = emission_matrix(changed, photon_energy, process, Characteristics())
-        pairs = total_pairs(changed, pair_energy) * changed.spectrum.energy_content(changed)
+        pairs = cooling.total_pairs(changed, pair_energy) * changed.spectrum.energy_content(changed)
         return jnp.sum(matrix * pairs)
 
     higher = jnp.minimum(_E_MAX_FACTOR * model.e_max, 0.99 * MAX_E_MAX)

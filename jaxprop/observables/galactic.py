@@ -24,7 +24,7 @@ from jaxprop.numerics.linalg import product
 from jaxprop.numerics.quadrature import cubic_interpolation, gauss_rule, running_integral
 from jaxprop.observables import checks
 from jaxprop.parameters.declaration import ENERGY, Range, as_number, is_traced
-from jaxprop.runtime.blocks import any_in_batch
+from jaxprop.runtime.blocks import max_in_batch
 from jaxprop.runtime.compilation import transformable
 from jaxprop.runtime.spectra import spectrum_in_blocks
 from jaxprop.solvers.select import select_solver
@@ -237,7 +237,7 @@ def _column(distribution: str, solver: Solver, inputs: tuple[Model, Array], ener
         return jnp.sum(signs[:, None, None] * areas[None] * density, axis=(0, 1))
 
     def if_reached(block: tuple[Array, Array]) -> Array:
-        is_reached = any_in_batch(lax.stop_gradient(block[0][0] < jnp.max(profile.edges)))
+        is_reached = max_in_batch(lax.stop_gradient(block[0][0] < jnp.max(profile.edges)))
         return lax.cond(is_reached, lambda: of_images(*block), lambda: jnp.zeros_like(energy))
 
     if len(heights) == 1:

@@ -16,17 +16,12 @@ from jaxprop.model.diffusion import Anisotropy
 from jaxprop.model.model import Model
 from jaxprop.numerics.linalg import product
 from jaxprop.numerics.quadrature import gauss_rule, lagrange_stencil
+from jaxprop.observables import emission
 from jaxprop.observables.checks import nan_unless
-from jaxprop.observables.emission import (
-    PAIR_ENERGIES,
-    Process,
-    emission_cost,
-    emission_matrix,
-    pair_energies,
-)
+from jaxprop.observables.emission import Process
 from jaxprop.observables.particles import density_cost
 from jaxprop.parameters.declaration import ENERGY
-from jaxprop.runtime.blocks import any_in_batch, equal_blocks, map_slices
+from jaxprop.runtime.blocks import equal_blocks, map_slices, max_in_batch
 from jaxprop.solvers.panels import STENCIL
 from jaxprop.solvers.solver import Solver
 from jaxprop.typing import Number
@@ -344,7 +339,7 @@ def solve_pairs(model: Model, solver: Solver, lowest: Number = None) -> Array:
         along, across = axial_grid(model)
         return jnp.stack(solver.axial_density(model, energy, along.ravel(), across.ravel()), axis=1)
 
-    energy = pair_energies(model, solver)
+    energy = emission.pair_energies(model, solver)
     if lowest is None or solver.traits.solves_all_energies:
         return solve(energy)
     # An interpolation to `lowest` takes some nodes below it too.
@@ -356,7 +351,7 @@ def solve_pairs(model: Model, solver: Solver, lowest: Number = None) -> Array:
     def if_wanted(ranks: Array) -> Array:
         nothing = partial(jnp.zeros, (len(ranks), *points), energy.dtype)
         return lax.cond(
-            any_in_batch(ranks[0] < wanted), lambda: solve(energy[falling[ranks]]), nothing
+            max_in_batch(ranks[0] < wanted), lambda: solve(energy[falling[ranks]]), nothing
         )
 
     return lax.map(if_wanted, ranks).reshape(-1, *points)[jnp.argsort(falling)]
@@ -367,10 +362,12 @@ def halo_cost(model: Model, solver: Solver, energies: int, angles: int) -> int:
     if model.motion.is_moving:
         # Its pairs and sightlines are taken in blocks, so the memory follows one block's cost.
         points = _POLAR_ANGLES * _NODES // _STRIDE
-        of_pairs = solver.cost(model, _PAIRS_AT_ONCE) + PAIR_ENERGIES * points
+        of_pairs = solver.cost(model, _PAIRS_AT_ONCE) + emission.PAIR_ENERGIES * points
         tables = points + _RINGS * _AZIMUTHS + 4 * angles
-        return of_pairs + emission_cost(energies) + 4 * energies * tables
-    cost = density_cost(model, solver, PAIR_ENERGIES, _NODES) + emission_cost(energies)
+        return of_pairs + emission.emission_cost(energies) + 4 * energies * tables
+    cost = density_cost(model, solver, emission.PAIR_ENERGIES, _NODES) + emission.emission_cost(
+        energies
+    )
     if model.is_spherical:
         return cost + (_NODES + energies) * angles + 4 * _NODES * energies
     sightlines = _RINGS * _ANISOTROPIC_AZIMUTHS
@@ -388,10 +385,10 @@ def make_halo(
 ) -> Halo:
     """The halo of `solve_pairs`, at each 1-D photon `energy`, or in bands from there to `up_to`."""
     if up_to is None:
-        _, matrix = emission_matrix(model, energy, process, solver)
+        _, matrix = emission.emission_matrix(model, energy, process, solver)
     else:
         inside, weights = band_rule(energy, up_to)
-        _, matrix = emission_matrix(model, inside.ravel(), process, solver)
+        _, matrix = emission.emission_matrix(model, inside.ravel(), process, solver)
         matrix = jnp.sum(
             matrix.reshape(len(matrix), *inside.shape, -1) * weights[..., None], axis=2
         )

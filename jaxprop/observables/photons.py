@@ -14,16 +14,8 @@ from jaxprop.model.model import Model
 from jaxprop.model.motion import AtRest
 from jaxprop.numerics.linalg import product
 from jaxprop.numerics.quadrature import gauss_rule
-from jaxprop.observables import checks
-from jaxprop.observables.emission import (
-    INVERSE_COMPTON,
-    PAIR_ENERGIES,
-    SYNCHROTRON,
-    Process,
-    emission_cost,
-    emission_matrix,
-    pair_energies,
-)
+from jaxprop.observables import checks, emission
+from jaxprop.observables.emission import Process
 from jaxprop.observables.halo import (
     APERTURE_RINGS,
     BAND_NODES,
@@ -71,7 +63,7 @@ def gamma_flux(
         >>> print(f"{jp.gamma_flux(halo, 2e4):.3g}")
         2.85e-17
     """
-    return photon_flux(INVERSE_COMPTON, model, photon_energy, aperture, solver)
+    return photon_flux(emission.INVERSE_COMPTON, model, photon_energy, aperture, solver)
 
 
 def surface_brightness(
@@ -107,7 +99,7 @@ def surface_brightness(
         (3,)
     """
     return photon_brightness(
-        INVERSE_COMPTON, model, photon_energy, angle, position_angle, up_to, psf, solver
+        emission.INVERSE_COMPTON, model, photon_energy, angle, position_angle, up_to, psf, solver
     )
 
 
@@ -127,14 +119,18 @@ def diffusion_angle(
     Returns:
         Degrees, with the shape of `photon_energy`; NaN where there is no halo, or no best fit.
     """
-    return _diffusion_angle(*checked_arguments(INVERSE_COMPTON, model, photon_energy, solver))
+    return _diffusion_angle(
+        *checked_arguments(emission.INVERSE_COMPTON, model, photon_energy, solver)
+    )
 
 
 @transformable("solver")
 def _diffusion_angle(model: Model, energy: Array, solver: Solver) -> Array:
     def of_model(model: Model, energy: Array) -> Array:
         pairs = solve_pairs(model, solver)
-        return fitted_angle(make_halo(model, pairs, energy, process=INVERSE_COMPTON, solver=solver))
+        return fitted_angle(
+            make_halo(model, pairs, energy, process=emission.INVERSE_COMPTON, solver=solver)
+        )
 
     cost = halo_cost(model, solver, energy.size, _HAWC_RINGS)
     return in_blocks(of_model, model, energy.ravel(), cost=cost).reshape(energy.shape)
@@ -187,7 +183,7 @@ def synchrotron_flux(
     Returns:
         GeV⁻¹ cm⁻² s⁻¹, with the shape of `photon_energy`.
     """
-    return photon_flux(SYNCHROTRON, model, photon_energy, aperture, solver)
+    return photon_flux(emission.SYNCHROTRON, model, photon_energy, aperture, solver)
 
 
 def synchrotron_brightness(
@@ -211,7 +207,7 @@ def synchrotron_brightness(
         `photon_energy.shape + angle.shape`.
     """
     return photon_brightness(
-        SYNCHROTRON, model, photon_energy, angle, position_angle, up_to, psf, solver
+        emission.SYNCHROTRON, model, photon_energy, angle, position_angle, up_to, psf, solver
     )
 
 
@@ -270,7 +266,7 @@ def photon_flux(
 
 def count_pairs(model: Model, solver: Solver) -> Array:
     """`Solver.total_pairs` at `pair_energies`, from which the whole halo's flux follows."""
-    return solver.total_pairs(model, pair_energies(model, solver))
+    return solver.total_pairs(model, emission.pair_energies(model, solver))
 
 
 @transformable("process", "solver")
@@ -278,15 +274,15 @@ def _whole_flux(model: Model, energy: Array, process: Process, solver: Solver) -
     def of_model(model: Model, energy: Array) -> Array:
         return whole_halo_flux(model, count_pairs(model, solver), energy, process, solver)
 
-    cost = solver.cost(model.replace_fields({"motion": AtRest()}), PAIR_ENERGIES)
-    return in_blocks(of_model, model, energy, cost=cost + emission_cost(energy.size))
+    cost = solver.cost(model.replace_fields({"motion": AtRest()}), emission.PAIR_ENERGIES)
+    return in_blocks(of_model, model, energy, cost=cost + emission.emission_cost(energy.size))
 
 
 def whole_halo_flux(
     model: Model, pairs: Array, energy: Array, process: Process, solver: Solver
 ) -> Array:
     """`gamma_flux` with no aperture, for the `pairs` of `count_pairs`."""
-    _, matrix = emission_matrix(model, energy.ravel(), process, solver)
+    _, matrix = emission.emission_matrix(model, energy.ravel(), process, solver)
     if len(matrix) < len(pairs):
         pairs = jnp.sum(pairs, axis=0, keepdims=True)
     flux = sum(product(of_zone, in_zone) for of_zone, in_zone in zip(matrix, pairs, strict=True))

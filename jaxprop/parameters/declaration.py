@@ -23,9 +23,6 @@ class Range(NamedTuple):
         low, high: the ends of the range, which are excluded.
         unit: such as "pc" or "GeV", in a spelling that astropy reads; "" for a pure number.
         closed: whether `low` itself is allowed.
-
-    Returns:
-        A range for `parameter(within=...)`.
     """
 
     low: float = -math.inf
@@ -191,9 +188,6 @@ def parameter(
         role: "normalisation" if the flux is proportional to it, or "index" for a spectral index.
             A fit solves for normalisations first, and a scan minimises over both in a background.
         **further: the other attributes of `Parameter`, which the package's own parts use.
-
-    Returns:
-        A dataclass field.
 
     Example:
         >>> from jaxprop.parts import History, Range, parameter

@@ -10,7 +10,7 @@ import numpy as np
 from jaxprop.diagnostics import Diagnostic
 from jaxprop.errors import InputError
 from jaxprop.parameters.declaration import Parameter, as_number, is_traced
-from jaxprop.parameters.names import join_name, other_names, register
+from jaxprop.parameters.naming import join_name, other_names, register
 from jaxprop.typing import Number
 
 _Base = TypeVar("_Base")

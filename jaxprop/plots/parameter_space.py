@@ -64,16 +64,13 @@ def _draw_spectra(axes: Axes, scan: Scan, name: str) -> None:
 
 
 def plot_map(scan: Scan, *, ax: Axes | None = None) -> Figure:
-    """Draw Δχ² with confidence contours in the first two parameters, minimised over any others.
+    """A `Figure` of Δχ² with contours in the first two parameters, minimised over any others.
 
     One parameter gives a curve, a table gives points, and a scan of spectra gives the spectra.
 
     Args:
         scan: the result of `scan`, `profile_map` or `load_scan`.
         ax: matplotlib axes to draw on.
-
-    Returns:
-        A matplotlib `Figure`.
     """
     if not isinstance(scan, Scan):
         raise InputError(f"expected the result of scan or profile_map, not a {type(scan).__name__}")

@@ -49,7 +49,7 @@ _NEGLIGIBLE = 1e-3  # E³Φ in GeV² m⁻² s⁻¹ sr⁻¹; with a lower peak, t
 
 
 def plot_fit(result: FitResult | Posterior, *, unit: str | None = None, ax: Any = None) -> Figure:
-    """Draw every data set of a fit, with the model's components, the residuals and χ².
+    """A `Figure` of every data set of a fit, with the model's components, the residuals and χ².
 
     Data sets of one spectrum share a panel, and so do all photon fluxes of one pulsar. The curves
     are those stored in the result. For a fit to upper limits alone, they are solved for at the
@@ -60,9 +60,6 @@ def plot_fit(result: FitResult | Posterior, *, unit: str | None = None, ax: Any 
         unit: as for `plot_spectrum`.
         ax: matplotlib axes to draw on, or a list with one for each panel. The lowest quarter of
             each goes to the residuals.
-
-    Returns:
-        A matplotlib `Figure`.
     """
     if not isinstance(result, FitResult | Posterior):
         raise InputError(f"expected the result of fit or sample, not a {type(result).__name__}")
@@ -133,7 +130,7 @@ def plot_spectrum(
     color: Any = None,
     ax: Any = None,
 ) -> Figure:
-    """Draw the spectra of a model, a fit or a posterior: the components, the data and a 68% band.
+    """A `Figure` of the spectra of a model, fit or posterior, with components, data and 68% band.
 
     There is one panel for each spectrum of charged particles, as E³Φ, and one for all photons of
     each pulsar, as E² dN/dE. Energies on the axes are in GeV, whatever their ticks say. A fit's
@@ -155,9 +152,6 @@ def plot_spectrum(
             energy flux such as "W m-2". The default is "erg".
         label, color: of the model's curve, to tell several apart on one `ax`.
         ax: matplotlib axes to draw on, or a list with one for each panel.
-
-    Returns:
-        A matplotlib `Figure`.
 
     Example:
         >>> figure = jp.plot_spectrum(jp.fit())

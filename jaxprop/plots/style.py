@@ -20,7 +20,7 @@ from matplotlib.ticker import (
 )
 
 from jaxprop.errors import InputError, counted
-from jaxprop.parameters.names import declared_unit, symbol_of
+from jaxprop.parameters.naming import declared_unit, symbol_of
 from jaxprop.runtime.latex import unit_in_latex
 from jaxprop.runtime.storage import PathLike, atomically
 from jaxprop.units import energy_label

@@ -15,7 +15,7 @@ from jaxprop.model.injection import SpinDown
 from jaxprop.model.model import Model
 from jaxprop.model.population import Population
 from jaxprop.parameters.declaration import Range, as_number
-from jaxprop.parameters.names import Key, range_of, unit_warnings
+from jaxprop.parameters.naming import Key, range_of, unit_warnings
 from jaxprop.readers.pulsars import Pulsar, Record, derive, records_of, shklovskii_fraction
 from jaxprop.runtime.console import printable
 from jaxprop.units import as_table
@@ -73,9 +73,6 @@ class Catalogue:
         Args:
             model: gives all but the distances, ages, powers, positions and proper motions. Those
                 give each pulsar its velocity once it is `Moving`, and its latitude in a `Slab`.
-
-        Returns:
-            A `Population`.
         """
         if not self.pulsars:
             raise InputError(" ".join(str(self).replace("\n", ";").split()))

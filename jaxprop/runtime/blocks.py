@@ -92,18 +92,13 @@ def map_slices(function: Callable[[Any], Any], arrays: Any, block: int) -> Any:
 
 @jax.custom_batching.custom_vmap
 def max_in_batch(count: Array) -> Array:
-    """`count`; under `vmap`, the largest. A loop of that length need not mask finished rows."""
+    """`count`, or a flag; under `vmap`, the largest. A loop or a `lax.cond` on it needs no mask."""
     return count
 
 
 @max_in_batch.def_vmap
 def _max_rule(size: int, batched: list[bool], counts: Array) -> tuple[Array, bool]:
     return max_in_batch(jnp.max(counts, initial=counts.dtype.type(0))), False
-
-
-def any_in_batch(flag: Array) -> Array:
-    """`flag`; under `vmap`, whether any is set. A `lax.cond` on it can still skip its work."""
-    return max_in_batch(flag)
 
 
 _MIN_COLUMNS = 32  # in a block; shorter inner loops leave the vector units idle
@@ -221,7 +216,7 @@ def sum_of_needed(function: Callable[[Array], Array], items: Array, weights: Arr
     def in_turn(items: Array, weights: Array) -> Array:
         def add(total: Array, pair: tuple[Array, Array]) -> tuple[Array, None]:
             item, weight = pair
-            is_needed = any_in_batch(lax.stop_gradient(weight) != 0)
+            is_needed = max_in_batch(lax.stop_gradient(weight) != 0)
             return lax.cond(is_needed, lambda: total + weight * term(item), lambda: total), None
 
         return lax.scan(add, jnp.zeros_like(jax.eval_shape(term, items[0])), (items, weights))[0]

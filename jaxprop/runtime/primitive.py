@@ -27,15 +27,8 @@ from jax.interpreters import ad, batching, mlir
 
 from jaxprop.numerics.linalg import value_and_derivatives
 from jaxprop.numerics.platforms import cpu_stands_in_for_gpu
-from jaxprop.runtime.blocks import (
-    LARGE_BATCH,
-    Implementation,
-    Implementations,
-    map_rows,
-    of_some_arguments,
-    rows_in_cache,
-    rows_in_memory,
-)
+from jaxprop.runtime import blocks
+from jaxprop.runtime.blocks import Implementation, Implementations
 
 # The tangents of the arguments that have one, by their position.
 Tangents = dict[int, Array]
@@ -109,7 +102,7 @@ def _jvp_from_jacobian(
 
     def with_jacobian(plain: Callable[..., Array]) -> Callable[..., Array]:
         def stacked(*arrays: Array) -> Array:
-            function = of_some_arguments(plain, arrays, varied)
+            function = blocks.of_some_arguments(plain, arrays, varied)
             point = {position: arrays[position] for position in varied}
             value, derivatives = value_and_derivatives(
                 lambda x: function(*(x[position] for position in varied)), point
@@ -133,7 +126,7 @@ def _linear_jvp(
 
     def differentiated(plain: Callable[..., Array]) -> Callable[..., Array]:
         def tangent(*arrays: Array) -> Array:
-            function = of_some_arguments(plain, arrays[:count], varied)
+            function = blocks.of_some_arguments(plain, arrays[:count], varied)
             return jax.jvp(function, tuple(arrays[i] for i in varied), arrays[count:])[1]
 
         return tangent
@@ -185,7 +178,7 @@ def _transpose(
     def transposed(plain: Callable[..., Array]) -> Callable[..., Array]:
         def joined(*arrays: Array) -> Array:
             given = dict(zip(known, arrays, strict=False))
-            function = of_some_arguments(
+            function = blocks.of_some_arguments(
                 plain, [given.get(k) for k in range(len(arguments))], linear
             )
             parts = jax.linear_transpose(function, *of_row)(arrays[-1])
@@ -230,7 +223,7 @@ def _run(
     *arrays: Array, is_cpu: bool, operation: Operation, axes: tuple[_Axis, ...], **_: Any
 ) -> Array:
     sizes, is_cpu = tuple(axis.size for axis in axes), is_cpu and not cpu_stands_in_for_gpu()
-    on_cpu = operation.in_cpu_batch if math.prod(sizes) >= LARGE_BATCH else operation.on_cpu
+    on_cpu = operation.in_cpu_batch if math.prod(sizes) >= blocks.LARGE_BATCH else operation.on_cpu
     function, cost = on_cpu if is_cpu else operation.elsewhere
     if not axes:
         return function(*arrays).astype(operation.result.dtype)
@@ -242,13 +235,13 @@ def _run(
         picks = [tuple(i for i, axis in indices if axis.in_array[k]) for k in range(len(arrays))]
         return function(*(array[pick] for array, pick in zip(arrays, picks, strict=True)))
 
-    block = rows_in_cache(cost) if is_cpu else rows_in_memory(cost)
+    block = blocks.rows_in_cache(cost) if is_cpu else blocks.rows_in_memory(cost)
     if block == 1:
         # With a batch axis of length 1, jaxlib 0.10.2 gets the energy grid's gradient wrong in
         # float32 (jax-ml/jax#40412).
         results = lax.map(of_row, jnp.arange(math.prod(sizes)))
     else:
-        results = map_rows(jax.vmap(of_row), math.prod(sizes), block)
+        results = blocks.map_rows(jax.vmap(of_row), math.prod(sizes), block)
     return results.reshape(sizes + operation.result.shape).astype(operation.result.dtype)
 
 

@@ -15,7 +15,7 @@ from jaxprop.model.model import Model, for_earth
 from jaxprop.model.motion import AtRest
 from jaxprop.numerics.platforms import is_set_up_for_cpu
 from jaxprop.numerics.tridiagonal import ALGORITHMS
-from jaxprop.runtime.blocks import Implementation, any_in_batch, sum_of_needed
+from jaxprop.runtime.blocks import Implementation, max_in_batch, sum_of_needed
 from jaxprop.runtime.spectra import spectrum_in_blocks
 from jaxprop.solvers import cooling
 from jaxprop.solvers.interpolation import NODES, can_interpolate, interpolated_burst_density
@@ -49,9 +49,6 @@ class Characteristics(Solver):
         interpolate: whether a flux at many energies is interpolated from a few, which saves time
             in each call but costs some in compiling. By default it is where that pays: in a
             `vmap` or population of 16 or more, in `log_likelihood`, and for a moving pulsar.
-
-    Returns:
-        A solver, for the argument `solver` of any observable and of `Analysis`.
     """
 
     cells: int = 4
@@ -82,9 +79,6 @@ class Characteristics(Solver):
 
         Args:
             tridiagonal, interpolate: as for `Characteristics`.
-
-        Returns:
-            A solver.
         """
         return cls(cells=12, steps=200, tridiagonal=tridiagonal, interpolate=interpolate)
 
@@ -206,7 +200,7 @@ class Characteristics(Solver):
             return jnp.sum(weights[None] * density, axis=1)
 
         contributes = self._contributes(model, energy, jnp.min(distances))
-        return lax.cond(any_in_batch(contributes), summed, lambda: jnp.zeros_like(energy))
+        return lax.cond(max_in_batch(contributes), summed, lambda: jnp.zeros_like(energy))
 
     def _in_infinite_medium(self, model: Model, energy: Array) -> Array:
         if not _is_spherical_about_release(model):

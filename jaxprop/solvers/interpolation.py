@@ -16,7 +16,7 @@ from jax import Array, lax
 
 from jaxprop.model.model import Model
 from jaxprop.numerics.quadrature import stencil_start
-from jaxprop.runtime.blocks import any_in_batch
+from jaxprop.runtime.blocks import max_in_batch
 from jaxprop.solvers import cooling
 from jaxprop.solvers.radial.finite_volumes import MAX_XI, SimilarityVariable
 
@@ -129,7 +129,7 @@ def interpolate_or_solve(
             weight = jnp.where(is_grid, direct_weight(solved), queue.weight)
             return _Queue(weight, jnp.cumsum(weight > 0, dtype=jnp.int32)), solved
 
-        is_needed = any_in_batch(done < queue.rank[-1])
+        is_needed = max_in_batch(done < queue.rank[-1])
         return lax.cond(is_needed, solve_block, lambda: (queue, jnp.zeros_like(grid.nodes)))
 
     blocks = jnp.arange(1 + -(-len(grid.energy) // NODES), dtype=jnp.int32)

@@ -46,9 +46,6 @@ class OperatorSplitting(Solver):
         initial_radius: the burst fills the nodes out to this radius, pc; one node if 0.
         outer_boundary: "absorbing", or "reflecting" for no flux through `r_max`.
         tridiagonal: as for `Characteristics`.
-
-    Returns:
-        A solver, for the argument `solver` of any observable and of `Analysis`.
     """
 
     dt: float = 1e3

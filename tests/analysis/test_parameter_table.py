@@ -9,7 +9,7 @@ import jaxprop as jp
 from jaxprop.analysis.parameters import ParameterTable
 from jaxprop.cli.fit import fit as fit_command
 from jaxprop.cli.flags import config_from
-from jaxprop.parameters.names import Key
+from jaxprop.parameters.naming import Key
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 

@@ -10,6 +10,7 @@ from paths import STORED_0_2
 import jaxprop as jp
 from jaxprop.components.flux import Component
 from jaxprop.model.injection import Spectrum
+from jaxprop.parameters import naming
 from jaxprop.parameters.declaration import Range, parameter
 from jaxprop.plots.style import parameter_label
 
@@ -40,10 +41,10 @@ def test_one_declaration_serves_every_use(geminga):
 def test_every_built_in_symbol_can_be_typeset():
     from matplotlib.mathtext import MathTextParser
 
-    from jaxprop.parameters import names
+    pass
 
-    assert len(names._BUILT_IN) > 50
-    for name in names._BUILT_IN:
+    assert len(naming._BUILT_IN) > 50
+    for name in naming._BUILT_IN:
         assert names.declaration_of(name).symbol, name
         MathTextParser("path").parse(parameter_label(name))
 

@@ -40,9 +40,6 @@ class EnergyGrid(Solver):
         steps: time steps.
         cells: radial cells for the flux at Earth; a profile takes twice as many.
         degree: of the polynomial inside a radial cell.
-
-    Returns:
-        A solver, for the argument `solver` of any observable and of `Analysis`.
     """
 
     elements: int = 32
@@ -64,11 +61,7 @@ class EnergyGrid(Solver):
 
     @classmethod
     def precise(cls) -> Self:
-        """Settings for fluxes to 2e-3. `Characteristics.precise()` stands for them too.
-
-        Returns:
-            A solver.
-        """
+        """Settings for fluxes to 2e-3. `Characteristics.precise()` stands for them too."""
         return cls(elements=64, steps=224, cells=12)
 
     @classmethod

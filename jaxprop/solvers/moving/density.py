@@ -16,15 +16,9 @@ from jax import Array, lax
 from jaxprop.model.model import Model
 from jaxprop.numerics.extrema import largest
 from jaxprop.numerics.linalg import product
-from jaxprop.runtime.blocks import any_in_batch, map_rows, map_slices
-from jaxprop.solvers.cooling import (
-    Track,
-    cooling_time,
-    diffusion_lengths,
-    error_floor,
-    pair_normalisation,
-    scaled_error_floor,
-)
+from jaxprop.runtime.blocks import map_rows, map_slices, max_in_batch
+from jaxprop.solvers import cooling
+from jaxprop.solvers.cooling import Track
 from jaxprop.solvers.interpolation import NODES, can_interpolate, interpolated_moving_density
 from jaxprop.solvers.moving import field
 from jaxprop.solvers.moving.elements import Elements, basis_over_radius, monopole_basis
@@ -99,12 +93,12 @@ class _Advection(NamedTuple):
     @classmethod
     def of(cls, model: Model, track: Track, refinement: int) -> Self:
         boundaries, _ = model.diffusion.shells(model, track.energy, refinement)
-        lengths = diffusion_lengths(model, track, refinement)
+        lengths = cooling.diffusion_lengths(model, track, refinement)
         similarity = SimilarityVariable(boundaries, lengths)
         earth, speed = EarthPosition.of(model).radius, model.motion.speed()
         xi = jnp.maximum(similarity.at(earth) - similarity.at(speed * model.age), 0.0)
 
-        path = speed * cooling_time(model, track.energy, track.log_ratio, 12)
+        path = speed * cooling.cooling_time(model, track.energy, track.log_ratio, 12)
         starts = jnp.append(0.0, boundaries)[:, None]
         ends = jnp.append(boundaries, jnp.inf)[:, None]
         outer_radius = jnp.minimum(ends, jnp.maximum(earth, path))
@@ -125,7 +119,7 @@ def _solve_wanted(resolution: field.Resolution, model: Model, track: Track, want
     @jax.checkpoint
     def solve_block(rows: Array) -> Array:
         return lax.cond(
-            any_in_batch(wanted[rows[0]]),
+            max_in_batch(wanted[rows[0]]),
             lambda: solve_at_earth(
                 resolution, model, jax.tree.map(lambda column: column[rows], track)
             ),
@@ -139,7 +133,7 @@ def _solve_wanted(resolution: field.Resolution, model: Model, track: Track, want
 def _adaptive_solve(resolution: field.Resolution, model: Model, track: Track) -> Array:
     """The density over `pair_normalisation`, from the coarse solution or the fine one."""
     advection = _Advection.of(*lax.stop_gradient((model, track)), resolution.refinement)
-    floor = scaled_error_floor(model, track)
+    floor = cooling.scaled_error_floor(model, track)
 
     def relative(truncation: Array, density: Array) -> Array:
         return truncation / jnp.maximum(lax.stop_gradient(density), floor)
@@ -196,7 +190,10 @@ def density_at_earth(
         return energy
     if _energies_at_once(model, len(energy), interpolates) == len(energy):
         return solve(energy)
-    floor, tolerance = scaled_error_floor(model, track_of(energy)), resolution.tolerance / 10
+    floor, tolerance = (
+        cooling.scaled_error_floor(model, track_of(energy)),
+        resolution.tolerance / 10,
+    )
     return interpolated_moving_density(solve, model, energy, floor, tolerance)
 
 
@@ -247,7 +244,7 @@ def _solve(
     """The density and its `Estimate.error`, shape (energies, 2, points)."""
     edges = _edges_for_all_radii(model, resolution)
     elements, state = field.solve_multipoles(model, track, resolution, edges)
-    entries = product(elements.rotation, state) * pair_normalisation(model, track)
+    entries = product(elements.rotation, state) * cooling.pair_normalisation(model, track)
     boundaries, _ = model.diffusion.shells(model, track.energy, resolution.refinement)
     if not field.is_centred_on_pulsar(model):
         recent = recent_pairs(model, track, resolution.modes, resolution.refinement)
@@ -268,11 +265,11 @@ def _solve(
     points = along, across, radius, angular
     density, mean, truncation = map_slices(at_points, points, _POINTS_AT_ONCE)
     similarity = SimilarityVariable(
-        boundaries, diffusion_lengths(model, track, resolution.refinement)
+        boundaries, cooling.diffusion_lengths(model, track, resolution.refinement)
     )
     outer_radius = similarity.radius(similarity.at(model.motion.speed() * model.age)[None] + MAX_XI)
     visible = radius[:, None] < jnp.minimum(outer_radius, edges[-1])
-    reference = jnp.maximum(jnp.maximum(density, mean), error_floor(model, track.energy))
+    reference = jnp.maximum(jnp.maximum(density, mean), cooling.error_floor(model, track.energy))
     error = jnp.where(visible & (truncation > _MAX_DENSITY_TRUNCATION * reference), truncation, 0.0)
     keep = (
         visible & (density > jnp.minimum(truncation, _MAX_DENSITY_TRUNCATION * reference))
