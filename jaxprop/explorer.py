@@ -24,6 +24,7 @@ from jaxprop.model.model import Source
 from jaxprop.parameters.naming import canonical
 from jaxprop.plots import style
 from jaxprop.plots.panels import Panel, Series, panels_of, warn_if_unit_is_unused
+from jaxprop.typing import Given
 
 _STEPS = 2000  # of a slider
 _DPI = 90
@@ -31,7 +32,7 @@ _DPI = 90
 
 def explore(
     analysis: Analysis | FitResult | None = None,
-    parameters: Sequence[str] | Mapping[str, Any] | None = None,
+    parameters: Sequence[str] | Mapping[str, Given] | None = None,
     *,
     unit: str | None = None,
 ) -> "Explorer":
@@ -99,7 +100,7 @@ class _LiveFigure:
         return image.getvalue()
 
 
-def _slider_ranges(analysis: Analysis, parameters: Any) -> tuple[Problem, dict[str, Any]]:
+def _slider_ranges(analysis: Analysis, parameters: Given) -> tuple[Problem, dict[str, Any]]:
     """The problem with each of these parameters in it, and the ends of each one's slider."""
     parameters = [parameters] if isinstance(parameters, str) else parameters
     given = dict(parameters) if isinstance(parameters, Mapping) else dict.fromkeys(parameters)
@@ -136,17 +137,15 @@ class Explorer:
         widget: the box that holds them all.
     """
 
-    def __init__(self, analysis: Analysis, parameters: Any, unit: str | None) -> None:
+    def __init__(self, analysis: Analysis, parameters: Given, unit: str | None) -> None:
         widgets = import_extra("ipywidgets", "explore")
         self._analysis = analysis
         self._problem, ranges = _slider_ranges(analysis, parameters)
         known = self._problem.parameters()
         self.values = {name: float(known[name]) for name in (*ranges, *analysis.free)}
         self.result: FitResult | None = None
-        self._grid, self._is_fitting = (
-            CurveGrid(self._problem.datasets, analysis.model.names, coarse=True),
-            False,
-        )
+        self._grid = CurveGrid(self._problem.datasets, analysis.model.names, coarse=True)
+        self._is_fitting = False
         self._figure = _LiveFigure(self._problem, self._snapshot(), unit)
         warn_if_unit_is_unused(unit, self._figure.has_photons)
 

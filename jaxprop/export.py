@@ -30,9 +30,8 @@ def map_centre(model: Model, ra: float | None, dec: float | None) -> tuple[float
     if ra is None:
         ra, dec = checked_source(model).ra, model.dec
         for name in PRESETS:
-            if (ra, dec) == (preset(name).ra, preset(name).dec) and not resembles_preset(
-                model, name
-            ):
+            is_there = (ra, dec) == (preset(name).ra, preset(name).dec)
+            if is_there and not resembles_preset(model, name):
                 warn(
                     f"The map is centred on {name.capitalize()}, but the model looks like another "
                     "pulsar; give its ra and dec."

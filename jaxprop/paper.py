@@ -29,7 +29,7 @@ from jaxprop.solvers.characteristics import Characteristics
 from jaxprop.solvers.cooling import cooling_time
 from jaxprop.solvers.solver import Solver
 from jaxprop.solvers.splitting import OperatorSplitting
-from jaxprop.typing import Curves
+from jaxprop.typing import Curves, Keywords
 
 # The paper's text does not give the three radii of its figures.
 RADII = (50, 70, 100)
@@ -94,11 +94,11 @@ FIGURES = ("figure1", "figure2", "figure3", "figure4")
 TABLES = ("figure1", "figure2_left", "figure2_right", "figure3", "figure4")
 _LABELS = {f"r_star_{r}": rf"$r_*$ = {r} pc" for r in RADII}
 _LABELS |= {"one_zone_slow": "one zone, $D_1$", "one_zone_fast": "one zone, $D_2$"}
-_DENSITY: dict[str, Any] = {
+_DENSITY: Keywords = {
     "xlabel": "Distance from the pulsar $r$ [pc]",
     "ylabel": "$N$ [GeV$^{-1}$ cm$^{-3}$]",
 }
-_SPECTRUM: dict[str, Any] = {"xlabel": ENERGY_LABEL, "ylabel": FLUX_LABEL, "xscale": "log"}
+_SPECTRUM: Keywords = {"xlabel": ENERGY_LABEL, "ylabel": FLUX_LABEL, "xscale": "log"}
 
 
 def _draw(
@@ -147,15 +147,8 @@ def figures(solver: Solver) -> Iterator[tuple[Figure, list[Curves]]]:
 
     figure, table = style.new_figure(5.8, 4.4), spectra("monogem", solver)
     axes = figure.subplots()
-    _draw(
-        axes,
-        table,
-        "Monogem at Earth, efficiency 1",
-        3,
-        with_data=True,
-        ylim=(1e-3, 100),
-        **_SPECTRUM,
-    )
+    title = "Monogem at Earth, efficiency 1"
+    _draw(axes, table, title, 3, with_data=True, ylim=(1e-3, 100), **_SPECTRUM)
     yield figure, [table]
 
     figure, table = style.new_figure(5.8, 4.4), hawc_region(solver)
@@ -203,14 +196,12 @@ def _of_fits() -> dict[str, float]:
         monogem = Analysis(
             preset("monogem"), f"ams02-{year}", fix=["spectral_index"], bounds=physical
         )
-        numbers[f"Monogem's best chi2, {year} data, index 2.0, efficiency up to 1"] = fit(
-            monogem
-        ).chi2
+        label = f"Monogem's best chi2, {year} data, index 2.0, efficiency up to 1"
+        numbers[label] = fit(monogem).chi2
     return numbers
 
 
 def claims() -> dict[str, float]:
     """Each number under a description of it. Geminga's fits are to the 2014 data."""
-    return {
-        name: float(value) for name, value in (_of_spectra() | _of_scales() | _of_fits()).items()
-    }
+    numbers = _of_spectra() | _of_scales() | _of_fits()
+    return {name: float(value) for name, value in numbers.items()}

@@ -17,6 +17,7 @@ import numpy as np
 from jaxprop.constants import GEV_PER_ERG
 from jaxprop.diagnostics import warn
 from jaxprop.errors import InputError
+from jaxprop.typing import AstropyTable, AstropyUnit, Given
 
 CHARGED_FLUX_UNIT = "GeV-1 m-2 s-1 sr-1"
 PHOTON_FLUX_UNIT = "GeV-1 cm-2 s-1"
@@ -32,7 +33,7 @@ def astropy_spelling(unit: str) -> str:
     return _WORDS.get(unit, unit).translate(_SPELLINGS)
 
 
-def in_unit(name: str, value: Any, unit: str) -> Any:
+def in_unit(name: str, value: Given, unit: str) -> Given:
     """`value`, with any Quantity or text such as "40 TeV" in it as plain numbers in `unit`.
 
     A `unit` of "" is for a pure number.
@@ -49,7 +50,7 @@ def in_unit(name: str, value: Any, unit: str) -> Any:
         raise InputError(f"{name} must be a plain number or an astropy Quantity", about=name)
     if getattr(value, "unit", None) is None:
         return value
-    quantity = getattr(value, "quantity", value)  # a table's column
+    quantity: Given = getattr(value, "quantity", value)  # a table's column
     spelling = astropy_spelling(unit)
     if unit.startswith("log10 of "):
         spelling = f"dex({spelling.removeprefix('log10 of ')})" if str(quantity.unit) else ""
@@ -99,17 +100,17 @@ def _warn_of_mixed_units(name: str, given: Sequence[Any], numbers: list[Any], un
                 return
 
 
-def _has_masked(value: Any) -> bool:
+def _has_masked(value: Given) -> bool:
     """NumPy would use the numbers that lie under a mask."""
     mask = getattr(value, "mask", None)
     return isinstance(mask, np.ndarray | np.bool_) and bool(mask.any())
 
 
 def as_table(
-    columns: Mapping[str, Any],
+    columns: Mapping[str, Given],
     units: Mapping[str, str] | None = None,
     meta: Mapping[str, Any] | None = None,
-) -> Any:
+) -> AstropyTable:
     """A cell that is None is masked, and an entry of `meta` that is None is left out."""
     from astropy.table import Column, MaskedColumn, Table
 
@@ -184,7 +185,7 @@ def _tokens(text: str) -> list[tuple[str, float]]:
     return [(word, float(power or 1)) for word, power in _TOKEN.findall(text)]
 
 
-def _product(tokens: Iterator[tuple[str, float]]) -> Any:
+def _product(tokens: Iterator[tuple[str, float]]) -> AstropyUnit:
     """Up to the closing bracket. A slash divides by all that follows it there."""
     from astropy.units import Unit
 
@@ -202,7 +203,7 @@ def _product(tokens: Iterator[tuple[str, float]]) -> Any:
 
 
 @lru_cache(maxsize=1024)
-def parse_unit(text: str) -> Any:
+def parse_unit(text: str) -> AstropyUnit:
     """An astropy unit, or None if `text` is no unit."""
     tokens = _tokens(text)
     if not tokens or any(abs(power) > (60 if word == "10" else 30) for word, power in tokens):
@@ -261,7 +262,7 @@ def energy_label(*energies: float) -> str:
     return " to ".join(map(label, energies))
 
 
-def energy_flux_unit(text: Any) -> tuple[float, str]:
+def energy_flux_unit(text: Given) -> tuple[float, str]:
     """The factor from GeV cm⁻² s⁻¹ to a unit, and its full name. "TeV" means TeV cm⁻² s⁻¹."""
     text = str(text)
     if text == "erg":
@@ -293,7 +294,7 @@ def is_per_frequency(text: str) -> bool:
     return has_frequency and not any(_as_flux(parse_unit(text), sr) for sr in (True, False))
 
 
-def _as_flux(unit: Any, per_steradian: bool) -> tuple[float, float] | None:
+def _as_flux(unit: AstropyUnit, per_steradian: bool) -> tuple[float, float] | None:
     if unit is None:
         return None
     in_si, rest = unit.decompose(), "m-2 s-1 sr-1" if per_steradian else "m-2 s-1"
@@ -318,14 +319,14 @@ def flux_scale(text: str, per_steradian: bool) -> tuple[float, float] | None:
     return _as_flux(unit, per_steradian)
 
 
-def from_text(name: str, value: Any, unit: str) -> Any:
+def from_text(name: str, value: Given, unit: str) -> Given:
     """`in_unit`, for which a text may also be a plain number, and must be one or the other."""
     if isinstance(value, list | tuple):
         return in_unit(name, [read_number(name, item) for item in value], unit)
     return in_unit(name, read_number(name, value), unit)
 
 
-def read_number(name: str, value: Any) -> Any:
+def read_number(name: str, value: Given) -> Given:
     """A text that is a plain number, as one. Anything else, such as "40 TeV", stays as it is."""
     if not isinstance(value, str) or number_and_unit(value):
         return value

@@ -38,8 +38,12 @@ def pytest_configure(config):
     os.environ.update(PJRT_NPROC="1", OPENBLAS_NUM_THREADS="1")
     os.environ["XLA_FLAGS"] = "--xla_cpu_parallel_codegen_split_count=1"
     os.environ["XLA_FLAGS"] += " --xla_backend_optimization_level=1"
-    if tuple(map(int, jaxlib.__version__.split(".")[:2])) < (0, 11):
+    version = tuple(map(int, jaxlib.__version__.split(".")[:2]))
+    # XLA aborts on a flag that it does not know.
+    if version < (0, 11):
         os.environ["XLA_FLAGS"] += " --xla_cpu_use_fusion_emitters=false"
+    elif version == (0, 12):
+        os.environ["XLA_FLAGS"] += " --xla_cpu_use_new_xtile_lowering=false"
 
 
 @pytest.hookimpl(tryfirst=True)

@@ -90,25 +90,17 @@ class Analysis:
     ) -> None:
         source = checked_source(preset("geminga") if model is None else model, populations=True)
         self.min_energy = low = Range(0, unit="GeV", closed=True).checked("min_energy", min_energy)
-        self.max_energy = (
-            None if max_energy is None else Range(low, unit="GeV").checked("max_energy", max_energy)
-        )
+        above = Range(low, unit="GeV")
+        self.max_energy = None if max_energy is None else above.checked("max_energy", max_energy)
         self.data = _with_limits(_chosen_data(data, low, self.max_energy), upper_limits)
         self.background = _background_table(background)
         self.components = tuple(components) if isinstance(components, Sequence) else (components,)
-        free, fix = (
-            [free] if isinstance(free, str) else free,
-            [fix] if isinstance(fix, str) else fix,
-        )
-        choices = (table or ParameterTable()).updated(
-            start, fix=fix, free=free, bounds=bounds, priors=priors
-        )
-        options: dict[str, Given] = {
-            "min_energy": low,
-            "max_energy": self.max_energy,
-            "background": self.background,
-            "solver": solver,
-        }
+        free = [free] if isinstance(free, str) else free
+        fix = [fix] if isinstance(fix, str) else fix
+        table = table or ParameterTable()
+        choices = table.updated(start, fix=fix, free=free, bounds=bounds, priors=priors)
+        options: dict[str, Given] = {"min_energy": low, "max_energy": self.max_energy}
+        options |= {"background": self.background, "solver": solver}
         self._choices, self._options = choices, dict(options)
         self._options.update(model=source, upper_limits=upper_limits, components=self.components)
 
@@ -203,14 +195,9 @@ class Analysis:
 def starting_from(analysis: Analysis, values: Mapping[str, float]) -> Analysis:
     """The same analysis within the same bounds, with these starting or fixed values."""
     start = {name: value for name, value in values.items() if name in analysis.free}
-    fix, table = without_parameters(values, start), analysis._choices
-    choices: dict[str, Given] = {
-        "start": start,
-        "fix": fix,
-        "bounds": analysis.bounds,
-        "table": table,
-    }
-    return Analysis(data=list(analysis.data), **choices, **analysis._options)
+    fix = without_parameters(values, start)
+    choices: dict[str, Given] = {"start": start, "fix": fix, "bounds": analysis.bounds}
+    return Analysis(data=analysis.data, table=analysis._choices, **choices, **analysis._options)
 
 
 def with_nothing_free(source: Source, data: Given) -> Analysis:
@@ -222,13 +209,9 @@ def with_nothing_free(source: Source, data: Given) -> Analysis:
 def _problem(
     source: Source, data: Sequence[Data], backgrounds: Sequence[Component], solver: Solver | None
 ) -> Problem:
-    backgrounds, datasets = (
-        tuple(each.beside(source) for each in backgrounds),
-        list(map(as_dataset, data)),
-    )
-    asked = {
-        feature for kinds in (backgrounds, datasets) for each in kinds for feature in each.features
-    }
+    backgrounds = tuple(each.beside(source) for each in backgrounds)
+    datasets = list(map(as_dataset, data))
+    asked = {f for kinds in (backgrounds, datasets) for each in kinds for f in each.features}
     flux_model = FluxModel(Pulsars(source), backgrounds, select_solver(solver, source, asked=asked))
     rows = tuple(_pulsar_row(d.data, source) if d.is_of_one_pulsar else None for d in datasets)
     for index, row in enumerate(rows):
@@ -272,10 +255,8 @@ def _with_limits(sets: list[Data], choice: Given) -> tuple[Data, ...]:
         return tuple(sets)
     choice = in_unit("upper_limits", choice, "")
     if isinstance(choice, str) and choice.lower() != "file":
-        raise InputError(
-            f'upper_limits must be a confidence level such as 0.95, or "file", not {choice!r}',
-            about="upper_limits",
-        )
+        valid = 'a confidence level such as 0.95, or "file"'
+        raise InputError(f"upper_limits must be {valid}, not {choice!r}", about="upper_limits")
     level = None if isinstance(choice, bool | str) else checked_level("upper_limits", choice)
     if not any(data.upper_limit.any() for data in sets):
         warn(no_effect("upper_limits", "the data hold none"))
@@ -301,9 +282,8 @@ def _background_table(background: Given) -> np.ndarray | None:
         background = energy, in_unit("background", flux, CHARGED_FLUX_UNIT)
     table = np.asarray(as_number("background", background))
     if table.ndim != 2 or len(table) != 2 or table.shape[1] < 2 or np.any(np.diff(table[0]) <= 0):
-        raise InputError(
-            "background must be a file, or (rising energies, fluxes)", about="background"
-        )
+        valid = "a file, or (rising energies, fluxes)"
+        raise InputError(f"background must be {valid}", about="background")
     Range(0).check("the background's energies and fluxes", table)
     if problem := implausibility(table):
         warn(f"The background is taken in GeV and {CHARGED_FLUX_UNIT}, and {problem}.")

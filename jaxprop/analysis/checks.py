@@ -1,7 +1,7 @@
 """Consistency checks of an analysis: settings without effect, and data that do not go together."""
 
 from collections.abc import Collection, Iterable, Iterator, Sequence
-from itertools import combinations, islice
+from itertools import combinations
 
 import numpy as np
 
@@ -18,7 +18,7 @@ from jaxprop.observables.particles import flux_edge_warnings
 from jaxprop.parameters import naming
 from jaxprop.parameters.naming import Key
 from jaxprop.parameters.part import name_clashes
-from jaxprop.typing import Number
+from jaxprop.typing import Entries, Number
 
 
 def unused_settings(problem: Problem) -> dict[str, str]:
@@ -53,9 +53,8 @@ def unused_settings(problem: Problem) -> dict[str, str]:
 
 def idle_warnings(names: Iterable[str], problem: Problem) -> Iterator[Diagnostic]:
     """Of each of `names` that is among the `unused_settings`. A data set's own is always used."""
-    return naming.unused_warnings(
-        [n for n in names if not is_of_a_data_set(n)], unused_settings(problem)
-    )
+    shared = [name for name in names if not is_of_a_data_set(name)]
+    return naming.unused_warnings(shared, unused_settings(problem))
 
 
 def input_warnings(
@@ -73,9 +72,8 @@ def input_warnings(
     yield from drift_warnings(source, table.free)
     yield from e_max_warnings(problem, table.free)
     of_model = parts_of(source.shared)  # which has warned of its own clashes
-    yield from islice(
-        name_clashes([*of_model, *backgrounds, Detector()]), len([*name_clashes(of_model)]), None
-    )
+    clashes = list(name_clashes([*of_model, *backgrounds, Detector()]))
+    yield from clashes[len(list(name_clashes(of_model))) :]
     yield from _wrong_pulsars(source, problem.datasets)
     yield from _counted_twice(problem.datasets, table.priors)
     for check in [each.input_warnings for part in (problem.datasets, backgrounds) for each in part]:
@@ -88,9 +86,8 @@ def require_enough_points(problem: Problem, table: ParameterTable, min_energy: f
         return
     names = ", ".join(each.source or each.name for each in data)
     cut = f" (min_energy is {min_energy:g} GeV)" if problem.charged_edges().size else ""
-    message = (
-        f"{names}: only {points} points{cut} for {len(free)} free parameters ({', '.join(free)})"
-    )
+    message = f"{names}: only {points} points{cut} for {len(free)} free parameters"
+    message += f" ({', '.join(free)})"
     if limits := sum(map(len, data)) - points:
         message += f"; {limits} upper limits count only with --upper-limits"
     remedy = "fix some of them, or give them priors"
@@ -122,9 +119,8 @@ def _require_covered(dataset: Dataset, detector: Detector, first: float, last: f
         short = {"min": needed[0] < first, "max": needed[1] > last}
         flags = " ".join(f"--{end}-energy {ends[end]:.10g}" for end in ends if short[end])
         if dataset.data.min_energy is not None or dataset.data.max_energy is not None:
-            flags = (
-                f"the range of {dataset.data.label} set to {ends['min']:.10g},{ends['max']:.10g}"
-            )
+            span = f"{ends['min']:.10g},{ends['max']:.10g}"
+            flags = f"the range of {dataset.data.label} set to {span}"
         remedy += f", or fit the bins that it covers, with {flags}"
     raise InputError(
         f"the background covers {first:g} to {last:g} GeV, but the data need {needed[0]:g} to "
@@ -143,11 +139,8 @@ def e_max_warnings(
     source = problem.source
     if naming.with_field(varied, "e_max"):
         return
-    if (
-        not is_fitted
-        and naming.with_field(varied, "e_cut")
-        and "e_cut" in source.shared.spectrum.parameters()
-    ):
+    has_cutoff = "e_cut" in source.shared.spectrum.parameters()
+    if has_cutoff and not is_fitted and naming.with_field(varied, "e_cut"):
         source = source.with_values({"spectrum": PowerLaw()})  # the cutoff may move past it
     least = 0.1 if is_fitted else 0.5
     if near := [each.data.label for each in problem.datasets if each.e_max_effect(source) > least]:
@@ -202,10 +195,13 @@ def _wrong_pulsars(source: Source, datasets: Sequence[Dataset]) -> Iterator[Diag
                 "{data} is {pulsar}'s halo, but the model ({age:.3g} yr old, at {distance:.3g} pc) "
                 "looks like another pulsar; see the preset '{preset}'."
             )
-            whose = {"data": dataset.data.label, "pulsar": pulsar, "preset": pulsar.lower()}
-            yield Diagnostic(
-                "wrong-pulsar", wording, age=model.age, distance=model.distance, **whose
-            )
+            whose: Entries = {
+                "data": dataset.data.label,
+                "pulsar": pulsar,
+                "preset": pulsar.lower(),
+            }
+            whose |= {"age": model.age, "distance": model.distance}
+            yield Diagnostic("wrong-pulsar", wording, **whose)
 
 
 def _repeats_points(first: Dataset, second: Dataset) -> bool:
@@ -241,9 +237,8 @@ def _counted_twice(datasets: Sequence[Dataset], with_priors: Iterable[str]) -> I
                 "count twice, and the errors come out too small."
             )
             yield Diagnostic("same-events", wording, data=both)
-    sizes = [
-        d.data for d in datasets if "theta_d" in d.point_names and experiment_of(d.data) == "hawc"
-    ]
+    of_hawc = [dataset for dataset in datasets if experiment_of(dataset.data) == "hawc"]
+    sizes = [dataset.data for dataset in of_hawc if "theta_d" in dataset.point_names]
     if sizes and naming.with_field(map(naming.canonical, with_priors), "log10_d_inner"):
         wording = (
             "{data} holds theta_d, and d_inner has a prior. If that is HAWC's D(100 TeV), the "

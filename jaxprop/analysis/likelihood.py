@@ -64,9 +64,8 @@ def compare(
         residuals = moved.residuals(linearised)
         return residuals, (residuals, moved.predictions(linearised))
 
-    jacobian, (residuals, predictions) = jax.jacfwd(residuals_at, has_aux=True)(
-        jnp.zeros_like(point)
-    )
+    differentiated = jax.jacfwd(residuals_at, has_aux=True)
+    jacobian, (residuals, predictions) = differentiated(jnp.zeros_like(point))
     for prediction, dataset in zip(predictions, problem.datasets, strict=True):
         prediction["pull"] = dataset.statistic.pulls(prediction["total"])
     return residuals, jacobian, predictions
@@ -254,9 +253,8 @@ class Likelihood:
 
         def solve_term(term: ModelTerm, row: int | None, *shared: PyTree) -> tuple[PyTree, PyTree]:
             names = {name: name for name in self._of_solver}
-            names |= {
-                f: n for f, n in names_of(row).items() if n in self.free and f != "normalisation"
-            }
+            of_detector = names_of(row).items()
+            names |= {f: n for f, n in of_detector if n in self.free and f != "normalisation"}
             at = np.array([values[name] for name in names.values()], float)
             compiled = _solve_cheap if term.is_cheap(expensive.medium) else _solve
             run = compiled.prepare if compile_only else compiled

@@ -111,11 +111,8 @@ class ParameterTable:
 
         def choose(name: str, column: str, content: Given, clears: Sequence[str] = ()) -> None:
             key, group = naming.key_of(name), naming.group_of(name)
-            for rival in [
-                each
-                for each in rows
-                if each.owner == key.owner and naming.group_of(str(each)) == group
-            ]:
+            of_owner = [each for each in rows if each.owner == key.owner]
+            for rival in [each for each in of_owner if naming.group_of(str(each)) == group]:
                 is_freed = rows[rival].free is False and (column == "prior" or content is True)
                 rows[rival] = rows[rival].without([*clears, *["free"] * is_freed])
             row = rows.get(key, Row())
@@ -138,11 +135,8 @@ class ParameterTable:
         for column, entries in (("prior", priors), ("bounds", bounds)):
             for name, content in entries.items():
                 choose(name, column, content, [column])
-        overruled = [
-            no_effect(value_of.format(n), "it is fixed at another value")
-            for n in values
-            if n not in kept
-        ]
+        reason = "it is fixed at another value"
+        overruled = [no_effect(value_of.format(n), reason) for n in values if n not in kept]
         warn(*overruled)
         return type(self)(rows, (*self.warnings, *overruled))
 
@@ -154,11 +148,8 @@ class ParameterTable:
 
     def applied(self, names: Iterable[str]) -> Self:
         """Without these values, which a model now holds. It still tells that they were given."""
-        rows = {
-            key: replace(self.rows[key], value=None)
-            for key in map(Key.of, names)
-            if key in self.rows
-        }
+        keys = self.rows.keys() & map(Key.of, names)
+        rows = {key: replace(self.rows[key], value=None) for key in keys}
         return replace(self, rows={**self.rows, **rows})
 
     def completed(
@@ -180,18 +171,15 @@ class ParameterTable:
         rows = {}
         for name in dict.fromkeys([*free, *values]):
             row = self.rows.get(key := Key.of(name), Row())
-            bounds, prior = (
-                None,
-                _checked_prior(row, declared[name]) if "prior" in row.names else None,
-            )
+            prior = _checked_prior(row, declared[name]) if "prior" in row.names else None
+            bounds = None
             if "bounds" in row.names:
                 bounds = _checked_bounds(row, declared[name])
             elif name in free:
                 low, high = declared[name].default_bounds(float(values[name]))
                 bounds = floors.get(name, low), high
-            rows[key] = replace(
-                row, value=values[name], free=name in free, bounds=bounds, prior=prior
-            )
+            filled = {"value": values[name], "bounds": bounds, "prior": prior}
+            rows[key] = replace(row, free=name in free, **filled)
         return replace(self, rows=rows)
 
     def _chosen_free(

@@ -31,7 +31,7 @@ from jaxprop.observables.checks import checked_source
 from jaxprop.parameters import naming
 from jaxprop.parameters.declaration import Parameter, numpy_for
 from jaxprop.parameters.naming import Key
-from jaxprop.parameters.part import Part, setting
+from jaxprop.parameters.part import STATIC, Part, setting
 from jaxprop.runtime.compilation import transformable
 from jaxprop.solvers.solver import Solver
 from jaxprop.typing import Given, Number, PyTree
@@ -92,9 +92,8 @@ class Prior(Part):
         if not naming.is_alias(given_name):
             return cls(mean, below, above, given_name)
         # In units of the mean, since 10^value may overflow float32.
-        return cls(
-            np.log10(mean), below / mean, above / mean, naming.canonical(given_name), of_power=True
-        )
+        name = naming.canonical(given_name)
+        return cls(np.log10(mean), below / mean, above / mean, name, of_power=True)
 
     def residual(self, value: Number) -> Array:
         offset = value - self.centre
@@ -150,7 +149,7 @@ class Problem:
     flux_model: FluxModel
     datasets: tuple[Dataset, ...]
     # Each data set's `pulsar_index`, which compiled code could not compare.
-    pulsar_rows: tuple[int | None, ...] = dataclasses.field(metadata={"static": True})
+    pulsar_rows: tuple[int | None, ...] = dataclasses.field(metadata=STATIC)
     detectors: Detectors = dataclasses.field(default_factory=Detectors)
     priors: tuple[Prior, ...] = ()
 
@@ -182,9 +181,8 @@ class Problem:
     def unit_of(self, name: str) -> str:
         """The unit in which a user gives a value under this name."""
         declared = self.flux_model.medium.declarations() | self.flux_model.background_declarations()
-        return naming.range_of(
-            name, declared.get(name) or declared.get(naming.key_of(name).field)
-        ).unit
+        own = declared.get(name) or declared.get(naming.key_of(name).field)
+        return naming.range_of(name, own).unit
 
     @property
     def has_only_limits(self) -> bool:
@@ -204,18 +202,15 @@ class Problem:
             if np.ndim(value):
                 raise InputError(f"{name} must be one number", about=name)
         named = {"fix": list(map(str, map(naming.key_of, choices.held_as_they_are())))}
+        rows = [row for row in choices.rows.values() if row.free is not False]
         for section, column in (("free", "free"), ("priors", "prior"), ("bounds", "bounds")):
-            rows = choices.rows.values()
-            named[section] = [
-                r.names[column] for r in rows if column in r.names and r.free is not False
-            ]
+            named[section] = [row.names[column] for row in rows if column in row.names]
         for section, names in named.items():
             with errors_about(section=section):
                 problem = reduce(type(self).add_parameter, names, problem)
         values = problem.parameters()
-        floors = dict.fromkeys(
-            naming.with_field(values, "efficiency") if self.has_only_limits else (), _NO_SIGNAL
-        )
+        bounded = naming.with_field(values, "efficiency") if self.has_only_limits else []
+        floors = dict.fromkeys(bounded, _NO_SIGNAL)
         table = choices.completed(values, problem.declarations(), problem._usually_free(), floors)
         priors = tuple(Prior.of(*prior) for prior in table.priors.items())
         return replace(problem, priors=priors or self.priors), table
@@ -225,9 +220,8 @@ class Problem:
         if self.has_only_limits:
             return ["efficiency"]  # they measure nothing, and bound that
         medium, datasets = self.flux_model.medium, self.datasets
-        names = [
-            n for n in medium.usually_free() if n != "r_star" or not medium.diffusion.is_uniform
-        ]
+        has_zone = not medium.diffusion.is_uniform
+        names = [name for name in medium.usually_free() if name != "r_star" or has_zone]
         measured = {species for each in datasets for species in each.measured_species(datasets)}
         seen = (b for b in self.flux_model.backgrounds if not measured.isdisjoint(b.measured_by))
         return names + [name for background in seen for name in background.usually_free()]
@@ -286,9 +280,8 @@ class Problem:
     def with_given(self, values: Mapping[str, Given]) -> Self:
         """`at`, for names that came from a user."""
         known = self.parameters() if values else {}
-        return reduce(type(self)._with_nuisance, [n for n in values if n not in known], self).at(
-            values
-        )
+        new = [name for name in values if name not in known]
+        return reduce(type(self)._with_nuisance, new, self).at(values)
 
     def at(self, values: Mapping[str, Number]) -> Self:
         """The problem with these parameters changed."""

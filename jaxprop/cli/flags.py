@@ -128,9 +128,7 @@ def _apply_energy_range(config: Config, flags: Flags) -> None:
     ranges = assignments("--range", flags.get("ranges", ()))
     config.ranges = {name: numbers("--range", text) for name, text in ranges.items()}
     if ranges and config.is_stored and not flags["data"]:
-        warn(
-            "A stored result keeps only the points that it fitted, so --range can only narrow them."
-        )
+        warn("A stored result keeps only the points that it fitted, so --range only narrows them.")
 
 
 def _data_entries(entries: Entries, flags: Flags) -> list[Any]:
@@ -153,9 +151,8 @@ def _data_entries(entries: Entries, flags: Flags) -> list[Any]:
     targets = files or [e for e in data if str(e.get("source")).lower() in TABLES]
     if len(targets) != 1 or "value" in targets[0]:
         flag = next(iter(options)).replace("_", "-")
-        raise InputError(
-            f"--{flag} needs exactly one data file; for several, use [[data]] in a config"
-        )
+        remedy = "for several, use [[data]] in a config"
+        raise InputError(f"--{flag} needs exactly one data file; {remedy}")
     targets[0].update(options)
     return data
 
@@ -179,11 +176,8 @@ def _apply_components(config: Config, flags: Flags) -> None:
         config.set_component(TabulatedSecondaries, None)
     for key, kind in keyed_components().items():
         if (entry := flags.get(key)) is not None:
-            if (
-                key == TabulatedSecondaries.name
-                and config.entries.pop("background", None) is not None
-                and not flags["background"]
-            ):
+            had_table = key == TabulatedSecondaries.name and config.entries.pop("background", None)
+            if had_table and not flags["background"]:
                 warn(no_effect("The config's background", f"--{key} {entry} takes its place"))
             config.set_component(kind, arguments := kind.arguments_from(entry))
             config.table = config.table.applied(join_name(kind.owner, n) for n in arguments or ())
@@ -191,9 +185,8 @@ def _apply_components(config: Config, flags: Flags) -> None:
             if not any(isinstance(each, kind) for each in config.components):
                 raise InputError(f"--{flag.name.replace('_', '-')} needs {kind.how_to_add}")
             value = flags[flag.name]
-            config.set_component(
-                kind, {flag.name: str(Path(value).absolute()) if flag.metavar == "FILE" else value}
-            )
+            value = str(Path(value).absolute()) if flag.metavar == "FILE" else value
+            config.set_component(kind, {flag.name: value})
 
 
 def config_from(path: Path | None, flags: Flags, at_best_fit: bool = False) -> Config:

@@ -30,7 +30,7 @@ from jaxprop.plots.spectra import plot_broadband
 from jaxprop.runtime.console import progress_bar
 from jaxprop.runtime.storage import csv_text, write_json, write_text
 from jaxprop.solvers.solver import Solver
-from jaxprop.typing import Json
+from jaxprop.typing import Json, Number
 from jaxprop.units import PHOTON_FLUX_UNIT, energy_flux_unit, energy_label, from_text
 
 _MEASURED = ("edot", "age", "distance")
@@ -97,9 +97,9 @@ class View(NamedTuple):
 
     aperture: float | None
     bands: np.ndarray  # (bands, 2)
-    width: Any
-    psf: Any
-    pixel: Any
+    width: Number
+    psf: Number
+    pixel: Number
     energy: np.ndarray
     frame: str
     unit: str

@@ -67,9 +67,8 @@ class Summary:
         self.dipole = ranking.anisotropy
 
         names = [source.names[row] for row in ranking.rows]
-        lengths, delays = validity_measures(source, interstellar[0], interstellar[-1])[
-            ranking.rows
-        ].T
+        measures = validity_measures(source, interstellar[0], interstellar[-1])
+        lengths, delays = measures[ranking.rows].T
         self.table: Flags = {"name": names, "share": ranking.fraction}
         always = {name: getattr(source.stacked(), name) for name in ("age", "distance")}
         for name, column in (always | source.columns()).items():

@@ -5,7 +5,7 @@ import re
 from collections.abc import Mapping
 from functools import partial
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import click
 import jax
@@ -19,6 +19,7 @@ from jaxprop.cli.setup import announce_device, output_folder, start_jax
 from jaxprop.cli.unused import warn_of_keys, warn_that_no_data_are_used
 from jaxprop.diagnostics import warn
 from jaxprop.errors import InputError
+from jaxprop.inference.grids import Scan
 from jaxprop.inference.scan import run_scan
 from jaxprop.parameters.naming import normal_key
 from jaxprop.readers.data import read_columns
@@ -31,7 +32,7 @@ grid_option = options.repeatable(
 )
 
 
-def write_map(result: Any, folder: Path, stem: str) -> None:
+def write_map(result: Scan, folder: Path, stem: str) -> None:
     """Print a scan's best model and warnings, and write its CSV and figure."""
 
     from jaxprop.plots.parameter_space import plot_map

@@ -25,9 +25,8 @@ ONLY_AT_EARTH = "only the flux at Earth is interpolated"
 
 
 def warn_of_flags(flags: Flags, names: Iterable[str], reason: str) -> None:
-    spellings = {
-        option.name: option.opts[0] for option in click.get_current_context().command.params
-    }
+    options = click.get_current_context().command.params
+    spellings = {option.name: option.opts[0] for option in options}
     for name in names:
         if flags.get(name) not in (None, ()):
             warn(no_effect(spellings[name], reason))

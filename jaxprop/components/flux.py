@@ -257,9 +257,9 @@ def backgrounds_from(
     table: np.ndarray | None, given: Sequence[Component] = ()
 ) -> tuple[Component, ...]:
     """The default backgrounds, with a `table` of secondaries and the `given` components."""
-    chosen: dict[str, Component] = (
-        {} if table is None else {"secondaries": TabulatedSecondaries(table)}
-    )
+    chosen: dict[str, Component] = {}
+    if table is not None:
+        chosen["secondaries"] = TabulatedSecondaries(table)
     for each in given:
         if not isinstance(each, Component):
             problem = f"must be instances of parts.Component, not {each!r}"

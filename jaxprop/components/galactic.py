@@ -83,7 +83,7 @@ class ComputedSecondaries(Component):
         vars(self).update(source_term=None if self.source_term is None else table)
         vars(self).update(_log_table=np.log(table))
 
-    def replace_fields(self, changes: dict[str, Any]) -> Self:
+    def replace_fields(self, changes: dict[str, Given]) -> Self:
         # Not through the constructor, which cannot read a traced table.
         found = {k: v for k, v in changes.items() if k in self.declarations()}
         changed = copy.copy(self)
@@ -220,12 +220,9 @@ class Disc(Component):
     def settable_names(self) -> list[str]:
         return list(self.declarations())
 
-    def field_changes(self, changes: dict[str, Any]) -> dict[str, Any]:
-        ours = {
-            n: v
-            for n, v in by_owner(changes).get(self.owner, {}).items()
-            if self._named(n) in self.declarations()
-        }
+    def field_changes(self, changes: dict[str, Given]) -> dict[str, Any]:
+        declared, ours = self.declarations(), by_owner(changes).get(self.owner, {})
+        ours = {name: value for name, value in ours.items() if self._named(name) in declared}
         own = {name: ours.pop(name) for name in _OF_A_PULSAR if name in ours}
         return ours | ({"own": self.own | own} if own else {})
 
@@ -233,9 +230,8 @@ class Disc(Component):
         source.shared.with_values(dict(self.own))  # refuses what the model does not have
         if self.min_distance is not None:
             return self
-        distance = (
-            max(_distances(source).values()) if source.from_catalogue else _USUAL_MIN_DISTANCE
-        )
+        last = max(_distances(source).values())
+        distance = last if source.from_catalogue else _USUAL_MIN_DISTANCE
         return dataclasses.replace(self, min_distance=distance)  # type: ignore[type-var]
 
     def input_warnings(self, source: Source) -> Iterator[Diagnostic]:
@@ -274,7 +270,6 @@ class Disc(Component):
 def _distances(source: Source) -> dict[str, float]:
     """Of each pulsar, in pc; 0 for one that gives no flux."""
     names, model = [name or "the pulsar" for name in source.names], source.stacked()
-    distances, efficiencies = (
-        np.broadcast_to(v, len(names)) for v in (model.distance, model.efficiency)
-    )
+    distances = np.broadcast_to(model.distance, len(names))
+    efficiencies = np.broadcast_to(model.efficiency, len(names))
     return {n: float(d) * bool(e) for n, d, e in zip(names, distances, efficiencies, strict=True)}

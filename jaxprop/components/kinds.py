@@ -22,11 +22,8 @@ def require_component(name: str, source: Source, present: Sequence[Component]) -
         declared = kind().declarations()
         is_its_own = owner == kind.owner if owner else name in declared
         # A pulsar, or a parameter of a user's part, may have the same name.
-        if (
-            is_its_own
-            and (not owner or owner not in source.names)
-            and name not in source.parameters()
-        ):
+        is_anothers = (owner and owner in source.names) or name in source.parameters()
+        if is_its_own and not is_anothers:
             if not any(isinstance(each, kind) for each in present):
                 raise InputError(f"{name} needs {kind.how_to_add}", about=name)
             require_name(f"parameter of the {kind.name}", canonical(name), declared)

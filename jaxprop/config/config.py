@@ -52,13 +52,9 @@ KEY_TYPES |= dict.fromkeys(["model", "bounds", "priors", "population", "fit"], d
 KEY_TYPES |= {"data": str | dict | list, "background": str | dict | list, "components": list}
 KEY_TYPES |= {"min_energy": _ENERGY, "max_energy": _ENERGY, "upper_limits": bool | float | str}
 KEY_TYPES |= {"solver": str | dict} | dict.fromkeys(keyed_components(), bool | _ENERGY | dict)
-_SOLVERS: dict[str, Callable[..., Solver]] = {
-    "characteristics": Characteristics,
-    "precise": Characteristics.precise,
-}
-_SOLVERS |= {"energygrid": EnergyGrid} | dict.fromkeys(
-    ["operatorsplitting", "splitting"], OperatorSplitting
-)
+_SOLVERS: dict[str, Callable[..., Solver]] = {"characteristics": Characteristics}
+_SOLVERS |= {"precise": Characteristics.precise, "energygrid": EnergyGrid}
+_SOLVERS |= dict.fromkeys(["operatorsplitting", "splitting"], OperatorSplitting)
 
 
 class Config:
@@ -85,11 +81,8 @@ class Config:
         with self.located():
             self.stated_keys = set() if is_stored else set(keys_lowered(entries))
             self.entries = entries = _checked_entries(entries)
-            choices: Entries = {
-                key: entries.pop(key)
-                for key in ("fix", "free", "bounds", "priors")
-                if key in entries
-            }
+            columns = entries.keys() & {"fix", "free", "bounds", "priors"}
+            choices: Entries = {key: entries.pop(key) for key in columns}
             choices |= {"is_given": not is_stored, "value_of": "{} under [model]"}
             self.table = ParameterTable().updated(entries.pop("model", {}), **choices)
             kinds, listed = subclasses_of(Component), entries.pop("components", [])
@@ -113,38 +106,28 @@ class Config:
         old = next((each for each in self.components if each.name == kind.name), None)
         self.components = [each for each in self.components if each is not old]
         if arguments is not None:
-            for name in arguments.keys() & {
-                flag.name for flag in kind.flags if flag.metavar == "FILE"
-            }:
+            files = {flag.name for flag in kind.flags if flag.metavar == "FILE"}
+            for name in files & arguments.keys():
                 if isinstance(arguments[name], str):
                     arguments = arguments | {name: read_columns(self.folder / arguments[name])}
-            kept = (
-                {name: vars(old)[name] for name in arguments_of(kind)} if type(old) is kind else {}
-            )
+            kept = {n: getattr(old, n) for n in arguments_of(kind) if type(old) is kind}
             self.components.append(call_with(kind, kind.name, kept | arguments))
         if arguments is None or type(old) is not kind:
             # What a stored result says of the one that was there does not hold for its successor.
             before = backgrounds_from(None, [old] if old else [])
-            gone = [
-                each for each in before if each.name == kind.name and (old or arguments is not None)
-            ]
-            self.table = self.table.without_stored(
-                Key.of(n) for each in gone for n in each.declarations()
-            )
+            gone = [b for b in before if b.name == kind.name and (old or arguments is not None)]
+            keys = [Key.of(name) for each in gone for name in each.declarations()]
+            self.table = self.table.without_stored(keys)
 
     def forget_parts(self, values: Mapping[str, Given]) -> None:
         """Drop what a stored result says of the parameters of the parts that `values` replace."""
         for kind in values.keys() & PART_KINDS.keys() if self.is_stored else ():
             choices, stored = subclasses_of(PART_KINDS[kind]), self.table.values.get(kind)
             if isinstance(stored, dict):
-                old, new = (
-                    arguments_of(kind_named(kind, k, choices))
-                    for k in (stored.get("kind"), values[kind])
-                )
-                self.table = self.table.without_stored(
-                    k for k in self.table.rows if k.stem in old - new
-                )
-                for name in old - new:
+                old = arguments_of(kind_named(kind, stored.get("kind"), choices))
+                gone = old - arguments_of(kind_named(kind, values[kind], choices))
+                self.table = self.table.without_stored(k for k in self.table.rows if k.stem in gone)
+                for name in gone:
                     self.entries.get("population", {}).get("own", {}).pop(name, None)
 
     def source(self) -> Source:
@@ -214,9 +197,8 @@ class Config:
         entry = self.entries.get("background")
         for each in self.components if entry is not None else ():
             if each.name == TabulatedSecondaries.name:
-                raise InputError(
-                    f"give {type(each).__name__} or a background, not both", about="background"
-                )
+                both = f"{type(each).__name__} or a background, not both"
+                raise InputError(f"give {both}", about="background")
         if not isinstance(entry, str | dict):
             return entry
         options = as_options(entry, "source")
@@ -226,10 +208,8 @@ class Config:
 
     def _data(self) -> list[Data]:
         entries = self.entries.get("data", "ams02-2021")
-        data = [
-            build_data(e, self.folder)
-            for e in (entries if isinstance(entries, list) else [entries])
-        ]
+        entries = entries if isinstance(entries, list) else [entries]
+        data = [build_data(entry, self.folder) for entry in entries]
         for name, ends in self.ranges.items():
             if np.shape(ends) != (2,):
                 raise InputError(f"the range of {name} must be LOW,HIGH in GeV, not {ends!r}")
@@ -244,12 +224,9 @@ class Config:
         with self.located():
             source, options = self.source(), {key: self.entries[key] for key in passed}
             options |= {"background": self._background(), "solver": self.solver()}
-            table = self.table.applied(
-                n for n in self.table.values if not is_nuisance(n, self.components)
-            )
-            return Analysis(
-                source, self._data(), components=self.components, table=table, **options
-            )
+            of_source = [n for n in self.table.values if not is_nuisance(n, self.components)]
+            options |= {"components": self.components, "table": self.table.applied(of_source)}
+            return Analysis(source, self._data(), **options)
 
 
 def _checked_entries(given: Entries) -> Entries:
@@ -266,9 +243,8 @@ def _checked_entries(given: Entries) -> Entries:
             kind = type(value).__name__
             raise InputError(f"{key} cannot be a {kind}; see docs/fitting.md", about=key)
         if key in ("model", "fix", "free", "bounds", "priors"):
-            entries[key] = (
-                flattened(value) if isinstance(value, dict) else list(map(normal_key, value))
-            )
+            is_table = isinstance(value, dict)
+            entries[key] = flattened(value) if is_table else list(map(normal_key, value))
         else:
             entries[key] = keys_lowered(value)
     for key in entries.setdefault("fit", {}):
@@ -285,11 +261,7 @@ def load_config(path: PathLike, at_best_fit: bool = False) -> Config:
     if path.suffix.lower() == ".json":
         with read_json(path, "fit", "population", "mock", "halo") as stored:
             config, found = Config(stored["config"], is_stored=True), stored.get("parameters", {})
-            best = (
-                {name: each["value"] for name, each in found.items() if each["free"]}
-                if at_best_fit
-                else {}
-            )
+            best = {n: each["value"] for n, each in found.items() if at_best_fit and each["free"]}
             config.table = config.table.updated(best, is_given=False)
             return config
     text = read_file(path, _MAX_BYTES).text

@@ -28,9 +28,7 @@ def _import_name(function: object) -> str:
 
 
 def _fields(item: Any) -> Entries:
-    values = {
-        field.name: vars(item)[field.name] for field in dataclasses.fields(item) if field.init
-    }
+    values = {f.name: vars(item)[f.name] for f in dataclasses.fields(item) if f.init}
     given = {name: value for name, value in values.items() if value is not None}
     return {name: _import_name(v) if callable(v) else v for name, v in given.items()}
 
@@ -50,17 +48,15 @@ def _columns(population: Population, own: Entries, owners: Owners, omitted: Owne
         values = dict(zip(rows, np.asarray(own[name]).tolist(), strict=True))
         given = values.keys() - dict(omitted).get(name, ())
         if given or not rows:
-            columns[name] = [
-                values[row] if row in given else None for row in range(len(population.names))
-            ]
+            everyone = range(len(population.names))
+            columns[name] = [values[row] if row in given else None for row in everyone]
     return columns
 
 
 def describe_population(population: Population, with_derived: bool = False) -> Entries:
     """A config's [population]: what was given or measured."""
-    own = _columns(
-        population, population.own, population.owners, () if with_derived else population.derived
-    )
+    omitted = () if with_derived else population.derived
+    own = _columns(population, population.own, population.owners, omitted)
     astrometry = _columns(population, population.astrometry, population.measured, ())
     origin = {"from_catalogue": True} if population.from_catalogue else {}
     return {"names": population.names, "own": own, **origin} | astrometry | population.positions()
@@ -120,12 +116,8 @@ def describe_analysis(analysis: Analysis) -> Entries:
 def describe_run(analysis: Analysis) -> Entries:
     """All of an analysis that decides the numbers of a run which may be resumed."""
     shared, precision = analysis.model.shared, jnp.result_type(float).name
-    config = describe_analysis(analysis)
-    return {
-        "config": config,
-        "diffusion": shared.diffusion.fingerprint(shared),
-        "precision": precision,
-    }
+    diffusion = shared.diffusion.fingerprint(shared)
+    return {"config": describe_analysis(analysis), "diffusion": diffusion, "precision": precision}
 
 
 def versions() -> Entries:

@@ -27,9 +27,8 @@ def flattened(table: Entries) -> Entries:
     flat = {}
     for key, value in table.items():
         nested = isinstance(value, dict) and key.lower() not in PART_KINDS
-        for name, item in (
-            {f"{key}.{k}": v for k, v in value.items()} if nested else {key: value}
-        ).items():
+        entries = {f"{key}.{k}": v for k, v in value.items()} if nested else {key: value}
+        for name, item in entries.items():
             if normal_key(name) in flat:
                 raise InputError(f"{name} is given twice", about=name)
             flat[normal_key(name)] = keys_lowered(item)
@@ -41,9 +40,7 @@ def keys_lowered(value: Json) -> Json:
         return [keys_lowered(item) for item in value]
     if isinstance(value, dict) and len({key.lower() for key in value}) < len(value):
         raise InputError(f"one of {', '.join(value)} is given twice", about=list(value))
-    return (
-        {normal_key(key): item for key, item in value.items()} if isinstance(value, dict) else value
-    )
+    return {normal_key(k): item for k, item in value.items()} if isinstance(value, dict) else value
 
 
 _TABLE = re.compile(r"\s*\[+\s*([A-Za-z_]+)[^\]]*\]+\s*$")
@@ -145,10 +142,8 @@ def build_data(entry: Json, folder: Path) -> Data:
     options = as_options(entry, "source")
     for kind in subclasses_of(Data).values():
         if kind.marker in options:
-            if (
-                "quantity" not in arguments_of(kind)
-                and options.pop("quantity", kind.quantity) != kind.quantity
-            ):
+            is_implied = "quantity" not in arguments_of(kind)
+            if is_implied and options.pop("quantity", kind.quantity) != kind.quantity:
                 warn(no_effect("quantity", f"an entry with a {kind.marker} holds summary values"))
             return call_with(kind, "data", options)
     source = options.pop("source", None)
@@ -157,9 +152,8 @@ def build_data(entry: Json, folder: Path) -> Data:
     not_for_the_reader = ("covariance", "correlation_length", "name")
     extras = {key: options.pop(key) for key in not_for_the_reader if key in options}
     bundled = source.lower() in TABLES | SUMMARIES
-    data = call_with(
-        read_data, "data", options, source if bundled else folder / Path(source).expanduser()
-    )
+    path = source if bundled else folder / Path(source).expanduser()
+    data = call_with(read_data, "data", options, path)
     if isinstance(data, HaloSummary) and (options.keys() - {"pulsar"} or extras.keys() - {"name"}):
         raise InputError(f"{source} holds summary values, and takes no options", about=source)
     if "covariance" in extras and "correlation_length" in extras:

@@ -18,7 +18,7 @@ from jaxprop.model.features import Feature
 from jaxprop.model.model import Model, Source
 from jaxprop.observables.galactic import SPECIES
 from jaxprop.parameters.declaration import Range, Typical, parameter
-from jaxprop.parameters.part import ON_HOST, Part
+from jaxprop.parameters.part import ON_HOST, STATIC, Part
 from jaxprop.solvers.solver import Solver
 from jaxprop.typing import Given, Number, PyTree
 
@@ -179,17 +179,14 @@ class Dataset(ModelTerm):
     e_high: Number = dataclasses.field(default=None, kw_only=True)
     statistic: PyTree = dataclasses.field(default=None, kw_only=True)
     # Of the points, if they are different quantities instead of one along an axis.
-    point_names: tuple[str, ...] = dataclasses.field(
-        default=(), kw_only=True, metadata={"static": True}
-    )
+    point_names: tuple[str, ...] = dataclasses.field(default=(), kw_only=True, metadata=STATIC)
     data: Data = dataclasses.field(default=None, kw_only=True, compare=False, metadata=ON_HOST)  # type: ignore[assignment]
 
     def __init_subclass__(cls) -> None:
         if not isinstance(cls.species, tuple) or not set(cls.species) <= set(SPECIES):
             raise InputError(f"the species of {cls.__name__} must be a tuple from {SPECIES}")
-        if "is_of_one_pulsar" not in vars(cls) and (
-            "species" in vars(cls) or cls.__base__ is Dataset
-        ):
+        sets_species = "species" in vars(cls) or cls.__base__ is Dataset
+        if sets_species and "is_of_one_pulsar" not in vars(cls):
             cls.is_of_one_pulsar = not cls.species
         if "quantity" in vars(cls):
             known = KINDS.get(cls.quantity)

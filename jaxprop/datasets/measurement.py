@@ -126,9 +126,8 @@ class Measurement(Data):
                 raise InputError(f"{stem}_low and {stem}_high must come together")
         for name in ("psf", "aperture"):
             if fields[name] is not None:
-                fields[name] = positive_number(
-                    name, from_text(name, fields[name], "deg"), "degrees"
-                )
+                angle = from_text(name, fields[name], "deg")
+                fields[name] = positive_number(name, angle, "degrees")
                 if name not in self._kind.options:
                     other = next(q for q in quantities() if name in kind_of(q).options)
                     warn(no_effect(name, f"it is for a {other}, not for {self.quantity}"))
@@ -171,12 +170,10 @@ class Measurement(Data):
         order = np.argsort(low, kind="stable")
         repeats = np.zeros(len(low), bool)
         repeats[order[1:]] = np.diff(low[order]) == 0
-        refuse_rows(
-            repeats & (low == high), f"this {'energy' if self.angle is None else 'angle'} repeats"
-        )
-        refuse_rows(
-            repeats | (self.overlaps() > _MAX_OVERLAP), "this bin overlaps or repeats another"
-        )
+        axis = "energy" if self.angle is None else "angle"
+        refuse_rows(repeats & (low == high), f"this {axis} repeats")
+        overlaps = self.overlaps() > _MAX_OVERLAP
+        refuse_rows(repeats | overlaps, "this bin overlaps or repeats another")
 
     def overlaps(self) -> np.ndarray:
         """How far each bin extends into the one before, as a fraction of that one's width."""
@@ -186,9 +183,8 @@ class Measurement(Data):
         # Published edges are rounded, so that 10.32 may be followed by 10.3.
         rounding = np.minimum(5e-3 * high, 0.1 * (high - low))[:-1]
         overlap = high[:-1] - low[1:]
-        fractions[order[1:]] = np.where(
-            overlap > rounding, overlap / np.maximum(high - low, 1e-300)[:-1], 0
-        )
+        widths = np.maximum(high - low, 1e-300)[:-1]
+        fractions[order[1:]] = np.where(overlap > rounding, overlap / widths, 0)
         return fractions
 
     def _check_values(self) -> None:
@@ -198,9 +194,8 @@ class Measurement(Data):
         smallest = np.minimum(self.error, np.minimum(*self.error_sides()))
         refuse_rows((smallest <= 0) & ~self.upper_limit, "the total error is zero or negative")
         if self.error_syst is not None:
-            refuse_rows(
-                self.error_syst > 1.05 * self.error, "the systematic error exceeds the total"
-            )
+            is_excessive = self.error_syst > 1.05 * self.error
+            refuse_rows(is_excessive, "the systematic error exceeds the total")
 
     def _check_use(self) -> None:
         """The fields that say how a fit takes the points."""
@@ -215,9 +210,8 @@ class Measurement(Data):
                 if self.angle is not None:
                     raise InputError(f"a profile has one energy or band, and no {name}", about=name)
         if self.confidence_level is not None:
-            vars(self)["confidence_level"] = checked_level(
-                "confidence_level", self.confidence_level
-            )
+            level = checked_level("confidence_level", self.confidence_level)
+            vars(self)["confidence_level"] = level
         if self.fit_limits and self.upper_limit.any():
             if self.confidence_level is None:
                 raise InputError(
@@ -279,9 +273,7 @@ class Measurement(Data):
         if "value" in changes and changes.keys().isdisjoint({"error", "quantity", "e_low"}):
             changes["value"] = in_unit("value", changes["value"], self._kind.value_unit(self))
         if "error" in changes:
-            changes = (
-                dict.fromkeys(["error_low", "error_high", "error_syst", "covariance"]) | changes
-            )
+            changes = dict.fromkeys([*_FURTHER_ERRORS, "covariance"]) | changes
         if changes.keys() & {*_PER_ROW, "quantity"}:
             changes = dict.fromkeys(["source", "sha256", "description"]) | changes
         return dataclasses.replace(self, **changes)
@@ -314,16 +306,12 @@ class Measurement(Data):
         return self if kept.all() else self.select(kept)
 
     def columns(self) -> dict[str, Number]:
-        return {"quantity": [self.quantity] * len(self)} | {
-            n: vars(self)[n] for n in (*AXIS_UNITS, "upper_limit")
-        }
+        axes = {name: vars(self)[name] for name in (*AXIS_UNITS, "upper_limit")}
+        return {"quantity": [self.quantity] * len(self)} | axes
 
     def mock(self, truth: np.ndarray, draws: np.ndarray, error_scale: float) -> Self:
-        errors = {
-            k: error_scale * vars(self)[k]
-            for k in ("error", *_FURTHER_ERRORS)
-            if vars(self)[k] is not None
-        }
+        errors = {key: vars(self)[key] for key in ("error", *_FURTHER_ERRORS)}
+        errors = {key: error_scale * error for key, error in errors.items() if error is not None}
         covariance = None if self.covariance is None else error_scale**2 * self.covariance
         if covariance is None:
             # A point above the model is compared by its lower error.
@@ -340,12 +328,10 @@ class Measurement(Data):
             sigma = error_scale * self.value / z
             measured = truth + draws * sigma
             faint = measured < _DETECTION * sigma
-            value = np.where(
-                limits, np.where(faint, np.maximum(measured, 0) + z * sigma, measured), value
-            )
-            errors = {
-                k: np.where(limits, 0.0 if "syst" in k else sigma, v) for k, v in errors.items()
-            }
+            reported = np.where(faint, np.maximum(measured, 0) + z * sigma, measured)
+            value = np.where(limits, reported, value)
+            for key, error in errors.items():
+                errors[key] = np.where(limits, 0.0 if "syst" in key else sigma, error)
             if covariance is not None:
                 covariance = np.where(limits | limits[:, None], np.diag(sigma**2), covariance)
             limits = limits & faint
@@ -369,9 +355,8 @@ class Measurement(Data):
                 f"{self.name} has no separate systematic errors to correlate in energy"
             )
         apart = np.subtract.outer(np.log10(self.energy), np.log10(self.energy))
-        covariance = np.outer(self.error_syst, self.error_syst) * np.exp(
-            -((apart / length) ** 2) / 2
-        )
+        correlation = np.exp(-((apart / length) ** 2) / 2)
+        covariance = np.outer(self.error_syst, self.error_syst) * correlation
         np.fill_diagonal(covariance, np.where(self.upper_limit, self.value, self.error) ** 2)
         return self.replace(covariance=covariance)
 

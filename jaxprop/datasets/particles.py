@@ -189,9 +189,8 @@ class ParticleFlux(Dataset):
                     averages = self.bins.averages_of(component, flux_model, detector, seen)
                 elif name := flux_model.factors.get(component.name):
                     factor = component.parameters()[name]
-                found[component.name] = {
-                    each: factor * averages[each][: len(self.energy)] for each in seen
-                }
+                size = len(self.energy)
+                found[component.name] = {each: factor * averages[each][:size] for each in seen}
         return found
 
     def predict(

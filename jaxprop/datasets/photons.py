@@ -94,9 +94,8 @@ class Photons(Dataset):
 
     def unused_settings(self, medium: Model) -> dict[str, str]:
         reason = "it is for charged particles, and no data set holds them"
-        unused = NO_SKY_DIRECTION | dict.fromkeys(
-            ["galaxy", *medium.galaxy.settable_names()], reason
-        )
+        of_galaxy = ["galaxy", *medium.galaxy.settable_names()]
+        unused = NO_SKY_DIRECTION | dict.fromkeys(of_galaxy, reason)
         if self.uses_diffusion:
             return unused
         return unused | unused_by_whole_halo(medium)
@@ -202,9 +201,8 @@ class SurfaceBrightness(Photons):
     def solve(self, source: Model, detector: Detector, solver: Solver, *shared: Array) -> Array:
         (pairs,), scale = shared, detector.energy_scale
         up_to = scale * self.e_high[:1] if self.is_band else None
-        halo = make_halo(
-            source, pairs, scale * self.e_low[:1], up_to, process=self.process, solver=solver
-        )
+        energy = scale * self.e_low[:1]
+        halo = make_halo(source, pairs, energy, up_to, process=self.process, solver=solver)
         means = jnp.sum(halo.convolved(self.angles, self.psf)[0] * self.weights, axis=-1)
         return means if self.is_band else scale * means
 
@@ -221,9 +219,8 @@ class DiffusionAngle(ModelTerm):
 
     def solve(self, source: Model, detector: Detector, solver: Solver, *shared: Array) -> Array:
         (pairs,), energy = shared, detector.energy_scale * self.energy
-        return fitted_angle(
-            make_halo(source, pairs, energy, process=INVERSE_COMPTON, solver=solver)
-        )
+        halo = make_halo(source, pairs, energy, process=INVERSE_COMPTON, solver=solver)
+        return fitted_angle(halo)
 
 
 class SummaryValues(Photons):
@@ -263,6 +260,5 @@ class SummaryValues(Photons):
         return {"total": jnp.stack([values[name] for name in self.point_names])}
 
     def normalised(self, prediction: dict[str, Array], factor: Number) -> dict[str, Array]:
-        return super().normalised(
-            prediction, jnp.where(np.array(self.point_names) == "flux", factor, 1.0)
-        )
+        is_flux = np.array(self.point_names) == "flux"
+        return super().normalised(prediction, jnp.where(is_flux, factor, 1.0))

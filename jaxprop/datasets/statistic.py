@@ -55,9 +55,8 @@ class ChiSquare(Part):
         if data.covariance is not None:
             scale = np.sqrt(np.diag(data.covariance))
             both = np.outer(used, used)
-            correlation = np.where(
-                both, data.covariance / scale / scale[:, None], np.eye(len(used))
-            )
+            correlation = data.covariance / scale / scale[:, None]
+            correlation = np.where(both, correlation, np.eye(len(used)))
             sides, whitener = (scale, scale), np.linalg.inv(np.linalg.cholesky(correlation))
         low, high = (1 / np.where(used, side, np.inf) for side in sides)
         return cls(data.value, low, high, whitener, UpperLimits.of(data))

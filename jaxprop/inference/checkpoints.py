@@ -131,9 +131,7 @@ class FitStore(CheckpointStore):
         if stored is None:
             return None
         point, space = np.array(stored, float), self._space
-        if point.shape != space.low.shape or not np.all(
-            (point >= space.low) & (point <= space.high)
-        ):
+        if point.shape != space.low.shape or np.any(point != point.clip(space.low, space.high)):
             raise ValueError("a point lies outside the bounds")
         return point
 

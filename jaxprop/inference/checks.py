@@ -28,9 +28,8 @@ def error_caveats(free: Sequence[str], diagnostics: Sequence[Diagnostic]) -> dic
     """For each parameter whose curvature error the `diagnostics` distrust, the reason."""
     caveats = {}
     if any(each.code == "on-bound" for each in diagnostics):
-        caveats = dict.fromkeys(
-            free, "Another parameter sits on its bound, so this error does not hold."
-        )
+        caveat = "Another parameter sits on its bound, so this error does not hold."
+        caveats = dict.fromkeys(free, caveat)
     for code, caveat in ERROR_CAVEATS.items():
         caveats |= {name: caveat for d in diagnostics if d.code == code for name in d.parameters}
     return caveats
@@ -101,9 +100,8 @@ def _about_errors(
             wording = (
                 "{names} sits on its {side} bound ({value:.4g}); the errors do not hold there."
             )
-            yield Diagnostic(
-                "on-bound", wording, name, side="upper" if side > 0 else "lower", value=value
-            )
+            end = "upper" if side > 0 else "lower"
+            yield Diagnostic("on-bound", wording, name, side=end, value=value)
     if np.isnan(errors).any():
         wording = "Degenerate: the data do not determine {names}, so no error is given."
         yield Diagnostic("undetermined", wording, *names[np.isnan(errors)].tolist())

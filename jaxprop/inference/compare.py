@@ -18,6 +18,7 @@ from jaxprop.inference.profile import Profile, profiles_of, read_profiles
 from jaxprop.inference.result import FitResult, load_result
 from jaxprop.inference.sample import has_chains, stored_draws
 from jaxprop.inference.table import STATISTICS, FitTable
+from jaxprop.typing import Given
 
 # What describes a data set without entering χ².
 _LABELS = ("name", "source", "sha256", "description", "doubt", "pulsar", "min_energy", "max_energy")
@@ -65,7 +66,7 @@ def _warnings(
     return tuple(messages)
 
 
-def _named(fits: Any) -> dict[str, Any]:
+def _named(fits: Given) -> dict[str, Any]:
     """A stored fit is named by its folder, or by its whole path if that is not enough."""
     names = []
     for number, fit in enumerate(fits, 1):
@@ -81,7 +82,7 @@ def _named(fits: Any) -> dict[str, Any]:
     return dict(zip(names, fits, strict=True))
 
 
-def _opened(given: Any) -> tuple[FitResult | Posterior, list[Profile]]:
+def _opened(given: Given) -> tuple[FitResult | Posterior, list[Profile]]:
     """A run, and the profiles in its folder. A folder with both chains and profiles gives those."""
     if isinstance(given, FitResult | Posterior):
         return given, []
@@ -104,9 +105,9 @@ def _opened(given: Any) -> tuple[FitResult | Posterior, list[Profile]]:
 
 
 def compare(
-    *fits: Any,
+    *fits: Given,
     profiles: Sequence[Profile] = (),
-    derived: Sequence[str | Callable[..., Any]] | Mapping[str, Any] = (),
+    derived: Sequence[str | Callable[..., Any]] | Mapping[str, Given] = (),
     progress: bool = False,
 ) -> FitTable:
     """Tabulate one fit, or several of the same data, with symbols, units, AIC and BIC.

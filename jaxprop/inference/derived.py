@@ -25,6 +25,7 @@ from jaxprop.parameters.naming import Key, canonical, declared_unit, is_alias, j
 from jaxprop.runtime.compilation import broadcasting
 from jaxprop.runtime.console import progress_bar
 from jaxprop.runtime.latex import in_latex
+from jaxprop.typing import Given, Keywords, Number
 
 _THETA_D_ENERGY = 2e4  # GeV, as for HAWC's value
 _MAX_DRAWS, _MAX_HALO_DRAWS = 4000, 400
@@ -34,14 +35,14 @@ class DerivedQuantity(NamedTuple):
     """`function` takes the `Problem` at some values, and can be traced."""
 
     name: str
-    function: Callable[[Problem], Any]
+    function: Callable[[Problem], Number]
     symbol: str  # in LaTeX
     unit: str = ""
     is_log10: bool = False  # whether `function` gives the logarithm, as float32 ends at 10³⁸
     max_draws: int = _MAX_DRAWS
 
 
-def derived_quantity(given: Any, name: str | None = None) -> DerivedQuantity:
+def derived_quantity(given: Given, name: str | None = None) -> DerivedQuantity:
     """For one of the package's by its name, or for a user's function; `name` labels either."""
     if not (callable(given) or isinstance(given, str)):
         raise InputError(f"a derived quantity is a name or a function, not {given!r}")
@@ -65,23 +66,20 @@ def _named_quantity(given: str) -> DerivedQuantity:
     def pulsar(problem: Problem) -> Model:
         if owner not in (names := problem.source.names):
             advice = f"name the pulsar, as in {join_name(names[0], local)}"
-            raise InputError(
-                advice
-                if names[0]
-                else f"{given} names a pulsar, but this fit has only one; use {local}"
-            )
+            alone = f"{given} names a pulsar, but this fit has only one; use {local}"
+            raise InputError(advice if names[0] else alone)
         return problem.source.member(owner)
 
-    def pair_energy(problem: Problem) -> Any:
+    def pair_energy(problem: Problem) -> Number:
         model = pulsar(problem)
         return jnp.log10(model.efficiency) + model.log10_energy
 
-    def theta_d(problem: Problem) -> Any:
+    def theta_d(problem: Problem) -> Number:
         # A slab does not act on a halo, and would only warn of that.
         model = pulsar(problem).replace_fields({"galaxy": Unbounded()})
         return diffusion_angle(model, _THETA_D_ENERGY, solver=problem.solver)
 
-    def logarithm(problem: Problem) -> Any:
+    def logarithm(problem: Problem) -> Number:
         values, own = problem.parameters(), canonical(local)
         if canonical(given) in values:
             return values[canonical(given)]
@@ -103,7 +101,7 @@ def _named_quantity(given: str) -> DerivedQuantity:
     raise unknown_name("derived quantity", local, names)
 
 
-def _of_user(function: Callable[..., Any]) -> Callable[[Problem], Any]:
+def _of_user(function: Callable[..., Any]) -> Callable[[Problem], Number]:
     arguments = inspect.signature(function).parameters.values()
     positional = (inspect.Parameter.POSITIONAL_ONLY, inspect.Parameter.POSITIONAL_OR_KEYWORD)
     needed = sum(each.kind in positional and each.default is each.empty for each in arguments)
@@ -166,7 +164,7 @@ def derived_interval(
     likelihood, best = fit.analysis.likelihood, fit.minimum_points()[0]
 
     @jax.jit
-    def traced(point: Any) -> Any:
+    def traced(point: Number) -> Number:
         value = jnp.asarray(quantity.function(likelihood.at_point(point)), float)
         if value.size != 1:
             raise InputError(f"{quantity.name} must give one number, not the shape {value.shape}")
@@ -216,7 +214,7 @@ def derived_interval(
         lower, upper = ends if gradient[used][0] > 0 else ends[::-1]
         # Only a monotonic function takes the ends of an interval to the ends of its own.
         if (lower is None or lower <= value) and (upper is None or upper >= value):
-            changes: Any = {"name": name, "unit": unit, "value": value}
+            changes: Keywords = {"name": name, "unit": unit, "value": value}
             return dataclasses.replace(of_parameter, **changes, lower=lower, upper=upper)
 
     caveats = [*fit_caveats(fit.converged, fit.diagnostics)]

@@ -96,9 +96,8 @@ def resumable_fit(
 
     likelihood = analysis.likelihood
     identity = {} if folder is None else describe_run(analysis)
-    store = FitStore(
-        folder, identity, likelihood.space, starts if likelihood.free else 1, overwrite
-    )
+    descents = starts if likelihood.free else 1
+    store = FitStore(folder, identity, likelihood.space, descents, overwrite)
     ends = _descents(likelihood, store, optimizer, max_steps, progress)
     minima = distinct(ends, likelihood.space)
     best = minima[0]
@@ -145,9 +144,8 @@ def _with_limits(result: FitResult) -> FitResult:
         if interval.lower is None and interval.limit is not None:
             limits[name] = interval.limit
         else:
-            found.append(
-                Diagnostic("no-limit", "The limits allow any {names} within its bounds.", name)
-            )
+            wording = "The limits allow any {names} within its bounds."
+            found.append(Diagnostic("no-limit", wording, name))
     no_errors = np.full_like(result.covariance, np.nan)
     return dataclasses.replace(result, limits=limits, diagnostics=found, covariance=no_errors)
 

@@ -13,6 +13,7 @@ from jaxprop.parameters.declaration import Range, as_number
 from jaxprop.parameters.naming import canonical, declared_unit, is_alias
 from jaxprop.runtime.console import printable
 from jaxprop.runtime.storage import PathLike, atomically, read_json, write_json
+from jaxprop.typing import AstropyTable, Given, Number
 from jaxprop.units import CHARGED_FLUX_UNIT, as_table
 
 MAX_MODELS = 10_000_000
@@ -27,7 +28,9 @@ class Points:
     is_grid: bool
 
     @classmethod
-    def of(cls, given: Mapping[str, Any], is_grid: bool, unit_of: Callable[[str], str]) -> "Points":
+    def of(
+        cls, given: Mapping[str, Given], is_grid: bool, unit_of: Callable[[str], str]
+    ) -> "Points":
         if not isinstance(given, Mapping) or not given:
             raise InputError("give the parameters as {name: values}, with at least one name")
         sizes = [_length(column) for column in given.values()]
@@ -90,10 +93,10 @@ class Scan:
 
     parameters: dict[str, np.ndarray]
     is_grid: bool
-    chi2: Any = None
+    chi2: Number = None
     profiled: dict[str, np.ndarray] = field(default_factory=dict)
-    energy: Any = None
-    flux: Any = None
+    energy: Number = None
+    flux: Number = None
     warnings: tuple[str, ...] = ()
 
     @printable
@@ -106,7 +109,7 @@ class Scan:
         lines = [f"<Scan of {shape} models over {', '.join(self.parameters)}; {content}>"]
         return "\n".join(lines + [f"Warning: {warning}" for warning in self.warnings])
 
-    def to_table(self) -> Any:
+    def to_table(self) -> AstropyTable:
         """An astropy Table of `columns`, with units."""
         columns = self.columns()
         units = {
@@ -119,13 +122,11 @@ class Scan:
         points = Points(self.parameters, self.is_grid)
         columns = points.rows(np.arange(math.prod(points.shape)))
         if self.chi2 is not None:
-            return columns | {
-                k: v.ravel() for k, v in ({"chi2": self.chi2} | self.profiled).items()
-            }
+            values = {"chi2": self.chi2} | self.profiled
+            return columns | {name: value.ravel() for name, value in values.items()}
         fluxes = self.flux.reshape(-1, len(self.energy)).T
-        return columns | {
-            f"flux_at_{e:.9g}_GeV": f for e, f in zip(self.energy, fluxes, strict=True)
-        }
+        names = [f"flux_at_{energy:.9g}_GeV" for energy in self.energy]
+        return columns | dict(zip(names, fluxes, strict=True))
 
 
 _ARRAYS = ("chi2", "energy", "flux")

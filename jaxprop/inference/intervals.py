@@ -40,9 +40,8 @@ class Interval:
     @property
     def error(self) -> float:
         """Half the width of the interval; NaN if it lacks an end."""
-        return (
-            math.nan if self.lower is None or self.upper is None else (self.upper - self.lower) / 2
-        )
+        low, high = self.lower, self.upper
+        return math.nan if low is None or high is None else (high - low) / 2
 
     @printable
     def __repr__(self) -> str:
@@ -139,19 +138,16 @@ def parameter_intervals(
     if isinstance(run, Posterior):
         return {n: from_draws(n, unit_in(run.fit, n), d, run) for n, d in run.draws.items()}
     profiled = {profile.name: profile for profile in profiles}
-    of_fit, of_errors = (
-        fit_caveats(run.converged, run.diagnostics),
-        error_caveats(run.free, run.diagnostics),
-    )
+    of_fit = fit_caveats(run.converged, run.diagnostics)
+    of_errors = error_caveats(run.free, run.diagnostics)
     intervals = {}
     for name, error in run.errors.items():
         unit, value, caveat = unit_in(run, name), run.values[name], of_errors.get(name)
         if name in profiled:
             found = _from_profile(profiled[name], unit, of_fit)
         elif name in run.limits:
-            found = Interval(
-                name, unit, value, None, run.limits[name], "profile", LIMIT_LEVEL, of_fit
-            )
+            limit = run.limits[name]
+            found = Interval(name, unit, value, None, limit, "profile", LIMIT_LEVEL, of_fit)
         elif caveat in (ON_BOUND, UNDETERMINED):
             found = Interval(name, unit, value, method="curvature", caveats=(*of_fit, caveat))
         else:

@@ -339,6 +339,5 @@ def minimise(
         descent.momentum_phase()
     if descent.converged:
         descent.snap_to_bounds()
-    return Minimum(
-        descent.best.evaluation, descent.best.expected_decrease, descent.converged, descent.steps
-    )
+    best = descent.best
+    return Minimum(best.evaluation, best.expected_decrease, descent.converged, descent.steps)

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,7 +12,7 @@ from jax import Array
 from jaxprop.analysis.likelihood import Likelihood
 from jaxprop.errors import import_extra
 from jaxprop.numerics.least_squares import levenberg_marquardt
-from jaxprop.typing import Number
+from jaxprop.typing import Number, PyTree
 
 # The logit of a uniform variable is close to a Gaussian of this width.
 _LOGIT_WIDTH = 1.8
@@ -40,7 +40,7 @@ class Valley(NamedTuple):
     width: Number
     cutoffs: Number  # (2,): the first coordinate, at a Δχ² of _CUTOFF_DELTA_CHI2 on each side
 
-    def unit(self, coordinates: Any) -> tuple[Array, Array]:
+    def unit(self, coordinates: Number) -> tuple[Array, Array]:
         """The position in the unit cube, and the log Jacobian of the map."""
         # Compressing the coordinate beyond the cutoffs softens a steep rise, as at a bound.
         along = jnp.sum(self.lead * coordinates)
@@ -58,9 +58,8 @@ class Valley(NamedTuple):
         across += curvature * jnp.sum(self.second * coordinates) ** 2
         logit = jnp.where(self.lead > 0, position, across)
         log_sigmoid_derivative = jax.nn.log_sigmoid(logit) + jax.nn.log_sigmoid(-logit)
-        return jax.nn.sigmoid(logit), jnp.sum(
-            jnp.log(jnp.diag(factor)) + log_sigmoid_derivative
-        ) + jnp.log(derivative)
+        log_jacobian = jnp.sum(jnp.log(jnp.diag(factor)) + log_sigmoid_derivative)
+        return jax.nn.sigmoid(logit), log_jacobian + jnp.log(derivative)
 
 
 def _conditional_minimum(likelihood: Likelihood, logit: np.ndarray, moving: np.ndarray) -> tuple:
@@ -88,9 +87,8 @@ def find_valley(likelihood: Likelihood, best: np.ndarray) -> Valley:
     """Follow the conditional minimum from the best fit, along r_star if that is free."""
     start = _mode(likelihood, best)
     errors = np.sqrt(np.diag(np.linalg.inv(start[2])))
-    column = (
-        likelihood.free.index("r_star") if "r_star" in likelihood.free else int(np.argmax(errors))
-    )
+    free = likelihood.free
+    column = free.index("r_star") if "r_star" in free else int(np.argmax(errors))
     others, step = np.arange(len(best)) != column, min(errors[column] / 5, 0.2)
     sides = []
     for direction in (-1, 1):
@@ -186,7 +184,7 @@ class Potential:
 
 def nuts(
     likelihood: Likelihood, valley: Valley, chains: int, warmup: int, seed: int
-) -> tuple[Callable[[Any], Any], list[Any]]:
+) -> tuple[Callable[[PyTree], PyTree], list[PyTree]]:
     """The compiled transition, and each chain's first state."""
     infer, potential = import_extra("numpyro.infer", "sample"), Potential(likelihood, valley)
     kernel = infer.NUTS(

@@ -26,9 +26,8 @@ def same_settings(stored: Json, current: Json) -> bool:
             {k: sorted(v) if k == "fix" else v for k, v in entries.items() if k != "description"}
             for entries in (stored, current)
         )
-        return first.keys() == second.keys() and all(
-            same_settings(first[k], second[k]) for k in first
-        )
+        has_same_keys = first.keys() == second.keys()
+        return has_same_keys and all(same_settings(first[key], second[key]) for key in first)
     if isinstance(stored, list) and isinstance(current, list):
         return len(stored) == len(current) and all(map(same_settings, stored, current))
     if isinstance(stored, float) and isinstance(current, float):
@@ -49,17 +48,15 @@ def config_of_0_2(config: Entries, source: Source, varied: Collection[str]) -> E
     galaxy = config["model"].get("galaxy", {"latitude": None})
     if "latitude" not in galaxy:
         is_unused = is_catalogue and not source.is_shared("latitude")
-        if not is_unused and (
-            with_field(varied, "distance", "half_height") or not _is_near_plane(source)
-        ):
+        is_varied = with_field(varied, "distance", "half_height")
+        if not is_unused and (is_varied or not _is_near_plane(source)):
             return config
         galaxy["latitude"] = 0.0
         config["fix"] = [*config["fix"], *([] if is_unused else ["latitude"])]
     if "population" in config:
-        described = describe_population(cast(Population, source), with_derived=is_catalogue)
-        config["population"] = {k: described[k] for k in ("names", "own")} | cast(
-            Population, source
-        ).positions()
+        population = cast(Population, source)
+        described = describe_population(population, with_derived=is_catalogue)
+        config["population"] = {k: described[k] for k in ("names", "own")} | population.positions()
     return config
 
 
@@ -82,9 +79,7 @@ def scan_config_of_0_1(config: Entries, analysis: Analysis, scanned: Collection[
             of_burst = config["model"]["history"].keys() - {"kind"}
             config["model"]["history"] = {"kind": config["model"]["history"]["kind"]}
             config["fix"] = [name for name in config["fix"] if name not in of_burst]
-    if "electron_cutoff" in config["bounds"] and "electron_cutoff" not in analysis.table.given(
-        "bounds"
-    ):
+    if "electron_cutoff" in config["bounds"].keys() - analysis.table.given("bounds"):
         ends = config["bounds"]["electron_cutoff"]
         ends[0] = max(ends[0], 1e-3 * config["model"]["electron_cutoff"])
     for name in ("ra", "dec"):

@@ -16,6 +16,7 @@ from jaxprop.parameters.naming import with_field
 from jaxprop.runtime.console import printable
 from jaxprop.runtime.folders import prepare_folder
 from jaxprop.runtime.storage import FORMAT_VERSION, PathLike, atomically, require_version
+from jaxprop.typing import AstropyTable, Entries, Keywords
 from jaxprop.units import as_table
 
 CHAINS_FILE = "chains.nc"
@@ -85,10 +86,8 @@ class Posterior:
             )
             found.append(Diagnostic("not-converged", wording, r_hat=_GOOD_R_HAT, size=_GOOD_SIZE))
         if self.divergences:
-            wording, count = (
-                "{count} diverged; the tails may be biased.",
-                counted(self.divergences, "transition"),
-            )
+            wording = "{count} diverged; the tails may be biased."
+            count = counted(self.divergences, "transition")
             found.append(Diagnostic("divergences", wording, count=count))
         for name in with_field(self.draws, "efficiency"):
             if (share := np.mean(self.draws[name] > 1)) > 0.05:
@@ -120,7 +119,7 @@ class Posterior:
         rows = [{"parameter": n, **row, "prior": self.priors[n]} for n, row in self.summary.items()]
         return {key: [row[key] for row in rows] for key in rows[0]}
 
-    def to_table(self) -> Any:
+    def to_table(self) -> AstropyTable:
         """An astropy Table of `summary`, with each parameter's unit and prior."""
         units = {"unit": [unit_in(self.fit, name) for name in self.draws]}
         return as_table(self.summary_columns() | units, meta={"warnings": self.warnings})
@@ -140,12 +139,8 @@ class Posterior:
             overwrite: whether to replace an existing one.
         """
         prepare_folder(Path(path).parent, [Path(path).name], overwrite)
-        described: dict[str, Any] = {
-            "config": self.fit.config,
-            "priors": self.priors,
-            "run": self.fit.run,
-        }
-        described["missed"] = self.missed
+        described: Entries = {"config": self.fit.config, "priors": self.priors, "run": self.fit.run}
+        described |= {"missed": self.missed}
         posterior = self._dataset(self.draws).assign_attrs(
             format="jaxprop-chains",
             format_version=FORMAT_VERSION,
@@ -163,7 +158,7 @@ def underlying_fit(run: FitResult | Posterior) -> FitResult:
     return run.fit if isinstance(run, Posterior) else run
 
 
-def read_chains(path: Path, fit_of: Callable[[dict[str, Any]], FitResult]) -> Posterior:
+def read_chains(path: Path, fit_of: Callable[[Entries], FitResult]) -> Posterior:
     """What `Posterior.save` wrote, with no `bands`. `fit_of` gives the fit for its config."""
     xarray, _ = (import_extra(module, "sample") for module in ("xarray", "h5netcdf"))
     try:
@@ -173,7 +168,7 @@ def read_chains(path: Path, fit_of: Callable[[dict[str, Any]], FitResult]) -> Po
         )
         about = draws.attrs
         version, config = int(about["format_version"]), json.loads(about["config"])
-        stored: dict[str, Any] = {
+        stored: Keywords = {
             "draws": {name: draws[name].values.astype(float) for name in config["free"]},
             "statistics": {name: statistics[name].values for name in ("diverging", *statistics)},
             "priors": json.loads(about["priors"]),

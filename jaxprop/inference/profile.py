@@ -6,7 +6,6 @@ from dataclasses import dataclass
 from itertools import groupby, pairwise
 from pathlib import Path
 from statistics import NormalDist
-from typing import Any
 
 import numpy as np
 
@@ -22,10 +21,11 @@ from jaxprop.parameters.declaration import Range
 from jaxprop.parameters.naming import canonical, declared_unit, with_field
 from jaxprop.runtime.console import printable, progress_bar
 from jaxprop.runtime.storage import read_json, write_json
+from jaxprop.typing import AstropyTable, Entries, Given, Json, Keywords, Number
 from jaxprop.units import as_table
 
 
-def checked_result(result: Any) -> FitResult:
+def checked_result(result: object) -> FitResult:
     if not isinstance(result, FitResult):
         raise InputError(f"expected the result of fit, not a {type(result).__name__}")
     return result
@@ -42,7 +42,7 @@ class Profiler:
         self.columns = [result.free.index(name) for name in names]
         self.fixed = np.isin(result.free, names)
 
-    def at(self, values: Any, start: np.ndarray) -> Minimum:
+    def at(self, values: Number, start: np.ndarray) -> Minimum:
         """The nearest minimum to `start` with the held parameters at `values`."""
         start = start.copy()
         start[self.columns] = values
@@ -53,9 +53,8 @@ class Profiler:
         if not self.result.converged:
             yield Diagnostic("not-converged", "The fit itself had not converged.")
         if count := sum(not minimum.converged for minimum in used):
-            yield Diagnostic(
-                "open-minimum", "{count} of the minimisations did not converge.", count=count
-            )
+            wording = "{count} of the minimisations did not converge."
+            yield Diagnostic("open-minimum", wording, count=count)
         if (lowest := min(m.chi2 for m in used)) < self.result.chi2 - 0.02 - 10 * tolerance():
             wording = "Found a better minimum, chi2 = {chi2:.2f}; fit again from there."
             yield Diagnostic("better-minimum", wording, chi2=lowest)
@@ -149,9 +148,8 @@ class Valleys:
             return math.sqrt(min(max(self.delta_chi2(minimum), 0), 1e6)) - math.sqrt(threshold)
 
         for _ in range(30):
-            fraction = np.clip(
-                mismatch(inside) / (mismatch(inside) - mismatch(outside)), 0.02, 0.98
-            )
+            fraction = mismatch(inside) / (mismatch(inside) - mismatch(outside))
+            fraction = np.clip(fraction, 0.02, 0.98)
             found = self._at(inside.point + fraction * (outside.point - inside.point))
             if abs(mismatch(found)) < 1e-3:
                 break
@@ -162,9 +160,8 @@ class Valleys:
         return found
 
     def _segments(self, branch: Branch, threshold: float) -> Iterator[Segment]:
-        for allowed, run in groupby(
-            range(len(branch)), lambda i: self.delta_chi2(branch[i]) < threshold
-        ):
+        is_allowed = [self.delta_chi2(minimum) < threshold for minimum in branch]
+        for allowed, run in groupby(range(len(branch)), is_allowed.__getitem__):
             if not allowed:
                 continue
             columns = list(run)
@@ -273,7 +270,7 @@ class Profile:
                 lines.append(f"  The {label} region has {len(pieces)} disjoint pieces: {intervals}")
         return "\n".join(lines + [f"  Warning: {warning}" for warning in self.warnings])
 
-    def to_table(self) -> Any:
+    def to_table(self) -> AstropyTable:
         """An astropy Table of the curve. Its `meta` holds the interval."""
         about = {key: getattr(self, key) for key in ("best", "level", "lower", "upper", "limit")}
         columns = {self.name: self.values, "delta_chi2": self.delta_chi2}
@@ -358,19 +355,16 @@ def profile(
 
 def write_profiles(profiles: Sequence[Profile], path: Path) -> None:
     entries = [vars(each) | {"warnings": each.warnings} for each in profiles]
-    write_json(
-        path,
-        "profiles",
-        {"profiles": [{k: v for k, v in e.items() if k != "diagnostics"} for e in entries]},
-    )
+    entries = [{key: v for key, v in each.items() if key != "diagnostics"} for each in entries]
+    write_json(path, "profiles", {"profiles": entries})
 
 
 def read_profiles(path: Path) -> list[Profile]:
-    def end(value: Any) -> float | None:
+    def end(value: Json) -> float | None:
         return None if value is None else float(Range().checked("an interval's end", value))
 
-    def restored(entry: dict[str, Any]) -> Profile:
-        fields: dict[str, Any] = {"name": str(entry["name"])}
+    def restored(entry: Entries) -> Profile:
+        fields: Keywords = {"name": str(entry["name"])}
         fields["diagnostics"] = tuple(stored_diagnostic(str(text)) for text in entry["warnings"])
         fields |= {key: float(entry[key]) for key in ("best", "level")}
         fields |= {key: end(entry[key]) for key in ("lower", "upper", "limit")}
@@ -383,10 +377,10 @@ def read_profiles(path: Path) -> list[Profile]:
         return list(map(restored, stored["profiles"]))
 
 
-def profiles_of(runs: Sequence[Any], profiles: Any) -> list[list[Profile]]:
+def profiles_of(runs: Sequence[object], profiles: Given) -> list[list[Profile]]:
     """For each run, the profiles that were made from it; a `FitResult` alone can have any."""
 
-    def belongs(profile: Profile, run: Any) -> bool:
+    def belongs(profile: Profile, run: object) -> bool:
         return isinstance(run, FitResult) and run.best.get(profile.name) == profile.best
 
     profiles = [profiles] if isinstance(profiles, Profile) else list(profiles)
@@ -407,7 +401,7 @@ def point_at_limits(result: FitResult) -> np.ndarray:
 _MAX_POINTS = 40_000
 
 
-def checked_grid(analysis: Analysis, grid: Mapping[str, Any]) -> Points:
+def checked_grid(analysis: Analysis, grid: Mapping[str, Given]) -> Points:
     """A map's grid, if it is small enough and lies inside the analysis's bounds."""
     points = Points.of(grid, is_grid=True, unit_of=analysis.likelihood.problem.unit_of)
     size = math.prod(points.shape)
@@ -439,7 +433,7 @@ def _follow_over_grid(
     return [found[index] for index in range(len(fixed_values))]
 
 
-def profile_map(result: FitResult, grid: Mapping[str, Any], *, progress: bool = False) -> Scan:
+def profile_map(result: FitResult, grid: Mapping[str, Given], *, progress: bool = False) -> Scan:
     """The profile likelihood on a grid. It follows the valley of each of the fit's `minima`.
 
     Args:
@@ -465,6 +459,5 @@ def profile_map(result: FitResult, grid: Mapping[str, Any], *, progress: bool = 
         for column, name in enumerate(result.free)
         if name not in points.values
     }
-    return Scan(
-        points.values, True, chi2, others, warnings=tuple(as_text(profiler.warnings(lowest)))
-    )
+    warnings = tuple(as_text(profiler.warnings(lowest)))
+    return Scan(points.values, True, chi2, others, warnings=warnings)

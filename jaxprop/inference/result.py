@@ -208,9 +208,8 @@ class FitResult:
             "predictions": self.predictions,
             "curves": self.curves,
         }
-        storage.write_text(
-            folder / "model.csv", storage.csv_text(point_columns(self.data, self.predictions))
-        )
+        columns = point_columns(self.data, self.predictions)
+        storage.write_text(folder / "model.csv", storage.csv_text(columns))
         storage.write_json(folder / "result.json", "fit", content)
 
 
@@ -289,10 +288,8 @@ def _stored_diagnostics(stored: Entries, free: Sequence[str]) -> list[Diagnostic
         for code, pattern in _OLD_WORDING.items():
             if found := re.match(pattern, text):
                 listing = f", {found[1].replace(' and ', ', ')},"
-                return {
-                    "code": code,
-                    "parameters": [n for n in free if f", {n.replace(' and ', ', ')}," in listing],
-                }
+                names = [n for n in free if f", {n.replace(' and ', ', ')}," in listing]
+                return {"code": code, "parameters": names}
         return {}
 
     texts = stored["warnings"]
@@ -353,20 +350,10 @@ def point_columns(
         | {"error": data.error, "model": parts["total"], **parts}
         for data, parts in zip(data_sets, predictions, strict=True)
     ]
-    names = [
-        "data_set",
-        "quantity",
-        *AXIS_UNITS,
-        "upper_limit",
-        "value",
-        "error",
-        "model",
-        *_COMPONENTS,
-    ]
-    names += [
-        *sorted({n for parts in predictions for n in parts} - {"total", "pull", *names}),
-        "pull",
-    ]
+    names = ["data_set", "quantity", *AXIS_UNITS, "upper_limit", "value", "error", "model"]
+    names += _COMPONENTS
+    further = {name for parts in predictions for name in parts} - {"total", "pull", *names}
+    names += [*sorted(further), "pull"]
     filled = [{n: cells for n, cells in block.items() if cells is not None} for block in blocks]
     return {
         name: [cell for block in filled for cell in block.get(name, [None] * len(block["value"]))]

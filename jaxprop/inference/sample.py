@@ -5,7 +5,6 @@ import warnings
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -26,6 +25,7 @@ from jaxprop.runtime.compilation import broadcasting
 from jaxprop.runtime.console import progress_bar
 from jaxprop.runtime.parallel import run_in_threads
 from jaxprop.runtime.storage import PathLike
+from jaxprop.typing import Entries, PyTree
 
 EXTRA_MODULES = ("numpyro", "arviz", "xarray", "h5netcdf", "corner")
 _BAND_DRAWS = 200
@@ -125,12 +125,8 @@ def sample(
     posterior = draw_posterior(result, settings, store, progress)
     if out is not None:
         derived = folders.files_of_chains(Path(out))
-        with folders.new_run(
-            Path(out),
-            "chains",
-            overwrite,
-            obsolete=[*derived, folders.UNFINISHED_CHAINS, folders.UNFINISHED_FIT],
-        ) as new:
+        obsolete = [*derived, folders.UNFINISHED_CHAINS, folders.UNFINISHED_FIT]
+        with folders.new_run(Path(out), "chains", overwrite, obsolete=obsolete) as new:
             posterior.save(new / CHAINS_FILE)
     return posterior
 
@@ -154,7 +150,7 @@ def stored_draws(folder: PathLike) -> Posterior:
     if not (folder / CHAINS_FILE).is_file():
         raise InputError(f"{folder} holds no {CHAINS_FILE}")
 
-    def fit_of(config: dict[str, Any]) -> FitResult:
+    def fit_of(config: Entries) -> FitResult:
         if not (folder / "result.json").exists():
             analysis = Config(config, is_stored=True).analysis()
             return resumable_fit(analysis, None, False, **config.get("fit", {}))
@@ -225,9 +221,8 @@ def _valley(result: FitResult, store: ChainStore) -> Valley:
     arrays = store.read("valley")
     if arrays is None:
         store.forget()
-        arrays = list(
-            map(np.asarray, find_valley(result.analysis.likelihood, result.minimum_points()[0]))
-        )
+        valley = find_valley(result.analysis.likelihood, result.minimum_points()[0])
+        arrays = list(map(np.asarray, valley))
         store.write("valley", arrays)
     return Valley(*map(jnp.asarray, arrays))
 
@@ -245,7 +240,7 @@ _RECORDED = {
 class _Chain:
     """The sampler's state, random key included, and a record of every transition so far."""
 
-    def __init__(self, name: str, first_state: Any, store: ChainStore) -> None:
+    def __init__(self, name: str, first_state: PyTree, store: ChainStore) -> None:
         self.name, self.store = name, store
         # Weakly typed leaves would compile the transition a second time.
         self.state = jax.tree.map(np.asarray, first_state)
@@ -259,7 +254,9 @@ class _Chain:
     def __len__(self) -> int:
         return len(self.records["z"])
 
-    def run(self, transition: Callable[[Any], Any], length: int, tick: Callable[[], None]) -> None:
+    def run(
+        self, transition: Callable[[PyTree], PyTree], length: int, tick: Callable[[], None]
+    ) -> None:
         while len(self) < length:
             self.state = transition(self.state)
             for key, field in _RECORDED.items():
@@ -271,8 +268,8 @@ class _Chain:
 
 
 def run_chains(
-    transition: Callable[[Any], Any],
-    first_states: list[Any],
+    transition: Callable[[PyTree], PyTree],
+    first_states: list[PyTree],
     warmup: int,
     draws: int,
     store: ChainStore,
@@ -282,7 +279,6 @@ def run_chains(
     chains = [_Chain(f"chain-{i}", state, store) for i, state in enumerate(first_states)]
     total, done = len(chains) * (warmup + draws), sum(map(len, chains))
     with progress_bar("Sampling", "draws", shown, total=total, done=done) as progress:
-        run_in_threads(
-            [partial(chain.run, transition, warmup + draws) for chain in chains], progress
-        )
+        jobs = [partial(chain.run, transition, warmup + draws) for chain in chains]
+        run_in_threads(jobs, progress)
     return {key: np.array([chain.records[key][warmup:] for chain in chains]) for key in _RECORDED}

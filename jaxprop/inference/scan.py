@@ -7,7 +7,7 @@ from contextlib import suppress
 from functools import partial
 from itertools import pairwise, product
 from pathlib import Path
-from typing import Any, NamedTuple, Self
+from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -36,7 +36,7 @@ from jaxprop.runtime.console import progress_bar
 from jaxprop.runtime.parallel import from_first_host, over_devices, require_same_on_all_hosts
 from jaxprop.runtime.storage import PathLike
 from jaxprop.solvers.select import select_solver
-from jaxprop.typing import Number
+from jaxprop.typing import Given, Number
 
 # How many cells each index's range is divided into, by how many indices are free.
 _CELLS_PER_INDEX = {1: 12, 2: 6}
@@ -68,9 +68,8 @@ class Profiled(NamedTuple):
         of_solver = problem.flux_model.expensive_parameters() - {"efficiency"}
         if not _scales_with_efficiency(problem):
             of_solver.add("efficiency")
-        names = tuple(
-            n for n in likelihood.free if declared[n].role and n not in (*of_solver, *scanned)
-        )
+        held = of_solver.union(scanned)
+        names = tuple(name for name in likelihood.free if declared[name].role and name not in held)
         chosen, space = np.isin(likelihood.free, names), likelihood.space
         start, low, high = likelihood.start[chosen], space.low[chosen], space.high[chosen]
         indices = [n for n in names if declared[n].role == "index" and not declared[n].optional]
@@ -130,11 +129,11 @@ _GPU_BLOCKS_OF_SPECTRA, _MAX_MODELS_PER_GPU = 16, 100_000
 
 
 def scan(
-    target: Any,
-    grid: Mapping[str, Any] | None = None,
+    target: Given,
+    grid: Mapping[str, Given] | None = None,
     *,
-    table: Mapping[str, Any] | None = None,
-    energy: Any = None,
+    table: Mapping[str, Given] | None = None,
+    energy: Number = None,
     out: PathLike | None = None,
     chunk_size: int | None = None,
     overwrite: bool = False,
@@ -167,10 +166,10 @@ def scan(
 
 
 def run_scan(
-    target: Any,
-    grid: Mapping[str, Any] | None,
-    table: Mapping[str, Any] | None,
-    energy: Any,
+    target: Given,
+    grid: Mapping[str, Given] | None,
+    table: Mapping[str, Given] | None,
+    energy: Number,
     out: PathLike | None,
     chunk_size: int | None,
     overwrite: bool,
@@ -181,7 +180,7 @@ def run_scan(
     if (grid is None) == (table is None):
         raise InputError("give either a grid or a table of parameters")
     analysis = target if isinstance(target, Analysis) else Analysis(target)
-    given: Any = table if grid is None else grid
+    given: Given = table if grid is None else grid
     points = Points.of(given, is_grid=table is None, unit_of=analysis.likelihood.problem.unit_of)
     if energy is not None:
         energy = np.ravel(checked_array("energy", energy, ENERGY))
@@ -236,7 +235,7 @@ def run_scan(
 def _checkpoints(
     analysis: Analysis,
     points: Points,
-    energy: Any,
+    energy: Number,
     chunk_size: int | None,
     out: PathLike | None,
     overwrite: bool,
@@ -261,7 +260,7 @@ def _as_rows(stored: Scan) -> np.ndarray:
     return np.stack([column.ravel() for column in columns], axis=1)
 
 
-def _chunk_size(problem: Problem, energy: Any) -> int:
+def _chunk_size(problem: Problem, energy: Number) -> int:
     """As many models as bound the time between checkpoints, and the memory."""
     if energy is None:
         cost = problem.cost()
@@ -289,9 +288,7 @@ def _fill(
     size = len(values)
     # Chunks of one size need one compilation, so even them out and pad the last.
     chunk_size = -(-size // -(-size // chunk_size))
-    starts = [
-        start for start in range(0, size, chunk_size) if not done[start : start + chunk_size].all()
-    ]
+    starts = [row for row in range(0, size, chunk_size) if not done[row : row + chunk_size].all()]
     left = sum(min(chunk_size, size - start) for start in starts)
     shown = progress and jax.process_index() == 0
     with progress_bar("Scanning", "models", shown, total=size, done=size - left) as bar:
@@ -303,7 +300,7 @@ def _fill(
             bar.update(len(chunk))
 
 
-def checked_problem(analysis: Analysis, points: Points, energy: Any) -> Problem:
+def checked_problem(analysis: Analysis, points: Points, energy: Number) -> Problem:
     """The problem at its start, ready for the scanned parameters.
 
     The extremes of each are tried, so that a bad one is an error now and not a NaN later.
@@ -342,11 +339,8 @@ def input_warnings(
         if chosen.given and naming.group_of(str(key)) == naming.group_of(name):
             if "value" in chosen.given and not (str(key) == name and chosen.value in column):
                 yield no_effect(f"The value of {key}", f"{name} is scanned")
-            if (
-                "bounds" in chosen.given
-                and str(key) == name
-                and np.any(column != column.clip(*chosen.bounds))
-            ):
+            is_bounded = "bounds" in chosen.given and str(key) == name
+            if is_bounded and np.any(column != column.clip(*chosen.bounds)):
                 yield no_effect(f"The bound on {name}", "the scan's values go beyond it")
 
 
@@ -360,9 +354,8 @@ def _edge_warnings(problem: Problem, points: Points, energy: Number) -> list[Dia
         with suppress(InputError):  # an unphysical model is reported as NaN
             moved = problem.at(points.rows(row))
             for each in edge_warnings(moved, energy):
-                wording = (
-                    f"{each.wording} That is for one of the models; others may have it elsewhere."
-                )
+                remark = " That is for one of the models; others may have it elsewhere."
+                wording = each.wording + remark
                 return [Diagnostic(each.code, wording, **each.details)]
     return []
 
@@ -373,9 +366,8 @@ def _minimisation_warnings(
     """`varied` are the scanned and the profiled names; `values` hold χ² and its decrease."""
     chi2, decrease = values.T[:2]
     if count := int(np.sum(decrease > 0.01 + 1e-4 * chi2)):
-        yield Diagnostic(
-            "open-minimum", "The normalisations of {count} models did not converge.", count=count
-        )
+        wording = "The normalisations of {count} models did not converge."
+        yield Diagnostic("open-minimum", wording, count=count)
     if held := naming.without_parameters(analysis.start, varied):
         wording = "Held, not minimised over: {values}. `profile_map` would free them."
         listing = ", ".join(f"{name} = {value:g}" for name, value in held.items())

@@ -1,7 +1,6 @@
 """`simulate`: mock data sets, for forecasts and for checks of coverage."""
 
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 
@@ -11,11 +10,12 @@ from jaxprop.errors import InputError, checked_count
 from jaxprop.inference.result import FitResult
 from jaxprop.parameters.declaration import Range
 from jaxprop.parameters.naming import without_parameters
+from jaxprop.typing import Given
 
 
 def simulate(
     target: Analysis | FitResult,
-    values: Mapping[str, Any] | None = None,
+    values: Mapping[str, Given] | None = None,
     *,
     seed: int = 0,
     error_scale: float = 1.0,

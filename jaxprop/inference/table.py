@@ -14,6 +14,7 @@ from jaxprop.runtime.console import one_line, printable
 from jaxprop.runtime.folders import prepare_folder
 from jaxprop.runtime.latex import in_latex, unit_in_latex
 from jaxprop.runtime.storage import PathLike, csv_text, write_text
+from jaxprop.typing import AstropyTable
 from jaxprop.units import as_table
 
 SUFFIXES = (".txt", ".csv", ".tex")
@@ -90,7 +91,7 @@ class FitTable:
                 columns[f"{name}_note"] = notes
         return columns
 
-    def to_table(self) -> Any:
+    def to_table(self) -> AstropyTable:
         """An astropy Table with one row for each fit, unrounded.
 
         NAME and NAME_error are the best value and the curvature's error, which is masked for a

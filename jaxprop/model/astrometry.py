@@ -137,7 +137,7 @@ class Astrometric(Part):
         vars(self)["_is_derived"] = {name: float(name in missing) for name in own}
         super().__post_init__()
 
-    def replace_fields(self, changes: dict[str, Any]) -> Self:
+    def replace_fields(self, changes: dict[str, Given]) -> Self:
         changed = super().replace_fields(changes)
         changed._is_derived.update({n: v for n, v in self._is_derived.items() if n not in changes})
         return changed

@@ -165,9 +165,8 @@ class Source(ABC):
         model = self.shared
         names = [name for name, is_derived in derivable(model).items() if is_derived]
         has_proper_motion = model.pm_ra != 0 or model.pm_dec != 0
-        return [
-            n for n in names if has_proper_motion or "pm_ra" not in astrometry.DERIVATIONS[n].inputs
-        ]
+        inputs = {name: astrometry.DERIVATIONS[name].inputs for name in names}
+        return [name for name in names if has_proper_motion or "pm_ra" not in inputs[name]]
 
     def implied_values(self) -> dict[str, float]:
         """The energy of each pulsar that holds its edot, and the edot of other continuous ones."""
@@ -188,11 +187,8 @@ class Source(ABC):
         changed, before = self.with_values(changes), self.parameters() | self.shared.parameters()
         values, known = changed_values(before, changed.parameters()), set(self.structure_warnings())
         warn(*unit_warnings(values))
-        warn(
-            *unused_warnings(
-                values, {n: r for n, r in changed.unused_parameters().items() if n in before}
-            )
-        )
+        unused = {name: why for name, why in changed.unused_parameters().items() if name in before}
+        warn(*unused_warnings(values, unused))
         warn(*(each for each in changed.structure_warnings() if each not in known))
         return changed
 
@@ -394,7 +390,7 @@ class Model(Part, Source):
             if name in _ALWAYS_SHOWN or short_repr(value) != short_repr(defaults[name])
         }
 
-    def replace_fields(self, changes: dict[str, Any]) -> Self:
+    def replace_fields(self, changes: dict[str, Given]) -> Self:
         # Not through the constructor, which would warn again of every unchanged value.
         changed = copy.copy(self)
         vars(changed).update(self.field_changes(changes))
@@ -520,7 +516,7 @@ class Model(Part, Source):
             physical = physical & part.is_physical()
         return physical
 
-    def replace(self, **changes: Any) -> Self:
+    def replace(self, **changes: Given) -> Self:
         """Change parameters or whole parts.
 
         Args:
@@ -615,9 +611,8 @@ def for_earth(model: Model) -> Model:
 
 def derivable(model: Model) -> dict[str, Number]:
     """`derivation_flags`, of all parts."""
-    return {
-        n: flag for part in parts_of(model) for n, flag in astrometry.derivation_flags(part).items()
-    }
+    flags = map(astrometry.derivation_flags, parts_of(model))
+    return {name: flag for of_part in flags for name, flag in of_part.items()}
 
 
 def plain_values(values: Mapping[str, Given]) -> dict[str, Given]:
@@ -625,7 +620,7 @@ def plain_values(values: Mapping[str, Given]) -> dict[str, Given]:
     return resolve_aliases(astrometry.in_equatorial(with_named_fields(values)))
 
 
-def names_to_replace(model: Model, changes: dict[str, Any]) -> list[str]:
+def names_to_replace(model: Model, changes: dict[str, Given]) -> list[str]:
     """The names that `replace` takes, once the parts among `changes` are in place."""
     names = [*model.settable_names(), *astrometry.GALACTIC_NAMES, "photon_fields"]
     gives_edot = bool(changes.keys() & {"edot", "log10_edot", "period"})

@@ -9,13 +9,13 @@ import numpy as np
 from jaxprop.errors import InputError
 from jaxprop.parameters.declaration import is_traced, numpy_for
 from jaxprop.parameters.naming import group_of
-from jaxprop.typing import Number
+from jaxprop.typing import Given, Number
 
 # For each name, the rising indices of the pulsars that have such a value.
 Owners = tuple[tuple[str, tuple[int, ...]], ...]
 
 
-def split_gaps(names: Sequence[str], columns: dict[str, Any]) -> tuple[dict[str, Any], Any]:
+def split_gaps(names: Sequence[str], columns: dict[str, Given]) -> tuple[dict[str, Any], Any]:
     """The columns that have a value for every pulsar; and the others' values, as "Geminga.ra"."""
     whole, single = {}, dict[str, Any]()
     for key, values in columns.items():

@@ -50,7 +50,7 @@ from jaxprop.parameters.naming import (
     unit_warnings,
     with_field,
 )
-from jaxprop.parameters.part import name_clashes, short_repr
+from jaxprop.parameters.part import STATIC, name_clashes, short_repr
 from jaxprop.runtime.blocks import map_rows, rows_in_memory
 from jaxprop.runtime.console import printable
 from jaxprop.typing import Given, Number
@@ -91,13 +91,13 @@ class Population(Source):
     shared: Model
     own: dict[str, Number]
     directions: Number
-    names: tuple[str, ...] = dataclasses.field(metadata={"static": True})
-    owners: Owners = dataclasses.field(metadata={"static": True})
+    names: tuple[str, ...] = dataclasses.field(metadata=STATIC)
+    owners: Owners = dataclasses.field(metadata=STATIC)
     astrometry: dict[str, Number] = dataclasses.field(default_factory=dict)
-    measured: Owners = dataclasses.field(default=(), metadata={"static": True})
-    derived: Owners = dataclasses.field(default=(), metadata={"static": True})
-    from_catalogue: bool = dataclasses.field(default=False, metadata={"static": True})
-    resting: tuple[int, ...] = dataclasses.field(default=(), metadata={"static": True})
+    measured: Owners = dataclasses.field(default=(), metadata=STATIC)
+    derived: Owners = dataclasses.field(default=(), metadata=STATIC)
+    from_catalogue: bool = dataclasses.field(default=False, metadata=STATIC)
+    resting: tuple[int, ...] = dataclasses.field(default=(), metadata=STATIC)
 
     @classmethod
     def of(
@@ -133,11 +133,8 @@ class Population(Source):
                     f"{name} needs one value for each of the {len(names)} pulsars", about=name
                 )
         everyone = tuple(range(len(names)))
-        rows = {
-            name: everyone if name in columns else ()
-            for name in ASTROMETRY
-            if name in own | columns
-        }
+        measured = [name for name in ASTROMETRY if name in own | columns]
+        rows = {name: everyone if name in columns else () for name in measured}
         sky = {name: columns.pop(name, np.zeros(0)) for name in rows}
         owners = tuple((name, everyone) for name in sorted(columns))
         population = cls(
@@ -275,7 +272,7 @@ class Population(Source):
     def each(self, function: Callable[[Model], Array]) -> Array:
         block = rows_in_memory(_COST_BESIDE_SOLVER)
 
-        def of_group(rows: np.ndarray, changes: dict[str, Any]) -> Array:
+        def of_group(rows: np.ndarray, changes: dict[str, Given]) -> Array:
             of_rows = jax.vmap(lambda row: function(self.at_row(row).replace_fields(changes)))
             return map_rows(lambda index: of_rows(jnp.asarray(rows)[index]), len(rows), block)
 
@@ -328,7 +325,7 @@ class Population(Source):
         shared = self.shared.declarations()
         return {name: shared[Key.of(name).field] for name in self.parameters()}
 
-    def replace(self, **changes: Any) -> Self:
+    def replace(self, **changes: Given) -> Self:
         """A copy with changes to shared parameters, parts, or single pulsars' parameters.
 
         Args:
@@ -367,7 +364,7 @@ class Population(Source):
         shared = {n: value for n, value in self.shared.parameters().items() if self.is_shared(n)}
         return [*unit_warnings(shared), *unit_warnings(self.own), *self.structure_warnings()]
 
-    def _shared_with(self, changes: dict[str, Any]) -> Model:
+    def _shared_with(self, changes: dict[str, Given]) -> Model:
         settable = [*ASTROMETRY, *(() if self.from_catalogue else dict(self.derived))]
         for name in changes:
             if name not in settable and not self.is_shared(name):
@@ -388,7 +385,7 @@ class Population(Source):
 _Population = TypeVar("_Population", bound=Population)
 
 
-def _as_numbers(shared: Model, values: dict[str, Any]) -> dict[str, Number]:
+def _as_numbers(shared: Model, values: dict[str, Given]) -> dict[str, Number]:
     """Pulsars' own values, under the parameters' own names and in their units."""
     declared, numbers = shared.declarations(), {}
     for name, value in resolve_aliases(in_equatorial(values)).items():

@@ -19,7 +19,7 @@ from jaxprop.errors import InputError, require_name
 from jaxprop.model.values import ModelValues
 from jaxprop.numerics.quadrature import gauss_rule, lagrange_stencil
 from jaxprop.parameters.part import Part
-from jaxprop.typing import Number
+from jaxprop.typing import Given, Number
 
 # GeV/yr for an energy of 1 GeV in 1 eV/cm³.
 _THOMSON_RATE = (
@@ -38,7 +38,7 @@ PHOTON_FIELDS = {
 }
 
 
-def with_named_fields(values: Mapping[str, Any]) -> dict[str, Any]:
+def with_named_fields(values: Mapping[str, Given]) -> dict[str, Any]:
     """`values`, with the temperatures and densities in place of a name for `photon_fields`."""
     named = dict(values)
     if "photon_fields" not in named:
@@ -201,14 +201,12 @@ def jump_rate(energy: Array, log_ratio: Array, temperature: Number, density: Num
         for value, (first, size) in zip(logs, _JUMP_AXES, strict=True)
     )
     table = jnp.array(_jump_table(), jump.dtype)
-    log_rate = sum(
-        weight
-        * sum(
-            w * table.at[row, c].get(mode="clip")
-            for c, w in zip(columns, column_weights, strict=True)
-        )
-        for row, weight in zip(rows, row_weights, strict=True)
-    )
+
+    def along_row(row: Array) -> Number:
+        nodes = zip(columns, column_weights, strict=True)
+        return sum(weight * table.at[row, column].get(mode="clip") for column, weight in nodes)
+
+    log_rate = sum(weight * along_row(row) for row, weight in zip(rows, row_weights, strict=True))
     scale = 3e-9 * THOMSON_CROSS_SECTION * LIGHT_SPEED * constants.SECONDS_PER_YEAR / _PLANCK_ENERGY
     return scale / BOLTZMANN * density / temperature * jnp.exp(log_rate - jump)
 

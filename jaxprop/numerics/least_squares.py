@@ -1,19 +1,22 @@
 """Least squares within bounds, written once for NumPy on the host and for traced JAX."""
 
 from collections.abc import Callable
+from types import ModuleType
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxprop.typing import Number
+
 
 class Backend(NamedTuple):
     """What differs between the host and a compiled loop."""
 
-    xp: Any
+    xp: ModuleType
     while_loop: Callable[..., Any]
-    solve: Callable[[Any, Any], Any]
+    solve: Callable[[Number, Number], Number]
 
 
 def _python_loop(condition: Callable[[Any], Any], body: Callable[[Any], Any], state: Any) -> Any:
@@ -36,8 +39,8 @@ TRACED = Backend(jnp, lax.while_loop, _gauss_jordan)
 
 
 def bounded_step(
-    curvature: Any, gradient: Any, low: Any, high: Any, backend: Backend = HOST
-) -> tuple[Any, Any]:
+    curvature: Number, gradient: Number, low: Number, high: Number, backend: Backend = HOST
+) -> tuple[Number, Number]:
     """Minimise g·s + s·C s / 2 for `low` ≤ s ≤ `high`, by the active-set method from s = 0.
 
     It gives s, and for each coordinate −1 or +1 if it ends on its lower or upper bound, else 0.
@@ -69,23 +72,23 @@ def bounded_step(
 class Solution(NamedTuple):
     """The best point so far. The derivatives are those of χ²/2, in units of `scale`."""
 
-    point: Any
-    chi2: Any
-    gradient: Any
-    curvature: Any  # Gauss–Newton: JᵀJ
+    point: Number
+    chi2: Number
+    gradient: Number
+    curvature: Number  # Gauss–Newton: JᵀJ
 
 
 def levenberg_marquardt(
-    linearise: Callable[[Any], tuple[Any, Any]],
-    start: Any,
-    low: Any,
-    high: Any,
+    linearise: Callable[[Number], tuple[Number, Number]],
+    start: Number,
+    low: Number,
+    high: Number,
     *,
     max_steps: int,
-    scale: Any = 1.0,
+    scale: Number = 1.0,
     tolerance: float = 1e-4,
     backend: Backend = HOST,
-) -> tuple[Solution, Any]:
+) -> tuple[Solution, Number]:
     """Minimise a sum of squares. It also gives the decrease of χ² that a further step promises.
 
     `linearise(point)` gives the residuals and their Jacobian. `scale` is each parameter's typical

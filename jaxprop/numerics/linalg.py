@@ -11,9 +11,10 @@ from jax import Array, lax
 
 from jaxprop.numerics.platforms import by_platform
 from jaxprop.numerics.underflow import is_zero
+from jaxprop.typing import Number
 
 
-def product(left: Any, right: Any) -> Array:
+def product(left: Number, right: Number) -> Array:
     """`left @ right`. A GPU would otherwise round float32 factors to three digits."""
     return jnp.matmul(left, right, precision=lax.Precision.HIGHEST)
 

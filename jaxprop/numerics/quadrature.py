@@ -2,11 +2,12 @@
 
 import math
 from functools import cache
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+
+from jaxprop.typing import Number
 
 _legendre_rule = cache(np.polynomial.legendre.leggauss)
 
@@ -29,7 +30,7 @@ def running_integral(points: int, power: int) -> np.ndarray:
     return np.einsum("ij,ijk->ik", rule, legendre(2 * inside - 1, points - 1)) @ to_series
 
 
-def cubic_interpolation(x: Array, nodes: Any, values: Any) -> Array:
+def cubic_interpolation(x: Array, nodes: Number, values: Number) -> Array:
     """Hermite's cubic through rising `nodes`, with the derivatives of parabolas through three."""
     nodes, values = jnp.asarray(nodes), jnp.asarray(values)
     widths = jnp.diff(nodes)
@@ -51,7 +52,7 @@ def stencil_start(position: Array, points: int, size: int | None = None) -> Arra
 
 def lagrange_stencil(
     position: Array, points: int, size: int | None = None
-) -> tuple[list[Array], list[Any]]:
+) -> tuple[list[Array], list[Number]]:
     """The indices of those nodes and their Lagrange weights, each with the shape of `position`."""
     first, nodes = stencil_start(position, points, size), range(points)
     x = position - first

@@ -1,10 +1,10 @@
 """Division by numbers near the end of float32's range, with the same result on every device."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 from jax import Array
+
+from jaxprop.typing import Number
 
 
 def is_zero(values: Array) -> Array:
@@ -12,7 +12,7 @@ def is_zero(values: Array) -> Array:
     return jnp.abs(values) < jnp.finfo(values.dtype).tiny
 
 
-def quotient(numerator: Any, denominator: Any) -> Array:
+def quotient(numerator: Number, denominator: Number) -> Array:
     """`numerator` / `denominator`, or the numerator itself where the denominator `is_zero`.
 
     Older JAX's derivative squares the denominator, which leaves float32's range below 1e-19.

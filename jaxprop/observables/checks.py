@@ -4,7 +4,7 @@ Bad input raises an error where it can be seen, and gives NaN where it is traced
 """
 
 from collections.abc import Iterator
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -22,7 +22,7 @@ from jaxprop.runtime.compilation import HostFunction
 from jaxprop.solvers import cooling
 from jaxprop.solvers.characteristics import Characteristics
 from jaxprop.solvers.solver import Estimate
-from jaxprop.typing import Number
+from jaxprop.typing import Given, Number
 
 _Source = TypeVar("_Source", bound=Source)
 RADIUS = Range(0, unit="pc", closed=True)
@@ -34,12 +34,12 @@ _TOO_FAST = (
 _THIN_HALO = "The halo is too thin on the sky; raise alfven_mach, or lower the inclination."
 
 
-def checked_array(name: str, values: Any, within: Range) -> Number:
+def checked_array(name: str, values: Given, within: Range) -> Number:
     values = within.checked(name, values)
     return values.astype(float) if isinstance(values, jax.core.Tracer) else np.asarray(values)
 
 
-def checked_scalar(name: str, value: Any, within: Range) -> Number:
+def checked_scalar(name: str, value: Given, within: Range) -> Number:
     value = checked_array(name, value, within)
     if np.ndim(value):
         raise InputError(

@@ -6,7 +6,6 @@ The pairs are solved at the nodes of the solver's panels, which suit every photo
 import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -155,6 +154,6 @@ SYNCHROTRON = _Synchrotron("synchrotron")
 BOTH_PROCESSES = _Both("synchrotron")
 
 
-def process_for(photon_energy: Any) -> Process:
+def process_for(photon_energy: Number) -> Process:
     """What a telescope sees at these energies (GeV). In gamma rays, that is one process alone."""
     return BOTH_PROCESSES if np.min(photon_energy) < SYNCHROTRON_BELOW else INVERSE_COMPTON

@@ -6,7 +6,6 @@ Both sources lie in a thin disc with Earth in it. docs/galaxy.md gives the equat
 import math
 from functools import cache, partial
 from pathlib import Path
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -29,7 +28,7 @@ from jaxprop.runtime.compilation import transformable
 from jaxprop.runtime.spectra import spectrum_in_blocks
 from jaxprop.solvers.select import select_solver
 from jaxprop.solvers.solver import Solver
-from jaxprop.typing import Number
+from jaxprop.typing import Given, Number
 
 SPECIES = ("positrons", "electrons")
 GAS_COLUMN = Range(0, unit="mg/cm²", closed=True)
@@ -46,7 +45,7 @@ def _bundled_source_term() -> np.ndarray:
     return np.loadtxt(Path(__file__).with_name("source_term.csv"), delimiter=",").T
 
 
-def source_table(given: Any) -> np.ndarray:
+def source_table(given: Given) -> np.ndarray:
     """A user's source term, or the bundled one for None; shape (3, points)."""
     if given is None:
         return _bundled_source_term().copy()
@@ -78,7 +77,7 @@ def secondary_flux(
     species: str = "positrons",
     *,
     gas_column: ArrayLike = 2.3,
-    source_term: Any = None,
+    source_term: Given = None,
 ) -> Array:
     """The interstellar flux of secondaries, which cosmic rays make in the gas disc.
 

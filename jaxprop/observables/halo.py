@@ -365,9 +365,8 @@ def halo_cost(model: Model, solver: Solver, energies: int, angles: int) -> int:
         of_pairs = solver.cost(model, _PAIRS_AT_ONCE) + emission.PAIR_ENERGIES * points
         tables = points + _RINGS * _AZIMUTHS + 4 * angles
         return of_pairs + emission.emission_cost(energies) + 4 * energies * tables
-    cost = density_cost(model, solver, emission.PAIR_ENERGIES, _NODES) + emission.emission_cost(
-        energies
-    )
+    cost = density_cost(model, solver, emission.PAIR_ENERGIES, _NODES)
+    cost += emission.emission_cost(energies)
     if model.is_spherical:
         return cost + (_NODES + energies) * angles + 4 * _NODES * energies
     sightlines = _RINGS * _ANISOTROPIC_AZIMUTHS

@@ -20,6 +20,7 @@ from jaxprop.runtime.blocks import equal_blocks
 from jaxprop.runtime.compilation import HostFunction
 from jaxprop.solvers.select import select_solver
 from jaxprop.solvers.solver import Solver
+from jaxprop.typing import Number
 
 _RINGS = 300
 _POSITION_ANGLES = 720  # around a ring of a halo that is not circular
@@ -83,7 +84,7 @@ _brightness = HostFunction(photons.brightness_of, "moderate")
 class Pairs:
     """One pulsar's pairs. They are solved when first needed, and once for all of its photons."""
 
-    def __init__(self, model: Model, solver: Solver | None = None, energy: Any = ()) -> None:
+    def __init__(self, model: Model, solver: Solver | None = None, energy: Number = ()) -> None:
         """The solver's grid, if it has one, is extended down to `energy` (GeV)."""
         self.model = checks.checked_source(model)
         self.solver = select_solver(solver, model, energy)
@@ -124,7 +125,7 @@ class Sky:
     """
 
     def __init__(
-        self, pairs: Pairs, energy: Any, process: Process = INVERSE_COMPTON, up_to: Any = None
+        self, pairs: Pairs, energy: Number, process: Process = INVERSE_COMPTON, up_to: Number = None
     ) -> None:
         self.pairs, self.model, self.process = pairs, pairs.model, process
         _, self.energy, _ = photons.checked_arguments(process, self.model, energy, None)
@@ -152,12 +153,12 @@ class Sky:
     def flux(self, aperture: float) -> np.ndarray:
         return self._joined([_enclosed_flux(halo, float(aperture)) for halo in self.halos])
 
-    def brightness(self, angle: np.ndarray, position_angle: Any, psf: Any) -> np.ndarray:
+    def brightness(self, angle: np.ndarray, position_angle: Number, psf: Number) -> np.ndarray:
         """As `surface_brightness`; `position_angle` is None, or has the shape of `angle`."""
         view = angle, position_angle, photons.checked_opening("psf", psf)
         return self._joined([_brightness(self.model, halo, *view) for halo in self.halos])
 
-    def table(self, nearest: float, farthest: float, psf: Any = None) -> SkyTable:
+    def table(self, nearest: float, farthest: float, psf: Number = None) -> SkyTable:
         angle = np.geomspace(nearest, min(farthest, 180), _RINGS)
         if self.model.is_spherical:
             return SkyTable(
@@ -168,7 +169,7 @@ class Sky:
         )
         return SkyTable(angle, self.brightness(rings, around, psf))
 
-    def suitable_width(self, psf: Any = None) -> float:
+    def suitable_width(self, psf: Number = None) -> float:
         """The width of a map that holds the largest of the halos, to two digits.
 
         A halo ends where it is a hundred times fainter than anywhere beyond a thirtieth of that
@@ -189,7 +190,7 @@ class Sky:
         )
         return float(f"{min(2.3 * radius, _WIDEST):.2g}")
 
-    def map(self, side: int, pixel: float, psf: Any = None, up: float = 0.0) -> np.ndarray:
+    def map(self, side: int, pixel: float, psf: Number = None, up: float = 0.0) -> np.ndarray:
         """Each pixel's mean brightness, shape (energies, side, side).
 
         As in FITS, rows run towards the position angle `up`, and columns to the right of that.

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxprop.errors import InputError, require_name
-from jaxprop.typing import Number
+from jaxprop.typing import Given, Number, PyTree
 from jaxprop.units import in_unit
 
 
@@ -35,7 +35,7 @@ class Range(NamedTuple):
         above = value >= self.low if self.closed else value > self.low
         return above & (value < self.high)
 
-    def checked(self, name: str, value: Any) -> Number:
+    def checked(self, name: str, value: Given) -> Number:
         """A user's `value` as a number in this unit, if it lies in this range."""
         number = as_number(name, value, self.unit)
         self.check(name, number)
@@ -200,16 +200,16 @@ def parameter(
     return dataclasses.field(default=default, metadata={"parameter": declared})
 
 
-def is_traced(value: Any) -> bool:
+def is_traced(value: PyTree) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value))
 
 
-def numpy_for(*values: Any) -> Any:
+def numpy_for(*values: PyTree) -> Any:
     """`jax.numpy` if any value is traced; else NumPy, which needs no compiling and is float64."""
     return jnp if is_traced(values) else np
 
 
-def as_number(name: str, value: Any, unit: str = "") -> Number:
+def as_number(name: str, value: Given, unit: str = "") -> Number:
     """A user's value as a float, a float array or a tracer. A Quantity is converted to `unit`.
 
     Every concrete scalar gets one type, so that 50 and 50.0 share a compilation.

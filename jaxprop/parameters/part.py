@@ -11,7 +11,7 @@ from jaxprop.diagnostics import Diagnostic
 from jaxprop.errors import InputError
 from jaxprop.parameters.declaration import Parameter, as_number, is_traced
 from jaxprop.parameters.naming import join_name, other_names, register
-from jaxprop.typing import Number
+from jaxprop.typing import Given, Number
 
 _Base = TypeVar("_Base")
 
@@ -24,13 +24,14 @@ class Condition(NamedTuple):
     about: tuple[str, ...] = ()
 
 
+# The metadata of a field that is no leaf of the pytree; and of one that compiled code never sees,
+# which is None once JAX rebuilds the part.
+STATIC, ON_HOST = {"static": True}, {"host": True}
+
+
 def setting(default: Any = dataclasses.MISSING) -> Any:
     """Declare a hashable value that is no number; changing it recompiles."""
-    return dataclasses.field(default=default, metadata={"static": True})
-
-
-# The metadata of a field that compiled code never sees: it is None once JAX rebuilds the part.
-ON_HOST = {"host": True}
+    return dataclasses.field(default=default, metadata=STATIC)
 
 
 def short_repr(value: Any) -> str:
@@ -125,7 +126,7 @@ class Part:
             physical = physical & condition.holds
         return physical
 
-    def field_changes(self, changes: dict[str, Any]) -> dict[str, Any]:
+    def field_changes(self, changes: dict[str, Given]) -> dict[str, Any]:
         """Those of `changes` that belong to this part, as arguments of its constructor."""
         found = {name: changes[name] for name in _field_names(self) if name in changes}
         for name, declared in self._declared.items():
@@ -135,7 +136,7 @@ class Part:
                     found[name] = tuple(changes.get(key, value) for key, value in items.items())
         return found
 
-    def replace_fields(self, changes: dict[str, Any]) -> Self:
+    def replace_fields(self, changes: dict[str, Given]) -> Self:
         """A copy with those of `changes` applied that belong to this part."""
         found = self.field_changes(changes)
         return dataclasses.replace(self, **found) if found else self  # type: ignore[type-var]

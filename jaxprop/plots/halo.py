@@ -22,6 +22,7 @@ from jaxprop.parameters.declaration import ENERGY, Range
 from jaxprop.plots import style
 from jaxprop.plots.style import COLOURS
 from jaxprop.solvers.solver import Solver
+from jaxprop.typing import Keywords, Number, UserAxes
 from jaxprop.units import energy_label
 
 
@@ -64,7 +65,7 @@ def plot_sky(
     width: float | None = None,
     solver: Solver | None = None,
     frame: str = "icrs",
-    ax: Any = None,
+    ax: UserAxes = None,
 ) -> Figure:
     """Draw maps of the surface brightness, centred on today's pulsar.
 
@@ -107,11 +108,11 @@ def plot_sky(
 def sky_figure(
     model: Model,
     maps: np.ndarray,
-    energy: Any,
-    up_to: Any,
+    energy: Number,
+    up_to: Number,
     width: float,
     frame: Frame,
-    ax: Any = None,
+    ax: UserAxes = None,
 ) -> Figure:
     """`plot_sky`, for the maps that `Sky.map` gave."""
     panels = style.panel_axes(ax, len(energy), (4.6, 3.7), 2 if len(energy) == 4 else 3)
@@ -122,7 +123,7 @@ def sky_figure(
         _draw_coordinates(axes, model, frame)
         axes.set_title(energy_label(energy[index], *([] if up_to is None else [up_to[index]])))
     entries = style.entries_on_axes(panels[0])
-    look: Any = {"fontsize": "small", "labelcolor": "white", "facecolor": "black"}
+    look: Keywords = {"fontsize": "small", "labelcolor": "white", "facecolor": "black"}
     is_left = "birthplace" in entries and entries["birthplace"].get_xdata()[0] > 0
     panels[0].legend(
         entries.values(), entries, loc="lower right" if is_left else "lower left", **look
@@ -143,7 +144,7 @@ def _draw_map(axes: Axes, image: np.ndarray, width: float) -> AxesImage:
     axes.tick_params(color="0.7")
     for level, (colour, dashes, corner) in _CONTOURS.items():
         if image.min() < level * peak:
-            look: Any = {"colors": colour, "linestyles": dashes, "linewidths": 0.7}
+            look: Keywords = {"colors": colour, "linestyles": dashes, "linewidths": 0.7}
             contour = axes.contour(image, [level * peak], origin="lower", extent=extent, **look)
             _label_contour(axes, contour, f"{level:.0%}", corner, half)
     return drawn
@@ -156,7 +157,10 @@ def _label_contour(
     points = np.concatenate([path.vertices for path in contour.get_paths()])
     inside = points[np.abs(points).max(axis=1) < 0.85 * half_width]
     x, y = max(inside if len(inside) else 0.85 * points, key=lambda point: point @ corner)
-    look: Any = {"color": "white", "path_effects": [withStroke(linewidth=1.6, foreground="black")]}
+    look: Keywords = {
+        "color": "white",
+        "path_effects": [withStroke(linewidth=1.6, foreground="black")],
+    }
     look |= {"ha": "right" if corner[0] > 0 else "left", "va": "bottom" if corner[1] > 0 else "top"}
     axes.text(x, y, text, size="x-small", **look)
 

@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from itertools import cycle
 from types import MappingProxyType
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from matplotlib.artist import Artist
@@ -16,9 +16,9 @@ from jaxprop.datasets.views import PHOTON_SPECTRUM, View, panel_rows, photon_axe
 from jaxprop.diagnostics import no_effect, warn
 from jaxprop.plots import style
 from jaxprop.plots.style import COLOURS
-from jaxprop.typing import Curves
+from jaxprop.typing import Colour, Curves, Keywords, Number
 
-_Line = tuple[str, Any]  # colour and dashes
+_Line = tuple[Colour, object]  # colour and dashes
 _LINES: dict[str, _Line] = {
     "pulsar": (COLOURS[1], "--"),
     "secondaries": (COLOURS[2], ":"),
@@ -54,7 +54,7 @@ class Series(NamedTuple):
         return view_of(self.dataset)
 
 
-def component_lines(names: Iterable[str], colour: Any = None) -> dict[str, _Line]:
+def component_lines(names: Iterable[str], colour: Colour = None) -> dict[str, _Line]:
     """A line for each component, which it keeps in every panel; all in one `colour`, if given."""
     further = [name for name in dict.fromkeys(names) if name not in ("x", "total", *_LINES)]
     lines = _LINES | dict(zip(further, cycle(_FURTHER_LINES)))
@@ -68,7 +68,7 @@ def draw_curves(
     scales: PlotAxes,
     curves: Curves,
     label: str,
-    colour: Any,
+    colour: Colour,
     lines: Mapping[str, _Line],
 ) -> list[Artist]:
     """The total, and those of its components that are in `lines`."""
@@ -92,7 +92,7 @@ def draw_points(
     scales = scales or view.axes()
     weight, limits = scales.weight(points.x), points.is_limit
     x, y, errors = points.x / scales.x_unit, points.y * weight, points.errors * weight
-    look: dict[str, Any] = {"color": marker[1], "elinewidth": 0.8, "zorder": 5}
+    look: Keywords = {"color": marker[1], "elinewidth": 0.8, "zorder": 5}
     label = style.literal(view.label)
     widths = np.abs(points.bins / scales.x_unit - x)
     if not limits.all():
@@ -115,7 +115,7 @@ def draw_points(
 
 
 def finish_panel(
-    axes: Axes, scales: PlotAxes, x_range: Any, y_range: Any, are_photons: bool
+    axes: Axes, scales: PlotAxes, x_range: Number, y_range: Number, are_photons: bool
 ) -> None:
     """Set the scales, labels and limits. What these or shared axes show stays in view."""
     ranges = {"xlim": np.divide(x_range, scales.x_unit), "ylim": y_range}
@@ -152,7 +152,7 @@ class Panel:
         return not all(each.dataset.data.upper_limit.all() for each in self.series)
 
     def draw(
-        self, axes: Axes, label: str, colour: Any = None, *, residuals: bool = False
+        self, axes: Axes, label: str, colour: Colour = None, *, residuals: bool = False
     ) -> tuple[Axes | None, list[Artist]]:
         """It gives the axes of the residuals, if any, and what `draw_model` drew."""
         x = np.concatenate([each.curves["x"] for each in self.series])
@@ -170,7 +170,7 @@ class Panel:
         return below, model
 
     def draw_model(
-        self, axes: Axes, below: Axes | None, label: str, colour: Any = None
+        self, axes: Axes, below: Axes | None, label: str, colour: Colour = None
     ) -> list[Artist]:
         """All that changes with the parameters. A `colour` is for every curve."""
         drawn: list[Artist] = []
@@ -218,7 +218,7 @@ class Panel:
                 note += f", for {style.literal(group[0].dataset.data.name)}"
             yield group, note
 
-    def _draw_model_at_limits(self, axes: Axes, each: Series, colour: Any) -> Sequence[Artist]:
+    def _draw_model_at_limits(self, axes: Axes, each: Series, colour: Colour) -> Sequence[Artist]:
         """A limit holds for a whole bin, whose model may differ from the curve at its centre."""
         limits = each.dataset.data.upper_limit
         if not limits.any():
@@ -237,7 +237,7 @@ class Panel:
         drawn: list[Artist] = []
         for name, pull, shape in zip(dataset.point_names, pulls, cycle("osD^v")):
             label = _NAMED_POINTS.get(name) or style.literal(name)
-            look: Any = {"color": marker[1], "mfc": "none", "ms": 5, "label": label}
+            look: Keywords = {"color": marker[1], "mfc": "none", "ms": 5, "label": label}
             drawn += axes.plot(dataset.energy[0] / unit, pull, shape, **look)
         return drawn
 

@@ -18,6 +18,7 @@ from jaxprop.inference.profile import LIMIT_DELTA_CHI2, Profile, delta_chi2_for
 from jaxprop.inference.result import FitResult, unit_in
 from jaxprop.plots import style
 from jaxprop.plots.style import COLOURS, parameter_label
+from jaxprop.typing import Keywords
 
 # Δχ² for two parameters.
 _CONTOURS = {"68.3%": (2.30, "-"), "95.4%": (6.18, "--"), "99.7%": (11.83, ":")}
@@ -93,7 +94,7 @@ def plot_map(scan: Scan, *, ax: Axes | None = None) -> Figure:
     x, y = (scan.parameters[name] for name in names[:2])
     image: Any
     norm = SymLogNorm(1, vmin=0, vmax=300)
-    colours: dict[str, Any] = {"norm": norm, "cmap": "YlGnBu", "rasterized": True}
+    colours: Keywords = {"norm": norm, "cmap": "YlGnBu", "rasterized": True}
     handles = []
     if scan.is_grid:
         (x, across), (y, up) = np.unique(x, return_index=True), np.unique(y, return_index=True)
@@ -101,7 +102,7 @@ def plot_map(scan: Scan, *, ax: Axes | None = None) -> Figure:
         image = axes.pcolormesh(x, y, delta_chi2, shading="gouraud", **colours)
         for label, (level, dashes) in _CONTOURS.items():
             if np.nanmax(delta_chi2) > level:
-                look: Any = {"colors": "black", "linestyles": dashes, "linewidths": 1}
+                look: Keywords = {"colors": "black", "linestyles": dashes, "linewidths": 1}
                 axes.contour(x, y, delta_chi2, [level], **look)
                 handles.append(Line2D([], [], color="black", ls=dashes, lw=1, label=label))
         x, y = (mesh.ravel() for mesh in np.meshgrid(x, y))
@@ -113,7 +114,7 @@ def plot_map(scan: Scan, *, ax: Axes | None = None) -> Figure:
     if ax is None:
         figure.legend(handles=handles, loc="outside upper center", ncols=4, frameon=False)
     else:
-        above: Any = {"loc": "lower center", "bbox_to_anchor": (0.5, 1), "columnspacing": 1}
+        above: Keywords = {"loc": "lower center", "bbox_to_anchor": (0.5, 1), "columnspacing": 1}
         axes.legend(handles=handles, ncols=4, frameon=False, fontsize="small", **above)
     bar = axes.figure.colorbar(image, ax=axes, label=_DELTA_CHI2_LABEL, extend="max")
     levels = [level for level, _ in _CONTOURS.values()]

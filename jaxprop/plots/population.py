@@ -16,6 +16,7 @@ from jaxprop.datasets.views import FLUX_LABEL
 from jaxprop.plots import style
 from jaxprop.plots.panels import draw_points
 from jaxprop.runtime.storage import PathLike, read_json
+from jaxprop.typing import Keywords
 
 
 def plot_population(
@@ -40,7 +41,7 @@ def plot_population(
     style.finish(panels[0], xscale="log", yscale="log", ylabel=FLUX_LABEL, **limits)
     draw_points(panels[0], as_dataset(data))
     entries = style.entries_on_axes(panels[0])
-    beside: Any = {"loc": "upper left", "bbox_to_anchor": (1.01, 1)}
+    beside: Keywords = {"loc": "upper left", "bbox_to_anchor": (1.01, 1)}
     panels[0].legend(entries.values(), entries, frameon=False, fontsize="small", **beside)
     if anisotropy is not None:
         panels[1].plot(energy, anisotropy, color="0.3")

@@ -2,7 +2,6 @@
 
 import os
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 from matplotlib.colors import is_color_like
@@ -40,7 +39,7 @@ from jaxprop.plots.panels import (
 )
 from jaxprop.runtime.compilation import on_host
 from jaxprop.solvers.select import select_solver
-from jaxprop.typing import Curves
+from jaxprop.typing import Colour, Curves, Given, Number, UserAxes
 
 _SIZE = (5.8, 4.2)  # inches, of a panel without residuals
 _LEADING = 5  # pulsars of a population that get a curve
@@ -48,7 +47,9 @@ _DEPTH = 1e-4  # of its peak, to which a spectrum with no data is shown
 _NEGLIGIBLE = 1e-3  # E³Φ in GeV² m⁻² s⁻¹ sr⁻¹; with a lower peak, the axes reach the solver's error
 
 
-def plot_fit(result: FitResult | Posterior, *, unit: str | None = None, ax: Any = None) -> Figure:
+def plot_fit(
+    result: FitResult | Posterior, *, unit: str | None = None, ax: UserAxes = None
+) -> Figure:
     """A `Figure` of every data set of a fit, with the model's components, the residuals and χ².
 
     Data sets of one spectrum share a panel, and so do all photon fluxes of one pulsar. The curves
@@ -118,17 +119,17 @@ def _fitted_series(result: FitResult) -> list[Series]:
 
 
 def plot_spectrum(
-    target: Any,
+    target: Given,
     quantity: str | None = None,
     *,
-    data: Any = None,
+    data: Given = None,
     pulsar: str | None = None,
     energy: ArrayLike | None = None,
     aperture: float | None = None,
     unit: str | None = None,
     label: str | None = None,
-    color: Any = None,
-    ax: Any = None,
+    color: Colour = None,
+    ax: UserAxes = None,
 ) -> Figure:
     """A `Figure` of the spectra of a model, fit or posterior, with components, data and 68% band.
 
@@ -225,12 +226,12 @@ def _plot_source(
     source: Source,
     quantity: str | None,
     pulsar: str | None,
-    energy: Any,
+    energy: Number,
     aperture: float | None,
     unit: str | None,
     label: str | None,
-    colour: Any,
-    ax: Any,
+    colour: Colour,
+    ax: UserAxes,
 ) -> Figure:
     """`plot_spectrum` of a model without data."""
     source, spectrum = checked_source(source, populations=True), quantity or "positrons"
@@ -277,8 +278,8 @@ def plot_broadband(
     aperture: float | None,
     unit: str | None,
     label: str | None = None,
-    colour: Any = None,
-    ax: Any = None,
+    colour: Colour = None,
+    ax: UserAxes = None,
 ) -> Figure:
     """The photons of one halo, as `Pairs.broadband` gives them on the grid "x"."""
     label = label or f"total, {aperture_label(aperture)}"
@@ -289,8 +290,8 @@ def _plot_curves(
     curves: Curves,
     scales: PlotAxes,
     label: str,
-    colour: Any,
-    ax: Any,
+    colour: Colour,
+    ax: UserAxes,
     *,
     crop: bool = False,
     are_photons: bool = False,

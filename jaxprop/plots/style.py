@@ -23,6 +23,7 @@ from jaxprop.errors import InputError, counted
 from jaxprop.parameters.naming import declared_unit, symbol_of
 from jaxprop.runtime.latex import unit_in_latex
 from jaxprop.runtime.storage import PathLike, atomically
+from jaxprop.typing import Keywords, UserAxes
 from jaxprop.units import energy_label
 
 # Okabe and Ito's palette, which suits colour-blind readers.
@@ -53,7 +54,7 @@ def new_figure(width: float, height: float) -> Figure:
 
 
 def panel_axes(
-    ax: Any, count: int, size: tuple[float, float], columns: int = 2, remedy: str = ""
+    ax: UserAxes, count: int, size: tuple[float, float], columns: int = 2, remedy: str = ""
 ) -> list[Axes]:
     """The user's `ax`, or a list of them, if given; else the `count` panels of a new figure."""
     if ax is None:
@@ -186,7 +187,7 @@ def legend(axes: Axes, **options: Any) -> None:
 
 def remark(axes: Axes, text: str) -> None:
     """A line of small print at the foot of a panel."""
-    look: Any = {"ha": "center", "size": "small", "backgroundcolor": "white"}
+    look: Keywords = {"ha": "center", "size": "small", "backgroundcolor": "white"}
     axes.text(0.5, 0.04, text, transform=axes.transAxes, **look)
 
 

@@ -15,6 +15,7 @@ from jaxprop.readers.plausibility import COVERED, SECONDARIES, Shape, remedy, sh
 from jaxprop.readers.selection import Candidate
 from jaxprop.readers.size_limits import RowLimit
 from jaxprop.readers.table import Table
+from jaxprop.typing import Keywords, TableSource
 
 BACKGROUND_OPTIONS = ("columns", "energy_unit", "flux_unit", "experiment")
 
@@ -42,7 +43,7 @@ def _is_two_bare_columns(tables: list[Table]) -> bool:
     return len(tables) == 1 and table.headings is None and table.width() == 2
 
 
-def _read(source: Any, options: dict[str, Any]) -> np.ndarray:
+def _read(source: TableSource, options: Keywords) -> np.ndarray:
     source, columns = opened(source), options.get("columns")
     try:
         chosen = find_data_set(source, columns, "positrons", options.get("experiment"), True)
@@ -84,7 +85,7 @@ def _with_own_flags(message: str) -> str:
     return message.replace("e_low,e_high,value,error", "energy,value,skip")
 
 
-def read_background(source: Any, **options: Any) -> np.ndarray:
+def read_background(source: TableSource, **options: Any) -> np.ndarray:
     """Energies in GeV and fluxes, shape (2, points). `options` are `BACKGROUND_OPTIONS`."""
     try:
         return _read(source, options)

@@ -18,6 +18,7 @@ from jaxprop.parameters.declaration import Range, as_number
 from jaxprop.parameters.naming import Key, range_of, unit_warnings
 from jaxprop.readers.pulsars import Pulsar, Record, derive, records_of, shklovskii_fraction
 from jaxprop.runtime.console import printable
+from jaxprop.typing import AstropyTable, Given, TableSource
 from jaxprop.units import as_table
 
 _USUAL_TAU0 = 1e4  # yr; it gives the released energies of Fang et al. (2018) to 2%
@@ -62,7 +63,7 @@ class Catalogue:
     def __repr__(self) -> str:
         return f"<Catalogue of {counted(len(self), 'pulsar')}; {len(self.skipped)} skipped>"
 
-    def to_table(self) -> Any:
+    def to_table(self) -> AstropyTable:
         """An astropy Table of the selected pulsars, with units."""
         units = {name: within.unit for name, within in _OVERRIDABLE.items()}
         return as_table({k: [getattr(p, k) for p in self.pulsars] for k in ("name", *units)}, units)
@@ -116,7 +117,7 @@ def _overridden(pulsars: list[Pulsar], overrides: Mapping[str, float]) -> list[P
     return pulsars
 
 
-def _ceiling(name: str, value: Any, unit: str) -> float:
+def _ceiling(name: str, value: Given, unit: str) -> float:
     value = as_number(name, value, unit)
     return value if value == np.inf else Range(0, unit=unit).checked(name, value)
 
@@ -163,7 +164,7 @@ def _warn_of_shklovskii(fractions: Mapping[str, float]) -> None:
 
 
 def read_catalogue(
-    source: Any,
+    source: TableSource,
     *,
     max_distance: float = MAX_DISTANCE,
     min_age: float = 5e4,

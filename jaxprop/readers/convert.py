@@ -14,6 +14,7 @@ from jaxprop.readers import axes
 from jaxprop.readers.cells import Cells, Error, limits_of, total_errors
 from jaxprop.readers.columns import ANGLES, BOUNDS, ENERGIES, ERRORS, Column
 from jaxprop.readers.selection import Candidate
+from jaxprop.typing import Number
 from jaxprop.units import (
     CHARGED_FLUX_UNIT,
     PHOTON_FLUX_UNIT,
@@ -174,7 +175,7 @@ class Converter:
                 )
         return 1 / axes.solid_angles(self.axes)
 
-    def _factor(self, column: Column, unit: str | None) -> tuple[Any, str]:
+    def _factor(self, column: Column, unit: str | None) -> tuple[Number, str]:
         """What turns a column of values in `unit` into jaxprop's; and that in words."""
         if column.factor and not self.flux_unit:
             weighted = f"GeV{(column.weight or 0) - 1:g} m-2 s-1 sr-1"
@@ -191,7 +192,7 @@ class Converter:
             notes = ", ".join(filter(None, [notes, "times each row's scale"]))
         return factor * scale, notes
 
-    def _flux_factor(self, column: Column, unit: str | None) -> tuple[Any, str]:
+    def _flux_factor(self, column: Column, unit: str | None) -> tuple[Number, str]:
         notes = f"values in {unit}"
         if unit is None:
             if self.is_of_photons or factor_to(self._energy_unit, "GeV") != 1:
@@ -201,7 +202,7 @@ class Converter:
         is_per_ring = self.is_profile and flux_scale(unit, per_steradian=False) is not None
         if (parsed := flux_scale(unit, self.per_steradian and not is_per_ring)) is None:
             raise self._wrong_unit(unit)
-        factor: Any = parsed[0] * (1e-4 if self.is_of_photons else 1)
+        factor: Number = parsed[0] * (1e-4 if self.is_of_photons else 1)
         weight = round(parsed[1] + 1, 6)
         if is_per_ring:
             factor, notes = factor * self._per_ring(column, unit), f"{notes} for each ring"
@@ -302,7 +303,7 @@ class Converter:
         # Within a bin the spectrum is taken as E⁻², as gammapy takes it.
         return self._centre**2 * (1 / low - 1 / high if weight == 1 else np.log(high / low))
 
-    def _column_factor(self, column: Column, main: Column) -> tuple[Any, str]:
+    def _column_factor(self, column: Column, main: Column) -> tuple[Number, str]:
         """A column is in its own unit; with none, it is in that of the `main` one."""
         reference = self.cells.index("reference")
         if reference is not None and column.key.startswith("norm"):

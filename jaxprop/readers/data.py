@@ -28,6 +28,7 @@ from jaxprop.readers.size_limits import RowLimit
 from jaxprop.readers.table import Table, split_tables
 from jaxprop.readers.text import read_file
 from jaxprop.runtime.storage import PathLike
+from jaxprop.typing import Given, Keywords, TableSource
 from jaxprop.units import from_text, in_unit, parse_unit
 
 # So many rows are read first, to refuse a data set that is too long before reading all of it.
@@ -36,7 +37,7 @@ _NEEDS_APERTURE_BELOW = 100.0  # GeV; such photons, X-rays too, are never measur
 
 
 def read_data(
-    source: Any,
+    source: TableSource,
     *,
     quantity: str | None = None,
     experiment: str | None = None,
@@ -75,7 +76,7 @@ def read_data(
         >>> jp.read_data("ams02-2021")
         <Measurement AMS-02 (2021): 74 bins of positrons; 0.5 to 1000 GeV>
     """
-    of_points: dict[str, Any] = {"psf": psf, "aperture": aperture}
+    of_points: Keywords = {"psf": psf, "aperture": aperture}
     of_points |= {"min_energy": min_energy, "max_energy": max_energy}
     of_points |= {"confidence_level": confidence_level}
     if isinstance(source, str) and source.lower() in SUMMARIES:
@@ -141,7 +142,7 @@ def _stated_aperture(table: Table, note: Callable[[str], None]) -> Any:
         return None
 
 
-def _photon_band(band: Any, quantity: str) -> tuple[float, ...] | None:
+def _photon_band(band: Given, quantity: str) -> tuple[float, ...] | None:
     if band is None:
         return None
     if "angle" not in kind_of(quantity).options:
@@ -177,7 +178,7 @@ def _laid_out(
 
 
 def find_data_set(
-    source: Any,
+    source: TableSource,
     columns: str | Sequence[str] | None,
     quantity: str | None,
     experiment: str | None,

@@ -33,6 +33,7 @@ from jaxprop.readers.size_limits import (
 )
 from jaxprop.readers.table import Heading, Row, Table, first_lines, split_tables
 from jaxprop.readers.text import File, Text, read_by_library, read_file
+from jaxprop.typing import TableSource
 from jaxprop.units import CHARGED_FLUX_UNIT
 
 _CRDB_PAIRS = {"e_bin": "e", "err_sta": "stat", "err_sys": "syst"}
@@ -103,7 +104,7 @@ def _crdb_columns(query: np.ndarray) -> dict[str, Any]:
     return columns
 
 
-def table_in_memory(source: Any, limit: RowLimit) -> Table:
+def table_in_memory(source: TableSource, limit: RowLimit) -> Table:
     """An astropy Table, a DataFrame, a dict of arrays, or what another library makes of one."""
     kind = name = type(source).__name__
     if hasattr(source, "sed_type_init"):  # gammapy's FluxPoints, with their own reference spectrum
@@ -319,12 +320,14 @@ FORMATS: list[Callable[[File, RowLimit], list[Table] | None]] = [
 ]
 
 
-def opened(source: Any) -> Any:
+def opened(source: TableSource) -> Any:
     """A path as its `File`, so that it is read once; anything else as it is."""
     return read_file(source) if isinstance(source, str | os.PathLike) else source
 
 
-def tables_in(source: Any, limit: RowLimit | None = None, min_numbers: int = 2) -> list[Table]:
+def tables_in(
+    source: TableSource, limit: RowLimit | None = None, min_numbers: int = 2
+) -> list[Table]:
     """The tables of a file or an object in memory: whole, unless the `limit` is exceeded."""
     source, whole = opened(source), RowLimit()
     if not isinstance(source, File):

@@ -28,6 +28,7 @@ from jaxprop.readers.pulsar_columns import (
 )
 from jaxprop.readers.table import Row, Table, is_placeholder
 from jaxprop.readers.text import File, Text
+from jaxprop.typing import TableSource
 from jaxprop.units import is_number, to_number
 
 _MISSING = ("", "*", "-", "--", "---", "...", "?", "nan", "none", "null", "n/a", "na")
@@ -205,7 +206,7 @@ def _warn_of_placeholders(records: list[Record]) -> None:
         warn(f"{affected[0].where}{others}: taken as missing are {listed(sorted(found)[:8])}.")
 
 
-def records_of(source: Any, names: Names | None = None) -> tuple[list[Record], list[str]]:
+def records_of(source: TableSource, names: Names | None = None) -> tuple[list[Record], list[str]]:
     """The pulsars of a source, and the names of its columns that were left out."""
     source, ignored = opened(source), list[str]()
     starts_a_record = re.compile(r"(?i)\s*PSR[JB]\s+[JB]\d{4}[-+]")

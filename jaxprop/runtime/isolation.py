@@ -137,9 +137,8 @@ def _differentiate(primals: Any, tangents: Any, *, function: Flat, shapes: Any) 
 
     def derivative(*arrays: Array) -> Sequence[Array]:
         point = tuple(arrays[i] for i in varied)
-        return jax.jvp(of_some_arguments(function, arrays[:count], varied), point, arrays[count:])[
-            1
-        ]
+        of_varied = of_some_arguments(function, arrays[:count], varied)
+        return jax.jvp(of_varied, point, arrays[count:])[1]
 
     values = _primitive.bind(*primals, function=function, shapes=shapes)
     return values, isolated(derivative, *primals, *(tangents[i] for i in varied))

@@ -41,11 +41,9 @@ def test_one_declaration_serves_every_use(geminga):
 def test_every_built_in_symbol_can_be_typeset():
     from matplotlib.mathtext import MathTextParser
 
-    pass
-
     assert len(naming._BUILT_IN) > 50
     for name in naming._BUILT_IN:
-        assert names.declaration_of(name).symbol, name
+        assert naming.declaration_of(name).symbol, name
         MathTextParser("path").parse(parameter_label(name))
 
 

@@ -10,7 +10,7 @@ of which the last is the element's lower edge. Arrays of such values are (points
 
 import math
 from functools import cache
-from typing import Any, NamedTuple, Self
+from typing import NamedTuple, Self
 
 import jax.numpy as jnp
 import numpy as np
@@ -196,7 +196,7 @@ class Cooling(NamedTuple):
     own: Array  # (points, points, zones, elements): on the element's own values
     inflow: Array  # (points, zones, elements): on the lowest value of the element above
     # (elements, points, elements × points): on all values above, for single scatterings; or None.
-    scattering: Any
+    scattering: Number
 
     @classmethod
     def of(cls, model: Model, elements: Elements) -> Self:

@@ -190,10 +190,8 @@ def density_at_earth(
         return energy
     if _energies_at_once(model, len(energy), interpolates) == len(energy):
         return solve(energy)
-    floor, tolerance = (
-        cooling.scaled_error_floor(model, track_of(energy)),
-        resolution.tolerance / 10,
-    )
+    floor = cooling.scaled_error_floor(model, track_of(energy))
+    tolerance = resolution.tolerance / 10
     return interpolated_moving_density(solve, model, energy, floor, tolerance)
 
 

@@ -22,6 +22,7 @@ from numpy.polynomial import Polynomial
 
 from jaxprop.runtime.blocks import in_column_blocks
 from jaxprop.solvers.radial.finite_volumes import implicit_step, make_cells
+from jaxprop.typing import Number
 
 _SIGMA = (1.0, -0.00313, 0.42477, -0.18309, -0.13598, 0.04699)
 # A multiple of ∇⁵ / steps offsets part of the leading error, and keeps the order.
@@ -32,7 +33,7 @@ _LOGARITHM = Polynomial([0, *(1 / np.arange(1, 6))])  # −ln(1 − ∇)
 class Multistep(NamedTuple):
     """Δt du/dt = `leading` (u − p), where p sums earlier u and earlier p with these weights."""
 
-    leading: Any
+    leading: Number
     of_state: tuple[Any, ...]
     of_prediction: tuple[Any, ...]
 
@@ -49,11 +50,11 @@ class Multistep(NamedTuple):
         return (state + _weighted_sum(self.of_prediction, memory), *memory[:-1])
 
 
-def _weighted_sum(weights: Any, states: Any) -> Any:
+def _weighted_sum(weights: Number, states: Number) -> Number:
     return sum(weight * state for weight, state in zip(weights, states, strict=True))
 
 
-def _weights(a: Any, sigma: Any) -> Multistep:
+def _weights(a: Number, sigma: Number) -> Multistep:
     """From the coefficients of a and σ, as polynomials in the shift to the step before."""
     of_state = (s / sigma[0] - own / a[0] for own, s in zip(a[1:], sigma[1:], strict=True))
     return Multistep(a[0] / sigma[0], tuple(of_state), tuple(-s / sigma[0] for s in sigma[1:]))
@@ -99,9 +100,9 @@ class StepMemory(NamedTuple):
 class RingIndices(NamedTuple):
     """Per step: where it writes to the ring, and the weights in the ring's order after that."""
 
-    slot: Any  # (steps,)
-    of_state: Any  # (steps, 5)
-    of_prediction: Any
+    slot: Number  # (steps,)
+    of_state: Number  # (steps, 5)
+    of_prediction: Number
 
 
 def ring_indices(steps: int) -> RingIndices:
