@@ -10,6 +10,7 @@ import os
 import signal
 import subprocess
 import sys
+from pathlib import Path
 
 import jax
 import jaxlib
@@ -38,12 +39,8 @@ def pytest_configure(config):
     os.environ.update(PJRT_NPROC="1", OPENBLAS_NUM_THREADS="1")
     os.environ["XLA_FLAGS"] = "--xla_cpu_parallel_codegen_split_count=1"
     os.environ["XLA_FLAGS"] += " --xla_backend_optimization_level=1"
-    version = tuple(map(int, jaxlib.__version__.split(".")[:2]))
-    # XLA aborts on a flag that it does not know.
-    if version < (0, 11):
+    if tuple(map(int, jaxlib.__version__.split(".")[:2])) < (0, 11):
         os.environ["XLA_FLAGS"] += " --xla_cpu_use_fusion_emitters=false"
-    elif version == (0, 12):
-        os.environ["XLA_FLAGS"] += " --xla_cpu_use_new_xtile_lowering=false"
 
 
 @pytest.hookimpl(tryfirst=True)
@@ -51,6 +48,15 @@ def pytest_runtest_setup(item):
     slow = item.get_closest_marker("slow")
     optimise = (slow and slow.kwargs.get("optimise", True)) or item.config.getoption("--as-shipped")
     jax.config.update(SETTING, not optimise)
+
+
+@pytest.hookimpl(trylast=True)
+def pytest_runtest_teardown(item):
+    """A compiled program holds hundreds of memory maps, and Linux allows a process 65,530."""
+    maps = Path("/proc/self/maps")
+    if item.get_closest_marker("slow") and maps.exists() and maps.read_text().count("\n") > 30_000:
+        jax.clear_caches()
+        gc.collect()
 
 
 @pytest.fixture(scope="session", autouse=True)

@@ -23,12 +23,11 @@ jax.monitoring.register_event_listener(before_cache_lookup)
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 Effort = Literal["least", "moderate", "most"]
-# Each version of XLA knows one of these. They save up to half the time to compile.
-_OLD_EMITTERS = [("xla_cpu_use_fusion_emitters", False), ("xla_cpu_use_new_xtile_lowering", False)]
+_OLD_EMITTERS = ("xla_cpu_use_fusion_emitters", False)  # half the time to compile, nearly as quick
 _OPTIONS: dict[Effort, list[tuple[str, Any]]] = {
-    "least": [*_OLD_EMITTERS, ("xla_backend_optimization_level", 0)],
-    "moderate": [*_OLD_EMITTERS, ("xla_backend_optimization_level", 2)],
-    "most": [*_OLD_EMITTERS],
+    "least": [_OLD_EMITTERS, ("xla_backend_optimization_level", 0)],
+    "moderate": [_OLD_EMITTERS, ("xla_backend_optimization_level", 2)],
+    "most": [_OLD_EMITTERS],
 }
 
 

@@ -219,7 +219,7 @@ def test_the_gammapy_model_survives_copies_pickles_and_yaml(tmp_path, spawn, mon
     place = (HALO.ra * u.deg, (HALO.dec + 4) * u.deg, 10 * u.TeV)
     before = sky.evaluate(*place)
     for copy in copies:
-        assert copy.parameters.free_unique_parameters.naming == ["log10_d_inner", "spectral_index"]
+        assert copy.parameters.free_unique_parameters.names == ["log10_d_inner", "spectral_index"]
         assert copy.evaluate(*place) == before
         copy.spectral_model.log10_d_inner.value = 28.0
         assert copy.spatial_model.log10_d_inner.value == 28.0

@@ -156,7 +156,8 @@ def test_named_quantities_of_a_population_also_in_float32(float32):
     assert (found.value, found.error) == approx(
         (d_inner, d_inner * math.log(10) * errors["log10_d_inner"]), rel=1e-4
     )
-    found, released = jp.derive(result, "Monogem.pair_energy"), 10 ** values["Monogem.log10_energy"]
+    found = jp.derive(result, "Monogem.pair_energy")
+    released = 10 ** result.implied["Monogem.log10_energy"]
     assert (found.value, found.error) == approx(
         (released * values["Monogem.efficiency"], released * errors["Monogem.efficiency"]), rel=1e-4
     )
