@@ -50,7 +50,7 @@ def _tutorial_fit(folder: Path) -> list[str]:
 def _compared(catalogue: Path | None, folder: Path) -> list[Command]:
     two_halos = ROOT / "fits" / "geminga-monogem-ams02-hawc" / "config.toml"
     commands = [
-        Command("`jaxprop fit`", ["fit"], (0.75, 1.1), rounds=5),
+        Command("`jaxprop fit`", ["fit"], (0.75, 1.6), rounds=5),
         Command("`jaxprop halo`", _HALO, (0.45,)),
         Command("The same for a moving pulsar", [*_HALO, *_MOVING], (0.45,)),
         Command("The tutorial's fit", _tutorial_fit(folder), (0.5,)),
