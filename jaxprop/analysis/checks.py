@@ -18,7 +18,7 @@ from jaxprop.observables.particles import flux_edge_warnings
 from jaxprop.parameters import naming
 from jaxprop.parameters.naming import Key
 from jaxprop.parameters.part import name_clashes
-from jaxprop.typing import Entries, Number
+from jaxprop.typing import Number
 
 
 def unused_settings(problem: Problem) -> dict[str, str]:
@@ -195,13 +195,9 @@ def _wrong_pulsars(source: Source, datasets: Sequence[Dataset]) -> Iterator[Diag
                 "{data} is {pulsar}'s halo, but the model ({age:.3g} yr old, at {distance:.3g} pc) "
                 "looks like another pulsar; see the preset '{preset}'."
             )
-            whose: Entries = {
-                "data": dataset.data.label,
-                "pulsar": pulsar,
-                "preset": pulsar.lower(),
-            }
-            whose |= {"age": model.age, "distance": model.distance}
-            yield Diagnostic("wrong-pulsar", wording, **whose)
+            whose = {"data": dataset.data.label, "pulsar": pulsar, "preset": pulsar.lower()}
+            place = {"age": model.age, "distance": model.distance}
+            yield Diagnostic("wrong-pulsar", wording, **whose, **place)
 
 
 def _repeats_points(first: Dataset, second: Dataset) -> bool:

@@ -176,7 +176,7 @@ class Likelihood:
         usual = problem.flux_model.medium.usually_free() if is_small else ()
         expensive = problem.flux_model.expensive_parameters()
         self._of_solver = sorted({*usual, *self.free} & expensive)
-        self._on_device: dict[PyTree, Problem] = {}
+        self._on_device: dict[np.dtype, Problem] = {}
 
     def values_at(self, point: Number) -> dict[str, Number]:
         return dict(zip(self.free, point, strict=True))

@@ -111,12 +111,13 @@ class ParameterTable:
 
         def choose(name: str, column: str, content: Given, clears: Sequence[str] = ()) -> None:
             key, group = naming.key_of(name), naming.group_of(name)
+            frees = column == "prior" or content is True
             of_owner = [each for each in rows if each.owner == key.owner]
             for rival in [each for each in of_owner if naming.group_of(str(each)) == group]:
-                is_freed = rows[rival].free is False and (column == "prior" or content is True)
-                rows[rival] = rows[rival].without([*clears, *["free"] * is_freed])
+                is_released = frees and rows[rival].free is False
+                rows[rival] = rows[rival].without([*clears, "free"] if is_released else clears)
             row = rows.get(key, Row())
-            if not row.free and (column == "prior" or content is True):
+            if frees and not row.free:
                 rows.pop(key, None)  # so that it comes last
             rows[key] = row.chosen(column, content, name, is_given)
 

@@ -322,9 +322,9 @@ class Problem:
 
         `shared` is the result of its `shared_term`, if any. That is solved once, with no row.
         """
-        needs: dict[PyTree, list[ModelTerm]] = {}
+        needs: dict[tuple[type, int | None], list[ModelTerm]] = {}
 
-        def keys_of(row: int, term: ModelTerm) -> list[PyTree]:
+        def keys_of(row: int, term: ModelTerm) -> list[tuple[type, int | None]]:
             if (shared := term.shared_term(detector(row))) is None:
                 return []
             needs.setdefault(key := (type(shared), self.pulsar_rows[row]), []).append(shared)

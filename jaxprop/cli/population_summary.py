@@ -9,7 +9,6 @@ import numpy as np
 
 from jaxprop.analysis.analysis import Analysis
 from jaxprop.analysis.problem import SHARED_NUISANCES
-from jaxprop.cli.options import Flags
 from jaxprop.config.describe import describe_analysis, describe_data, versions
 from jaxprop.datasets.data import Data
 from jaxprop.datasets.dataset import Detector
@@ -23,6 +22,7 @@ from jaxprop.readers.catalogue import Catalogue
 from jaxprop.readers.data import read_data
 from jaxprop.runtime.compilation import on_host
 from jaxprop.runtime.storage import csv_text, write_json, write_text
+from jaxprop.typing import Number
 
 _ENERGY = np.geomspace(10, 1000, 81)  # GeV; 100 is the middle one
 _LISTED, _DRAWN = 10, 6
@@ -69,7 +69,7 @@ class Summary:
         names = [source.names[row] for row in ranking.rows]
         measures = validity_measures(source, interstellar[0], interstellar[-1])
         lengths, delays = measures[ranking.rows].T
-        self.table: Flags = {"name": names, "share": ranking.fraction}
+        self.table: dict[str, Number] = {"name": names, "share": ranking.fraction}
         always = {name: getattr(source.stacked(), name) for name in ("age", "distance")}
         for name, column in (always | source.columns()).items():
             self.table[name] = np.broadcast_to(column, len(names))[ranking.rows]

@@ -14,7 +14,6 @@ import numpy as np
 from jaxprop.cli import options
 from jaxprop.cli.fit import announce_analysis
 from jaxprop.cli.flags import announce_power, assignments, config_from, values_in
-from jaxprop.cli.options import Flags
 from jaxprop.cli.setup import announce_device, output_folder, start_jax
 from jaxprop.cli.unused import warn_of_keys, warn_that_no_data_are_used
 from jaxprop.diagnostics import warn
@@ -24,7 +23,7 @@ from jaxprop.inference.scan import run_scan
 from jaxprop.parameters.naming import normal_key
 from jaxprop.readers.data import read_columns
 from jaxprop.runtime.storage import csv_text, write_text
-from jaxprop.typing import Given
+from jaxprop.typing import Given, Keywords
 
 _MAX_CSV_CELLS = 10_000_000
 grid_option = options.repeatable(
@@ -135,7 +134,7 @@ def join_processes(coordinator: str | None, processes: int | None, process_id: i
 
 def distributed_settings(
     processes: int | None, process_id: int | None, environment: Mapping[str, str]
-) -> Flags:
+) -> Keywords:
     """The arguments of `jax.distributed.initialize`. Given numbers beat the launcher's."""
     rank = _open_mpi_rank(environment) or _slurm_rank(environment)
     if rank is None:

@@ -230,8 +230,9 @@ class Disc(Component):
         source.shared.with_values(dict(self.own))  # refuses what the model does not have
         if self.min_distance is not None:
             return self
-        last = max(_distances(source).values())
-        distance = last if source.from_catalogue else _USUAL_MIN_DISTANCE
+        distance = _USUAL_MIN_DISTANCE
+        if source.from_catalogue:
+            distance = max(_distances(source).values())
         return dataclasses.replace(self, min_distance=distance)  # type: ignore[type-var]
 
     def input_warnings(self, source: Source) -> Iterator[Diagnostic]:

@@ -130,9 +130,13 @@ class Config:
                 for name in gone:
                     self.entries.get("population", {}).get("own", {}).pop(name, None)
 
+    def _source_values(self) -> dict[str, Given]:
+        """Those of the table's values that are the pulsars'."""
+        return {n: v for n, v in self.table.values.items() if not is_nuisance(n, self.components)}
+
     def source(self) -> Source:
         """The model or population, with the table's values for it."""
-        values = {n: v for n, v in self.table.values.items() if not is_nuisance(n, self.components)}
+        values = self._source_values()
         shared = by_owner(values).get("", {})
         own = {name: value for name, value in values.items() if name not in shared}
         for name in shared.keys() & PART_KINDS.keys():
@@ -224,8 +228,8 @@ class Config:
         with self.located():
             source, options = self.source(), {key: self.entries[key] for key in passed}
             options |= {"background": self._background(), "solver": self.solver()}
-            of_source = [n for n in self.table.values if not is_nuisance(n, self.components)]
-            options |= {"components": self.components, "table": self.table.applied(of_source)}
+            table = self.table.applied(self._source_values())
+            options |= {"components": self.components, "table": table}
             return Analysis(source, self._data(), **options)
 
 
@@ -234,8 +238,9 @@ def _checked_entries(given: Entries) -> Entries:
     if "format_version" in entries:
         with errors_about("format_version"):
             require_version(entries["format_version"], "the config")
+    of_model = {*names_to_replace(Model(), {}), "preset"}
     for key, value in entries.items():
-        if key in (*names_to_replace(Model(), {}), "preset"):
+        if key in of_model:
             raise InputError(f"{key} belongs under [model], or under [fix] to hold it", about=key)
         require_name("config key", key, KEY_TYPES)
         is_stray_bool = isinstance(value, bool) and bool not in get_args(KEY_TYPES[key])

@@ -355,7 +355,8 @@ def profile(
 
 def write_profiles(profiles: Sequence[Profile], path: Path) -> None:
     entries = [vars(each) | {"warnings": each.warnings} for each in profiles]
-    entries = [{key: v for key, v in each.items() if key != "diagnostics"} for each in entries]
+    for entry in entries:
+        del entry["diagnostics"]  # the file keeps only their text
     write_json(path, "profiles", {"profiles": entries})
 
 
