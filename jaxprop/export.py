@@ -11,8 +11,8 @@ from jaxprop.diagnostics import warn
 from jaxprop.errors import InputError, import_extra, require_name
 from jaxprop.model.model import Model
 from jaxprop.model.presets import PRESETS, preset, resembles_preset
+from jaxprop.observables.aperture import OPENING_ANGLE, Aperture, read_aperture
 from jaxprop.observables.checks import checked_source, unresolved_reason
-from jaxprop.observables.photons import OPENING_ANGLE
 from jaxprop.observables.sky import Frame, Pairs, Sky, pixel_offsets
 from jaxprop.parameters.declaration import ENERGY, Range
 from jaxprop.parameters.naming import canonical
@@ -223,6 +223,7 @@ def gammapy_model(
     resolution: float = 0.1,
     name: str = "halo",
     solver: Solver | None = None,
+    aperture: Aperture = None,
 ) -> Any:
     """The inverse-Compton halo as a model that gammapy can fit. It needs the `gammapy` extra.
 
@@ -234,6 +235,8 @@ def gammapy_model(
         resolution: degrees; gammapy samples larger pixels this finely.
         name: of the model in gammapy.
         solver: as for `positron_flux`.
+        aperture: of the flux that its spectral model gives, as for `gamma_flux`. The spatial model
+            is the brightness over that flux, so the counts do not depend on it.
 
     Returns:
         A gammapy `SkyModel`. To read it back from YAML in another program, first
@@ -250,5 +253,6 @@ def gammapy_model(
     names = list(dict.fromkeys(map(canonical, [free] if isinstance(free, str) else free)))
     for own in names:
         require_name("parameter", own, model.parameters())
-    spatial = JaxpropSpatialModel(model, names, radius, resolution, solver)
-    return JaxpropSkyModel(JaxpropSpectralModel(model, names), spatial, name=name)
+    spectral = JaxpropSpectralModel(model, names, aperture=read_aperture(aperture), solver=solver)
+    spatial = JaxpropSpatialModel(model, names, radius, resolution, solver, spectral.aperture)
+    return JaxpropSkyModel(spectral, spatial, name=name)

@@ -15,7 +15,8 @@ from jaxprop.config.config import Config
 from jaxprop.config.describe import describe_model, describe_solver
 from jaxprop.errors import InputError
 from jaxprop.model.model import Model
-from jaxprop.observables.photons import gamma_flux
+from jaxprop.observables.aperture import WHOLE, Aperture
+from jaxprop.observables.emission import INVERSE_COMPTON
 from jaxprop.observables.sky import Pairs, Sky
 from jaxprop.parameters.declaration import Range
 from jaxprop.runtime.parallel import enable_x64
@@ -46,8 +47,16 @@ class _OfHalo:
 
     tag: ClassVar[list[str]]
 
-    def __init__(self, model: Model, free: Sequence[str], *position: Any, **options: Any) -> None:
-        self.halo, self.free = model, list(free)
+    def __init__(
+        self,
+        model: Model,
+        free: Sequence[str],
+        *position: Any,
+        aperture: Aperture = None,
+        solver: Solver | None = None,
+        **options: Any,
+    ) -> None:
+        self.halo, self.free, self.aperture, self.solver = model, list(free), aperture, solver
         # A worker process starts in JAX's default precision.
         self.is_x64 = jnp.result_type(float) == jnp.float64
         values, declared = model.parameters(), model.declarations()
@@ -63,17 +72,18 @@ class _OfHalo:
             )
         return self.halo.with_values({name: float(np.squeeze(v)) for name, v in values.items()})
 
-    def _stored(self, data: dict[str, Any], solver: Solver | None, **more: Any) -> dict[str, Any]:
+    def _stored(self, data: dict[str, Any], **more: Any) -> dict[str, Any]:
         config = {"format_version": FORMAT_VERSION, "model": describe_model(self.halo)}
-        config |= {"solver": describe_solver(solver)} if solver else {}
+        config |= {"solver": describe_solver(self.solver)} if self.solver else {}
         (entry,) = data.values()
-        entry["jaxprop"] = as_json({"config": config, "free": self.free, **more})
+        own = {"config": config, "free": self.free, "aperture": self.aperture}
+        entry["jaxprop"] = as_json(own | more)
         return data
 
     @classmethod
     def from_dict(cls, data: dict[str, Any], **_: Any) -> Self:
         entry = data.get("spectral") or data.get("spatial") or data
-        options = dict(entry["jaxprop"])
+        options = {"aperture": WHOLE, **entry["jaxprop"]}  # format 1 knew no other
         config = Config(options.pop("config"), is_stored=True)
         options |= {"solver": config.solver()} if "solver" in config.entries else {}
         built = cls(config.source(), **options)  # type: ignore[arg-type]
@@ -85,21 +95,23 @@ class _OfHalo:
 
 
 class JaxpropSpectralModel(_OfHalo, models.SpectralModel):
-    """The whole halo's inverse-Compton flux."""
+    """The halo's inverse-Compton flux in the `aperture`."""
 
     tag: ClassVar = ["JaxpropSpectralModel"]
 
     def evaluate(self, energy: Any, **values: Any) -> Any:
         with enable_x64(self.is_x64):
-            flux = gamma_flux(self._at(values), energy.to_value("GeV"))
-        return np.asarray(flux, float) * u.Unit(PHOTON_FLUX_UNIT)
+            distinct, plane = np.unique(energy.to_value("GeV"), return_inverse=True)
+            pairs = Pairs(self._at(values), self.solver, distinct)
+            flux = pairs.flux(distinct, INVERSE_COMPTON, self.aperture)
+        return flux[plane].reshape(np.shape(energy)) * u.Unit(PHOTON_FLUX_UNIT)
 
     def to_dict(self, full_output: bool = False) -> dict[str, Any]:
-        return self._stored(super().to_dict(full_output), None)
+        return self._stored(super().to_dict(full_output))
 
 
 class JaxpropSpatialModel(_OfHalo, models.SpatialModel):
-    """The brightness over the whole halo's flux, out to `radius`; angles are in degrees."""
+    """The brightness over the flux in the `aperture`, out to `radius`; angles are in degrees."""
 
     tag: ClassVar = ["JaxpropSpatialModel"]
 
@@ -110,15 +122,18 @@ class JaxpropSpatialModel(_OfHalo, models.SpatialModel):
         radius: float,
         resolution: float,
         solver: Solver | None = None,
+        aperture: Aperture = None,
     ) -> None:
-        self.radius, self.resolution, self.solver = radius, resolution, solver
+        self.radius, self.resolution = radius, resolution
         longitude = Parameter("lon_0", model.ra, "deg", frozen=True)
         latitude = Parameter("lat_0", model.dec, "deg", min=-90, max=90, frozen=True)
         # Where the shape does not depend on the efficiency, gammapy keeps it while that changes.
         if select_solver(solver, model).traits.is_linear:
             free = [name for name in free if name != "efficiency"]
             model = model.with_values({"efficiency": 1.0})
-        super().__init__(model, free, longitude, latitude, frame="icrs")
+        super().__init__(
+            model, free, longitude, latitude, aperture=aperture, solver=solver, frame="icrs"
+        )
 
     @property
     def evaluation_radius(self) -> Any:
@@ -135,8 +150,9 @@ class JaxpropSpatialModel(_OfHalo, models.SpatialModel):
         distinct, plane = np.unique(in_gev, return_inverse=True)
         nearest = _MEAN_INVERSE_ANGLE * self.resolution
         with enable_x64(self.is_x64):
-            table = Sky(Pairs(moved, self.solver, distinct), distinct).table(nearest, self.radius)
-            whole = np.asarray(gamma_flux(moved, distinct), float)
+            pairs = Pairs(moved, self.solver, distinct)
+            table = Sky(pairs, distinct).table(nearest, self.radius)
+            whole = pairs.flux(distinct, INVERSE_COMPTON, self.aperture)
         plane = plane.reshape(np.shape(in_gev))
         angle = angular_separation(lon_0, lat_0, lon, lat).to_value("deg")
         azimuth = position_angle(lon_0, lat_0, lon, lat).deg
@@ -145,7 +161,7 @@ class JaxpropSpatialModel(_OfHalo, models.SpatialModel):
 
     def to_dict(self, full_output: bool = False) -> dict[str, Any]:
         view = {"radius": self.radius, "resolution": self.resolution}
-        return self._stored(super().to_dict(full_output), self.solver, **view)
+        return self._stored(super().to_dict(full_output), **view)
 
 
 class JaxpropSkyModel(models.SkyModel):

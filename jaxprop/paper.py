@@ -21,6 +21,7 @@ from jaxprop.inference.scan import scan
 from jaxprop.model.diffusion import OneZone, outer_coefficient
 from jaxprop.model.model import Model
 from jaxprop.model.presets import preset
+from jaxprop.model.radiation import SchlickeiserRuppel
 from jaxprop.observables.particles import density, positron_flux
 from jaxprop.plots import style
 from jaxprop.plots.panels import draw_points
@@ -36,6 +37,11 @@ RADII = (50, 70, 100)
 PAPER_POINT = {"r_star": 50.0, "efficiency": 0.75, "spectral_index": 2.2}
 
 
+def paper_model(pulsar: str = "geminga") -> Model:
+    """A preset with the paper's approximate losses."""
+    return preset(pulsar).replace(losses=SchlickeiserRuppel())
+
+
 def _variants(model: Model, solver: Solver) -> dict[str, tuple[Model, Solver | None]]:
     """One-zone models take the default solver, which gives their closed form."""
     return {f"r_star_{r}": (model.replace(r_star=r), solver) for r in RADII} | {
@@ -47,7 +53,7 @@ def _variants(model: Model, solver: Solver) -> dict[str, tuple[Model, Solver | N
 def radial_density(solver: Solver) -> Curves:
     """Figure 1: pairs per GeV and cm³ at 1 TeV, for an efficiency of 1."""
     radius = np.geomspace(2, 3000, 240)
-    variants = _variants(preset("geminga").replace(efficiency=1), solver)
+    variants = _variants(paper_model().replace(efficiency=1), solver)
     return {"radius_pc": radius} | {
         name: np.asarray(density(model, 1e3, radius, solver=s))
         for name, (model, s) in variants.items()
@@ -57,7 +63,7 @@ def radial_density(solver: Solver) -> Curves:
 def spectra(pulsar: str, solver: Solver) -> Curves:
     """Figures 2 (left) and 3: positrons at Earth, for an efficiency of 1."""
     energy = np.geomspace(10, 5000, 300)
-    variants = _variants(preset(pulsar).replace(efficiency=1), solver)
+    variants = _variants(paper_model(pulsar).replace(efficiency=1), solver)
     return {"energy_gev": energy} | {
         name: np.asarray(positron_flux(model, energy, solver=s))
         for name, (model, s) in variants.items()
@@ -66,7 +72,7 @@ def spectra(pulsar: str, solver: Solver) -> Curves:
 
 def against_data(solver: Solver) -> tuple[Curves, float]:
     """Figure 2 (right): the paper's model with a fitted background, modulated, and its χ²."""
-    analysis = Analysis(data="ams02-2014", fix=PAPER_POINT, solver=solver)
+    analysis = Analysis(paper_model(), "ams02-2014", fix=PAPER_POINT, solver=solver)
     # A scan of one model fits the background with a single solve.
     fitted = scan(analysis, {"r_star": [PAPER_POINT["r_star"]]})
     background = np.array([fitted.profiled[name][0] for name in analysis.free])
@@ -81,7 +87,7 @@ def hawc_region(solver: Solver) -> Curves:
     Cooling is switched off, since it would leave no particle of a burst at that energy.
     """
     no_cooling = {"b_field": 1e-4, "photon_density": (0, 0, 0, 0)}
-    model = preset("geminga").with_values({"efficiency": 1, "age": 7e3} | no_cooling)
+    model = paper_model().with_values({"efficiency": 1, "age": 7e3} | no_cooling)
     if isinstance(solver, OperatorSplitting):
         solver = dataclasses.replace(solver, dt=20.0)  # seven of the paper's steps would ring
     radius = np.arange(1.0, 101.0)
@@ -158,7 +164,7 @@ def figures(solver: Solver) -> Iterator[tuple[Figure, list[Curves]]]:
 
 
 def _of_spectra() -> dict[str, float]:
-    model, data = preset("geminga"), read_data("ams02-2014")
+    model, data = paper_model(), read_data("ams02-2014")
     numbers: dict[str, Any] = {}
     energy = np.array([30.0, 300.0, 500.0])
     fast = positron_flux(model.replace(diffusion=OneZone("outer")), energy)
@@ -172,7 +178,7 @@ def _of_spectra() -> dict[str, float]:
 
 
 def _of_scales() -> dict[str, float]:
-    model, region = preset("geminga"), hawc_region(Characteristics())
+    model, region = paper_model(), hawc_region(Characteristics())
     ratio = region["r_star_50"] / region["one_zone_slow"]
     energy = jnp.array(1e5)
     return {
@@ -188,13 +194,13 @@ def _of_scales() -> dict[str, float]:
 def _of_fits() -> dict[str, float]:
     numbers = {}
     for index in (2.0, 2.2, 2.4):
-        result = fit(Analysis(data="ams02-2014", fix={"spectral_index": index}), starts=2)
+        result = fit(Analysis(paper_model(), "ams02-2014", fix={"spectral_index": index}), starts=2)
         for name, value in (("chi2", result.chi2), ("r_star", result.values["r_star"])):
             numbers[f"Geminga's best {name}, index {index}"] = value
     physical = {"efficiency": (1e-4, 1.0)}
     for year in (2014, 2021):
         monogem = Analysis(
-            preset("monogem"), f"ams02-{year}", fix=["spectral_index"], bounds=physical
+            paper_model("monogem"), f"ams02-{year}", fix=["spectral_index"], bounds=physical
         )
         label = f"Monogem's best chi2, {year} data, index 2.0, efficiency up to 1"
         numbers[label] = fit(monogem).chi2

@@ -31,14 +31,15 @@ from jaxprop.solvers.solver import Solver
 from jaxprop.typing import Given, Number
 from jaxprop.units import CHARGED_FLUX_UNIT, in_unit
 
-_MIN_ENERGY = 10.0  # GeV
+_MIN_ENERGY = checks.LOWEST_VALID
 
 
 class Analysis:
     """What a fit, a scan or a sampler works on. With no arguments, it is the default fit.
 
     Free by default are r_star, efficiency, spectral_index, and the norm and index of each
-    background that the data measure. A data set's own nuisance parameters are named as in
+    background that the data measure. So is e_max, if it was not given, the spectrum has no cutoff,
+    and the data depend on it. A data set's own nuisance parameters are named as in
     "DAMPE.energy_scale"; see docs/joint.md.
 
     Args:
@@ -109,6 +110,8 @@ class Analysis:
         self.free, self.bounds, self.priors = self.table.free, self.table.bounds, self.table.priors
         checks.require_enough_points(problem, self.table, low)
         checks.require_coverage(problem)
+        for dataset in problem.datasets:
+            dataset.require_predictable(problem.source)
         covering = select_solver(problem.solver, problem.source, 0.8 * problem.charged_edges())
         self.likelihood = Likelihood(problem := problem.with_solver(covering), self.table)
 
@@ -138,7 +141,9 @@ class Analysis:
             data: as for `Analysis`, such as the mocks of `simulate`.
         """
         # Limits alone free less than usual, and a mock of them may hold a detection.
-        held = [name for name in self.model.shared.usually_free() if name not in self.free]
+        usual = self.model.shared.usually_free()
+        usual += ["e_max"] if self.likelihood.problem.has_only_limits else []
+        held = [name for name in usual if name not in self.free]
         table = self._choices.updated(fix=held, is_given=False)
         return type(self)(data=data, table=table, **self._options)
 
@@ -150,7 +155,7 @@ class Analysis:
     @property
     def points(self) -> int:
         """How many data points enter χ²."""
-        return sum(data.fitted_points for data in self.data)
+        return self.likelihood.problem.points
 
     @property
     def start(self) -> dict[str, float]:
@@ -197,13 +202,33 @@ def starting_from(analysis: Analysis, values: Mapping[str, float]) -> Analysis:
     start = {name: value for name, value in values.items() if name in analysis.free}
     fix = without_parameters(values, start)
     choices: dict[str, Given] = {"start": start, "fix": fix, "bounds": analysis.bounds}
-    return Analysis(data=analysis.data, table=analysis._choices, **choices, **analysis._options)
+    end: dict[str, Given] = {"free" if "e_max" in analysis.free else "fix": ["e_max"]}
+    table = analysis._choices.updated(**end, is_given=False)
+    return Analysis(data=analysis.data, table=table, **choices, **analysis._options)
+
+
+def with_source(analysis: Analysis, source: Source) -> Analysis:
+    """The same choices, for another model."""
+    options: dict[str, Given] = analysis._options | {"model": source}
+    return Analysis(data=analysis.data, table=analysis._choices, **options)
+
+
+def with_free_e_max(analysis: Analysis, best: Mapping[str, float]) -> Analysis | None:
+    """With `e_max` free too, if the data feel it at the `best` values and can measure it."""
+    problem, spare = analysis.likelihood.at(best), len(analysis.priors) - len(analysis.free)
+    can_measure = not problem.has_only_limits and analysis.points + spare > 0
+    if not (can_measure and analysis.table.is_open("e_max") and problem.data_near_e_max()):
+        return None
+    table = analysis._choices.updated(free=["e_max"], is_given=False)
+    return Analysis(data=analysis.data, table=table, **analysis._options)
 
 
 def with_nothing_free(source: Source, data: Given) -> Analysis:
     """A model beside its data and the default backgrounds, however few the points are."""
     usual = [n for part in (source.shared, *backgrounds_from(None)) for n in part.usually_free()]
-    return Analysis(source, data, table=ParameterTable().updated(fix=usual, is_given=False))
+    return Analysis(
+        source, data, table=ParameterTable().updated(fix=[*usual, "e_max"], is_given=False)
+    )
 
 
 def _problem(

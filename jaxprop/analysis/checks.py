@@ -1,6 +1,6 @@
 """Consistency checks of an analysis: settings without effect, and data that do not go together."""
 
-from collections.abc import Collection, Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from itertools import combinations
 
 import numpy as np
@@ -11,14 +11,13 @@ from jaxprop.datasets.dataset import Dataset, Detector
 from jaxprop.datasets.identity import experiment_of, pulsar_of
 from jaxprop.diagnostics import Diagnostic, no_effect
 from jaxprop.errors import InputError, listed
-from jaxprop.model.injection import PowerLaw
 from jaxprop.model.model import Source, parts_of
 from jaxprop.model.presets import PRESETS, resembles_preset
-from jaxprop.observables.particles import flux_edge_warnings
 from jaxprop.parameters import naming
 from jaxprop.parameters.naming import Key
 from jaxprop.parameters.part import name_clashes
-from jaxprop.typing import Number
+
+LOWEST_VALID = 10.0  # GeV, for charged particles
 
 
 def unused_settings(problem: Problem) -> dict[str, str]:
@@ -70,7 +69,8 @@ def input_warnings(
             reason = f"it is outside the bounds, so the fit starts at {start:.4g}"
             yield no_effect(f"The start of {name}", reason)
     yield from drift_warnings(source, table.free)
-    yield from e_max_warnings(problem, table.free)
+    yield from e_max_warnings(problem, table)
+    yield from _below_validity(problem.datasets)
     of_model = parts_of(source.shared)  # which has warned of its own clashes
     clashes = list(name_clashes([*of_model, *backgrounds, Detector()]))
     yield from clashes[len(list(name_clashes(of_model))) :]
@@ -82,7 +82,7 @@ def input_warnings(
 
 def require_enough_points(problem: Problem, table: ParameterTable, min_energy: float) -> None:
     data, free = [dataset.data for dataset in problem.datasets], table.free
-    if (points := sum(each.fitted_points for each in data)) + len(table.priors) >= len(free):
+    if (points := problem.points) + len(table.priors) >= len(free):
         return
     names = ", ".join(each.source or each.name for each in data)
     cut = f" (min_energy is {min_energy:g} GeV)" if problem.charged_edges().size else ""
@@ -129,33 +129,27 @@ def _require_covered(dataset: Dataset, detector: Detector, first: float, last: f
     )
 
 
-def e_max_warnings(
-    problem: Problem, varied: Collection[str], is_fitted: bool = False
-) -> Iterator[Diagnostic]:
-    """Of data that come near enough to `e_max` to feel it, as the parameters in `varied` change.
-
-    The effect depends on the index, so before a fit only a large one is reported.
-    """
-    source = problem.source
-    if naming.with_field(varied, "e_max"):
-        return
-    has_cutoff = "e_cut" in source.shared.spectrum.parameters()
-    if has_cutoff and not is_fitted and naming.with_field(varied, "e_cut"):
-        source = source.with_values({"spectrum": PowerLaw()})  # the cutoff may move past it
-    least = 0.1 if is_fitted else 0.5
-    if near := [each.data.label for each in problem.datasets if each.e_max_effect(source) > least]:
+def e_max_warnings(problem: Problem, table: ParameterTable) -> Iterator[Diagnostic]:
+    """Of an arbitrary `e_max` that the data feel, but are too few to measure."""
+    if table.is_open("e_max") and (near := problem.data_near_e_max()):
         wording = (
-            "The model of {data} depends on e_max, at which the injection spectrum ends as at a "
-            "cutoff. Unless you mean that, raise e_max, as with --set e_max=1e7 (GeV)."
+            "The model of {data} depends on e_max, where the injection spectrum ends, but these "
+            "data cannot measure it, so it is held. Give the value that you mean, as with --set "
+            "e_max=1e7 (GeV)."
         )
         yield Diagnostic("feels-e_max", wording, "e_max", data=listed(near))
 
 
-def edge_warnings(problem: Problem, energy: Number = None) -> list[Diagnostic]:
-    """Sharp edges that the solver cannot resolve; by default, where there are charged particles."""
-    if energy is None and (edges := problem.charged_edges()).size:
-        energy = np.geomspace(edges.min(), edges.max(), 100)
-    return [] if energy is None else flux_edge_warnings(problem.source, energy, problem.solver)
+def _below_validity(datasets: Sequence[Dataset]) -> Iterator[Diagnostic]:
+    charged = [each for each in datasets if each.species]
+    if low := [each for each in charged if each.energy_span[0] < LOWEST_VALID * (1 - 1e-6)]:
+        wording = (
+            "The model does not hold below {limit:g} GeV, where convection, reacceleration and "
+            "other losses matter, but the fitted points of {data} begin at {lowest:.3g} GeV."
+        )
+        labels, lowest = [each.data.label for each in low], min(each.energy_span[0] for each in low)
+        details = {"limit": LOWEST_VALID, "data": listed(labels), "lowest": lowest}
+        yield Diagnostic("low-energy", wording, "min_energy", **details)
 
 
 def drift_warnings(source: Source, varied: Sequence[str]) -> Iterator[Diagnostic]:

@@ -82,6 +82,11 @@ class ParameterTable:
         """The names under which the user gave something in this column."""
         return [row.names[column] for row in self.rows.values() if column in row.given]
 
+    def is_open(self, name: str) -> bool:
+        """Whether it is not free, and nobody has chosen to hold it."""
+        row = self.rows.get(Key.of(name), Row())
+        return not row.free and "free" not in row.names
+
     def held_as_they_are(self) -> list[str]:
         """The names that the user fixed, without giving their values."""
         fixed = (row for row in self.rows.values() if row.free is False)

@@ -29,7 +29,7 @@ from jaxprop.model.model import (
 )
 from jaxprop.observables.checks import checked_source
 from jaxprop.parameters import naming
-from jaxprop.parameters.declaration import Parameter, numpy_for
+from jaxprop.parameters.declaration import Parameter, is_traced, numpy_for
 from jaxprop.parameters.naming import Key
 from jaxprop.parameters.part import STATIC, Part, setting
 from jaxprop.runtime.compilation import transformable
@@ -41,6 +41,8 @@ SHARED_NUISANCES = {"modulation": 0.6, "energy_scale": 1.0}
 _OF_A_DETECTOR = Detector().declarations()
 # Limits alone are fitted best by no signal, which this efficiency stands for.
 _NO_SIGNAL = 1e-8
+# Data feel the end of the spectrum if a far higher one would raise a point by this fraction.
+_FELT = 0.05
 
 # For each data set, the value of each of its terms.
 Solved = Sequence[Sequence[PyTree]]
@@ -190,6 +192,11 @@ class Problem:
         are_limits = all(dataset.data.upper_limit.all() for dataset in self.datasets)
         return are_limits and any(dataset.data.fitted_points for dataset in self.datasets)
 
+    @property
+    def points(self) -> int:
+        """How many data points enter χ²."""
+        return sum(dataset.data.fitted_points for dataset in self.datasets)
+
     def charged_edges(self) -> np.ndarray:
         """The lowest and highest energy of each data set of charged particles, in GeV."""
         return np.ravel([dataset.energy_span for dataset in self.datasets if dataset.species])
@@ -208,12 +215,35 @@ class Problem:
         for section, names in named.items():
             with errors_about(section=section):
                 problem = reduce(type(self).add_parameter, names, problem)
-        values = problem.parameters()
-        bounded = naming.with_field(values, "efficiency") if self.has_only_limits else []
-        floors = dict.fromkeys(bounded, _NO_SIGNAL)
-        table = choices.completed(values, problem.declarations(), problem._usually_free(), floors)
+        problem, table = problem._with_free_end(choices) or (problem, problem._completed(choices))
         priors = tuple(Prior.of(*prior) for prior in table.priors.items())
         return replace(problem, priors=priors or self.priors), table
+
+    def _completed(self, choices: ParameterTable, *also_free: str) -> ParameterTable:
+        values, usual = self.parameters(), [*self._usually_free(), *also_free]
+        bounded = naming.with_field(values, "efficiency") if self.has_only_limits else []
+        floors = dict.fromkeys(bounded, _NO_SIGNAL)
+        return choices.completed(values, self.declarations(), usual, floors)
+
+    def data_near_e_max(self) -> list[str]:
+        """The labels of the data sets that depend on an end of the spectrum that nobody chose."""
+        source, shared = self.source, self.source.shared
+        if is_traced(source) or shared.has_own_e_max or shared.spectrum.has_cutoff:
+            return []
+        owners = [Key.of(name).owner for name in naming.with_field(source.parameters(), "e_max")]
+        if "" not in owners:
+            return []
+        rows = zip(self.datasets, self.pulsar_rows, strict=True)
+        shares = [each for each, row in rows if row is None or source.names[row] not in owners]
+        return [each.data.label for each in shares if each.e_max_effect(source) > _FELT]
+
+    def _with_free_end(self, choices: ParameterTable) -> tuple[Self, ParameterTable] | None:
+        """If the data feel `e_max` and can measure it: with that free, and the completed table."""
+        if self.has_only_limits or not choices.is_open("e_max") or not self.data_near_e_max():
+            return None
+        problem = self.add_parameter("e_max")
+        table = problem._completed(choices, "e_max")
+        return (problem, table) if self.points + len(table.priors) >= len(table.free) else None
 
     def _usually_free(self) -> list[str]:
         """The pulsar's usual parameters, and those of each background that the data measure."""
@@ -231,14 +261,14 @@ class Problem:
 
         That gives one pulsar or one data set its own copy of a shared parameter; or gives a
         background its break; or holds edot in place of the energy, or the reverse; or ends
-        a value's dependence on the astrometry.
+        a value's dependence on the astrometry or on a cutoff.
         """
         if naming.with_field([name], *ASTROMETRY, *GALACTIC_NAMES):
             role = "only places maps on the sky, and gives the latitude or the velocity"
             raise InputError(f"{name} {role}; free or fix those instead", about=name)
         problem, own = self._with_nuisance(name), naming.canonical(name)
         known = problem.parameters()
-        if own in known and own in problem.source.derived_names():
+        if own in known and own in ("e_max", *problem.source.derived_names()):
             return problem.at({own: known[own]})
         if own in known or f"{own}_0" in known:
             return problem

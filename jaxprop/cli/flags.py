@@ -20,7 +20,14 @@ from jaxprop.inference.grids import refuse_absurd
 from jaxprop.model.model import PART_KINDS, Source
 from jaxprop.model.population import power_note
 from jaxprop.model.presets import PRESET_PARAMETERS
-from jaxprop.parameters.naming import declaration_of, declared_unit, group_of, join_name, normal_key
+from jaxprop.parameters.naming import (
+    Key,
+    declaration_of,
+    declared_unit,
+    group_of,
+    join_name,
+    normal_key,
+)
 from jaxprop.readers.backgrounds import BACKGROUND_OPTIONS
 from jaxprop.typing import Entries, Given
 from jaxprop.units import from_text, is_number, read_number, to_number
@@ -105,6 +112,10 @@ def _apply_parameters(config: Config, flags: Flags) -> None:
     if flags["preset"]:
         _apply_preset(config, flags["preset"])
     config.forget_parts(values | held)
+    if (
+        "e_max" not in config.table.values
+    ):  # whether it is free follows from the data, as they are now
+        config.table = config.table.without_stored([Key.of("e_max")], ["free"])
     config.table = config.table.updated(
         values,
         fix=dict.fromkeys(normal_key(item) for item in flags["fix"] if "=" not in item) | held,
@@ -148,6 +159,9 @@ def _data_entries(entries: Entries, flags: Flags) -> list[Any]:
         options["covariance"] = str(Path(options["covariance"]).absolute())
     data = [as_options(entry, "source") for entry in data]
     files = [e for e in data if str(e.get("source")).lower() not in TABLES | SUMMARIES]
+    summaries = [e for e in data if str(e.get("source")).lower() in SUMMARIES]
+    if not files and summaries and options.keys() == {"aperture"}:
+        return [entry | options if entry in summaries else entry for entry in data]
     targets = files or [e for e in data if str(e.get("source")).lower() in TABLES]
     if len(targets) != 1 or "value" in targets[0]:
         flag = next(iter(options)).replace("_", "-")

@@ -5,7 +5,8 @@ from pathlib import Path
 import click
 
 from jaxprop.cli import options
-from jaxprop.cli.halo_files import View, chosen_halo, write_halo
+from jaxprop.cli.halo_files import View, write_halo
+from jaxprop.cli.halo_pulsar import chosen_halo
 from jaxprop.cli.setup import announce_device, output_folder, start_jax
 from jaxprop.runtime.folders import HALO_FILES, new_run
 from jaxprop.typing import Given
@@ -23,7 +24,7 @@ from jaxprop.typing import Given
 @click.option("--glon", type=options.QUANTITY, metavar="DEGREES", help="The Galactic longitude.")
 @click.option("--glat", type=options.QUANTITY, metavar="DEGREES", help="The latitude, with --glon.")
 @click.option("--pulsar", metavar="NAME", help="Which one, if CONFIG has several.")
-@click.option("--aperture", metavar="ANGLE", help="The spectrum within this radius, not all of it.")
+@options.aperture_option
 @options.repeatable(
     "--band", "bands", metavar="LOW,HIGH", help="Of a profile and map, in GeV or as 2keV,10keV."
 )
@@ -53,7 +54,8 @@ def halo(config: Path | None, out: Path | None, overwrite: bool, **flags: Given)
     """Write a halo's spectrum from radio to PeV, its profiles, its maps and its FITS cubes.
 
     The pulsar is a preset, a TOML file or stored fit (CONFIG), or --edot, --age and --distance.
-    It has spin-down and exact losses unless told otherwise. An ANGLE is in degrees, or as 10arcmin.
+    Unless told otherwise it has spin-down, and a preset has the efficiency that gives HAWC's flux.
+    An ANGLE is in degrees, or as 10arcmin.
     """
     folder = output_folder(out, "halo", HALO_FILES, overwrite)
     start_jax(flags["float32"])

@@ -1,4 +1,4 @@
-"""Which pulsar `jaxprop halo` was asked for, and what it computes and writes."""
+"""What `jaxprop halo` computes and writes."""
 
 import math
 from concurrent.futures import ThreadPoolExecutor
@@ -8,83 +8,26 @@ from typing import Any, NamedTuple, Self
 import click
 import numpy as np
 
-from jaxprop.cli.flags import announce_power, config_from, values_in
+from jaxprop.cli.flags import values_in
 from jaxprop.cli.options import Flags
-from jaxprop.cli.unused import ONLY_AT_EARTH, warn_of_flags, warn_that_no_data_are_used
-from jaxprop.config.config import Config
 from jaxprop.config.describe import describe_model, describe_solver, versions
-from jaxprop.datasets.identity import chosen_pulsar
 from jaxprop.diagnostics import warn
-from jaxprop.errors import InputError, listed
+from jaxprop.errors import InputError
 from jaxprop.export import map_centre, require_cube_size, wrapped_path, write_cube
-from jaxprop.model.model import Model, Source
+from jaxprop.model.model import Model
+from jaxprop.observables.aperture import OPENING_ANGLE, Aperture, read_aperture
 from jaxprop.observables.checks import unresolved_reason
 from jaxprop.observables.emission import BOTH_PROCESSES
-from jaxprop.observables.photons import OPENING_ANGLE
 from jaxprop.observables.sky import BROADBAND, Frame, Pairs, Sky
 from jaxprop.parameters.declaration import ENERGY, Range
-from jaxprop.parameters.naming import without_parameters
 from jaxprop.plots import style
 from jaxprop.plots.halo import plot_radial_profiles, sky_figure
 from jaxprop.plots.spectra import plot_broadband
 from jaxprop.runtime.console import progress_bar
-from jaxprop.runtime.storage import csv_text, write_json, write_text
+from jaxprop.runtime.storage import FORMAT_VERSION, csv_text, write_json, write_text
 from jaxprop.solvers.solver import Solver
-from jaxprop.typing import Json, Number
+from jaxprop.typing import Number
 from jaxprop.units import PHOTON_FLUX_UNIT, energy_flux_unit, energy_label, from_text
-
-_MEASURED = ("edot", "age", "distance")
-
-
-def _use_halo_parts(config: Config) -> None:
-    """Spin-down and exact losses, unless the user chose, or a stored model has a halo already."""
-    values, given = config.table.values, config.table.given("value")
-    history: Json = values.get("history")
-    is_burst = isinstance(history, dict) and history.get("kind") == "Burst"
-    if config.is_stored and not is_burst:
-        return
-    parts = {"history": history | {"kind": "SpinDown"} if is_burst else "SpinDown"}
-    if not (config.is_stored and values.get("losses") == {"kind": "DiscreteCompton"}):
-        parts["losses"] = "KleinNishina"
-    config.table = config.table.updated(without_parameters(parts, given), is_given=False)
-    if config.is_stored and "history" not in given:
-        warn(
-            "The stored model is a burst, which has no TeV halo, so spin-down takes its place. "
-            "Its values were not fitted with that; --set history=Burst keeps the burst."
-        )
-
-
-def _one_pulsar(source: Source, name: str | None) -> Model:
-    if name is None and len(source.names) > 1:
-        raise InputError(f"choose one pulsar, as in --pulsar {source.names[0]}")
-    return source.member_at(chosen_pulsar(source, name, "--pulsar"))
-
-
-def chosen_halo(path: Path | None, flags: Flags) -> tuple[Model, Solver]:
-    """It also says what it took."""
-    position = ("ra", "dec", "glon", "glat")
-    given = {name: flags[name] for name in (*_MEASURED, *position) if flags[name] is not None}
-    is_new = "edot" in given and path is None and flags["preset"] is None
-    if is_new and (missing := [f"--{name}" for name in _MEASURED if name not in given]):
-        raise InputError(f"--edot needs {listed(missing)} too, or a --preset to take them from")
-    if ("ra" in given) != ("dec" in given):
-        raise InputError("give --ra and --dec together")
-    values = (*flags["values"], *(f"{name}={value}" for name, value in given.items()))
-    config = config_from(path, flags | {"values": values}, at_best_fit=True)
-    _use_halo_parts(config)
-    with config.located():
-        model, solver = _one_pulsar(config.source(), flags["pulsar"]), config.solver()
-    warn_that_no_data_are_used(config, {})  # its own flags are not those of data
-    warn_of_flags(flags, ["interpolate"], ONLY_AT_EARTH)
-    if is_new and "ra" not in config.table.values:
-        model = model.replace(ra=0.0, dec=0.0)
-        click.echo("With no --ra and --dec, the cubes are centred on RA = Dec = 0.")
-
-    click.echo(f"Injection: {model.history!r}; losses: {model.losses!r}; --set changes them.")
-    click.echo(f"Model: {model!r}")
-    announce_power(model)
-    return model, solver
-
 
 _BANDS = ("2keV,10keV", "10,100", "1e3,8e3", "8e3,4e4")
 _MAX_BANDS, _MAX_PIXELS = 12, 1000
@@ -95,7 +38,7 @@ _BRIGHTNESS_UNIT = "cm-2 s-1 sr-1"
 class View(NamedTuple):
     """How the halo is looked at; in degrees and GeV. What is None follows from the halo's size."""
 
-    aperture: float | None
+    aperture: Aperture
     bands: np.ndarray  # (bands, 2)
     width: Number
     psf: Number
@@ -128,7 +71,12 @@ class View(NamedTuple):
         energy_flux_unit(flags["unit"])
         sizes = width, angle("psf"), pixel
         view = cls(
-            angle("aperture"), np.array(bands), *sizes, energy, flags["frame"], flags["unit"]
+            read_aperture(flags["aperture"], "--aperture"),
+            np.array(bands),
+            *sizes,
+            energy,
+            flags["frame"],
+            flags["unit"],
         )
         return view.with_width(width) if width else view
 
@@ -220,7 +168,11 @@ def write_halo(model: Model, solver: Solver, view: View, folder: Path) -> list[s
     click.echo(
         f"Maps: {view.width:g}° across, with a PSF of σ = {view.psf:.3g}°; the cubes have none."
     )
-    config = {"model": describe_model(model), "solver": describe_solver(pairs.solver)}
+    config = {
+        "format_version": FORMAT_VERSION,
+        "model": describe_model(model),
+        "solver": describe_solver(pairs.solver),
+    }
     write_json(
         folder / "halo.json", "halo", {"view": view._asdict(), **versions(), "config": config}
     )

@@ -46,6 +46,11 @@ float32_option = click.option(
 )
 config_argument = click.argument("config", required=False, type=click.Path(path_type=Path))
 overwrite_option = click.option("--overwrite", is_flag=True, help="Replace earlier results.")
+aperture_option = click.option(
+    "--aperture",
+    metavar="ANGLE",
+    help="Only the photons within this radius; or 'whole' for the luminosity over 4π d².",
+)
 solver_option = click.option(
     "--solver",
     metavar="NAME",
@@ -126,7 +131,9 @@ analysis_options = _together(
     click.option(
         "--band", metavar="GEV[,GEV]", help="A surface-brightness profile's photon energy or band."
     ),
-    click.option("--aperture", metavar="ANGLE", help="Of --data, in degrees or as 10arcmin."),
+    click.option(
+        "--aperture", metavar="ANGLE", help="Of --data, in degrees or as 10arcmin; or 'whole'."
+    ),
     click.option("--psf", metavar="ANGLE", help="The σ of a profile's point-spread function."),
     click.option("--pulsar", metavar="NAME", help="Whose photons --data holds, in a population."),
     click.option("--covariance", metavar="FILE", help="The covariance matrix of --data."),

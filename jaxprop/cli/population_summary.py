@@ -15,7 +15,7 @@ from jaxprop.datasets.dataset import Detector
 from jaxprop.diagnostics import as_text
 from jaxprop.model.population import Population
 from jaxprop.observables.checks import validity_measures, validity_warnings
-from jaxprop.observables.particles import dipole_refusal, flux_edge_warnings, rank
+from jaxprop.observables.particles import dipole_refusal, rank
 from jaxprop.plots.population import plot_population
 from jaxprop.plots.style import save
 from jaxprop.readers.catalogue import Catalogue
@@ -56,7 +56,6 @@ class Summary:
         interstellar, factor = map(np.asarray, detector.to_interstellar(_ENERGY))
         factor = detector.normalisation * factor
         self.warnings = list(validity_warnings(source, interstellar[0], interstellar[-1]))
-        self.warnings += flux_edge_warnings(source, interstellar, problem.solver)
 
         backgrounds = on_host(problem.flux_model.background_fluxes("positrons", interstellar))
         isotropic = sum(backgrounds.values(), np.zeros_like(interstellar))

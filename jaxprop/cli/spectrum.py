@@ -21,6 +21,7 @@ from jaxprop.datasets.photons import WHOLE_HALO, unused_by_whole_halo
 from jaxprop.diagnostics import no_effect, warn
 from jaxprop.errors import InputError
 from jaxprop.model.model import Model
+from jaxprop.observables.aperture import is_whole, read_aperture
 from jaxprop.observables.checks import validity_warnings
 from jaxprop.observables.particles import positron_flux
 from jaxprop.observables.photons import gamma_flux
@@ -39,7 +40,8 @@ from jaxprop.typing import Given
     metavar="GEV",
     help="A list such as 10,100, or LOW:HIGH:COUNT[:log].",
 )
-@click.option("--gamma", is_flag=True, help="The whole halo's gamma rays, in place of positrons.")
+@click.option("--gamma", is_flag=True, help="The halo's gamma rays, in place of positrons.")
+@options.aperture_option
 @click.option("--out", type=click.Path(path_type=Path), metavar="FILE", help="Save as CSV.")
 @options.overwrite_option
 @options.model_options
@@ -65,17 +67,23 @@ def spectrum(
         raise InputError(f"{len(energies):,} energies is over the limit of 20,000")
     with loaded.located():
         source, solver = cast(Model, loaded.source()), loaded.solver()
-    warn_that_no_data_are_used(loaded, flags)
+    warn_that_no_data_are_used(loaded, flags | {"aperture": None})
     announce_power(source)
-    unused = unused_by_whole_halo(source.stacked()) if gamma else NO_PHOTONS
+    aperture = read_aperture(flags["aperture"], "--aperture")
+    unused = NO_PHOTONS
+    if gamma:
+        unused = unused_by_whole_halo(source.stacked()) if is_whole(aperture) else {}
     warn(*unused_warnings(loaded.table.given("value"), unused))
     if gamma:
         warn_of_flags(flags, ["interpolate"], ONLY_AT_EARTH)
         if "solver" in unused:
             warn_of_keys(loaded, flags, ["solver"], WHOLE_HALO)
         label = "gamma-ray flux [GeV-1 cm-2 s-1]"
-        flux = gamma_flux(source, energies, solver=None if "solver" in unused else solver)
+        flux = gamma_flux(
+            source, energies, aperture=aperture, solver=None if "solver" in unused else solver
+        )
     else:
+        warn_of_flags(flags, ["aperture"], "it is for --gamma")
         warn(*validity_warnings(source, energies.min(), energies.max()))
         label = "positron flux [GeV-1 m-2 s-1 sr-1]"
         flux = positron_flux(source, energies, solver=solver)

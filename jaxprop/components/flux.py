@@ -19,7 +19,6 @@ from jaxprop.observables.particles import pulsar_flux
 from jaxprop.parameters.declaration import ENERGY, Parameter, Range, parameter
 from jaxprop.parameters.naming import canonical, resolve_aliases
 from jaxprop.parameters.part import Part, setting
-from jaxprop.solvers.cooling import cooled_energy
 from jaxprop.solvers.select import select_solver
 from jaxprop.solvers.solver import Solver
 from jaxprop.typing import Entries, Given, Json, Number
@@ -159,11 +158,8 @@ def pulsar_average(
     average: Average, observable: Callable[..., Array], model: Model, solver: Solver
 ) -> Array:
     """`observable(model, energy, solver)` in each bin, by a rule that stops at its edge."""
-    spectrum = partial(observable, model, solver=solver)
-    if not solver.traits.has_sharp_edge:
-        return average(spectrum)
-    edge = cooled_energy(model, jnp.asarray(model.e_max))
-    return average(spectrum, edge, model.history.is_continuous)
+    spectrum = partial(observable, model, solver=solver.for_averages())
+    return average(spectrum, *solver.edge_at_earth(model) or ())
 
 
 _FLUX = Range(0, unit=CHARGED_FLUX_UNIT, closed=True)

@@ -3,6 +3,7 @@
 import tomllib
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
+from functools import cached_property
 from pathlib import Path
 from typing import Any, get_args
 
@@ -23,16 +24,25 @@ from jaxprop.config.entries import (
     keys_lowered,
     line_of,
 )
+from jaxprop.config.format_1 import from_format_1
 from jaxprop.datasets.data import Data
 from jaxprop.datasets.identity import rows_named
 from jaxprop.datasets.kinds import kind_of
 from jaxprop.diagnostics import Diagnostic, no_effect, warn
 from jaxprop.errors import InputError, errors_about, kind_named, require_name
-from jaxprop.model.astrometry import PROPER_MOTION
-from jaxprop.model.model import PART_KINDS, Model, Source, names_to_replace
+from jaxprop.model.astrometry import PROPER_MOTION, unit_vector
+from jaxprop.model.model import ENERGY_OR_EDOT, PART_KINDS, Model, Source, names_to_replace
 from jaxprop.model.population import Population, overruled_warning
 from jaxprop.model.presets import preset
-from jaxprop.parameters.naming import Key, by_owner, normal_key, unused_warnings, with_field
+from jaxprop.parameters.naming import (
+    Key,
+    by_owner,
+    group_of,
+    key_of,
+    normal_key,
+    unused_warnings,
+    with_field,
+)
 from jaxprop.parameters.part import subclasses_of
 from jaxprop.readers.backgrounds import BACKGROUND_OPTIONS, read_background
 from jaxprop.readers.catalogue import MAX_DISTANCE, Catalogue, read_catalogue
@@ -46,6 +56,7 @@ from jaxprop.solvers.splitting import OperatorSplitting
 from jaxprop.typing import Entries, Given
 
 _MAX_BYTES = 10_000_000
+_SAME_PLACE = 0.1  # degrees
 _ENERGY = int | float | str
 KEY_TYPES: dict[str, Any] = {"format_version": int, "free": list, "fix": dict | list}
 KEY_TYPES |= dict.fromkeys(["model", "bounds", "priors", "population", "fit"], dict)
@@ -80,6 +91,7 @@ class Config:
         self.ranges: dict[str, Given] = {}
         with self.located():
             self.stated_keys = set() if is_stored else set(keys_lowered(entries))
+            entries = from_format_1(entries) if is_stored else entries
             self.entries = entries = _checked_entries(entries)
             columns = entries.keys() & {"fix", "free", "bounds", "priors"}
             choices: Entries = {key: entries.pop(key) for key in columns}
@@ -136,6 +148,7 @@ class Config:
 
     def source(self) -> Source:
         """The model or population, with the table's values for it."""
+        self._choose_history()
         values = self._source_values()
         shared = by_owner(values).get("", {})
         own = {name: value for name, value in values.items() if name not in shared}
@@ -143,14 +156,42 @@ class Config:
             choices = subclasses_of(PART_KINDS[name])
             shared[name] = build_kind(name, shared[name], choices, self.folder, shared)
         model = preset(shared.pop("preset", "geminga"))
+        if self.is_stored and "preset" in values:
+            # The preset's own energy is listed too, but is not to outlast a change of history.
+            for name, value in model.preset_power._asdict().items():
+                if shared.get(name) == value and "value" not in self.table.rows[Key.of(name)].given:
+                    del shared[name]
         for name in shared.keys() - names_to_replace(model, shared):
             require_pulsars_name(name, model, self.components)
-        source = self._population(model.with_values(shared))
+        source = self._population(model := model.with_values(shared))
+        if source is model and "preset" not in values:
+            self._require_own_power(model)
         for name in own:
             require_pulsars_name(name, source, self.components)
         source = source.with_values(own)
         warn(*source.warnings(), *self._unused_values(source))
         return source
+
+    def _choose_history(self) -> None:
+        """A pulsar that is given by its power today, and has a halo, still injects pairs."""
+        names = [key_of(name).field for name in self.table.values]
+        if "log10_edot" not in names or {"history", "tau0"} & set(names):
+            return
+        is_catalogue = "catalogue" in self.entries.get("population", {})  # it has its own tau0
+        if not is_catalogue and any(not kind_of(each.quantity).species for each in self._data):
+            self.table = self.table.updated({"history": "SpinDown"}, is_given=False)
+
+    def _require_own_power(self, model: Model) -> None:
+        """A pulsar elsewhere in the sky must not take Geminga's power."""
+        has_prior = group_of("edot") in map(group_of, self.table.priors)
+        offset = unit_vector(model.ra, model.dec) - unit_vector(Model.ra, Model.dec)
+        is_elsewhere = np.degrees(np.linalg.norm(offset)) > _SAME_PLACE
+        if is_elsewhere and model.preset_power.is_known and not has_prior:
+            raise InputError(
+                "this pulsar has its own position, but no power; give its edot (erg/s) or its "
+                "energy, or name the preset to take them from",
+                about=("edot", "ra", "dec", "glon", "l"),
+            )
 
     def _population(self, model: Model) -> Source:
         if "population" not in self.entries:
@@ -162,7 +203,10 @@ class Config:
             return Population.of_presets(model, options["presets"])
         if "names" in options:
             names, own = options.pop("names"), options.pop("own", {})
-            return Population.of(model, names, **options, **own)
+            rows = options.pop("preset_powers", [])
+            for name in own.keys() & ENERGY_OR_EDOT if rows else ():
+                own = own | {name: [None if r in rows else v for r, v in enumerate(own[name])]}
+            return Population.of(model, names, **options, **own).with_preset_powers(rows)
         if not isinstance(options.get("catalogue"), str):
             needs = "a catalogue file, presets, or names and their values"
             raise InputError(f"population needs {needs}", about="population")
@@ -210,6 +254,7 @@ class Config:
             require_name("background option", key, ("source", *BACKGROUND_OPTIONS))
         return read_background(self.folder / str(options.pop("source", "")), **options)
 
+    @cached_property
     def _data(self) -> list[Data]:
         entries = self.entries.get("data", "ams02-2021")
         entries = entries if isinstance(entries, list) else [entries]
@@ -230,7 +275,7 @@ class Config:
             options |= {"background": self._background(), "solver": self.solver()}
             table = self.table.applied(self._source_values())
             options |= {"components": self.components, "table": table}
-            return Analysis(source, self._data(), **options)
+            return Analysis(source, self._data, **options)
 
 
 def _checked_entries(given: Entries) -> Entries:

@@ -12,11 +12,11 @@ import numpy as np
 from jaxprop import __version__
 from jaxprop.analysis.analysis import Analysis
 from jaxprop.datasets.data import Data
-from jaxprop.model.absorption import Transparent
 from jaxprop.model.astrometry import DERIVATIONS
-from jaxprop.model.model import PART_KINDS, Model, Source
+from jaxprop.model.model import PART_KINDS, Source
 from jaxprop.model.own_values import Owners
 from jaxprop.model.population import Population
+from jaxprop.model.presets import preset_of_power
 from jaxprop.runtime.storage import FORMAT_VERSION, as_json
 from jaxprop.solvers.select import AUTOMATIC
 from jaxprop.solvers.solver import Solver
@@ -58,26 +58,21 @@ def describe_population(population: Population, with_derived: bool = False) -> E
     omitted = () if with_derived else population.derived
     own = _columns(population, population.own, population.owners, omitted)
     astrometry = _columns(population, population.astrometry, population.measured, ())
-    origin = {"from_catalogue": True} if population.from_catalogue else {}
+    origin: Entries = {"from_catalogue": True} if population.from_catalogue else {}
+    origin |= {"preset_powers": population.presets} if population.presets else {}
     return {"names": population.names, "own": own, **origin} | astrometry | population.positions()
 
 
 def describe_model(source: Source) -> Entries:
-    """A config's [model]. What is derived is left out, and so are parts that do nothing."""
+    """A config's [model], less what is derived. It names a preset whose power was not changed."""
     model = source.shared
     values = _fields(model) | {name: _with_kind(getattr(model, name)) for name in PART_KINDS}
     for name in DERIVATIONS.keys() & source.derived_names():
         values["motion" if name in values["motion"] else "galaxy"].pop(name)
-    if model.pm_ra == model.pm_dec == 0:
-        del values["pm_ra"], values["pm_dec"]
-    if not model.motion.is_moving:
-        del values["motion"]
-    if not model.galaxy.is_bounded:
-        del values["galaxy"]
-    if model.absorption == Transparent():
-        del values["absorption"]
-    if (model.ra, model.dec) == (Model.ra, Model.dec):
-        del values["ra"], values["dec"]
+    if not model.has_own_e_max:
+        del values["e_max"]
+    if preset := preset_of_power(model):
+        values["preset"] = preset
     return values
 
 

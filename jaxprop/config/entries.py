@@ -154,8 +154,10 @@ def build_data(entry: Json, folder: Path) -> Data:
     bundled = source.lower() in TABLES | SUMMARIES
     path = source if bundled else folder / Path(source).expanduser()
     data = call_with(read_data, "data", options, path)
-    if isinstance(data, HaloSummary) and (options.keys() - {"pulsar"} or extras.keys() - {"name"}):
-        raise InputError(f"{source} holds summary values, and takes no options", about=source)
+    if isinstance(data, HaloSummary) and (
+        options.keys() - {"pulsar", "aperture"} or extras.keys() - {"name"}
+    ):
+        raise InputError(f"{source} holds summary values, and takes no such options", about=source)
     if "covariance" in extras and "correlation_length" in extras:
         raise InputError("give a covariance or a correlation_length, not both", about="covariance")
     if "covariance" in extras:

@@ -17,6 +17,7 @@ from jaxprop.errors import InputError
 from jaxprop.model.features import Feature
 from jaxprop.model.model import Model, Source
 from jaxprop.observables.galactic import SPECIES
+from jaxprop.observables.spectrum_end import particles_lost_to_e_max
 from jaxprop.parameters.declaration import Range, Typical, parameter
 from jaxprop.parameters.part import ON_HOST, STATIC, Part
 from jaxprop.solvers.solver import Solver
@@ -256,8 +257,11 @@ class Dataset(ModelTerm):
         """The parameters and options that do not change its prediction, each with the reason."""
         return {}
 
+    def require_predictable(self, source: Source) -> None:
+        """Refuse a model for which it has no prediction: at the start, and at the best fit."""
+
     def input_warnings(self, source: Source) -> Iterable[Diagnostic]:
-        """Why this model may not suit the data. It refuses one for which it has no prediction."""
+        """Why this model may not suit the data."""
         return ()
 
     def fit_warnings(self, measured: Collection[str]) -> Iterable[Diagnostic]:
@@ -268,9 +272,7 @@ class Dataset(ModelTerm):
         """Roughly the fraction by which a far higher `e_max` would change its last point."""
         if not self.species:
             return 0.0
-        e_max = np.min(source.stacked().e_max)
-        # For charged particles, the cooling edge and a steady spectrum both move by E / e_max.
-        return self.energy_span[1] / e_max
+        return particles_lost_to_e_max(source.stacked(), self.energy_span[1])
 
     def simulate(self, truth: np.ndarray, draws: np.ndarray, error_scale: float) -> Data:
         """Mock data around `truth`, from one standard normal number for each point."""

@@ -4,7 +4,7 @@ Only the pulsars are anisotropic. Every other component is taken as isotropic, a
 their dipole.
 """
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from functools import partial
 
 import jax.numpy as jnp
@@ -14,7 +14,6 @@ from jax import Array
 from jaxprop.components.flux import FluxModel, Pulsars, pulsar_average
 from jaxprop.datasets.dataset import Dataset, Detector
 from jaxprop.datasets.particles import NO_PHOTONS, EnergyBins, ParticleFlux
-from jaxprop.diagnostics import Diagnostic
 from jaxprop.model.features import DIPOLE
 from jaxprop.model.model import Model, Source
 from jaxprop.numerics.underflow import quotient
@@ -65,10 +64,9 @@ class Dipole(ParticleFlux):
         current = len(self.species) * solved[0][Pulsars.name]["current"][self.rows]
         return {"total": vector_length(quotient(current, total[:, None]))}
 
-    def input_warnings(self, source: Source) -> Iterable[Diagnostic]:
+    def require_predictable(self, source: Source) -> None:
         if error := dipole_refusal(source):
             raise error
-        return ()
 
     def measured_species(self, others: Sequence[Dataset]) -> set[str]:
         return set()

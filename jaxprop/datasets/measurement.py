@@ -13,6 +13,7 @@ from jaxprop.datasets.dataset import Dataset
 from jaxprop.datasets.kinds import kind_of, quantities
 from jaxprop.diagnostics import no_effect, warn
 from jaxprop.errors import InputError, counted
+from jaxprop.observables.aperture import Aperture, read_aperture
 from jaxprop.parameters.declaration import Range
 from jaxprop.runtime.console import printable
 from jaxprop.typing import AstropyTable, Given, Number
@@ -63,7 +64,9 @@ class Measurement(Data):
         covariance: the total covariance, which then replaces the errors in χ².
         angle, angle_low, angle_high: a profile's angles and rings, in degrees.
         psf: the σ of a profile's Gaussian point-spread function, in degrees.
-        aperture: the radius that a flux of photons was measured in, in degrees.
+        aperture: the radius that a flux of photons was measured in, in degrees; or "whole", as for
+            `gamma_flux`. By default it is the whole sky. Below 1 TeV, a fit needs one unless the
+            halo is small.
         pulsar: whose photons these are, among the pulsars of a population.
         min_energy, max_energy: GeV; the range to fit, in place of the analysis's.
         source, sha256, description: the file, and what the reader understood.
@@ -91,7 +94,7 @@ class Measurement(Data):
     angle_low: Number = None
     angle_high: Number = None
     psf: float | None = None
-    aperture: float | None = None
+    aperture: Aperture = None
     source: str | None = None
     sha256: str | None = None
     description: str | None = None
@@ -124,13 +127,13 @@ class Measurement(Data):
         for stem in ("e", "angle", "error"):
             if (fields[f"{stem}_low"] is None) != (fields[f"{stem}_high"] is None):
                 raise InputError(f"{stem}_low and {stem}_high must come together")
+        fields["aperture"] = read_aperture(self.aperture)
+        if self.psf is not None:
+            fields["psf"] = positive_number("psf", from_text("psf", self.psf, "deg"), "degrees")
         for name in ("psf", "aperture"):
-            if fields[name] is not None:
-                angle = from_text(name, fields[name], "deg")
-                fields[name] = positive_number(name, angle, "degrees")
-                if name not in self._kind.options:
-                    other = next(q for q in quantities() if name in kind_of(q).options)
-                    warn(no_effect(name, f"it is for a {other}, not for {self.quantity}"))
+            if fields[name] is not None and name not in self._kind.options:
+                other = next(q for q in quantities() if name in kind_of(q).options)
+                warn(no_effect(name, f"it is for a {other}, not for {self.quantity}"))
         self._check_axes()
         self._check_values()
         self._check_use()

@@ -7,22 +7,36 @@ import numpy as np
 from jax import Array
 
 from jaxprop.components.flux import FluxModel
+from jaxprop.constants import SYNCHROTRON_BELOW
 from jaxprop.datasets.dataset import Dataset, Detector, ModelTerm
 from jaxprop.datasets.particles import NO_SKY_DIRECTION
 from jaxprop.diagnostics import Diagnostic
+from jaxprop.errors import InputError
 from jaxprop.model.diffusion import DIFFUSION_PARAMETERS
 from jaxprop.model.model import Model, Source
 from jaxprop.numerics.quadrature import gauss_rule
-from jaxprop.observables.checks import flux_lost_to_e_max, photon_warnings
+from jaxprop.observables.aperture import aperture_label, is_whole
+from jaxprop.observables.checks import photon_warnings
 from jaxprop.observables.emission import INVERSE_COMPTON, SYNCHROTRON, Process, process_for
 from jaxprop.observables.halo import make_halo, solve_pairs
-from jaxprop.observables.photons import count_pairs, enclosed_flux, fitted_angle, whole_halo_flux
+from jaxprop.observables.photons import (
+    count_pairs,
+    fitted_angle,
+    received_flux,
+    whole_halo_flux,
+)
+from jaxprop.observables.sky import Pairs
+from jaxprop.observables.spectrum_end import photons_lost_to_e_max
+from jaxprop.parameters.declaration import is_traced
 from jaxprop.parameters.part import setting
 from jaxprop.solvers.solver import Solver
 from jaxprop.typing import Given, Number, PyTree
 from jaxprop.units import PHOTON_FLUX_UNIT
 
 _COMPACT_ABOVE = 1e3  # GeV; the pairs behind lower gamma rays spread over the pulsar's distance
+# Degrees that any measurement takes in: an X-ray telescope's field, and a GeV source's region.
+_X_RAY_FIELD, _GEV_FIELD = 0.25, 1.0
+_LEAST_INSIDE = 0.95
 WHOLE_HALO = "the whole halo's flux does not depend on diffusion"
 
 
@@ -34,18 +48,6 @@ def unused_by_whole_halo(model: Model) -> dict[str, str]:
     solver = [] if model.losses.is_discrete else ["solver"]
     names = ["diffusion", "motion", *DIFFUSION_PARAMETERS, *of_parts, *solver]
     return dict.fromkeys(names, WHOLE_HALO)
-
-
-def aperture_warnings(data: Given, below: float) -> list[Diagnostic]:
-    """For a flux of photons with no aperture, if it has points `below` this energy in GeV."""
-    if data.aperture is not None or data.energy.min() >= below:
-        return []
-    wording = (
-        "{data}: it has no aperture, so it is taken as the whole halo's flux. Below a few TeV, "
-        "that can be several times what any aperture holds; give the radius that was observed "
-        "with --aperture."
-    )
-    return [Diagnostic("no-aperture", wording, "aperture", data=data.source or data.name)]
 
 
 class PairDensity(ModelTerm):
@@ -101,8 +103,8 @@ class Photons(Dataset):
         return unused | unused_by_whole_halo(medium)
 
     def input_warnings(self, source: Source) -> Iterator[Diagnostic]:
-        model, up_to = source.member_at(self.pulsar_index), self.highest_energy
-        return photon_warnings(model, self.energy, self.process, self.uses_diffusion, up_to)
+        model = source.member_at(self.pulsar_index)
+        return photon_warnings(model, self.energy, self.process, self.uses_diffusion)
 
     @property
     def highest_energy(self) -> float:
@@ -111,38 +113,67 @@ class Photons(Dataset):
 
     def e_max_effect(self, source: Source) -> float:
         model = source.member_at(self.pulsar_index)
-        return flux_lost_to_e_max(model, self.highest_energy, self.process)
+        return photons_lost_to_e_max(model, self.highest_energy, self.process)
 
 
-class GammaRayFlux(Photons):
-    """dN/dE at each point's energy: of the whole halo, or within an aperture."""
+class PhotonFlux(Photons):
+    """What all fluxes of photons share: each is of a cone, the whole sky or the whole halo."""
 
-    quantity, unit, options = "gamma-flux", PHOTON_FLUX_UNIT, ("aperture",)
-
-    aperture: Number = None  # degrees; None for the whole halo
+    aperture: Number = None  # degrees, or None
+    is_whole: bool = setting(False)
 
     @classmethod
     def fields_from(cls, data: Given) -> dict[str, PyTree]:
-        return super().fields_from(data) | {"aperture": data.aperture}
+        whole = is_whole(data.aperture)
+        return super().fields_from(data) | {
+            "aperture": None if whole else data.aperture,
+            "is_whole": whole,
+        }
 
     @property
     def uses_diffusion(self) -> bool:
-        return self.aperture is not None
+        return not self.is_whole
+
+    def flux_at(self, energy: Number, process: Process) -> "GammaRayFlux":
+        """The same flux at other energies (GeV), or by another process."""
+        view = self.aperture, self.is_whole
+        return GammaRayFlux(process, *view, energy=energy, pulsar_index=self.pulsar_index)
+
+    def require_predictable(self, source: Source) -> None:
+        """Below a TeV, a telescope sees only part of a halo, unless that is small."""
+        energy = self.photon_energies[self.photon_energies < _COMPACT_ABOVE]
+        if self.is_whole or self.aperture is not None or not energy.size or is_traced(source):
+            return
+        pairs = Pairs(source.member_at(self.pulsar_index))
+        field = _X_RAY_FIELD if energy.min() < SYNCHROTRON_BELOW else _GEV_FIELD
+        inside, everywhere = (pairs.flux(energy, self.process, angle) for angle in (field, None))
+        if not np.all(inside >= _LEAST_INSIDE * everywhere):
+            share = np.min(inside[everywhere != 0] / everywhere[everywhere != 0])
+            raise InputError(
+                f"{self.data.source or self.data.name} has no aperture, but as little as "
+                f"{share:.1%} of the model's flux is {aperture_label(field)}; give the radius that "
+                "was observed, as in --aperture 10 (aperture= in Python and configs), or 180 for "
+                "the whole sky",
+                about=("aperture", "data"),
+            )
+
+
+class GammaRayFlux(PhotonFlux):
+    """dN/dE at each point's energy."""
+
+    quantity, unit, options = "gamma-flux", PHOTON_FLUX_UNIT, ("aperture",)
 
     @property
     def highest_energy(self) -> float:
         return self.energy.max()
 
-    def input_warnings(self, source: Source) -> Iterator[Diagnostic]:
-        yield from super().input_warnings(source)
-        yield from aperture_warnings(self.data, _COMPACT_ABOVE)
-
     def solve(self, source: Model, detector: Detector, solver: Solver, *shared: Array) -> Array:
         (pairs,), (true, factor) = shared, detector.to_interstellar(self.energy)
-        if self.aperture is None:
+        if self.is_whole:
             return factor * whole_halo_flux(source, pairs, true, self.process, solver)
-        halo = make_halo(source, pairs, true, process=self.process, solver=solver)
-        return factor * enclosed_flux(halo, self.aperture)
+        return factor * received_flux(
+            source, pairs, true, self.aperture, process=self.process, solver=solver
+        )
 
 
 class XRayFlux(GammaRayFlux):
@@ -156,8 +187,7 @@ class BroadbandFlux(GammaRayFlux):
 
     def solve(self, source: Model, detector: Detector, solver: Solver, *shared: Array) -> PyTree:
         def flux(process: Process) -> Array:
-            alone = GammaRayFlux(process, self.aperture, energy=self.energy)
-            return alone.solve(source, detector, solver, *shared)
+            return self.flux_at(self.energy, process).solve(source, detector, solver, *shared)
 
         return {process.name: flux(process) for process in (SYNCHROTRON, INVERSE_COMPTON)}
 
@@ -223,7 +253,7 @@ class DiffusionAngle(ModelTerm):
         return fitted_angle(halo)
 
 
-class SummaryValues(Photons):
+class SummaryValues(PhotonFlux):
     """A `HaloSummary`: the power law that fits its band best in log-log, and θ_d at its pivot."""
 
     quantity, is_tabular = "halo-summary", False
@@ -243,19 +273,23 @@ class SummaryValues(Photons):
     @property
     def terms(self) -> tuple[ModelTerm, ...]:
         angle = DiffusionAngle(self.energy, pulsar_index=self.pulsar_index)
-        flux = GammaRayFlux(self.process, energy=self.nodes, pulsar_index=self.pulsar_index)
-        return (flux, angle) if self.uses_diffusion else (flux,)
+        flux = self.flux_at(self.nodes, self.process)
+        return (flux, angle) if "theta_d" in self.point_names else (flux,)
+
+    @property
+    def photon_energies(self) -> Number:
+        return self.nodes if {"flux", "index"} & set(self.point_names) else self.nodes[:0]
 
     @property
     def uses_diffusion(self) -> bool:
-        return "theta_d" in self.point_names
+        return "theta_d" in self.point_names or not self.is_whole
 
     def predict(
         self, flux_model: FluxModel, detector: Detector, *solved: PyTree
     ) -> dict[str, Array]:
         log_flux, log_derivative = jnp.sum(self.regression * jnp.log(solved[0]), axis=1)
         values = {"flux": jnp.exp(log_flux), "index": -log_derivative}
-        if self.uses_diffusion:
+        if "theta_d" in self.point_names:
             values["theta_d"] = solved[1][0]
         return {"total": jnp.stack([values[name] for name in self.point_names])}
 

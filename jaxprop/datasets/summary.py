@@ -7,6 +7,7 @@ import numpy as np
 
 from jaxprop.datasets.data import Data, positive_number, require_pulsar_name
 from jaxprop.errors import InputError
+from jaxprop.observables.aperture import Aperture, read_aperture
 from jaxprop.runtime.console import printable
 from jaxprop.typing import AstropyTable, Number
 from jaxprop.units import PHOTON_FLUX_UNIT, as_table, in_unit
@@ -22,11 +23,12 @@ class HaloSummary(Data):
     Args:
         pivot: the energy at which the flux and θ_d are given, GeV.
         band: the lowest and highest energy (GeV) of the power law that gave `flux` and `index`.
-        flux: of the whole halo at the pivot, GeV⁻¹ cm⁻² s⁻¹.
+        flux: at the pivot, GeV⁻¹ cm⁻² s⁻¹.
         index: the photon index.
         theta_d: the diffusion angle at the pivot, degrees.
         name, source: of the experiment, and where the values were published.
         pulsar: whose halo it is, among those of a population.
+        aperture: of the flux and the index, as for `gamma_flux`; by default the whole sky.
     """
 
     pivot: float
@@ -37,11 +39,13 @@ class HaloSummary(Data):
     name: str = "halo"
     source: str | None = None
     pulsar: str | None = None
+    aperture: Aperture = None
 
     quantity, marker = "halo-summary", "pivot"
 
     def __post_init__(self) -> None:
         vars(self)["pivot"] = positive_number("pivot", self.pivot, "GeV")
+        vars(self)["aperture"] = read_aperture(self.aperture)
         require_pulsar_name(self.pulsar)
         for name in ("band", *self.labels):
             pair = in_unit(name, vars(self)[name], _UNITS.get(name, "GeV"))

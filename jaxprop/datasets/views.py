@@ -143,7 +143,7 @@ class _Photons(View):
 
     def __init__(self, dataset: Photons) -> None:
         super().__init__(dataset)
-        self.title, self.aperture = "Photons", getattr(dataset, "aperture", None)
+        self.title = "Photons"
 
     def axes(self) -> PlotAxes:
         return photon_axes()
@@ -154,8 +154,7 @@ class _Photons(View):
     def for_grid(self, x: np.ndarray) -> View:
         if process_for(x) == INVERSE_COMPTON:
             return self
-        row = self.dataset.pulsar_index
-        return view_of(BroadbandFlux(BOTH_PROCESSES, self.aperture, energy=x, pulsar_index=row))
+        return view_of(BroadbandFlux(**vars(self.dataset.flux_at(x, BOTH_PROCESSES))))
 
     def at_points(self, x: np.ndarray) -> Dataset:
         return self.dataset.replace_fields({"energy": x})

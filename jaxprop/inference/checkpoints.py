@@ -15,7 +15,7 @@ from jaxprop.analysis.space import ParameterSpace
 from jaxprop.config.describe import describe_run, versions
 from jaxprop.diagnostics import warn
 from jaxprop.errors import InputError, import_extra, listed
-from jaxprop.inference.older_runs import config_of_0_2, same_settings
+from jaxprop.inference.older_runs import older_configs, same_settings
 from jaxprop.inference.result import FitResult
 from jaxprop.runtime import folders, storage
 from jaxprop.runtime.parallel import digest_of, from_first_host
@@ -23,6 +23,12 @@ from jaxprop.typing import Entries, Json, Number
 
 _SECONDS_BETWEEN_WRITES = 2.0
 _MAX_TIME_WRITING = 0.05  # as a fraction of all; long chains are written less often
+
+
+_FORMER_DEFAULTS = (
+    "it was begun with an earlier release's defaults, so add --set losses=SchlickeiserRuppel and "
+    "any other setting that docs/upgrading.md lists; or "
+)
 
 
 class CheckpointStore:
@@ -62,9 +68,11 @@ class CheckpointStore:
             if any(same_settings(stored.get("config"), config) for config in older):
                 changed = [key for key in changed if key != "config"]
         if changed:
+            is_older = stored["format_version"] < storage.FORMAT_VERSION and changed[0] == "config"
             raise InputError(
                 f"{header.parent} holds {self.mismatch.format(changed[0])}, so the run cannot be "
-                "resumed; choose another folder, or pass --overwrite (overwrite=True in Python)"
+                f"resumed; {_FORMER_DEFAULTS * is_older}choose another folder, or pass --overwrite "
+                "(overwrite=True in Python)"
             )
         return stored
 
@@ -108,6 +116,7 @@ class FitStore(CheckpointStore):
         self,
         folder: storage.PathLike | None,
         identity: Entries,
+        older: Sequence[Entries],
         space: ParameterSpace,
         starts: int,
         overwrite: bool,
@@ -116,7 +125,7 @@ class FitStore(CheckpointStore):
         self.points: list[np.ndarray | None] = [None] * starts
         self._space = space
         self._due: float | None = None
-        super().__init__(self.path, identity | {"number of starts": starts}, overwrite)
+        super().__init__(self.path, identity | {"number of starts": starts}, overwrite, older)
         if self.stored:
             self.points = self.stored["points"]
         self.is_written = bool(self.stored)
@@ -245,7 +254,7 @@ class ChainStore(CheckpointStore):
         identity = settings | describe_run(result.analysis) | {"config": result.config}
         # Its state is stored as it is.
         identity["NumPyro version"] = import_extra("numpyro", "sample").__version__
-        older = [config_of_0_2(result.config, result.analysis.model, result.free)]
+        older = older_configs(result.config, result.analysis, result.free)
         header = self.directory and self.directory / "sampling.json"
         super().__init__(header, identity, overwrite, older)
         self._due: dict[str, float] = {}

@@ -6,13 +6,16 @@ import numpy as np
 from scipy.special import chdtrc  # of (ndof, χ²): the probability of a χ² this high or higher
 
 from jaxprop.analysis.analysis import Analysis
-from jaxprop.analysis.checks import e_max_warnings, edge_warnings, idle_warnings
+from jaxprop.analysis.checks import e_max_warnings, idle_warnings
+from jaxprop.analysis.problem import Problem
 from jaxprop.analysis.space import ParameterSpace
 from jaxprop.datasets.data import Data
 from jaxprop.diagnostics import Diagnostic
 from jaxprop.inference.minimiser import Minimum
 from jaxprop.observables.checks import validity_warnings
+from jaxprop.observables.particles import total_flux
 from jaxprop.parameters.naming import with_field
+from jaxprop.runtime.compilation import on_host
 
 UNDETERMINED = "The data do not determine it."
 ON_BOUND = "It sits on its bound, where no error holds."
@@ -69,7 +72,7 @@ def fit_warnings(
             )
             yield Diagnostic("high-efficiency", wording, name, value=values[name])
     yield from problem.source.range_warnings()
-    yield from e_max_warnings(problem, analysis.free, is_fitted=True)
+    yield from e_max_warnings(problem, analysis.table)
     if not problem.has_only_limits:
         yield from _about_errors(np.array(analysis.free), likelihood.space, best.point, covariance)
     if others and others[0].chi2 < best.chi2 + 4:
@@ -82,13 +85,27 @@ def fit_warnings(
     yield from _about_chi2(analysis.data, best, ndof, len(analysis.free))
     if (edges := problem.charged_edges()).size:
         yield from validity_warnings(problem.source, edges.min(), edges.max())
-    yield from edge_warnings(problem)
+    yield from _about_edges(problem)
     fitted = [b for b in problem.flux_model.backgrounds if b.parameters().keys() & analysis.free]
     # One that both species share says nothing of the primary electrons.
     measured = {each.species[0] for each in fitted if len(each.species) == 1}
     for dataset, prediction in zip(problem.datasets, best.evaluation.predictions, strict=True):
         yield from _about_limits(dataset.data, prediction["total"])
         yield from dataset.fit_warnings(measured)
+
+
+def _about_edges(problem: Problem) -> Iterator[Diagnostic]:
+    """A point with no bin has no width over which the oscillations beside an edge could cancel."""
+    for row, each in enumerate(problem.datasets if problem.solver.traits.smears_edges else ()):
+        if each.species and np.any(is_point := each.e_low == each.e_high):
+            energy, _ = problem.detector(row).to_interstellar(each.energy[is_point])
+            flux = on_host(total_flux(problem.source, energy, problem.solver))
+            if count := int(np.isnan(flux).sum()):
+                wording = (
+                    "{count} of the points of {data} lie on an edge of the spectrum that is too "
+                    "sharp for the energy grid, where the model may be 10% off. Give their bins."
+                )
+                yield Diagnostic("unresolved-edge", wording, count=count, data=each.data.label)
 
 
 def _about_errors(

@@ -21,7 +21,17 @@ from jaxprop.inference.table import STATISTICS, FitTable
 from jaxprop.typing import Given
 
 # What describes a data set without entering χ².
-_LABELS = ("name", "source", "sha256", "description", "doubt", "pulsar", "min_energy", "max_energy")
+_LABELS = (
+    "name",
+    "source",
+    "sha256",
+    "description",
+    "doubt",
+    "pulsar",
+    "min_energy",
+    "max_energy",
+    "aperture",
+)
 
 
 def _numbers_of(data: Data) -> str:

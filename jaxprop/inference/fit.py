@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 from tqdm import tqdm
 
-from jaxprop.analysis.analysis import Analysis
+from jaxprop.analysis.analysis import Analysis, with_free_e_max
 from jaxprop.analysis.likelihood import Evaluation, Likelihood
 from jaxprop.analysis.problem import is_of_a_data_set
 from jaxprop.analysis.space import ParameterSpace
@@ -21,6 +21,7 @@ from jaxprop.inference.checkpoints import FitStore
 from jaxprop.inference.checks import data_chi2, fit_warnings
 from jaxprop.inference.curvature import Curvature
 from jaxprop.inference.minimiser import Minimum, Optimizer, minimise, prepare_optimizer
+from jaxprop.inference.older_runs import older_configs
 from jaxprop.inference.profile import profile
 from jaxprop.inference.result import RESULT_FILES, FitResult
 from jaxprop.observables.checks import prepare_validity
@@ -60,7 +61,7 @@ def fit(
     Example:
         >>> result = jp.fit(jp.Analysis(fix=["spectral_index"]))
         >>> print(f"{result.best['r_star']:.1f} ± {result.errors['r_star']:.1f} pc")
-        64.4 ± 2.0 pc
+        63.7 ± 2.1 pc
     """
     if out is not None:
         prepare_folder(out, RESULT_FILES, overwrite)
@@ -97,7 +98,8 @@ def resumable_fit(
     likelihood = analysis.likelihood
     identity = {} if folder is None else describe_run(analysis)
     descents = starts if likelihood.free else 1
-    store = FitStore(folder, identity, likelihood.space, descents, overwrite)
+    older = older_configs(identity["config"], analysis, analysis.free) if identity else []
+    store = FitStore(folder, identity, older, likelihood.space, descents, overwrite)
     ends = _descents(likelihood, store, optimizer, max_steps, progress)
     minima = distinct(ends, likelihood.space)
     best = minima[0]
@@ -107,13 +109,17 @@ def resumable_fit(
             "a burst; try the SpinDown history), or a value lies outside the solver's grid or "
             "beyond its modes"
         )
+    if wider := with_free_e_max(analysis, likelihood.values_at(best.point.tolist())):
+        return resumable_fit(wider, None, False, progress, optimizer, starts, max_steps)
+    at_best = likelihood.at_point(best.point)
+    for dataset in at_best.datasets:
+        dataset.require_predictable(at_best.source)
     ndof = analysis.points + len(analysis.priors) - len(analysis.free)
     covariance = Curvature(likelihood.space, best.evaluation).covariance()
     diagnostics = list(fit_warnings(analysis, minima, covariance, ndof))
     if failed := sum(end.chi2 == np.inf for end in ends):
         wording = "{failed} of the {starts} starts had no finite chi2, and found no minimum."
         diagnostics.append(Diagnostic("failed-starts", wording, failed=failed, starts=len(ends)))
-    at_best = likelihood.at_point(best.point)
     result = FitResult(
         values={name: float(value) for name, value in at_best.parameters().items()},
         free=analysis.free,

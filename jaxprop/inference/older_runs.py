@@ -2,16 +2,24 @@
 
 import copy
 from collections.abc import Collection, Iterator
+from contextlib import suppress
+from pathlib import Path
 from typing import cast
 
 import numpy as np
 
-from jaxprop.analysis.analysis import Analysis
-from jaxprop.config.describe import describe_population
-from jaxprop.diagnostics import Diagnostic
+from jaxprop.analysis.analysis import Analysis, with_source
+from jaxprop.config.describe import describe_analysis, describe_population
+from jaxprop.config.format_1 import in_format_1
+from jaxprop.diagnostics import Diagnostic, warn
+from jaxprop.errors import InputError
+from jaxprop.model.injection import USUAL_E_MAX
 from jaxprop.model.model import Source
 from jaxprop.model.population import Population
-from jaxprop.parameters.naming import with_field
+from jaxprop.model.presets import POWERS
+from jaxprop.parameters.naming import join_name, with_field
+from jaxprop.runtime.folders import UNFINISHED_SCAN
+from jaxprop.runtime.storage import as_json, read_json
 from jaxprop.typing import Entries, Json
 
 
@@ -33,6 +41,50 @@ def same_settings(stored: Json, current: Json) -> bool:
     if isinstance(stored, float) and isinstance(current, float):
         return abs(stored - current) <= 1e-10 * abs(current)
     return stored == current
+
+
+def older_configs(config: Entries, analysis: Analysis, varied: Collection[str]) -> list[Entries]:
+    """Each way in which 0.3.0 and 0.2.0 stored this analysis, the oldest last."""
+    configs = [in_format_1(config, analysis.model)]
+    if all(dataset.species for dataset in analysis.likelihood.problem.datasets):
+        configs.append(copy.deepcopy(configs[0]))
+        configs[-1]["model"].pop("absorption", None)  # charged particles do not feel it
+    return [*configs, config_of_0_2(configs[-1], analysis.model, varied)]
+
+
+def older_scan_configs(
+    config: Entries, analysis: Analysis, scanned: Collection[str]
+) -> list[Entries]:
+    configs = older_configs(config, analysis, scanned)
+    return [*configs, scan_config_of_0_1(configs[-1], analysis, scanned)]
+
+
+def as_begun(analysis: Analysis, folder: Path, scanned: Collection[str]) -> Analysis:
+    """With the former default energy and `e_max`, if `folder` has a scan begun with them."""
+    former = _former_defaults(analysis.model)
+    for header in (folder / UNFINISHED_SCAN / "scan.json", folder / "scan.json") if former else ():
+        with suppress(InputError), read_json(header, "scan") as stored:
+            if stored["format_version"] == 1 and not stored["finished"]:
+                begun = with_source(analysis, analysis.model.with_values(former))
+                configs = older_scan_configs(describe_analysis(begun), begun, scanned)
+                if any(same_settings(stored["config"], as_json(each)) for each in configs):
+                    values = ", ".join(f"{name} = {value:.6g}" for name, value in former.items())
+                    warn(f"This scan goes on with the defaults that it was begun with: {values}.")
+                    return begun
+    return analysis
+
+
+def _former_defaults(source: Source) -> dict[str, float]:
+    """Where they differ from today's for this source's positrons, apart from the losses."""
+    shared, values = source.shared, {}
+    if shared.history.is_continuous:
+        for name in (source.names[row] for row in getattr(source, "presets", ())):
+            values[join_name(name, "log10_energy")] = POWERS[name.lower()].log10_energy
+        if shared.preset_power.is_known and source.is_shared("log10_energy"):
+            values["log10_energy"] = shared.preset_power.log10_energy
+    if shared.spectrum.has_cutoff and not shared.has_own_e_max and source.is_shared("e_max"):
+        values["e_max"] = USUAL_E_MAX
+    return values
 
 
 def config_of_0_2(config: Entries, source: Source, varied: Collection[str]) -> Entries:

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxprop.config.format_1 import from_format_1
 from jaxprop.diagnostics import Diagnostic, as_text, stored_diagnostic
 from jaxprop.errors import InputError, counted, import_extra
 from jaxprop.inference.result import FitResult, unit_in
@@ -167,7 +168,7 @@ def read_chains(path: Path, fit_of: Callable[[Entries], FitResult]) -> Posterior
             for group in ("posterior", "sample_stats")
         )
         about = draws.attrs
-        version, config = int(about["format_version"]), json.loads(about["config"])
+        version, config = int(about["format_version"]), from_format_1(json.loads(about["config"]))
         stored: Keywords = {
             "draws": {name: draws[name].values.astype(float) for name in config["free"]},
             "statistics": {name: statistics[name].values for name in ("diverging", *statistics)},
@@ -175,7 +176,7 @@ def read_chains(path: Path, fit_of: Callable[[Entries], FitResult]) -> Posterior
             "missed": json.loads(about.get("missed", "[]")),
             "settings": {key: int(about[key]) for key in ("chains", "draws", "warmup", "seed")},
         }
-    except (OSError, LookupError, TypeError, ValueError) as error:
+    except (OSError, LookupError, TypeError, ValueError, AttributeError) as error:
         raise InputError(f"{path} is damaged: {type(error).__name__} {error}") from error
     require_version(version, path)
     return Posterior(bands=[], fit=fit_of(config), **stored)

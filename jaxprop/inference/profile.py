@@ -10,7 +10,6 @@ from statistics import NormalDist
 import numpy as np
 
 from jaxprop.analysis.analysis import Analysis
-from jaxprop.analysis.checks import e_max_warnings
 from jaxprop.diagnostics import Diagnostic, as_text, stored_diagnostic
 from jaxprop.errors import InputError, listed, require_name
 from jaxprop.inference.curvature import Curvature
@@ -18,7 +17,7 @@ from jaxprop.inference.grids import Points, Scan
 from jaxprop.inference.minimiser import Minimum, minimise, tolerance
 from jaxprop.inference.result import FitResult
 from jaxprop.parameters.declaration import Range
-from jaxprop.parameters.naming import canonical, declared_unit, with_field
+from jaxprop.parameters.naming import canonical, declared_unit
 from jaxprop.runtime.console import printable, progress_bar
 from jaxprop.runtime.storage import read_json, write_json
 from jaxprop.typing import AstropyTable, Entries, Given, Json, Keywords, Number
@@ -58,9 +57,6 @@ class Profiler:
         if (lowest := min(m.chi2 for m in used)) < self.result.chi2 - 0.02 - 10 * tolerance():
             wording = "Found a better minimum, chi2 = {chi2:.2f}; fit again from there."
             yield Diagnostic("better-minimum", wording, chi2=lowest)
-        # The fit says so too, but here it may be why a cutoff seems to have no upper bound.
-        if with_field((self.result.free[column] for column in self.columns), "e_cut"):
-            yield from e_max_warnings(self.likelihood.problem, self.result.free)
 
 
 # Conditional minima along one valley, by rising value of the profiled parameter.

@@ -14,6 +14,7 @@ from jaxprop.analysis.analysis import Analysis
 from jaxprop.analysis.likelihood import Evaluation
 from jaxprop.config.config import Config
 from jaxprop.config.entries import build_data
+from jaxprop.config.format_1 import from_format_1
 from jaxprop.datasets.data import Data
 from jaxprop.datasets.measurement import AXIS_UNITS
 from jaxprop.diagnostics import Diagnostic, stored_diagnostic, warn
@@ -251,6 +252,7 @@ def load_result(path: storage.PathLike) -> FitResult:
         return [{name: np.array(part, float) for name, part in item.items()} for item in parts]
 
     with storage.read_json(path, "fit") as stored:
+        stored["config"] = from_format_1(stored["config"])
         free = tuple(stored["covariance"]["names"])
         values = {name: float(entry["value"]) for name, entry in stored["parameters"].items()}
         implied = {n: values[n] for n, entry in stored["parameters"].items() if "implied" in entry}

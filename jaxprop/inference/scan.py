@@ -3,7 +3,6 @@
 import hashlib
 import math
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import suppress
 from functools import partial
 from itertools import pairwise, product
 from pathlib import Path
@@ -16,7 +15,7 @@ from jax import Array
 
 from jaxprop import __version__
 from jaxprop.analysis.analysis import Analysis
-from jaxprop.analysis.checks import drift_warnings, e_max_warnings, edge_warnings, idle_warnings
+from jaxprop.analysis.checks import drift_warnings, idle_warnings
 from jaxprop.analysis.likelihood import Likelihood
 from jaxprop.analysis.problem import Problem
 from jaxprop.config.describe import describe_run, versions
@@ -24,7 +23,7 @@ from jaxprop.diagnostics import Diagnostic, as_text, no_effect, warn
 from jaxprop.errors import InputError, checked_count, errors_about
 from jaxprop.inference.checkpoints import ScanStore
 from jaxprop.inference.grids import Points, Scan, load_scan, refuse_absurd, write_scan
-from jaxprop.inference.older_runs import config_of_0_2, resumed_scan_warnings, scan_config_of_0_1
+from jaxprop.inference.older_runs import as_begun, older_scan_configs, resumed_scan_warnings
 from jaxprop.numerics.least_squares import TRACED, levenberg_marquardt
 from jaxprop.numerics.platforms import is_set_up_for_cpu
 from jaxprop.observables.checks import checked_array
@@ -184,6 +183,8 @@ def run_scan(
     points = Points.of(given, is_grid=table is None, unit_of=analysis.likelihood.problem.unit_of)
     if energy is not None:
         energy = np.ravel(checked_array("energy", energy, ENERGY))
+    if out is not None and not overwrite:
+        analysis = as_begun(analysis, Path(out), points.values)
     problem = checked_problem(analysis, points, energy)
     profiled = Profiled.of(analysis.likelihood, problem, list(points.values))
     width = 2 + len(profiled.names) if energy is None else len(energy)
@@ -213,8 +214,8 @@ def run_scan(
                 write_more(stored, new)
         return stored
 
-    if invalid := int(np.isnan(values[:, 0]).sum()):
-        wording = "{count} models are unphysical or off the solver's grid or modes, and hold NaN."
+    if invalid := int(np.isnan(values[:, : width if energy is not None else 1]).any(axis=1).sum()):
+        wording = "{count} models are unphysical or beyond what the solver resolves, and hold NaN."
         found.append(Diagnostic("nan-models", wording, count=invalid))
     shaped = values.reshape(*points.shape, width)
     content = {"energy": energy, "flux": shaped}
@@ -247,9 +248,7 @@ def _checkpoints(
     first = {"version": __version__, "precision": identity["precision"], "data": config["data"]}
     sizes = {"chunk size": chunk_size, f"device memory ({MEMORY_VARIABLE})": device_memory()}
     require_same_on_all_hosts(first | identity | sizes)
-    older = [config_of_0_2(config, analysis.model, points.values)]
-    older += [scan_config_of_0_1(older[0], analysis, points.values)]
-    return ScanStore(out, identity, older, overwrite)
+    return ScanStore(out, identity, older_scan_configs(config, analysis, points.values), overwrite)
 
 
 def _as_rows(stored: Scan) -> np.ndarray:
@@ -326,15 +325,12 @@ def input_warnings(
     scanned, source = points.values, problem.source
     if energy is None:
         yield from idle_warnings(scanned, problem)
-        feels = e_max_warnings(problem, [*scanned, *analysis.free])
-        yield from (each for each in feels if each not in analysis.diagnostics)
     else:
         yield from naming.unused_warnings(scanned, source.unused_parameters())
     yield from (*naming.unit_warnings(scanned), *drift_warnings(source, list(scanned)))
     for name in scanned.keys() & source.parameters():
         row = points.rows(np.array(0)) | {name: scanned[name].max()}
         yield from problem.at(row).source.range_warnings()
-    yield from _edge_warnings(problem, points, energy)
     for (name, column), (key, chosen) in product(scanned.items(), analysis.table.rows.items()):
         if chosen.given and naming.group_of(str(key)) == naming.group_of(name):
             if "value" in chosen.given and not (str(key) == name and chosen.value in column):
@@ -342,22 +338,6 @@ def input_warnings(
             is_bounded = "bounds" in chosen.given and str(key) == name
             if is_bounded and np.any(column != column.clip(*chosen.bounds)):
                 yield no_effect(f"The bound on {name}", "the scan's values go beyond it")
-
-
-_MODELS_CHECKED = 16
-
-
-def _edge_warnings(problem: Problem, points: Points, energy: Number) -> list[Diagnostic]:
-    """The first warning of an unresolved edge, in some of the models; each costs a solve."""
-    size = math.prod(points.shape) if problem.solver.traits.has_error_estimate else 0
-    for row in np.linspace(0, size - 1, min(size, _MODELS_CHECKED)).astype(int):
-        with suppress(InputError):  # an unphysical model is reported as NaN
-            moved = problem.at(points.rows(row))
-            for each in edge_warnings(moved, energy):
-                remark = " That is for one of the models; others may have it elsewhere."
-                wording = each.wording + remark
-                return [Diagnostic(each.code, wording, **each.details)]
-    return []
 
 
 def _minimisation_warnings(

@@ -1,7 +1,6 @@
 """The absorption of gamma rays on their way to Earth."""
 
 import math
-from typing import ClassVar
 
 import numpy as np
 
@@ -15,8 +14,6 @@ from jaxprop.units import in_unit
 
 class Absorption(Part):
     """The base class of laws of absorption. A subclass defines `optical_depth`."""
-
-    absorbs: ClassVar[bool] = True
 
     def optical_depth(self, model: ModelValues, photon_energy: Number) -> Number:
         """The optical depth τ between the pulsar and Earth; fluxes are multiplied by exp(−τ).
@@ -32,9 +29,7 @@ class Absorption(Part):
 
 
 class Transparent(Absorption):
-    """The default `absorption`: no absorption."""
-
-    absorbs = False
+    """No absorption, for fluxes that are already corrected for it."""
 
     def optical_depth(self, model: ModelValues, photon_energy: Number) -> Number:
         return np.zeros(np.shape(photon_energy))
@@ -54,7 +49,7 @@ def _weighted_cross_section() -> tuple[np.ndarray, np.ndarray]:
 
 
 class PairProduction(Absorption):
-    """Absorption by γγ → e⁺e⁻ on the model's photon fields (Gould & Schréder 1967).
+    """The default `absorption`: γγ → e⁺e⁻ on the model's photon fields (Gould & Schréder 1967).
 
     The fields are taken as uniform and isotropic all the way to Earth.
 

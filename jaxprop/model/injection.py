@@ -7,6 +7,7 @@ from collections.abc import Callable, Iterator
 from functools import partial
 from typing import ClassVar, Self
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -14,11 +15,23 @@ from jax import Array
 from jaxprop.diagnostics import Diagnostic
 from jaxprop.model.values import ModelValues
 from jaxprop.numerics.quadrature import gauss_rule
-from jaxprop.parameters.declaration import DURATION, ENERGY, Range, Typical, numpy_for, parameter
+from jaxprop.parameters.declaration import (
+    DURATION,
+    ENERGY,
+    Range,
+    Typical,
+    is_traced,
+    numpy_for,
+    parameter,
+)
 from jaxprop.parameters.part import Condition, Part
 from jaxprop.typing import Number
 
 INDEX = Range(-1, 6)
+# GeV: where a spectrum with no cutoff ends unless `e_max` is given, as in Fang et al. (2018); and
+# the highest end that the solvers take.
+USUAL_E_MAX, MAX_E_MAX = 5e5, 1e9
+_LAST_E_FOLD = 30.0  # of a cutoff; what lies beyond changes no result
 
 # A unit step at the given energy, evaluated at the energies in question. Solvers pass a smoothed
 # version, with which their quadrature keeps its order across the step.
@@ -64,6 +77,31 @@ class Spectrum(Part):
         """ln of the mean, between two energies, of any factor that falls faster than a power."""
         return 0.0
 
+    @property
+    def has_cutoff(self) -> bool:
+        """Whether it ends by itself, which a subclass says by defining `log_taper`."""
+        return type(self).log_taper is not Spectrum.log_taper
+
+    def cutoff_energy(self, e_folds: float) -> Number:
+        """Where its cutoff has fallen by this many e-folds, in GeV."""
+        energy = np.geomspace(USUAL_E_MAX, MAX_E_MAX, 64)
+
+        def of_one(spectrum: Spectrum) -> Array:
+            fallen = -spectrum.log_taper(jnp.asarray(energy), jnp.asarray(energy * (1 + 1e-3)))
+            return jnp.interp(e_folds, jnp.minimum(fallen, 1e3 * e_folds), energy)
+
+        # A population's spectra hold arrays.
+        leaves, structure = jax.tree.flatten(self)
+        found = jnp.vectorize(lambda *own: of_one(jax.tree.unflatten(structure, own)))(*leaves)
+        return found if is_traced(found) else np.asarray(found, float)
+
+    def end(self) -> Number:
+        """The model's `e_max` unless one is given, in GeV: beyond its cutoff, if it has one."""
+        if not self.has_cutoff:
+            return USUAL_E_MAX
+        beyond = self.cutoff_energy(_LAST_E_FOLD)
+        return numpy_for(beyond).clip(beyond, USUAL_E_MAX, 0.99 * MAX_E_MAX)
+
     def energy_content(self, model: ModelValues) -> Array:
         """∫ E shape(E) dE over [`e_min`, `e_max`]."""
         nodes, weights = gauss_rule(8, panels=16)
@@ -108,10 +146,13 @@ class ExponentialCutoff(Spectrum):
         if np.any(3 * self.e_cut > model.e_max):
             wording = (
                 "e_cut ({cut:.3g} GeV) is not far below e_max ({end:.3g} GeV), where the spectrum "
-                "ends whatever its cutoff; raise e_max to ten times e_cut or more."
+                "ends whatever its cutoff; give no e_max, or a higher one."
             )
             energies = {"cut": np.max(self.e_cut), "end": np.min(model.e_max)}
             yield Diagnostic("hidden-cutoff", wording, "e_cut", **energies)
+
+    def cutoff_energy(self, e_folds: float) -> Number:
+        return e_folds * self.e_cut
 
     def log_taper(self, low: Array, high: Number) -> Number:
         return jnp.log(power_integral((low - high) / self.e_cut, 1.0)) - low / self.e_cut

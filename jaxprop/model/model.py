@@ -2,6 +2,7 @@
 
 import copy
 import dataclasses
+import inspect
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
@@ -16,13 +17,23 @@ from jaxprop.constants import CM_PER_PC, GEV_PER_ERG, MOMENT_OF_INERTIA, SECONDS
 from jaxprop.diagnostics import Diagnostic, no_effect, warn
 from jaxprop.errors import InputError, require_name
 from jaxprop.model import astrometry
-from jaxprop.model.absorption import Absorption, Transparent
+from jaxprop.model.absorption import Absorption, PairProduction
 from jaxprop.model.diffusion import DELTA, LOG10_D, Diffusion, TwoZone
 from jaxprop.model.features import require_solvable
 from jaxprop.model.galaxy import Galaxy, Slab, Unbounded
-from jaxprop.model.injection import INDEX, Burst, History, PowerLaw, Spectrum, StepFunction
+from jaxprop.model.injection import (
+    INDEX,
+    MAX_E_MAX,
+    USUAL_E_MAX,
+    Burst,
+    History,
+    PowerLaw,
+    Spectrum,
+    StepFunction,
+)
 from jaxprop.model.motion import AtRest, Motion, Moving
-from jaxprop.model.radiation import PHOTON_FIELDS, Losses, SchlickeiserRuppel, with_named_fields
+from jaxprop.model.power import GEMINGA_POWER, NO_POWER, Power
+from jaxprop.model.radiation import PHOTON_FIELDS, KleinNishina, Losses, with_named_fields
 from jaxprop.parameters.declaration import (
     DURATION,
     ENERGY,
@@ -59,13 +70,11 @@ PART_KINDS = {
     "absorption": Absorption,
 }
 
-MAX_E_MAX = 1e9  # GeV
 
 # A model holds one of these two, and the other follows from it.
 ENERGY_OR_EDOT = ("log10_energy", "log10_edot")
 _TYPICAL_D = Typical(1e25, "in m²/s")
 _ALWAYS_SHOWN = ("r_star", "efficiency", "spectral_index", "distance", "age", "log10_energy")
-_GEMINGA_LOG10_ENERGY = math.log10(1.23e49)
 _LOG10_YEAR = math.log10(SECONDS_PER_YEAR)
 _LOG10_GEV_PER_ERG_PC3 = math.log10(GEV_PER_ERG / CM_PER_PC**3)
 
@@ -196,7 +205,8 @@ class Source(ABC):
 class Model(Part, Source):
     """One pulsar and the medium around it, as an immutable pytree. The defaults are Geminga's.
 
-    Each parameter is one number, which may be traced or an astropy Quantity.
+    Each parameter is one number, which may be traced or an astropy Quantity. It also takes every
+    other name that `replace` takes, such as `edot` and `tau0`.
 
     Args:
         r_star: the radius of the slow-diffusion zone, pc.
@@ -204,11 +214,14 @@ class Model(Part, Source):
         spectral_index: γ in the injection spectrum Q ∝ E^−γ.
         distance: from Earth today, pc.
         age: yr.
-        log10_energy: log10 of the spin-down energy released so far, erg.
+        log10_energy: log10 of the spin-down energy released so far, erg. Unless this or
+            `log10_edot` is given, a burst has the energy of Fang et al. (2018), and any other
+            history has the measured power.
         log10_d_inner, delta_inner: D₁ = d (E / 100 TeV)^δ inside `r_star`, with d in cm²/s.
         log10_d_outer, delta_outer: D₂ = d (E / 1 GeV)^δ outside, with d in cm²/s.
         b_field: the magnetic field, µG; outside `r_star` only, if `b_inner` is given.
-        e_min, e_max: the range of the injection spectrum, GeV.
+        e_min, e_max: the range of the injection spectrum, GeV. Unless `e_max` is given, a spectrum
+            with a cutoff ends by that alone, and a fit frees it if the data depend on it.
         photon_temperature, photon_density: K and eV/cm³, one of each for every grey body.
         diffusion: the profile D(E, r), or another law of transport.
         history: when the energy is released.
@@ -227,7 +240,7 @@ class Model(Part, Source):
         absorption: of gamma rays on their way to Earth.
 
     Example:
-        >>> model = jp.Model(r_star=65.0).replace(history=jp.SpinDown(), edot=3.25e34)
+        >>> model = jp.Model(r_star=65.0, history=jp.SpinDown(), edot=3.25e34)
         >>> print(f"{10**model.log10_energy:.3g} erg")
         1.03e+49 erg
     """
@@ -264,7 +277,7 @@ class Model(Part, Source):
         typical=Typical(500, "in kyr or Myr", 2e10, "in seconds"),
     )
     log10_energy: Number = parameter(
-        _GEMINGA_LOG10_ENERGY,
+        GEMINGA_POWER.log10_energy,
         within=Range(30, 60, "log10 of erg"),
         symbol=r"\log_{10} W",
         alias="energy",
@@ -291,7 +304,7 @@ class Model(Part, Source):
     b_field: Number = _magnetic_field(3.0, symbol="B")
     e_min: Number = parameter(1.0, within=ENERGY, symbol=r"E_\mathrm{min}")
     e_max: Number = parameter(
-        5e5,
+        USUAL_E_MAX,
         within=Range(0, MAX_E_MAX, "GeV"),
         bounds=10,
         symbol=r"E_\mathrm{max}",
@@ -316,7 +329,7 @@ class Model(Part, Source):
     diffusion: Diffusion = dataclasses.field(default_factory=TwoZone)
     history: History = dataclasses.field(default_factory=Burst)
     spectrum: Spectrum = dataclasses.field(default_factory=PowerLaw)
-    losses: Losses = dataclasses.field(default_factory=SchlickeiserRuppel)
+    losses: Losses = dataclasses.field(default_factory=KleinNishina)
     log10_edot: Number = parameter(
         None,
         within=Range(15, 55, "log10 of erg/s"),
@@ -346,7 +359,11 @@ class Model(Part, Source):
     pm_ra: Number = dataclasses.field(default=0.0, compare=False)
     pm_dec: Number = dataclasses.field(default=0.0, compare=False)
     b_inner: Number = _magnetic_field(None, symbol="B_1", optional=True, initial="b_field")
-    absorption: Absorption = dataclasses.field(default_factory=Transparent)
+    absorption: Absorption = dataclasses.field(default_factory=PairProduction)
+
+    # What was not given is told by leaves, so that such models stack, and share a compilation.
+    preset_power: Power = dataclasses.field(default=GEMINGA_POWER, init=False, compare=False)
+    has_own_e_max: Number = dataclasses.field(default=0.0, init=False, compare=False)  # 1 or 0
 
     names, from_catalogue = ("",), False
 
@@ -354,15 +371,18 @@ class Model(Part, Source):
     def shared(self) -> Self:  # type: ignore[override]
         return self
 
-    def __post_init__(self) -> None:
-        energy = vars(self)["log10_energy"]
-        if self.holds_edot:
-            vars(self)["log10_energy"] = None
-        self._validate()
-        self._derive(PART_KINDS)
-        stated = energy is not None and energy is not _GEMINGA_LOG10_ENERGY
-        concrete = not is_traced((self, energy))
-        if self.holds_edot and stated and concrete and not np.allclose(energy, self.log10_energy):
+    def __init__(self, *arguments: Given, **names: Given) -> None:
+        given = _SIGNATURE.bind(self, *arguments, **names).arguments
+        given = {name: value for name, value in given.items() if name in _FIELDS} | names
+        # `dataclasses.replace` passes both of these, and the unused one may be None.
+        given = {k: v for k, v in given.items() if v is not None or k not in ENERGY_OR_EDOT}
+        energy: Number = given.pop("log10_energy") if given.keys() >= set(ENERGY_OR_EDOT) else None
+        for name, field in _FIELDS.items():
+            factory: Any = field.default_factory
+            vars(self)[name] = factory() if name in PART_KINDS else field.default
+        vars(self).update(vars(self.with_values(given)))
+        concrete = energy is not None and not is_traced((self, energy))
+        if concrete and not np.allclose(energy, self.log10_energy):
             warn(no_effect("log10_energy", "log10_edot is held, and the energy follows from it"))
         warn(*self.warnings())
 
@@ -538,15 +558,55 @@ class Model(Part, Source):
         for name in changes:
             require_parameter(name, valid)
         parts = {name: changes.get(name, getattr(self, name)) for name in PART_KINDS}
+        power = self.preset_power if changes.keys().isdisjoint(ENERGY_OR_EDOT) else NO_POWER
         if "log10_energy" in changes:
             changes["log10_edot"] = None
-        elif "log10_edot" in changes or self.holds_edot:
+        elif "log10_edot" in changes or (self.holds_edot and not power.is_known):
             changes["log10_energy"] = None
             parts["history"] = parts["history"].inherit_spin_down(self.history)
         parts = {name: part.replace_fields(changes) for name, part in parts.items()}
-        changed = self.replace_fields(changes | parts)
+        if power.is_known:
+            changes |= power.held_by(parts["history"])
+        changed = self._noting(preset_power=power)._with_end(parts["spectrum"], changes)
+        changed = changed.replace_fields(changes | parts | {"e_max": changed.e_max})
         changed._derive(changes)
+        return changed._with_traced_power(is_new_history="history" in changes)
+
+    def with_preset_power(self, power: Power) -> Self:
+        """As a preset, which holds this energy or this power, whichever suits its history."""
+        return self._noting(preset_power=power).with_values({})
+
+    def _noting(self, **fields: Any) -> Self:
+        """A copy with these fields, unchecked."""
+        changed = copy.copy(self)
+        vars(changed).update(fields)
         return changed
+
+    def _with_end(self, spectrum: Spectrum, changes: Mapping[str, Given]) -> Self:
+        """With the `e_max` that was given; or else, as for None, with that of the `spectrum`."""
+        if changes.get("e_max") is not None:
+            return self._noting(e_max=changes["e_max"], has_own_e_max=1.0)
+        if "e_max" in changes:
+            return self._noting(e_max=spectrum.end(), has_own_e_max=0.0)
+        if spectrum is self.spectrum or not (spectrum.has_cutoff or self.spectrum.has_cutoff):
+            return self
+        is_given, end = self.has_own_e_max > 0.5, spectrum.end()
+        if is_traced(is_given) or np.ndim(is_given):
+            return self._noting(e_max=numpy_for(self, end).where(is_given, self.e_max, end))
+        return self if is_given else self._noting(e_max=end)
+
+    def _with_traced_power(self, is_new_history: bool) -> Self:
+        """A traced preset cannot change which of the two it holds, so the held value follows."""
+        power, is_continuous = self.preset_power, self.history.is_continuous
+        is_stale = is_new_history or is_continuous != self.holds_edot
+        if power.is_known or not is_stale or not power.may_be_known:
+            return self
+        name = ENERGY_OR_EDOT[self.holds_edot]
+        value = power[is_continuous]
+        if is_continuous != self.holds_edot:
+            value += (1 if is_continuous else -1) * self.log10_energy_over_edot()
+        held = numpy_for(self).where(power.log10_edot > 0, value, vars(self)[name])
+        return self._noting(**{name: held})
 
     @broadcasting
     def injected(self, energy: Array, above: StepFunction | None = None) -> Array:
@@ -575,6 +635,20 @@ class Model(Part, Source):
             GeV/yr, with the shape of `energy`.
         """
         return self.losses.rate(self, in_unit("energy", energy, "GeV"))
+
+
+_FIELDS = {field.name: field for field in dataclasses.fields(Model)}
+
+
+def _signature() -> inspect.Signature:
+    """The fields in their order and with their defaults, and then any other name."""
+    fields = [(f.name, f.type, copy.copy(f)) for f in _FIELDS.values() if f.init]
+    signature = inspect.signature(dataclasses.make_dataclass("Model", fields).__init__)  # type: ignore[misc]
+    others = inspect.Parameter("names", inspect.Parameter.VAR_KEYWORD)
+    return signature.replace(parameters=[*signature.parameters.values(), others])
+
+
+_SIGNATURE = Model.__init__.__signature__ = _signature()  # type: ignore[attr-defined]
 
 
 def _log10_energy(model: Model) -> Number:

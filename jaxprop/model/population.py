@@ -38,7 +38,7 @@ from jaxprop.model.own_values import (
     split_gaps,
     values_of_row,
 )
-from jaxprop.model.presets import preset
+from jaxprop.model.presets import POWERS, preset
 from jaxprop.model.pulsar_names import matching_pulsar
 from jaxprop.parameters.declaration import Parameter, as_number, is_traced, numpy_for
 from jaxprop.parameters.naming import (
@@ -55,7 +55,7 @@ from jaxprop.runtime.blocks import map_rows, rows_in_memory
 from jaxprop.runtime.console import printable
 from jaxprop.typing import Given, Number
 
-_OF_PRESETS = ("distance", "age", "log10_energy", "ra", "dec")
+_OF_PRESETS = ("distance", "age", "ra", "dec")
 _OF_VELOCITY = ("transverse_velocity", "radial_velocity", *PROPER_MOTION)
 # The solver sizes its own blocks. This cost bounds the memory of the work around it.
 _COST_BESIDE_SOLVER = 100_000
@@ -81,6 +81,7 @@ class Population(Source):
         from_catalogue: whether a shared latitude or velocity is only for the pulsars that lack the
             astrometry.
         resting: the indices of moving pulsars that are solved at rest; see `with_resting`.
+        presets: the indices of presets that were given no energy and no power.
 
     Example:
         >>> pair = jp.Population.of(jp.Model(), ["a", "b"], distance=[250, 400], age=[3e5, 1e5])
@@ -98,6 +99,7 @@ class Population(Source):
     derived: Owners = dataclasses.field(default=(), metadata=STATIC)
     from_catalogue: bool = dataclasses.field(default=False, metadata=STATIC)
     resting: tuple[int, ...] = dataclasses.field(default=(), metadata=STATIC)
+    presets: tuple[int, ...] = dataclasses.field(default=(), metadata=STATIC)
 
     @classmethod
     def of(
@@ -153,7 +155,7 @@ class Population(Source):
 
     @classmethod
     def of_presets(cls, shared: Model, names: Sequence[str]) -> Self:
-        """Build a population with the presets' distances, ages, energies and positions.
+        """Build a population with the presets' distances, ages, energies or powers, and positions.
 
         Args:
             shared: the `Model` that gives all else, the efficiency and the index included.
@@ -163,7 +165,14 @@ class Population(Source):
             raise InputError(f"presets must be a list of names, not {names!r}", about="presets")
         models = [preset(name) for name in names]
         own: Any = {key: [getattr(model, key) for model in models] for key in _OF_PRESETS}
-        return cls.of(shared, [name.capitalize() for name in names], **own)
+        population = cls.of(shared, [name.capitalize() for name in names], **own)
+        return population.with_preset_powers(range(len(names)))
+
+    def with_preset_powers(self, rows: Iterable[int]) -> Self:
+        """With these pulsars, named as presets, holding the energy or power that suits them."""
+        for row in (rows := tuple(rows)):
+            require_name("preset", self.names[row].lower(), POWERS)
+        return dataclasses.replace(self, presets=rows).with_values({})
 
     @printable
     def __repr__(self) -> str:
@@ -194,10 +203,13 @@ class Population(Source):
             # Without a b_inner, a pulsar has its b_field everywhere; that column comes earlier.
             base = shared[name] if name in shared else (shared | columns)["b_field"]
             columns[name] = filled_column(base, size, rows, self.own[name])
-        if {"distance", name := "transverse_velocity"} <= columns.keys() and self.is_shared(name):
-            # A shared proper motion gives each pulsar the velocity of its own distance.
-            moved = self.shared.with_values({"distance": columns["distance"]}).parameters()
-            columns[name] = filled_column(moved[name], size, dict(owners)[name], self.own[name])
+        # A shared proper motion gives each pulsar the velocity of its own distance, and each
+        # cutoff gives its own end.
+        causes = {"transverse_velocity": ["distance"], "e_max": self.shared.spectrum.parameters()}
+        for name in filter(self.is_shared, causes.keys() & columns.keys()):
+            if inputs := {key: columns[key] for key in causes[name] if key in columns}:
+                moved = self.shared.with_values(inputs).parameters()[name]
+                columns[name] = filled_column(moved, size, dict(owners)[name], self.own[name])
         if self.own.keys().isdisjoint(ENERGY_OR_EDOT):
             return columns
         model = self.shared.with_values(columns)
@@ -224,7 +236,8 @@ class Population(Source):
         for pair in (POSITION, PROPER_MOTION):
             own |= {key: sky[key] for key in pair if sky.keys() >= set(pair)}
         own |= {key: None for key, rows in self.derived if row in rows}
-        return self.shared.with_values(self.positions(row) | own)
+        model = self.shared.with_values(self.positions(row) | own)
+        return model.with_preset_power(POWERS[name.lower()]) if row in self.presets else model
 
     def at_row(self, row: Number) -> Model:
         model = self.shared.with_values({k: jnp.asarray(v)[row] for k, v in self.columns().items()})
@@ -341,15 +354,24 @@ class Population(Source):
         shared = self._shared_with(by_pulsar.pop("", {}))
         own, owners = _given_values(self, shared)
         sky, measured = dict(self.astrometry), dict(self.measured)
+        presets = list(self.presets)
         for pulsar, values in by_pulsar.items():
             require_name("pulsar", pulsar, self.names)
             for name, value in _as_numbers(shared, values).items():
                 columns = (sky, measured) if name in ASTROMETRY else (own, owners)
-                set_own(*columns, self.names.index(pulsar), name, value)
+                set_own(*columns, row := self.names.index(pulsar), name, value)
+                if name in ENERGY_OR_EDOT and row in presets:
+                    presets.remove(row)
+        for row in presets:
+            for name, value in POWERS[self.names[row].lower()].held_by(shared.history).items():
+                if value is not None and row not in owners.get(name, ()):
+                    set_own(own, owners, row, name, value)
         directions = self.directions
         if directions is None or any(sky[key] is not self.astrometry.get(key) for key in sky):
             directions = _directions(sky, measured, len(self.names))
-        changed = dataclasses.replace(self, shared=shared, own=own, owners=as_owners(owners))
+        changed = dataclasses.replace(
+            self, shared=shared, own=own, owners=as_owners(owners), presets=tuple(presets)
+        )
         changed = dataclasses.replace(
             changed, directions=directions, astrometry=sky, measured=as_owners(measured)
         )
@@ -371,7 +393,7 @@ class Population(Source):
                 raise InputError(
                     f"each pulsar has its own {name}; set '{self.names[0]}.{name}'", about=name
                 )
-        if "log10_edot" not in self.own:
+        if set(dict(self.owners).get("log10_edot", ())) <= set(self.presets):
             return self.shared.with_values(changes)
         # The history then converts the pulsars' own edot, which the shared model does not have.
         history = changes.get("history", self.shared.history)

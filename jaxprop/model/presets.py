@@ -5,6 +5,7 @@ import numpy as np
 from jaxprop.errors import require_name
 from jaxprop.model.astrometry import ASTROMETRY
 from jaxprop.model.model import Model
+from jaxprop.model.power import GEMINGA_POWER, MONOGEM_POWER
 from jaxprop.parameters.declaration import is_traced
 
 # A model further than these factors from a preset describes another pulsar.
@@ -18,11 +19,19 @@ PRESETS: dict[str, dict[str, float]] = {
         "spectral_index": 2.0,
         "distance": 290.0,
         "age": 1.1e5,
-        "energy": 1.58e48,
         "ra": 104.950542,
         "dec": 14.239306,
     },
 }
+
+
+POWERS = {"geminga": GEMINGA_POWER, "monogem": MONOGEM_POWER}
+
+
+def preset_of_power(model: Model) -> str | None:
+    """The preset whose energy or power a model holds, if the user has given neither."""
+    held = model.preset_power
+    return next((name for name, power in POWERS.items() if np.allclose(power, held)), None)
 
 
 def resembles_preset(model: Model, name: str) -> bool:
@@ -37,6 +46,9 @@ def resembles_preset(model: Model, name: str) -> bool:
 def preset(name: str) -> Model:
     """The `Model` of one of the two pulsars of Fang et al. (2018), with that paper's parameters.
 
+    As a burst it has the paper's energy. With a continuous history it holds its measured power,
+    unless you give an energy or a power. Its losses are the exact ones.
+
     Args:
         name: "geminga" or "monogem", in any case.
 
@@ -46,4 +58,4 @@ def preset(name: str) -> Model:
     """
     name = name.lower() if isinstance(name, str) else name
     require_name("preset", name, PRESETS)
-    return Model().replace(**PRESETS[name])
+    return Model(**PRESETS[name]).with_preset_power(POWERS[name])

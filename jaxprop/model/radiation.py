@@ -50,6 +50,11 @@ def with_named_fields(values: Mapping[str, Given]) -> dict[str, Any]:
     return named | dict(zip(keys, map(list, PHOTON_FIELDS[name]), strict=True))
 
 
+def synchrotron_rate(energy: Number, b_field: Number) -> Number:
+    """−dE/dt in GeV/yr, at `energy` in GeV in a tangled field in µG."""
+    return _THOMSON_RATE * _MAGNETIC_DENSITY * b_field**2 * energy**2
+
+
 class Losses(Part):
     """The base class of energy-loss laws. A subclass defines `suppression`, or else `rate`."""
 
@@ -83,7 +88,7 @@ class Losses(Part):
 
 
 class SchlickeiserRuppel(Losses):
-    """The default `losses`: Schlickeiser & Ruppel's (2010) approximation, as in Fang et al."""
+    """Schlickeiser & Ruppel's (2010) approximate losses, as in Fang et al.; up to 54% too high."""
 
     def suppression(self, energy: Array, thermal_energy: Number) -> Array:
         inverse_knee = thermal_energy * (8 * math.pi / (3 * math.sqrt(5) * ELECTRON_MASS**2))
@@ -91,7 +96,7 @@ class SchlickeiserRuppel(Losses):
 
 
 class KleinNishina(Losses):
-    """Exact mean losses: the isotropic Klein–Nishina kernel, integrated over each grey body."""
+    """The default `losses`: the isotropic Klein–Nishina kernel, integrated over each grey body."""
 
     def suppression(self, energy: Array, thermal_energy: Number) -> Array:
         return loss_suppression(energy, thermal_energy)
@@ -107,7 +112,7 @@ class DiscreteCompton(KleinNishina):
     is_discrete = True
 
     def continuous_rate(self, model: ModelValues, energy: Array) -> Array:
-        return _THOMSON_RATE * _MAGNETIC_DENSITY * model.b_field**2 * energy**2
+        return synchrotron_rate(energy, model.b_field)
 
 
 _PLANCK_ENERGY = math.pi**4 / 15  # ∫ x³ / (eˣ − 1) dx

@@ -14,14 +14,11 @@ from jax import Array
 from jaxprop.constants import LIGHT_SPEED_PC_PER_YEAR
 from jaxprop.diagnostics import Diagnostic, no_effect, warn
 from jaxprop.errors import InputError
-from jaxprop.model.absorption import PairProduction
-from jaxprop.model.model import MAX_E_MAX, Model, Source, field_zones
-from jaxprop.observables.emission import Process, emission_matrix
+from jaxprop.model.model import Model, Source, field_zones
+from jaxprop.observables.emission import Process
 from jaxprop.parameters.declaration import ENERGY, Range, is_traced, numpy_for
 from jaxprop.runtime.compilation import HostFunction
 from jaxprop.solvers import cooling
-from jaxprop.solvers.characteristics import Characteristics
-from jaxprop.solvers.solver import Estimate
 from jaxprop.typing import Given, Number
 
 _Source = TypeVar("_Source", bound=Source)
@@ -31,6 +28,7 @@ _TOO_FAST = (
     "Where advection dominates diffusion, mostly at low energies, the density is too steep for the "
     "solver's modes. Give Characteristics more modes, cells and steps."
 )
+_SHARP_EDGE = "They lie at an edge of the spectrum that is too sharp for the energy grid."
 _THIN_HALO = "The halo is too thin on the sky; raise alfven_mach, or lower the inclination."
 
 
@@ -85,48 +83,21 @@ def below_e_max(model: Model, energy: Array) -> tuple[Array, Array]:
 
 
 def unresolved_reason(source: Source) -> str:
+    if source.shared.is_spherical:
+        return _SHARP_EDGE
     return _TOO_FAST if source.shared.motion.is_moving else _THIN_HALO
 
 
-def has_unresolved(source: Source, result: Array) -> bool:
-    """Whether pairs without spherical symmetry gave NaN. A traced `result` cannot be checked."""
-    is_checkable = not is_traced(result) and not source.shared.is_spherical
-    return is_checkable and bool(np.isnan(np.asarray(result)).any())
+def has_unresolved(result: Array) -> bool:
+    """Whether a solver gave NaN. A traced `result` cannot be checked."""
+    return not is_traced(result) and bool(np.isnan(np.asarray(result)).any())
 
 
 def warn_if_unresolved(source: Source, result: Array) -> Array:
-    if has_unresolved(source, result):
+    if has_unresolved(result):
         count = np.isnan(np.asarray(result)).sum()
         warn(f"{count} of {result.size} values are NaN. {unresolved_reason(source)}")
     return result
-
-
-# An estimate above this may stand for an error of 1%.
-_MAX_ESTIMATE = 5e-3
-
-
-def edge_warnings(
-    source: Source, energy: Number, estimate: Estimate, unit: float
-) -> list[Diagnostic]:
-    """A warning for the energies (GeV) whose error estimate is too large.
-
-    The estimate is a density times `unit`, and its shape starts with that of `energy`.
-    """
-    if is_traced(estimate) or not np.size(estimate.value):
-        return []  # the caller is tracing something else
-    energy = np.ravel(energy)
-    value, error = (np.asarray(part).reshape(len(energy), -1) for part in estimate)
-    floor = unit * np.max(cooling.error_floor(source.stacked(), energy[:, None]), axis=1)
-    flagged = energy[np.any(error > _MAX_ESTIMATE * np.maximum(value, floor[:, None]), axis=1)]
-    if not flagged.size:
-        return []
-    low, high = f"{flagged.min():.3g}", f"{flagged.max():.3g}"
-    where = f"at {low} GeV" if low == high else f"between {low} and {high} GeV"
-    wording = (
-        "The energy grid cannot resolve a sharp edge of the spectrum, so values {where} may be "
-        "off by over 1%. A precise solver, or more elements and steps, narrows that range."
-    )
-    return [Diagnostic("unresolved-edge", wording, where=where)]
 
 
 def broadcast(**arrays: Number) -> list[Number]:
@@ -219,64 +190,9 @@ def _burst_warnings(model: Model, photon_energy: Number, process: Process) -> li
     return [Diagnostic("cooled-burst", wording, "history", **details)]
 
 
-_MAX_ABSORBED = 0.05
-
-
-def _absorption_warnings(model: Model, photon_energy: Number) -> list[Diagnostic]:
-    """A warning if the model leaves out an absorption that matters at these energies (GeV)."""
-    medium = (model.photon_temperature, model.photon_density, model.distance)
-    if model.absorption.absorbs or is_traced((medium, photon_energy)):
-        return []
-    energy = np.ravel(photon_energy)
-    absorbed = -np.expm1(-PairProduction().optical_depth(model, energy))
-    if not np.any(absorbed > _MAX_ABSORBED):
-        return []
-    wording = (
-        "Absorption is left out, but pair production takes {share:.0%} of the photons at "
-        "{energy:.3g} GeV on their way from {distance:.4g} pc. Set absorption=PairProduction, "
-        "unless you compare with fluxes that are corrected for it."
-    )
-    worst = {"share": absorbed.max(), "energy": energy[absorbed.argmax()]}
-    return [Diagnostic("no-absorption", wording, "absorption", distance=model.distance, **worst)]
-
-
 def photon_warnings(
-    model: Model,
-    photon_energy: Number,
-    process: Process,
-    uses_diffusion: bool,
-    up_to: Number = None,
+    model: Model, photon_energy: Number, process: Process, uses_diffusion: bool
 ) -> Iterator[Diagnostic]:
-    """Why this model may not suit these photons, or bands of them that reach `up_to` (GeV)."""
+    """Why this model may not suit these photons (GeV)."""
     yield from model.diffusion.halo_warnings(model) if uses_diffusion else ()
     yield from _burst_warnings(model, photon_energy, process)
-    highest = photon_energy if up_to is None else np.append(photon_energy, up_to)
-    yield from _absorption_warnings(model, highest)
-
-
-_E_MAX_FACTOR = 20.0
-
-
-def _gain_with_higher_e_max(model: Model, photon_energy: Array, *, process: Process) -> Array:
-    """The factor on the whole halo's flux, with the same injection below the present `e_max`."""
-
-    def flux(e_max: Array) -> Array:
-        changed = model.replace_fields({"e_max": e_max})
-        pair_energy, matrix = emission_matrix(changed, photon_energy, process, Characteristics())
-        pairs = cooling.total_pairs(changed, pair_energy) * changed.spectrum.energy_content(changed)
-        return jnp.sum(matrix * pairs)
-
-    higher = jnp.minimum(_E_MAX_FACTOR * model.e_max, 0.99 * MAX_E_MAX)
-    present, extended = jax.vmap(flux)(jnp.stack([model.e_max, higher]))
-    return extended / present
-
-
-_compiled_gain = HostFunction(_gain_with_higher_e_max, "least")
-
-
-def flux_lost_to_e_max(model: Model, photon_energy: float, process: Process) -> float:
-    """What pairs above `e_max` would add at this energy (GeV), as a fraction of the flux."""
-    if not model.history.is_continuous or is_traced(model):
-        return 0.0  # those of a burst have long cooled
-    model = field_zones(model)[0]  # such pairs cool before they get far
-    return float(_compiled_gain(model, np.array([photon_energy], float), process=process)) - 1

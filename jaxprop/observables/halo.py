@@ -143,7 +143,7 @@ class SphericalHalo(Halo):
         return jnp.maximum(total, 0.0).reshape(-1, *angle.shape) / (4 * math.pi)
 
 
-_STRIDE = 2  # among `radial_nodes`
+STRIDE = 2  # among `radial_nodes`
 _POLAR_ANGLES = 48
 _FINE_POLAR_ANGLES = 257  # between which the emissivity is taken as linear
 _RINGS, _AZIMUTHS, _SIGHTLINE_NODES = 256, 48, 320
@@ -175,7 +175,7 @@ def _mirrored_cubic(angle: Array, count: int) -> tuple[Array, Array]:
 
 def axial_grid(model: Model) -> tuple[Array, Array]:
     """Offsets from the pulsar along the axis and across it, in pc; each (angles, radii)."""
-    radii, polar = radial_nodes(model)[::_STRIDE], _midpoints(_POLAR_ANGLES)[:, None]
+    radii, polar = radial_nodes(model)[::STRIDE], _midpoints(_POLAR_ANGLES)[:, None]
     return radii * np.cos(polar), radii * np.sin(polar)
 
 
@@ -185,7 +185,7 @@ def _along_sightlines(model: Model, u: Array, away: Array, across: Array) -> Arr
     `u` is r × the emissivity, (fine polar angles, radii). The axis has the components `away` from
     Earth and `across` the sky. With the impact parameter b, r = b cosh t.
     """
-    radii = radial_nodes(model)[::_STRIDE]
+    radii = radial_nodes(model)[::STRIDE]
     around = np.cos(_midpoints(_AZIMUTHS))[:, None]
 
     def of_ring(theta: Array) -> Array:
@@ -195,7 +195,7 @@ def _along_sightlines(model: Model, u: Array, away: Array, across: Array) -> Arr
         nodes, weights = gauss_rule(2, _SIGHTLINE_NODES // 2)
         t = first + span * nodes
         radius = impact * jnp.cosh(t)
-        row = jnp.clip(node_position(model, radius) // _STRIDE, 0, len(radii) - 2).astype(int)
+        row = jnp.clip(node_position(model, radius) // STRIDE, 0, len(radii) - 2).astype(int)
         outward = jnp.clip((radius - radii[row]) / (radii[row + 1] - radii[row]), 0, 1)
 
         # The unit vector from the pulsar is tanh t along the sightline, and sech t towards it.
@@ -229,7 +229,7 @@ class AxialHalo(Halo):
         `axis` is a unit vector towards east, north and away, and `sky_direction` its
         direction on the sky, which exists even for an axis along the line of sight.
         """
-        u = curvature_corrected(radial_nodes(model)[::_STRIDE] * emissivity, _STRIDE)
+        u = curvature_corrected(radial_nodes(model)[::STRIDE] * emissivity, STRIDE)
         rows, weights = _mirrored_cubic(jnp.linspace(0, math.pi, _FINE_POLAR_ANGLES), _POLAR_ANGLES)
 
         def of_energy(u: Array) -> Array:
@@ -311,7 +311,7 @@ def _convolved(table: Array, psf: Number) -> Array:
     return product(jnp.swapaxes(lax.map(of_ring, _rings()), 0, 1), harmonics.T)
 
 
-_MAX_ERROR = 1e-2  # of a moving pulsar's central brightness
+MAX_ERROR = 1e-2  # of a moving pulsar's central brightness, or of its flux
 
 
 def band_rule(low: Array, high: Array) -> tuple[Array, Array]:
@@ -361,7 +361,7 @@ def halo_cost(model: Model, solver: Solver, energies: int, angles: int) -> int:
     """As `Solver.cost`, for the brightness at this many photon energies and angles."""
     if model.motion.is_moving:
         # Its pairs and sightlines are taken in blocks, so the memory follows one block's cost.
-        points = _POLAR_ANGLES * _NODES // _STRIDE
+        points = _POLAR_ANGLES * _NODES // STRIDE
         of_pairs = solver.cost(model, _PAIRS_AT_ONCE) + emission.PAIR_ENERGIES * points
         tables = points + _RINGS * _AZIMUTHS + 4 * angles
         return of_pairs + emission.emission_cost(energies) + 4 * energies * tables
@@ -411,6 +411,6 @@ def _moving_halo(model: Model, pairs: Array, matrix: Array) -> Halo:
         """∫ j dr over all directions, up to a factor; the radii are logarithmically spaced."""
         return jnp.sum(across * jnp.abs(emissivity), axis=(1, 2), keepdims=True)
 
-    unresolved = central_brightness(error) > _MAX_ERROR * central_brightness(emissivity)
+    unresolved = central_brightness(error) > MAX_ERROR * central_brightness(emissivity)
     emissivity *= jnp.where(unresolved, jnp.nan, 1.0)
     return AxialHalo.of(model, emissivity, model.motion.direction(), model.motion.sky_direction())

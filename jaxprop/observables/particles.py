@@ -1,5 +1,6 @@
 """The electrons and positrons themselves: their flux and dipole at Earth, and their density."""
 
+from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
@@ -10,7 +11,6 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxprop.constants import FLUX_PER_DENSITY, LIGHT_SPEED_PC_PER_YEAR
-from jaxprop.diagnostics import Diagnostic, warn
 from jaxprop.errors import InputError
 from jaxprop.model.features import DIPOLE, refusal
 from jaxprop.model.galaxy import Unbounded
@@ -18,12 +18,12 @@ from jaxprop.model.model import Model, Source
 from jaxprop.numerics.quadrature import gauss_rule
 from jaxprop.numerics.underflow import is_zero, quotient
 from jaxprop.observables import checks
-from jaxprop.parameters.declaration import ENERGY, Range, is_traced
+from jaxprop.parameters.declaration import ENERGY, Range
 from jaxprop.runtime.compilation import HostFunction, on_host, transformable
 from jaxprop.runtime.spectra import in_blocks
 from jaxprop.solvers.characteristics import Characteristics
 from jaxprop.solvers.select import select_solver
-from jaxprop.solvers.solver import Estimate, Solver
+from jaxprop.solvers.solver import Solver
 from jaxprop.typing import Number, PyTree
 from jaxprop.units import CHARGED_FLUX_UNIT
 
@@ -36,8 +36,8 @@ def positron_flux(model: Source, energy: ArrayLike, *, solver: Solver | None = N
     """The pulsar's positron flux at Earth, without background or solar modulation.
 
     Its electron flux is the same. Outside a trace, and with no `solver` given, what the default
-    solver cannot resolve of a moving pulsar is solved again by `Characteristics.precise()`.
-    Outside a trace, it also warns where `EnergyGrid` cannot resolve a sharp edge of the spectrum.
+    solver cannot resolve, of a moving pulsar or beside a sharp edge on the energy grid, is solved
+    again with the precise settings. What is still unresolved is NaN.
 
     Args:
         model: a `Model`, or a `Population`, whose fluxes are summed.
@@ -57,19 +57,24 @@ def positron_flux(model: Source, energy: ArrayLike, *, solver: Solver | None = N
     """
     model = checks.checked_source(model, populations=True)
     energy = checks.checked_array("energy", energy, ENERGY)
-    chosen = select_solver(solver, model, energy)
-    if chosen.traits.has_error_estimate and not is_traced((model, energy)):
-        return _warned_of_edges(model, energy, _flux_estimate(model, energy, chosen))
-    model = model.with_resting()
-    flux = _total_flux(model, energy, chosen)
-    if solver is None and model.shared.motion.is_moving and checks.has_unresolved(model, flux):
-        finer = _total_flux(model, energy, Characteristics.precise())
-        flux = jnp.where(jnp.isnan(flux), finer, flux)
-    return checks.warn_if_unresolved(model, flux)
+    model, chosen = model.with_resting(), select_solver(solver, model, energy)
+    return _resolved(partial(total_flux, model, energy), model, chosen, solver is None)
+
+
+def _resolved(
+    solve: Callable[[Solver], Array], source: Source, solver: Solver, may_refine: bool
+) -> Array:
+    """`solve(solver)`, with any NaN solved again by the precise settings if it `may_refine`."""
+    values = solve(solver)
+    if may_refine and checks.has_unresolved(values):
+        finer = solve(select_solver(Characteristics.precise(), source))
+        values = jnp.where(jnp.isnan(values), finer, values)
+    return checks.warn_if_unresolved(source, values)
 
 
 @transformable("solver")
-def _total_flux(source: Source, energy: Array, solver: Solver) -> Array:
+def total_flux(source: Source, energy: Array, solver: Solver) -> Array:
+    """`positron_flux` by this solver alone, for arguments that are already checked."""
     return source.summed(lambda model: pulsar_flux(model, energy, solver))
 
 
@@ -78,30 +83,6 @@ def pulsar_flux(model: Model, energy: Array, solver: Solver) -> Array:
     safe, factor = checks.below_e_max(model, energy.ravel())
     at_earth = solver.local_density(model, safe)
     return (FLUX_PER_DENSITY * factor * at_earth).reshape(energy.shape)
-
-
-@transformable("solver")
-def _flux_estimate(source: Source, energy: Array, solver: Solver) -> Estimate:
-    def of_one(model: Model) -> Array:
-        safe, factor = checks.below_e_max(model, energy.ravel())
-        return FLUX_PER_DENSITY * factor * jnp.stack(solver.estimate(model, safe))
-
-    return Estimate(*source.summed(of_one).reshape(2, *energy.shape))
-
-
-def _warned_of_edges(
-    source: Source, energy: Number, estimate: Estimate, unit: float = FLUX_PER_DENSITY
-) -> Array:
-    warn(*checks.edge_warnings(source, energy, estimate, unit))
-    return estimate.value
-
-
-def flux_edge_warnings(source: Source, energy: Number, solver: Solver) -> list[Diagnostic]:
-    """Where `solver` cannot resolve the flux at these energies (GeV). It costs a solve."""
-    if not solver.traits.has_error_estimate or is_traced((source, energy)):
-        return []
-    estimate = _flux_estimate(source, energy, solver)
-    return checks.edge_warnings(source, energy, estimate, FLUX_PER_DENSITY)
 
 
 def density(
@@ -137,15 +118,13 @@ def density(
             radius=radius, angle=checks.checked_array("angle", angle, checks.ANGLE)
         )
     model = checks.checked_source(model)
-    solver = select_solver(solver, model, energy, radius)
+    chosen = select_solver(solver, model, energy, radius)
     checks.warn_if_bounded(model)
-    if solver.traits.has_error_estimate and not is_traced((model, energy, radius)):
-        return _warned_of_edges(
-            model, energy, _density_estimate(model, energy, radius, solver), 1.0
-        )
-    if model.is_spherical:
-        return spherical_density(model, energy, radius, solver)
-    return checks.warn_if_unresolved(model, _axial_density(model, energy, radius, angle, solver))
+    if not model.is_spherical:
+        values = _axial_density(model, energy, radius, angle, chosen)
+        return checks.warn_if_unresolved(model, values)
+    solve = partial(spherical_density, model, energy, radius)
+    return _resolved(solve, model, chosen, solver is None)
 
 
 def density_cost(model: Model, solver: Solver, energies: int, points: int) -> int:
@@ -199,15 +178,6 @@ def spherical_density(model: Model, energy: Array, radius: Array, solver: Solver
     return _checked_density(values, factor, radius).reshape(energy.shape + radius.shape)
 
 
-@transformable("solver")
-def _density_estimate(model: Model, energy: Array, radius: Array, solver: Solver) -> Estimate:
-    safe, factor = checks.below_e_max(model, energy.ravel())
-    both = (
-        _checked_density(v, factor, radius) for v in solver.estimate(model, safe, radius.ravel())
-    )
-    return Estimate(*(values.reshape(energy.shape + radius.shape) for values in both))
-
-
 _BACKGROUND = Range(0, unit=CHARGED_FLUX_UNIT, closed=True)
 
 
@@ -240,7 +210,6 @@ def dipole(
     if error := dipole_refusal(model):
         raise error
     solver = select_solver(solver, model, energy, asked=[DIPOLE])
-    warn(*flux_edge_warnings(model, energy, solver))
     _, vector = _fluxes_and_dipole(model.with_resting(), energy, background, solver)
     return checks.warn_if_unresolved(model, vector)
 
@@ -350,8 +319,7 @@ def rank(
     solver = select_solver(solver, source, energy, asked=[] if background is None else [DIPOLE])
     run = _compiled_ranking.prepare if compile_only else _compiled_ranking
     flux, anisotropy = on_host(run(source.with_resting(), energy, background, solver=solver))
-    if anisotropy is not None:
-        checks.warn_if_unresolved(source, anisotropy)
-    weight = np.sum(flux * energy**3, axis=1)
+    checks.warn_if_unresolved(source, flux.sum(axis=0) if anisotropy is None else anisotropy)
+    weight = np.nansum(flux * energy**3, axis=1)
     rows = np.argsort(-weight, kind="stable")
     return Ranking(rows, weight[rows] / (weight.sum() or 1.0), flux[rows], anisotropy)

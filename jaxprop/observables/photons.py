@@ -15,16 +15,19 @@ from jaxprop.model.motion import AtRest
 from jaxprop.numerics.linalg import product
 from jaxprop.numerics.quadrature import gauss_rule
 from jaxprop.observables import checks, emission
+from jaxprop.observables.aperture import OPENING_ANGLE, is_whole, read_aperture
 from jaxprop.observables.emission import Process
 from jaxprop.observables.halo import (
     APERTURE_RINGS,
     BAND_NODES,
+    MAX_ERROR,
     PSF_RINGS,
     Halo,
     halo_cost,
     make_halo,
     solve_pairs,
 )
+from jaxprop.observables.whole_sky import pairs_in_view
 from jaxprop.parameters.declaration import ENERGY, Range, is_traced
 from jaxprop.runtime.compilation import transformable
 from jaxprop.runtime.spectra import in_blocks
@@ -41,7 +44,7 @@ def gamma_flux(
     model: Model,
     photon_energy: ArrayLike,
     *,
-    aperture: ArrayLike | None = None,
+    aperture: ArrayLike | str | None = None,
     solver: Solver | None = None,
 ) -> Array:
     """The inverse-Compton flux at Earth.
@@ -49,19 +52,19 @@ def gamma_flux(
     Args:
         model: a `Model`.
         photon_energy: GeV, of any shape.
-        aperture: the radius of a cone around the pulsar, degrees. The surface brightness is then
-            integrated over it, with each pair at its own distance. Without one, the flux is the
-            luminosity of all pairs over 4π `distance`², which does not depend on diffusion
-            unless the model has a `b_inner`.
-        solver: as for `positron_flux`; an aperture, `b_inner` and `DiscreteCompton` need one.
+        aperture: the radius of a cone around the pulsar, degrees; by default the whole sky. Each
+            pair counts at its own distance. "whole" gives the usual convention instead, the
+            luminosity of all pairs over 4π `distance`², which does not depend on diffusion unless
+            the model has a `b_inner`.
+        solver: as for `positron_flux`.
 
     Returns:
         GeV⁻¹ cm⁻² s⁻¹, with the shape of `photon_energy`.
 
     Example:
-        >>> halo = jp.preset("geminga").replace(history=jp.SpinDown(), losses=jp.KleinNishina())
+        >>> halo = jp.preset("geminga").replace(history=jp.SpinDown())
         >>> print(f"{jp.gamma_flux(halo, 2e4):.3g}")
-        2.85e-17
+        2.34e-17
     """
     return photon_flux(emission.INVERSE_COMPTON, model, photon_energy, aperture, solver)
 
@@ -169,7 +172,7 @@ def synchrotron_flux(
     model: Model,
     photon_energy: ArrayLike,
     *,
-    aperture: ArrayLike | None = None,
+    aperture: ArrayLike | str | None = None,
     solver: Solver | None = None,
 ) -> Array:
     """The synchrotron flux at Earth, from radio to X-rays, in a tangled magnetic field.
@@ -212,7 +215,6 @@ def synchrotron_brightness(
 
 
 POSITION_ANGLE = Range(unit="degrees")
-OPENING_ANGLE = Range(0, 180 + 1e-5, "degrees")
 
 
 def checked_arguments(
@@ -247,21 +249,19 @@ def photon_flux(
     process: Process,
     model: Model,
     photon_energy: ArrayLike,
-    aperture: ArrayLike | None = None,
+    aperture: ArrayLike | str | None = None,
     solver: Solver | None = None,
 ) -> Array:
     """`gamma_flux`, for any process."""
-    is_given = solver is not None
-    model, energy, solver = checked_arguments(
-        process, model, photon_energy, solver, aperture is not None
-    )
-    if aperture is None:
+    is_given, whole = solver is not None, is_whole(aperture)
+    model, energy, solver = checked_arguments(process, model, photon_energy, solver, not whole)
+    if whole:
         if is_given and not solver.traits.counts_pairs:
             warn(no_effect("solver", "the whole halo's flux does not depend on diffusion"))
         return _whole_flux(model, energy, process, solver)
-    return checks.warn_if_unresolved(
-        model, _aperture_flux(model, energy, checked_opening("aperture", aperture), process, solver)
-    )
+    angle: Number = read_aperture(aperture) if isinstance(aperture, str) else aperture
+    flux = _received_flux(model, energy, checked_opening("aperture", angle), process, solver)
+    return checks.warn_if_unresolved(model, flux)
 
 
 def count_pairs(model: Model, solver: Solver) -> Array:
@@ -281,7 +281,7 @@ def _whole_flux(model: Model, energy: Array, process: Process, solver: Solver) -
 def whole_halo_flux(
     model: Model, pairs: Array, energy: Array, process: Process, solver: Solver
 ) -> Array:
-    """`gamma_flux` with no aperture, for the `pairs` of `count_pairs`."""
+    """`gamma_flux` of the whole halo, for the `pairs` of `count_pairs`."""
     _, matrix = emission.emission_matrix(model, energy.ravel(), process, solver)
     if len(matrix) < len(pairs):
         pairs = jnp.sum(pairs, axis=0, keepdims=True)
@@ -293,15 +293,33 @@ def whole_halo_flux(
 
 
 @transformable("process", "solver")
-def _aperture_flux(
-    model: Model, energy: Array, aperture: Array, process: Process, solver: Solver
+def _received_flux(
+    model: Model, energy: Array, aperture: Number, process: Process, solver: Solver
 ) -> Array:
-    def of_model(model: Model, energy: Array, aperture: Array) -> Array:
-        halo = make_halo(model, solve_pairs(model, solver), energy, process=process, solver=solver)
-        return enclosed_flux(halo, aperture)
+    def of_model(model: Model, energy: Array, aperture: Number) -> Array:
+        pairs = solve_pairs(model, solver)
+        return received_flux(model, pairs, energy, aperture, process=process, solver=solver)
 
     cost = halo_cost(model, solver, energy.size, APERTURE_RINGS)
     return in_blocks(of_model, model, energy.ravel(), aperture, cost=cost).reshape(energy.shape)
+
+
+def received_flux(
+    model: Model, pairs: Array, energy: Array, aperture: Number, *, process: Process, solver: Solver
+) -> Array:
+    """`gamma_flux` at each 1-D `energy`, for the `pairs` of `solve_pairs`.
+
+    `aperture` is in degrees, or None for the whole sky.
+    """
+    if aperture is not None or model.diffusion.is_anisotropic:
+        halo = make_halo(model, pairs, energy, process=process, solver=solver)
+        return enclosed_flux(halo, 180.0 if aperture is None else aperture)
+    in_view = pairs_in_view(model, pairs)
+    flux = whole_halo_flux(model, in_view.value, energy, process, solver)
+    if not model.motion.is_moving:
+        return flux
+    error = whole_halo_flux(model, in_view.error, energy, process, solver)
+    return flux * jnp.where(error > MAX_ERROR * flux, jnp.nan, 1.0)
 
 
 def enclosed_flux(halo: Halo, aperture: Number) -> Array:

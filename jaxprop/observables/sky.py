@@ -14,10 +14,11 @@ from jaxprop.errors import require_name
 from jaxprop.model.astrometry import galactic_north_angle, to_galactic
 from jaxprop.model.model import Model
 from jaxprop.observables import checks, photons
+from jaxprop.observables.aperture import Aperture, is_whole
 from jaxprop.observables.emission import INVERSE_COMPTON, SYNCHROTRON, Process
 from jaxprop.observables.halo import Halo, make_halo, solve_pairs
 from jaxprop.runtime.blocks import equal_blocks
-from jaxprop.runtime.compilation import HostFunction
+from jaxprop.runtime.compilation import HostFunction, on_host
 from jaxprop.solvers.select import select_solver
 from jaxprop.solvers.solver import Solver
 from jaxprop.typing import Number
@@ -77,6 +78,7 @@ def _compiled(function: Callable[..., Any]) -> dict[bool, HostFunction]:
 _solve_pairs, _make_halo = HostFunction(solve_pairs, "moderate"), _compiled(make_halo)
 _count_pairs = _compiled(photons.count_pairs)
 _whole_flux = HostFunction(photons.whole_halo_flux, "least")
+_received_flux = HostFunction(photons.received_flux, "moderate")
 _enclosed_flux = HostFunction(photons.enclosed_flux, "moderate")
 _brightness = HostFunction(photons.brightness_of, "moderate")
 
@@ -101,20 +103,20 @@ class Pairs:
     def number(self) -> Any:
         return _count_pairs[not self.solver.traits.counts_pairs](self.model, solver=self.solver)
 
-    def whole_flux(self, energy: np.ndarray, process: Process) -> np.ndarray:
-        """As `gamma_flux` with no aperture."""
-        photons.checked_arguments(process, self.model, energy, None, uses_diffusion=False)
-        flux = _whole_flux(self.model, self.number, energy, process=process, solver=self.solver)
-        return np.asarray(flux, float)
+    def flux(self, energy: np.ndarray, process: Process, aperture: Aperture = None) -> np.ndarray:
+        """As `gamma_flux`, at each 1-D `energy`."""
+        model, static = self.model, {"process": process, "solver": self.solver}
+        photons.checked_arguments(process, model, energy, None, not is_whole(aperture))
+        if is_whole(aperture):
+            return on_host(_whole_flux(model, self.number, energy, **static))
+        if aperture is not None or model.diffusion.is_anisotropic:
+            return Sky(self, energy, process).flux(float(aperture or 180.0))
+        flux = _received_flux(model, self.density, energy, None, **static)
+        return on_host(checks.warn_if_unresolved(model, flux))
 
-    def broadband(self, energy: np.ndarray, aperture: float | None) -> dict[str, np.ndarray]:
-        """The flux of each process, and their "total": of the whole halo, or in an aperture."""
-        fluxes = {
-            process.name: self.whole_flux(energy, process)
-            if aperture is None
-            else Sky(self, energy, process).flux(aperture)
-            for process in (SYNCHROTRON, INVERSE_COMPTON)
-        }
+    def broadband(self, energy: np.ndarray, aperture: Aperture) -> dict[str, np.ndarray]:
+        """The flux of each process, and their "total"."""
+        fluxes = {p.name: self.flux(energy, p, aperture) for p in (SYNCHROTRON, INVERSE_COMPTON)}
         return fluxes | {"total": np.sum([*fluxes.values()], axis=0)}
 
 

@@ -14,6 +14,7 @@ from jaxprop.datasets.dataset import Dataset, PlotAxes
 from jaxprop.datasets.identity import pulsar_of
 from jaxprop.datasets.views import PHOTON_SPECTRUM, View, panel_rows, photon_axes, view_of
 from jaxprop.diagnostics import no_effect, warn
+from jaxprop.observables.aperture import WHOLE, Aperture, aperture_label, is_whole
 from jaxprop.plots import style
 from jaxprop.plots.style import COLOURS
 from jaxprop.typing import Colour, Curves, Keywords, Number
@@ -195,8 +196,11 @@ class Panel:
     def _distinct_curves(self) -> Iterator[tuple[list[Series], str]]:
         """The series that share each curve, and what tells that curve from the others."""
 
-        def aperture(each: Series) -> float:
-            return getattr(each.dataset.data, "aperture", None) or np.inf
+        def aperture(each: Series) -> Aperture:
+            return getattr(each.dataset.data, "aperture", None)
+
+        def width(each: Series) -> float:
+            return np.inf if is_whole(aperture(each)) else float(aperture(each) or 180)
 
         def is_same(first: Curves, second: Curves) -> bool:
             return np.array_equal(first["x"], second["x"]) and np.allclose(
@@ -204,7 +208,7 @@ class Panel:
             )
 
         groups: list[list[Series]] = []
-        for each in sorted(self.series, key=aperture, reverse=True):
+        for each in sorted(self.series, key=width, reverse=True):
             if twins := [group for group in groups if is_same(group[0].curves, each.curves)]:
                 twins[0].append(each)
             else:
@@ -212,8 +216,8 @@ class Panel:
         apertures = [aperture(group[0]) for group in groups]
         for group, own in zip(groups, apertures, strict=True):
             note = ""
-            if self.are_photons and min(apertures) < np.inf:
-                note = f", {aperture_label(None if own == np.inf else own)}"
+            if self.are_photons and apertures not in ([None], [WHOLE]) and any(apertures):
+                note = f", {aperture_label(own)}"
             if apertures.count(own) > 1:
                 note += f", for {style.literal(group[0].dataset.data.name)}"
             yield group, note
@@ -289,12 +293,6 @@ class Panel:
             # The minimum between the synchrotron and inverse-Compton peaks stays in view.
             low = min(low, max(peak.min(initial=np.inf) / 2, data.min() / 1e3))
         return low, 1.6 * max(data.max(), min(peak.max(initial=0), data.max() / _FAINTEST))
-
-
-def aperture_label(aperture: float | None) -> str:
-    if aperture is None:
-        return "whole halo"
-    return f"within {aperture:.3g}°" if aperture >= 1 else f"within {60 * aperture:.3g}′"
 
 
 def panels_of(series: Sequence[Series], pulsars: Sequence[str], unit: str | None) -> list[Panel]:

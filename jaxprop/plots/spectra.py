@@ -22,15 +22,14 @@ from jaxprop.inference.profile import point_at_limits
 from jaxprop.inference.result import FitResult, evaluate_again
 from jaxprop.inference.sample import load_run
 from jaxprop.model.model import Source
+from jaxprop.observables.aperture import Aperture, aperture_label, read_aperture
 from jaxprop.observables.checks import checked_source
 from jaxprop.observables.particles import positron_flux, rank
-from jaxprop.observables.photons import checked_opening
 from jaxprop.observables.sky import BROADBAND, Pairs
 from jaxprop.parameters.declaration import ENERGY
 from jaxprop.plots import style
 from jaxprop.plots.panels import (
     Series,
-    aperture_label,
     component_lines,
     draw_curves,
     finish_panel,
@@ -125,7 +124,7 @@ def plot_spectrum(
     data: Given = None,
     pulsar: str | None = None,
     energy: ArrayLike | None = None,
-    aperture: float | None = None,
+    aperture: Aperture = None,
     unit: str | None = None,
     label: str | None = None,
     color: Colour = None,
@@ -148,7 +147,7 @@ def plot_spectrum(
             then included.
         pulsar: whose photons to draw, in a population.
         energy: for a model without data, the energies of its curves; GeV, shape (energies,).
-        aperture: for a model's photons, the radius of a cone in degrees; by default the whole halo.
+        aperture: for a model's photons, as for `gamma_flux`; by default the whole sky.
         unit: of the photons' E² dN/dE: an energy such as "TeV", which is then per cm² and s, or an
             energy flux such as "W m-2". The default is "erg".
         label, color: of the model's curve, to tell several apart on one `ax`.
@@ -227,7 +226,7 @@ def _plot_source(
     quantity: str | None,
     pulsar: str | None,
     energy: Number,
-    aperture: float | None,
+    aperture: Aperture,
     unit: str | None,
     label: str | None,
     colour: Colour,
@@ -245,7 +244,7 @@ def _plot_source(
     if spectrum == PHOTON_SPECTRUM:
         if len(source.names) > 1:
             raise InputError(f"choose whose photons to draw, as in pulsar={source.names[0]!r}")
-        x, aperture = BROADBAND if energy is None else energy, checked_opening("aperture", aperture)
+        x, aperture = BROADBAND if energy is None else energy, read_aperture(aperture)
         curves = Pairs(source.member_at(0)).broadband(x, aperture) | {"x": x}
         return plot_broadband(curves, aperture, unit, label, colour, ax)
     warn_if_unit_is_unused(unit, False)
@@ -275,7 +274,7 @@ def _positrons(source: Source, energy: np.ndarray | None) -> Curves:
 
 def plot_broadband(
     curves: Curves,
-    aperture: float | None,
+    aperture: Aperture,
     unit: str | None,
     label: str | None = None,
     colour: Colour = None,

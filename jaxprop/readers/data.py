@@ -1,6 +1,5 @@
 """`read_data`, from a bundled name, a file or a table in memory; and tables of plain numbers."""
 
-import dataclasses
 import os
 from collections.abc import Callable, Sequence
 from contextlib import suppress
@@ -13,9 +12,9 @@ from jaxprop.constants import SYNCHROTRON_BELOW
 from jaxprop.datasets.bundled import SUMMARIES, TABLES
 from jaxprop.datasets.kinds import kind_of, quantities
 from jaxprop.datasets.measurement import MAX_POINTS, Measurement, RowError
-from jaxprop.datasets.photons import aperture_warnings
 from jaxprop.diagnostics import no_effect, warn
 from jaxprop.errors import InputError, counted, unknown_name
+from jaxprop.observables.aperture import Aperture, is_whole, read_aperture
 from jaxprop.readers.cells import stated_level
 from jaxprop.readers.columns import quantity_named
 from jaxprop.readers.convert import Converter, fraction_scale
@@ -33,7 +32,6 @@ from jaxprop.units import from_text, in_unit, parse_unit
 
 # So many rows are read first, to refuse a data set that is too long before reading all of it.
 _FIRST_ROWS = 2 * MAX_POINTS
-_NEEDS_APERTURE_BELOW = 100.0  # GeV; such photons, X-rays too, are never measured for a whole halo
 
 
 def read_data(
@@ -46,7 +44,7 @@ def read_data(
     flux_unit: str | None = None,
     band: float | Sequence[float] | None = None,
     psf: float | None = None,
-    aperture: float | None = None,
+    aperture: Aperture = None,
     pulsar: str | None = None,
     min_energy: float | None = None,
     max_energy: float | None = None,
@@ -83,10 +81,12 @@ def read_data(
         options = dict[str, Any](quantity=quantity, experiment=experiment, columns=columns)
         options |= {"energy_unit": energy_unit, "flux_unit": flux_unit, "band": band}
         for name, value in (options | of_points).items():
-            if value is not None:
+            if value is not None and name != "aperture":
                 warn(no_effect(name, f"{source} holds summary values"))
         summary = SUMMARIES[source.lower()]
-        return summary if pulsar is None else dataclasses.replace(summary, pulsar=pulsar)
+        return summary.replace(
+            pulsar=summary.pulsar if pulsar is None else pulsar, aperture=aperture
+        )
     wanted = None if quantity is None else quantity_named(str(quantity))
     if quantity is not None and wanted is None:
         raise unknown_name("quantity", quantity, quantities())
@@ -122,9 +122,6 @@ def read_data(
     for message in converter.warnings:
         warn(f"{text.path}: {message}")
     data = data.replace(pulsar=pulsar, source=text.path.name, **of_points)
-    if takes_aperture and (doubts := aperture_warnings(data, _NEEDS_APERTURE_BELOW)):
-        warn(*doubts)
-        converter.notes.append("it has no aperture, so it is taken as the whole halo's flux")
     return data.replace(
         name=chosen.experiment or text.path.stem,
         sha256=text.sha256,
@@ -136,7 +133,7 @@ def read_data(
 def _stated_aperture(table: Table, note: Callable[[str], None]) -> Any:
     stated = table.labelled("aperture")
     try:
-        return from_text("aperture", stated, "deg") if stated else None
+        return read_aperture(stated or None)
     except InputError:
         note(f"its aperture, {stated[:40]!r}, is no angle; give one with --aperture")
         return None
@@ -255,7 +252,8 @@ def _describe(data: Measurement, chosen: Candidate, notes: list[str]) -> str:
         level = f" at {data.confidence_level:.1%}" if data.confidence_level else ""
         parts.append(f"{counted(data.upper_limit.sum(), 'upper limit')}{level}")
     if data.aperture is not None:
-        parts.append(f"within {data.aperture:.4g} degrees")
+        whole = is_whole(data.aperture)
+        parts.append("of the whole halo" if whole else f"within {data.aperture:.4g} degrees")
     ignored = [column.name for column in chosen.layout.columns if column.role is None]
     if ignored:
         parts.append(f"ignored columns {', '.join(ignored)}")

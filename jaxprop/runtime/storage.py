@@ -15,7 +15,7 @@ from jaxprop.errors import InputError
 from jaxprop.runtime.folders import finish_replacement
 
 PathLike = str | os.PathLike[str]
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 
 @contextmanager

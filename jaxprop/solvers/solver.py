@@ -29,14 +29,20 @@ class Estimate(NamedTuple):
     error: Array
 
 
+class Edge(NamedTuple):
+    """The energy (GeV) of a step or kink in a flux, and whether there is any flux above it."""
+
+    energy: Array
+    continues: bool
+
+
 class Traits(NamedTuple):
     """What the callers of a solver may count on."""
 
     is_linear: bool = False  # the density is proportional to the source, so it may be rescaled
-    has_sharp_edge: bool = True  # a burst's flux ends exactly at the cooling edge
     solves_all_energies: bool = True  # a solve costs the same however few energies are wanted
     counts_pairs: bool = False  # `total_pairs` is its own result, and depends on its settings
-    has_error_estimate: bool = False  # it smears sharp edges of the spectrum, and can tell where
+    smears_edges: bool = False  # it gives NaN beside an edge of the spectrum that is too sharp
 
 
 class Tunable:
@@ -121,6 +127,15 @@ class Solver(Tunable, ABC):
         """For `GALAXY`: the `density` if the model's energy were released in every year."""
         raise NotImplementedError
 
+    def edge_at_earth(self, model: Model) -> Edge | None:
+        """Where an integral of `local_density` over energy is to be cut, if anywhere."""
+        edge = cooling.cooled_energy(model, jnp.asarray(model.e_max))
+        return Edge(edge, model.history.is_continuous)
+
+    def for_averages(self) -> "Solver":
+        """This solver for the means of `local_density` over bins of energy."""
+        return self
+
     def diffusion_at_earth(self, model: Model, energy: Array) -> Array:
         """The D, in pc²/yr, that turns the gradient of `local_density` into a current."""
         return model.diffusion.at(model, energy, model.zone_distance(), self.refinement)
@@ -136,7 +151,3 @@ class Solver(Tunable, ABC):
     def pair_panels(self, model: Model) -> list[Panel]:
         """Where `halo_density` and `total_pairs` are to be sampled, for an integral over energy."""
         return panels_for_tracks(model)
-
-    def estimate(self, model: Model, energy: Array, radius: Array | None = None) -> Estimate:
-        """If it `has_error_estimate`: `density`, or without a `radius` the `local_density`."""
-        raise NotImplementedError

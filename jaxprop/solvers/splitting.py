@@ -59,7 +59,7 @@ class OperatorSplitting(Solver):
     tridiagonal: str = "auto"
 
     scope = Scope({DIFFUSION, DELAYED_BURST, DIPOLE})
-    traits = Traits(is_linear=True, has_sharp_edge=False)
+    traits = Traits(is_linear=True)
 
     def __post_init__(self) -> None:
         for name, unit in _UNITS.items():
@@ -88,6 +88,9 @@ class OperatorSplitting(Solver):
         # The whole grid evolves, however few energies are wanted.
         return self._radial_nodes * self._energy_nodes * self.max_steps
 
+    def edge_at_earth(self, model: Model) -> None:
+        return None  # its grid smears the edge
+
     def energy_nodes(self, model: Model) -> Array:
         """The energy grid, between whose nodes other energies are interpolated.
 
@@ -108,8 +111,11 @@ class OperatorSplitting(Solver):
         if not is_traced(model.age) and np.max(model.age) > self.dt * self.max_steps:
             steps = 2 ** math.ceil(math.log2(np.max(model.age) / self.dt))
             solver = dataclasses.replace(solver, max_steps=steps)
-        if not is_traced((energy, model.e_max)) and np.size(energy):
-            lowest = float(np.min(energy) * 5e5 / np.max(model.e_max))
+        if not is_traced((energy, model.e_max, model.spectrum)) and np.size(energy):
+            # A fit may raise a cutoff a hundredfold, and the highest node follows that.
+            follows = model.spectrum.has_cutoff and not np.all(model.has_own_e_max)
+            highest = model.spectrum.cutoff_energy(3e3) if follows else 0.0
+            lowest = float(np.min(energy) * 5e5 / np.max(np.maximum(model.e_max, highest)))
             if lowest < self.e_low:
                 solver = dataclasses.replace(solver, e_low=2.0 ** math.floor(math.log2(lowest)))
         return solver

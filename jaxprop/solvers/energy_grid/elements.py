@@ -111,14 +111,15 @@ class Elements(NamedTuple):
         zones, age, lowest = field_zones(model), model.escape_age, jnp.minimum(model.e_min, _LOWEST)
         fastest = largest(jnp.stack([zone.loss_rate(lowest) for zone in zones]))
         x = _samples(model, lowest / (1 + 2 * age * fastest / lowest))
-        peaks = jnp.zeros_like(x)
+        # A fine grid has elements to spare, so it narrows its peaks.
+        peaks, width = jnp.zeros_like(x), _PEAK_WIDTH / (2 if count > 96 else 1)
         for zone in zones:
             rate = zone.loss_rate(jnp.exp(x)) / jnp.exp(x)
             steps = -jnp.diff(x) * (1 / rate[1:] + 1 / rate[:-1]) / 2
             cooling_time = jnp.pad(jnp.cumsum(steps), (1, 0))
             # The offset keeps the logarithm finite at e_max.
             from_edge = jnp.log((cooling_time + 1 / rate[0]) / (age + 1 / rate[0]))
-            peaks += _PEAK / len(zones) * jnp.arcsinh(from_edge / _PEAK_WIDTH)
+            peaks += _PEAK / len(zones) * jnp.arcsinh(from_edge / width)
         return cls._with_peaks(model, count, x, peaks)
 
     @classmethod

@@ -22,7 +22,9 @@ from jaxprop.typing import Number
 # From the shells' boundaries and their diffusion lengths at each energy, to the cells' outer radii.
 RadialGrid = Callable[[SimilarityVariable], Array]
 
-_NEIGHBOURS = (-0.08, -0.04, 0.0, 0.04, 0.08)  # in ln E
+_NEIGHBOURS = np.linspace(-9, 9, 9)  # in ln E, times the number of time steps
+# A fourth difference over those, scaled to bound the error at a rounded kink in random models.
+_KINK = 0.1 * np.array([1, 0, -4, 0, 6, 0, -4, 0, 1])
 
 
 def _of_farthest(similarity: SimilarityVariable) -> SimilarityVariable:
@@ -109,25 +111,26 @@ class Field(NamedTuple):
         """Pairs per GeV and cm³, shape (radii, energies). Near a sharp edge, it may be negative."""
         return self._combined(self.state[0], self.elements.interpolation(energy), energy, radius)
 
-    def errors(self, energy: Array, radius: Array) -> Array:
+    def errors(self, energy: Array, radius: Array, steps: int) -> Array:
         """Several estimates of the error of `density`, with their signs, along a new first axis.
 
         They come from fewer time steps, and from the jumps between elements. The error oscillates
-        in energy and may pass through 0, so they are also taken at neighbouring energies.
+        in energy and may pass through 0, so they are also taken at neighbouring energies. A kink
+        that has been rounded off shows in neither, but in the density's own fourth difference.
         """
         radius = jnp.where(radius > 0, radius, 1e-3 * self.edges[0, 0])
 
         def at(energy: Array) -> Array:
-            in_time = self.state[0] - self.state[1], self.elements.interpolation(energy)
+            weights = self.elements.interpolation(energy)
+            in_time = self.state[0] - self.state[1], weights
             in_energy = self.state[0], self.elements.jump(energy)
-            return jnp.stack(
-                [self._combined(*each, energy, radius) for each in (in_time, in_energy)]
-            )
+            each = (self.state[0], weights), in_time, in_energy
+            return jnp.stack([self._combined(*own, energy, radius) for own in each])
 
-        nearby = jnp.minimum(
-            np.exp(_NEIGHBOURS)[:, None] * energy[None], jnp.exp(self.elements.upper[0])
-        )
-        return jnp.concatenate(lax.map(at, nearby))
+        nearby = np.exp(_NEIGHBOURS / steps)[:, None] * energy[None]
+        values = lax.map(at, jnp.minimum(nearby, jnp.exp(self.elements.upper[0])))
+        kink = jnp.sum(_KINK[:, None, None] * values[:, 0], axis=0, keepdims=True)
+        return jnp.concatenate([kink, *values[:, 1:]])
 
     def pairs(self, energy: Array, zones: int) -> Array:
         """∫ N dV in each zone of the magnetic field, with V in pc³; shape (zones, energies)."""
