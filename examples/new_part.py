@@ -3,7 +3,8 @@ An injection history of your own
 ================================
 
 A new part of the model is one small class. It then works with every observable, and JAX can
-differentiate with respect to its parameters.
+differentiate with respect to its parameters. The histories here release the same energy; if none
+is given, a continuous history is scaled to Geminga's power today.
 """
 
 import jax
@@ -26,14 +27,17 @@ class ExponentialDecay(History):
         return self.lifetime
 
 
+geminga = jp.preset("geminga").replace(energy=1.23e49)
+
+
 def flux(lifetime: float) -> jax.Array:
-    return jp.positron_flux(jp.preset("geminga").replace(history=ExponentialDecay(lifetime)), 100.0)
+    return jp.positron_flux(geminga.replace(history=ExponentialDecay(lifetime)), 100.0)
 
 
 print("Flux at 100 GeV, and its derivative by the lifetime:", *jax.value_and_grad(flux)(2e4))
 
 figure, axes = plt.subplots(figsize=(6, 4.2), layout="constrained")
 for index, history in enumerate([jp.Burst(), jp.SpinDown(), ExponentialDecay(5e4)]):
-    model = jp.preset("geminga").replace(history=history)
+    model = geminga.replace(history=history)
     jp.plot_spectrum(model, label=type(history).__name__, color=f"C{index}", ax=axes)
 figure.savefig("new_part.png", dpi=150)

@@ -16,6 +16,7 @@ import jax
 import jaxlib
 import pytest
 from effort import SETTING, in_float32
+from models import paper
 from paths import DATA
 
 import jaxprop as jp
@@ -69,9 +70,10 @@ def compilation_cache(tmp_path_factory):
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
 
 
-@pytest.fixture(scope="session")
-def geminga():
-    return jp.preset("geminga")
+@pytest.fixture(scope="module")
+def geminga(request):
+    """In a module marked `paper`, with the physics for which the oracles have closed forms."""
+    return paper() if request.node.get_closest_marker("paper") else jp.preset("geminga")
 
 
 @pytest.fixture(scope="session")

@@ -75,6 +75,7 @@ PART_KINDS = {
 ENERGY_OR_EDOT = ("log10_energy", "log10_edot")
 _TYPICAL_D = Typical(1e25, "in m²/s")
 _ALWAYS_SHOWN = ("r_star", "efficiency", "spectral_index", "distance", "age", "log10_energy")
+_MAX_LOG10_ENERGY = 52.5  # ½ I Ω² at a period of 0.8 ms
 _LOG10_YEAR = math.log10(SECONDS_PER_YEAR)
 _LOG10_GEV_PER_ERG_PC3 = math.log10(GEV_PER_ERG / CM_PER_PC**3)
 
@@ -205,8 +206,7 @@ class Source(ABC):
 class Model(Part, Source):
     """One pulsar and the medium around it, as an immutable pytree. The defaults are Geminga's.
 
-    Each parameter is one number, which may be traced or an astropy Quantity. It also takes every
-    other name that `replace` takes, such as `edot` and `tau0`.
+    Each parameter is one number, which may be traced or an astropy Quantity.
 
     Args:
         r_star: the radius of the slow-diffusion zone, pc.
@@ -238,6 +238,7 @@ class Model(Part, Source):
             With the distance, it gives `Moving` its velocity.
         b_inner: the magnetic field inside `r_star`, µG, for the losses and the synchrotron light.
         absorption: of gamma rays on their way to Earth.
+        **names: every other name that `replace` takes, such as `edot` and `tau0`.
 
     Example:
         >>> model = jp.Model(r_star=65.0, history=jp.SpinDown(), edot=3.25e34)
@@ -438,6 +439,12 @@ class Model(Part, Source):
             self.history.defines_edot or not self.holds_edot,
             ("edot", "period"),
         )
+        if self.holds_edot and self.history.spin_down is None:
+            yield Condition(
+                "this history releases nothing today, so edot cannot give its energy; give energy",
+                self.log10_energy_over_edot() < math.inf,
+                ("edot", "energy"),
+            )
         yield from self.diffusion.model_constraints(self)
         yield from self.galaxy.model_constraints(self)
 
@@ -499,6 +506,12 @@ class Model(Part, Source):
         if self.release_time is not None and np.all(self.release_time >= self.age):
             wording = "The release_time is not before the age, so no pairs have left yet."
             yield Diagnostic("not-released", wording, "release_time")
+        if self.holds_edot and np.all(self.log10_energy > _MAX_LOG10_ENERGY):
+            wording = (
+                f"With this history, today's edot means 10^{np.min(self.log10_energy):.1f} erg so "
+                "far, more than a neutron star's rotation holds. Give the energy instead."
+            )
+            yield Diagnostic("impossible-energy", wording, "edot")
         if not np.any(self.galaxy.contains(self)):
             wording = "The pulsar lies beyond the slab's half_height, and gives no flux."
             yield Diagnostic("outside-slab", wording, "half_height")

@@ -14,6 +14,7 @@ from jax import Array
 from jaxprop.constants import LIGHT_SPEED_PC_PER_YEAR
 from jaxprop.diagnostics import Diagnostic, no_effect, warn
 from jaxprop.errors import InputError
+from jaxprop.model.features import INNER_FIELD, JUMPS, features_of
 from jaxprop.model.model import Model, Source, field_zones
 from jaxprop.observables.emission import Process
 from jaxprop.parameters.declaration import ENERGY, Range, is_traced, numpy_for
@@ -88,13 +89,18 @@ def unresolved_reason(source: Source) -> str:
     return _TOO_FAST if source.shared.motion.is_moving else _THIN_HALO
 
 
-def has_unresolved(result: Array) -> bool:
-    """Whether a solver gave NaN. A traced `result` cannot be checked."""
-    return not is_traced(result) and bool(np.isnan(np.asarray(result)).any())
+def has_unresolved(source: Source, result: Array) -> bool:
+    """Whether a solver that may give NaN did so. A traced `result` cannot be checked."""
+    if is_traced(result):
+        return False
+    may_fail = not source.shared.is_spherical or {INNER_FIELD, JUMPS} & {
+        *features_of(source.stacked())
+    }
+    return bool(may_fail and np.isnan(np.asarray(result)).any())
 
 
 def warn_if_unresolved(source: Source, result: Array) -> Array:
-    if has_unresolved(result):
+    if has_unresolved(source, result):
         count = np.isnan(np.asarray(result)).sum()
         warn(f"{count} of {result.size} values are NaN. {unresolved_reason(source)}")
     return result

@@ -66,7 +66,7 @@ def _resolved(
 ) -> Array:
     """`solve(solver)`, with any NaN solved again by the precise settings if it `may_refine`."""
     values = solve(solver)
-    if may_refine and checks.has_unresolved(values):
+    if may_refine and checks.has_unresolved(source, values):
         finer = solve(select_solver(Characteristics.precise(), source))
         values = jnp.where(jnp.isnan(values), finer, values)
     return checks.warn_if_unresolved(source, values)

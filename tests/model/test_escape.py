@@ -11,6 +11,7 @@ from scipy import integrate
 
 import jaxprop as jp
 
+pytestmark = pytest.mark.paper
 ENERGY = np.array([10.0, 25.0])
 TO_FLUX = 2.99792458e14 / (8 * np.pi)
 

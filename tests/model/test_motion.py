@@ -15,6 +15,7 @@ import jaxprop as jp
 from jaxprop.config.config import Config
 from jaxprop.config.describe import describe_analysis
 
+pytestmark = pytest.mark.paper
 ENERGY = np.geomspace(5, 5000, 12)
 MOTION = jp.Moving(205.0, -120.0, position_angle=55.0)
 

@@ -14,6 +14,7 @@ from scipy import integrate
 import jaxprop as jp
 from jaxprop.model.radiation import loss_ratio, loss_suppression
 
+pytestmark = pytest.mark.paper
 ENERGY = np.array([30.0, 200.0, 900.0])
 LOSS_TABLE = {
     jp.SchlickeiserRuppel: [

@@ -5,6 +5,7 @@ import numpy as np
 import oracles
 import pytest
 from approx import approx
+from models import paper
 from scipy import integrate, special
 
 import jaxprop as jp
@@ -13,8 +14,9 @@ from jaxprop.config.describe import describe_analysis
 from jaxprop.observables.emission import INVERSE_COMPTON, emission_matrix
 from jaxprop.solvers.cooling import total_pairs
 
+pytestmark = pytest.mark.paper
 LIGHT = 2.99792458e10 * oracles.YEAR / oracles.PC  # pc/yr
-SPIN_DOWN = jp.preset("geminga").replace(history=jp.SpinDown())
+SPIN_DOWN = paper(history=jp.SpinDown())
 PARTS = [jp.Anisotropic(0.6, 30.0, 70.0), jp.Superdiffusion(1.5), jp.QuasiBallistic()]
 
 

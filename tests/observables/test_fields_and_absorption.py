@@ -7,12 +7,13 @@ import numpy as np
 import oracles
 import pytest
 from approx import approx
+from models import paper
 from scipy import integrate
 
 import jaxprop as jp
 from jaxprop.model import radiation
 
-HALO = jp.Model(r_star=60.0, history=jp.SpinDown(), losses=jp.KleinNishina())
+HALO = paper(r_star=60.0, history=jp.SpinDown(), losses=jp.KleinNishina())
 ABSORBED = HALO.replace(absorption=jp.PairProduction())
 GAMMA, X_RAYS, ANGLES = (
     np.array([1.0, 30, 1e3, 2e4, 1e5]),
@@ -82,7 +83,7 @@ def test_synchrotron_light_takes_the_field_where_the_pairs_are(r_star):
 
 
 def test_the_optical_depth():
-    depth = jp.PairProduction().optical_depth(jp.Model(distance=1e3), [1e3, 3e4, 1e5, 3e5, 1e6])
+    depth = jp.PairProduction().optical_depth(paper(distance=1e3), [1e3, 3e4, 1e5, 3e5, 1e6])
     np.testing.assert_allclose(depth, [9.3e-5, 8.8e-4, 0.0179, 0.0426, 0.129], rtol=5e-3)
 
 
@@ -102,7 +103,7 @@ def test_the_optical_depth_by_direct_integration(energy):
     integral = integrate.dblquad(
         integrand, least, least + 60, lambda x: 2 * least / x, 2, epsabs=0, epsrel=1e-5
     )[0]
-    model = jp.Model(photon_temperature=[2.7], photon_density=[0.25])
+    model = paper(photon_temperature=[2.7], photon_density=[0.25])
     expected = integral * 15 / np.pi**4 * 0.25e-9 / thermal * 250 * oracles.PC
     assert jp.PairProduction().optical_depth(model, energy) == approx(expected, rel=2e-4)
 

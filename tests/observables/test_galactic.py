@@ -8,6 +8,7 @@ import numpy as np
 import oracles
 import pytest
 from approx import approx
+from models import paper
 from oracles import PC, YEAR, flux_error
 from paths import DATA
 from scipy import integrate, interpolate, special
@@ -16,7 +17,7 @@ import jaxprop as jp
 from jaxprop.observables.galactic import source_table
 
 TO_FLUX = 2.99792458e14 / (4 * np.pi)  # from one species per cm³
-IN_SLAB = jp.Model(galaxy=jp.Slab(2000.0))
+IN_SLAB = paper(galaxy=jp.Slab(2000.0))
 with (DATA / "galaxy.csv").open() as stream:
     CASES = [list(rows) for _, rows in groupby(csv.DictReader(stream), lambda r: r["half_height"])]
 
@@ -30,7 +31,7 @@ def test_the_reference_table(rows):
         parts["galaxy"] = jp.Slab(float(first["half_height"]))
     if first["losses"] == "klein-nishina":
         parts["losses"] = jp.KleinNishina()
-    model = jp.Model(**parts, **{name: float(first[name]) for name in list(first)[1:10]})
+    model = paper(**parts, **{name: float(first[name]) for name in list(first)[1:10]})
     energy, *expected = np.array([list(row.values())[-4:] for row in rows], float).T
     disc = float(first["birth_rate"]), float(first["min_distance"]), first["distribution"]
     found = [jp.secondary_flux(model, energy, species) for species in ("positrons", "electrons")]
@@ -81,7 +82,7 @@ def test_secondaries_against_the_slabs_eigenfunctions():
 
 def test_a_source_term_of_ones_own_in_closed_form():
     """With Thomson losses and a constant D, the integral is a beta function."""
-    m = jp.Model(photon_density=(0.0,) * 4, delta_outer=0.0, log10_d_outer=29.0)
+    m = paper(photon_density=(0.0,) * 4, delta_outer=0.0, log10_d_outer=29.0)
     grid, energy = np.geomspace(1, 1e9, 7), np.array([2.0, 300.0])
     table = {"Energy": grid, "positrons": 1e-27 * grid**-2.7, "electrons": 2e-27 * grid**-2.7}
     rate = oracles.loss_rate(m, 1.0)
@@ -221,7 +222,7 @@ def test_vmap_and_gradients_in_float32(function):
         (lambda: jp.disc_flux(IN_SLAB, 10.0, [10, 20]), "birth_rate must be one number"),
         (lambda: jp.disc_flux(IN_SLAB, 10.0, min_distance=-5), "min_distance"),
         (
-            lambda: jp.secondary_flux(jp.Model(diffusion=jp.Superdiffusion()), 10.0),
+            lambda: jp.secondary_flux(paper(diffusion=jp.Superdiffusion()), 10.0),
             "Superdiffusion",
         ),
     ],

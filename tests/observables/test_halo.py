@@ -11,6 +11,7 @@ from scipy import integrate, special
 import jaxprop as jp
 from jaxprop.observables.halo import SphericalHalo, radial_nodes
 
+pytestmark = pytest.mark.paper
 PHOTONS = np.array([10, 100, 1e3, 8e3, 2e4, 4e4, 1e5])
 TABLE = np.array([5.855e-9, 2.157e-11, 3.743e-14, 2.671e-16, 2.850e-17, 4.691e-18, 3.251e-19])
 ANGLE = np.geomspace(1e-3, 180, 400)

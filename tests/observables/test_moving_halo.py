@@ -10,6 +10,7 @@ from approx import approx
 from astropy.coordinates import SkyCoord
 from astropy.io import fits
 from astropy.wcs import WCS
+from models import paper
 from scipy import special
 
 import jaxprop as jp
@@ -17,8 +18,9 @@ from jaxprop.observables.emission import INVERSE_COMPTON, emission_matrix
 from jaxprop.observables.sky import sky_track
 from jaxprop.solvers.cooling import total_pairs
 
+pytestmark = pytest.mark.paper
 slow = pytest.mark.slow
-MODEL = jp.preset("geminga").replace(
+MODEL = paper(
     history=jp.SpinDown(), r_star=90.0, motion=jp.Moving(205.0, 60.0, position_angle=55.0)
 )
 BURST = MODEL.replace(history=jp.Burst(), diffusion=jp.OneZone("inner"))

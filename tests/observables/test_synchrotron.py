@@ -7,6 +7,7 @@ import oracles
 import pytest
 from approx import approx
 from astropy import constants
+from models import paper
 from scipy import integrate, special
 
 import jaxprop as jp
@@ -19,7 +20,8 @@ from jaxprop.model.radiation import (
 )
 from jaxprop.solvers.cooling import total_pairs
 
-HALO = jp.preset("geminga").replace(history=jp.SpinDown(), losses=jp.KleinNishina())
+pytestmark = pytest.mark.paper
+HALO = paper(history=jp.SpinDown(), losses=jp.KleinNishina())
 PHOTONS = np.array([1e-11, 1e-9, 1e-7, 1e-6, 1e-5])
 TABLE = [1.533e15, 4.771e10, 1.420e6, 1.277e4, 75.9]  # from naima
 ERG = u.erg.to("GeV")

@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 from approx import approx
 from effort import in_float32
+from models import paper
 from oracles import burst_density, flux_error
 
 import jaxprop as jp
@@ -82,7 +83,7 @@ JUST_BEYOND_EARTH = np.float32(100 * (1 + np.array([0, 2e-7, 1e-6, 4e-6, 1.5e-5,
 def test_the_flux_with_r_star_just_beyond_earth_is_the_exact_one(float32):
     energy = np.array([30.0, 300.0])
     for r_star in JUST_BEYOND_EARTH.tolist():
-        model = jp.Model(r_star=r_star, distance=100.0, delta_inner=0.5, log10_d_inner=28.0)
+        model = paper(r_star=r_star, distance=100.0, delta_inner=0.5, log10_d_inner=28.0)
         truth = FLUX_PER_DENSITY * np.array([burst_density(model, each, 100.0) for each in energy])
         np.testing.assert_allclose(jp.positron_flux(model, energy), truth, rtol=1e-3)
 

@@ -10,11 +10,13 @@ import oracles
 import pytest
 from approx import approx
 from effort import optimising
+from models import paper
 from oracles import FLUX_PER_DENSITY, flux_error
 from paths import DATA
 
 import jaxprop as jp
 
+pytestmark = pytest.mark.paper
 PRECISE = jp.Characteristics.precise()
 with (DATA / "positron_flux.csv").open() as stream:
     CASES = {
@@ -26,7 +28,7 @@ ENERGY = np.geomspace(5, 5000, 12)
 
 def reference(case):
     first = CASES[case][0]
-    model = jp.preset("geminga").replace(**{name: float(first[name]) for name in list(first)[3:14]})
+    model = paper(**{name: float(first[name]) for name in list(first)[3:14]})
     if first["tau0"]:
         model = model.replace(history=jp.SpinDown(tau0=float(first["tau0"])))
     if first["losses"] == "klein-nishina":

@@ -12,6 +12,7 @@ import oracles_scattering
 import pytest
 from approx import approx
 from jax import export
+from models import paper
 from oracles import FLUX_PER_DENSITY, flux_error
 from paths import DATA
 from scipy import integrate
@@ -24,13 +25,14 @@ from jaxprop.observables.galactic import source_table
 from jaxprop.solvers.energy_grid.elements import POINTS, Cooling, Elements
 from jaxprop.solvers.select import select_solver
 
+pytestmark = pytest.mark.paper
 with (DATA / "energy_grid.csv").open() as stream:
     CASES = {
         k: list(rows) for k, rows in itertools.groupby(csv.DictReader(stream), lambda r: r["case"])
     }
 GRID, PRECISE = jp.EnergyGrid(), jp.Characteristics.precise()
-DISCRETE = jp.Model(r_star=64.4, losses=jp.DiscreteCompton())
-SPIN_DOWN = jp.Model(r_star=60.0, history=jp.SpinDown(), losses=jp.KleinNishina())
+DISCRETE = paper(r_star=64.4, losses=jp.DiscreteCompton())
+SPIN_DOWN = paper(r_star=60.0, history=jp.SpinDown(), losses=jp.KleinNishina())
 # Ten energies everywhere, so that each kind of model compiles once.
 ENERGY = np.geomspace(5, 5000, 10)
 slow = pytest.mark.slow
@@ -47,7 +49,7 @@ def pairs_per_gev(model, energy, solver=GRID):
 
 def reference(case):
     first = CASES[case][0]
-    model = jp.Model(**{name: float(first[name]) for name in list(first)[4:15]})
+    model = paper(**{name: float(first[name]) for name in list(first)[4:15]})
     model = model.replace(
         losses=jp.DiscreteCompton() if first["losses"] == "discrete" else jp.KleinNishina()
     )
@@ -89,7 +91,7 @@ def random_models(base, seed, count):
 @pytest.mark.parametrize("history", [jp.Burst(), jp.SpinDown()])
 def test_the_continuous_limit_is_right_or_is_warned_of(history):
     energy, flagged = np.geomspace(5, 5000, 100), []
-    for model in random_models(jp.Model(history=history, losses=jp.KleinNishina()), 3, 24):
+    for model in random_models(paper(history=history, losses=jp.KleinNishina()), 3, 24):
         truth = np.asarray(jp.positron_flux(model, energy, solver=PRECISE))
         flux, error = FLUX_PER_DENSITY * np.array(
             estimate(model.replace(b_inner=model.b_field), energy)
@@ -195,7 +197,7 @@ def test_the_jumps_add_up_to_the_mean_losses(temperature):
     for first in (1.0, 1e3, 1e6):
         energy = first * np.exp(-log_ratio)
         rate = jax.jit(radiation.jump_rate)(energy, log_ratio, temperature, 1.0)
-        mean = jp.Model(
+        mean = paper(
             b_field=0,
             photon_temperature=[temperature],
             photon_density=[1.0],
@@ -303,7 +305,7 @@ def test_float32(float32):
 
 @slow(optimise=False)
 def test_a_sharp_edge_is_warned_of_and_nothing_lies_above_it():
-    model = jp.Model(b_inner=3.0)
+    model = paper(b_inner=3.0)
     with pytest.warns(UserWarning, match=r"sharp edge.* at 1.05e\+03 GeV"):
         flux = jp.positron_flux(model, [100.0, 1050.0, 1200.0])
     assert flux[2] == 0
@@ -358,7 +360,7 @@ def test_the_mean_losses_are_good_to_one_percent_for_secondaries():
     """Each eigenfunction of the slab is a steady problem in energy alone."""
     table, energy, fluxes = source_table(None), np.geomspace(6, 1e4, 12), []
     for losses in (jp.KleinNishina(), jp.DiscreteCompton()):
-        model = jp.Model(losses=losses, e_max=table[0, -1], galaxy=jp.Slab())
+        model = paper(losses=losses, e_max=table[0, -1], galaxy=jp.Slab())
         elements = Elements.steady(model, 32, energy)
         own, inflow, scattering = Cooling.of(model, elements)
         count, nodes = len(elements.upper), np.ravel(elements.energy.T)

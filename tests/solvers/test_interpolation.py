@@ -11,6 +11,7 @@ import jaxprop as jp
 from jaxprop.solvers.cooling import cooled_energy
 from jaxprop.solvers.interpolation import NODES, Stencils, interpolate_or_solve, make_grid
 
+pytestmark = pytest.mark.paper
 ENERGY = np.geomspace(5, 5000, 120)
 
 

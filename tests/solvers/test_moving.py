@@ -10,6 +10,7 @@ import numpy as np
 import oracles
 import oracles_moving
 import pytest
+from models import paper
 from oracles import flux_error
 from paths import DATA
 from scipy import special
@@ -22,6 +23,7 @@ from jaxprop.solvers.moving.field import Resolution
 from jaxprop.solvers.moving.multipoles import harmonics, peak_multipoles
 from jaxprop.solvers.radial.time_stepping import blended_multistep, multistep
 
+pytestmark = pytest.mark.paper
 slow = pytest.mark.slow
 PRECISE = jp.Characteristics.precise()
 DEFAULT = jp.Characteristics()  # given explicitly, it is never replaced by PRECISE
@@ -41,7 +43,7 @@ KINDS = {
 def reference(case):
     first = CASES[case][0]
     names = [*list(first)[3:14], "transverse_velocity", "radial_velocity"]
-    model = jp.preset("geminga").replace(
+    model = paper(
         motion=jp.Moving(zone=first["zone"]),
         history=jp.SpinDown(float(first["tau0"])) if first["tau0"] else jp.Burst(),
         losses=jp.KleinNishina() if first["losses"] == "klein-nishina" else jp.SchlickeiserRuppel(),
@@ -57,7 +59,7 @@ def random_models(kind, seed, count):
         age = np.exp(rng.uniform(np.log(3e5), np.log(3e6))) if index % 2 else 3.42e5
         speed = rng.uniform(10, 100) * oracles.PC / (age * oracles.YEAR) / 1e5
         cosine = rng.uniform(-1, 1)
-        yield jp.preset("geminga").replace(
+        yield paper(
             motion=jp.Moving(speed * np.sqrt(1 - cosine**2), speed * cosine),
             r_star=rng.uniform(30, 150),
             d_inner=3e27 * 10 ** rng.uniform(0, 1 if index % 3 else 0),
@@ -208,7 +210,7 @@ def test_convergence_in_the_modes():
 def test_old_fast_pulsars_are_stable():
     """They cross their zone within one time step."""
     for age, speed, r_star in [(5e6, 640.0, 107.0), (1e7, 220.0, 100.0), (2e6, 450.0, 60.0)]:
-        model = jp.preset("geminga").replace(age=age, r_star=r_star, motion=jp.Moving(speed, 20.0))
+        model = paper(age=age, r_star=r_star, motion=jp.Moving(speed, 20.0))
         assert (
             worst_error(model, np.asarray(jp.positron_flux(model, ENERGY, solver=PRECISE))) < 3e-3
         )
@@ -216,7 +218,7 @@ def test_old_fast_pulsars_are_stable():
 
 @slow
 def test_too_sharp_a_trail_is_solved_again_or_is_nan():
-    sharp = jp.preset("geminga").replace(motion=jp.Moving(900.0), age=1e5, r_star=100, d_inner=3e27)
+    sharp = paper(motion=jp.Moving(900.0), age=1e5, r_star=100, d_inner=3e27)
     with pytest.warns(UserWarning, match="values are NaN.*more modes"):
         flux = jp.positron_flux(sharp, ENERGY, solver=DEFAULT)
     assert np.isnan(flux[0])

@@ -16,6 +16,8 @@ from jaxprop.numerics import tridiagonal
 from jaxprop.solvers.radial.finite_volumes import edge_moments, make_cells
 from jaxprop.solvers.radial.time_stepping import integrate_in_time, multistep
 
+pytestmark = pytest.mark.paper
+
 
 def test_the_volumes_conserve_particles_to_rounding():
     rng = np.random.default_rng(0)

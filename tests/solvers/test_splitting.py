@@ -13,6 +13,7 @@ from paths import ROOT
 
 import jaxprop as jp
 
+pytestmark = pytest.mark.paper
 ENERGY = np.array([30.0, 100.0, 300.0])
 SMALL = jp.OperatorSplitting(dt=4e3, dr=2.0, r_max=3e3, max_steps=100)
 

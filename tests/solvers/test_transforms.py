@@ -13,6 +13,7 @@ import jaxprop as jp
 from jaxprop.analysis.likelihood import compare, solve
 from jaxprop.inference.minimiser import default_optimizer, optimizer_step
 
+pytestmark = pytest.mark.paper
 ENERGY = np.array([12.0, 90.0, 700.0, 1500.0])
 CYCLIC = jp.Characteristics(tridiagonal="cyclic")
 

@@ -116,7 +116,7 @@ class Field(NamedTuple):
 
         They come from fewer time steps, and from the jumps between elements. The error oscillates
         in energy and may pass through 0, so they are also taken at neighbouring energies. A kink
-        that has been rounded off shows in neither, but in the density's own fourth difference.
+        that has been rounded off shows in neither, so the first is the density's fourth difference.
         """
         radius = jnp.where(radius > 0, radius, 1e-3 * self.edges[0, 0])
 

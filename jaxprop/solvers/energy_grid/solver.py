@@ -1,6 +1,7 @@
 """`EnergyGrid`: the solver for a second magnetic field, and for single Compton scatterings."""
 
 import copy
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
@@ -32,10 +33,7 @@ _FOREVER = 1e12  # yr; longer than any pairs take to cool
 _EDGE_WIDTH_IN_SUMS = 4.0
 # As the error estimate goes through this range, a value is blended into that of a finer grid.
 _REFINED_FROM, _REFINED_BY = 4e-3, 6e-3
-_REFINEMENT = 4
-# An estimate above this may stand for an error of 2%: beside a sharp edge, and beside one that
-# single scatterings have rounded.
-_MAX_ESTIMATE, _MAX_ESTIMATE_IF_ROUNDED = 4e-3, 1e-2
+_REFINEMENT = 4  # the factor on its elements and steps
 
 
 @dataclass(frozen=True)
@@ -62,6 +60,8 @@ class EnergyGrid(Solver):
     traits = Traits(is_linear=True, counts_pairs=True, smears_edges=True)
     allows_interpolation = False  # one solve gives all energies
     _edge_width = 0.0  # as for `_below_edge`
+    # An estimate above these may stand for an error of 2%. Single scatterings round an edge off.
+    _max_estimate, _max_estimate_with_jumps = 4e-3, 1e-2
 
     def __post_init__(self) -> None:
         vars(self)["elements"] = checked_count("elements", self.elements, 12, 160)
@@ -120,28 +120,25 @@ class EnergyGrid(Solver):
         def estimate(solver: Self) -> Estimate:
             """With its error as a fraction."""
             values = solve(solver) * exists[None]
-            scale = jnp.maximum(lax.stop_gradient(values[0]), floor)
-            return Estimate(
-                values[0], quotient(jnp.max(jnp.abs(lax.stop_gradient(values[1:])), axis=0), scale)
-            )
+            density, kink, *others = lax.stop_gradient(values)
+            errors = others if model.losses.is_discrete else [kink, *others]  # jumps leave no kink
+            error = jnp.max(jnp.abs(jnp.stack(errors)), axis=0)
+            return Estimate(values[0], quotient(error, jnp.maximum(density, floor)))
 
         density, error = estimate(self)
         if model.losses.is_discrete:
             # These edges are nearly always round enough, and a finer grid would be far slower.
-            return _clipped(density) * self._nan_where(error > _MAX_ESTIMATE_IF_ROUNDED)
+            return _clipped(density) * _nan_where(error > self._max_estimate_with_jumps)
         weight = jnp.clip((error - _REFINED_FROM) / (_REFINED_BY - _REFINED_FROM), 0, 1)
 
         def refined() -> Array:
             finer = copy.copy(self)  # which may exceed the limits on a user's settings
-            vars(finer).update(elements=_REFINEMENT * self.elements, steps=_REFINEMENT * self.steps)
+            vars(finer).update({n: _REFINEMENT * vars(self)[n] for n in ("elements", "steps")})
             better, error = estimate(finer)
-            factor = self._nan_where((weight > 0) & (error > _MAX_ESTIMATE))
+            factor = _nan_where((weight > 0) & (error > self._max_estimate))
             return (density + weight * (better - density)) * factor
 
         return _clipped(lax.cond(max_in_batch(jnp.any(weight > 0)), refined, lambda: density))
-
-    def _nan_where(self, is_unresolved: Array) -> Number:
-        return jnp.where(is_unresolved, jnp.nan, 1.0)
 
     def _at_earth(self, model: Model, energy: Array) -> Array:
         """As `_with_errors`, for the one place."""
@@ -204,12 +201,10 @@ class EnergyGrid(Solver):
 
 
 class _ForAverages(EnergyGrid):
-    """The oscillations around a sharp edge cancel in a bin, so it keeps the finest values."""
+    """Most of the oscillation around a sharp edge cancels in a bin, so it accepts more of it."""
 
     _edge_width = 0.02  # what was smeared past a burst's edge is missing below it
-
-    def _nan_where(self, is_unresolved: Array) -> Number:
-        return 1.0
+    _max_estimate, _max_estimate_with_jumps = math.inf, 0.1
 
 
 def _columns(radius: Array, energy: Array) -> Array:
@@ -230,6 +225,10 @@ def _below_edge(model: Model, energy: Array, width: float = 0.0) -> Array:
     if not width:
         return jnp.where(longest > 1, 1.0, 0.0)
     return jnp.clip(1 + 2 * jnp.log(longest) / width, 0, 1)
+
+
+def _nan_where(is_unresolved: Array) -> Array:
+    return jnp.where(is_unresolved, jnp.nan, 1.0)
 
 
 def _clipped(density: Array) -> Array:
