@@ -12,4 +12,4 @@ assert (package / "__init__.pyi").exists()
 assert len(jp.read_data("ams02-2014")) == 72
 result = jp.load_result(sys.argv[1])
 assert result.converged
-assert abs(result.chi2 - 27.08) < 0.15, result
+assert abs(result.chi2 - 27.00) < 0.15, result

@@ -103,7 +103,7 @@ def test_the_fit_stays_in_the_valley_that_the_sliders_chose(default_fit):
     assert explorer.chi2 == approx(default_fit.chi2, abs=1e-6)
     for name, slider in explorer.sliders.items():
         slider.value = default_fit.minima[1][name]
-    assert explorer.fit().chi2 == approx(38.05, abs=0.02)
+    assert explorer.fit().chi2 == approx(34.58, abs=0.02)
 
 
 def test_a_browsers_rounding_of_a_slider_is_no_move(default_fit):

@@ -49,7 +49,9 @@ def test_every_parameter_of_every_part(geminga):
             unit = model.declarations()[name].unit
             if not unit.startswith("log10"):
                 other, factor = OTHER[unit]
-                assert_same(model.replace(**{name: value * factor * other}), model)
+                assert_same(
+                    model.replace(**{name: value * factor * other}), model.replace(**{name: value})
+                )
             with pytest.raises(jp.InputError, match="cannot be in kg"):
                 model.replace(**{name: value * u.kg})
 
@@ -104,7 +106,7 @@ def test_populations_and_catalogues(geminga):
 @pytest.mark.parametrize(
     ("function", "inner", "given", "plain"),
     [
-        (jp.positron_flux, (particles, "_total_flux"), {"energy": [1] * u.TeV}, {"energy": [1e3]}),
+        (jp.positron_flux, (particles, "total_flux"), {"energy": [1] * u.TeV}, {"energy": [1e3]}),
         (
             jp.density,
             (particles, "spherical_density"),
@@ -119,7 +121,7 @@ def test_populations_and_catalogues(geminga):
         ),
         (
             jp.gamma_flux,
-            (photons, "_aperture_flux"),
+            (photons, "_received_flux"),
             {"photon_energy": 1 * u.TeV, "aperture": 30 * u.arcmin},
             {"photon_energy": 1e3, "aperture": 0.5},
         ),

@@ -439,7 +439,7 @@ class Model(Part, Source):
             self.history.defines_edot or not self.holds_edot,
             ("edot", "period"),
         )
-        if self.holds_edot and self.history.spin_down is None:
+        if self.holds_edot and self.history.is_continuous and self.history.spin_down is None:
             yield Condition(
                 "this history releases nothing today, so edot cannot give its energy; give energy",
                 self.log10_energy_over_edot() < math.inf,
@@ -506,7 +506,11 @@ class Model(Part, Source):
         if self.release_time is not None and np.all(self.release_time >= self.age):
             wording = "The release_time is not before the age, so no pairs have left yet."
             yield Diagnostic("not-released", wording, "release_time")
-        if self.holds_edot and np.all(self.log10_energy > _MAX_LOG10_ENERGY):
+        if (
+            self.holds_edot
+            and self.history.spin_down is None
+            and np.all(self.log10_energy > _MAX_LOG10_ENERGY)
+        ):
             wording = (
                 f"With this history, today's edot means 10^{np.min(self.log10_energy):.1f} erg so "
                 "far, more than a neutron star's rotation holds. Give the energy instead."

@@ -97,7 +97,7 @@ def secondary_flux(
     Example:
         >>> in_slab = jp.preset("geminga").replace(galaxy=jp.Slab())
         >>> print(f"{jp.secondary_flux(in_slab, 100.0):.3g}")
-        3.67e-06
+        4.01e-06
     """
     model = checks.checked_source(model)
     require_name("species", species, SPECIES)
@@ -183,7 +183,7 @@ def disc_flux(
     Example:
         >>> average = jp.Model(r_star=64.4, efficiency=0.02, galaxy=jp.Slab())
         >>> print(f"{jp.disc_flux(average, 100.0):.3g}")
-        4.14e-06
+        5.01e-06
     """
     model = checks.checked_source(model)
     require_name("distribution", distribution, DISTRIBUTIONS)

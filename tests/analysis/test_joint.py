@@ -169,7 +169,7 @@ def test_ranges_of_their_own(tmp_path):
             whole = jp.read_data(name)
             kept = (whole.e_low >= low) & (whole.e_high <= high)
             np.testing.assert_array_equal(data.value, whole.value[kept])
-    photons = points("gamma-flux", "LAT", max_energy=100)
+    photons = points("gamma-flux", "LAT", max_energy=100, aperture=10)
     assert len(jp.Analysis(HALO, ["ams02-2021", photons]).data[1]) == 2
 
 
@@ -229,11 +229,11 @@ def test_each_halo_is_that_of_its_own_pulsar():
         ("J0659+0101", None),
     ],
 )
-@pytest.mark.filterwarnings("ignore:.*(looks like another pulsar|no aperture)")
+@pytest.mark.filterwarnings("ignore:.*looks like another pulsar")
 def test_photons_belong_to_the_pulsar_whose_whole_name_they_give(given, own):
     names = ["Geminga", "Geminga-like", "J0622+3749", "Monogem", "Vela"]
     population = jp.Population.of(HALO, names, distance=[250, 260, 1600, 290, 280])
-    data = points("gamma-flux", "LAT", pulsar=given)
+    data = points("gamma-flux", "LAT", pulsar=given, aperture="whole")
     if own is None:
         with pytest.raises(jp.InputError, match="unknown pulsar of LAT"):
             jp.Analysis(population, data)

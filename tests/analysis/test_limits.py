@@ -17,9 +17,15 @@ ENERGY = np.array([15.0, 80.0, 400.0])
 
 
 def limits(share, **options):
-    flux = share * np.asarray(jp.gamma_flux(HALO, ENERGY))
+    flux = share * np.asarray(jp.gamma_flux(HALO, ENERGY, aperture="whole"))
     return jp.Measurement(
-        ENERGY, flux, 0 * flux, quantity="gamma-flux", upper_limit=[1, 1, 1], **options
+        ENERGY,
+        flux,
+        0 * flux,
+        quantity="gamma-flux",
+        upper_limit=[1, 1, 1],
+        aperture="whole",
+        **options,
     )
 
 

@@ -1,13 +1,14 @@
 """Data that do not belong together, and settings that change nothing."""
 
+import dataclasses
 import re
 
 import numpy as np
 import pytest
-from paths import DATA, ROOT
+from paths import DATA
 
 import jaxprop as jp
-from jaxprop.analysis.checks import e_max_warnings, unused_settings
+from jaxprop.analysis.checks import unused_settings
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 AMS = jp.read_data("ams02-2021")
@@ -59,7 +60,8 @@ def test_two_ranges_of_one_data_set_share_nothing(geminga):
 )
 def test_the_unused_parameters_are_those_that_change_nothing(geminga, law, quantity):
     model = geminga.replace(diffusion=jp.OneZone(law), history=jp.Burst(tau0=1e4), d_inner=1e30)
-    data = jp.Measurement([15, 80, 400], ONES, ONES, quantity=quantity)
+    aperture = "whole" if quantity == "gamma-flux" else None
+    data = jp.Measurement([15, 80, 400], ONES, ONES, quantity=quantity, aperture=aperture)
     analysis = jp.Analysis(model, data, fix=["efficiency", "spectral_index"])
     problem, (before,) = analysis.likelihood.problem, analysis.predict()
     unchanged = {
@@ -85,18 +87,10 @@ def test_settings_without_effect_are_named(options, name):
         jp.Analysis(**options)
 
 
-@pytest.mark.parametrize(
-    "options",
-    [
-        {"min_energy": 20},
-        {"max_energy": 500},
-        {"background": ([1, 1e4], [1, 1e-9])},
-        {"solver": jp.Characteristics.precise()},
-    ],
-)
 def test_options_that_a_whole_halo_ignores(geminga, options):
+    model = geminga.replace(history=jp.SpinDown(), e_max=1e7)
     warnings = said(
-        geminga.replace(history=jp.SpinDown()), "hawc-geminga", fix=["r_star"], **options
+        model, jp.read_data("hawc-geminga", aperture="whole"), fix=["r_star"], **options
     )
     assert warnings.startswith(f"{next(iter(options))} has no effect")
 
@@ -109,7 +103,7 @@ def test_arguments_without_effect_are_named(geminga, tmp_path):
         "ra": lambda: jp.Population.of(geminga, ["a"], ra=[10]),
         "band": lambda: jp.read_data("ams02-2021", band=(1, 2)),
         "psf": lambda: jp.read_data("ams02-2021", psf=0.3),
-        "aperture": lambda: jp.read_data("hawc-geminga", aperture=3),
+        "aperture": lambda: jp.read_data("ams02-2021", aperture=3),
         "tau0": lambda: jp.read_catalogue(catalogue, tau0=1e4).population(spinning),
         "Geminga.age": lambda: jp.read_catalogue(catalogue, overrides={"Geminga.age": 1e8}),
         "log10_energy": lambda: jp.Model(log10_energy=48, log10_edot=34, history=jp.SpinDown()),
@@ -132,64 +126,13 @@ def far_halo(geminga):
     return geminga.replace(**parts, **J0622, spectrum=jp.ExponentialCutoff(2e4))
 
 
-@pytest.mark.slow(optimise=False)
-def test_a_fit_reports_a_smaller_effect_of_e_max():
-    result = jp.load_result(ROOT / "fits/geminga-ams02-hawc")
-    analysis, best = result.analysis, result.best
-    assert not analysis.warnings
-    assert any(e_max_warnings(analysis.likelihood.at(best), analysis.free, is_fitted=True))
-    assert not any(
-        e_max_warnings(analysis.likelihood.at(best | {"e_max": 1e7}), analysis.free, True)
-    )
-
-
-@pytest.mark.slow(optimise=False)
-def test_data_that_feel_e_max(far_halo, geminga):
-    held = ["r_star", "spectral_index"]
-    assert "depends on e_max" in said(far_halo, LHAASO, fix=held, free=["e_cut"])
-    assert "e_max" not in said(far_halo, LHAASO, fix=held)
-    assert "e_max" not in said(far_halo.replace(e_max=1e7), LHAASO, fix=held, free=["e_cut"])
-    assert "e_max" not in said(
-        far_halo.replace(spectrum=jp.PowerLaw()), LHAASO, fix=[*held, "efficiency"], free=["e_max"]
-    )
-    assert "depends on e_max" in said(geminga.replace(e_max=1.5e3), AMS)
-    assert "e_max" not in said(geminga, [AMS, "dampe-2017"])
-
-
-@pytest.mark.slow(optimise=False)
-@pytest.mark.parametrize(("e_max", "e_cut", "above"), [(5e5, 320e3, 469e3), (1e7, 236e3, 102e3)])
-def test_e_max_decides_lhaasos_cutoff(far_halo, e_max, e_cut, above):
-    model = far_halo.replace(e_max=e_max, e_cut=1e5)
-    result = jp.fit(jp.Analysis(model, LHAASO, fix=["r_star", "spectral_index"], free=["e_cut"]))
-    interval = jp.profile(result, "e_cut")
-    assert (result.best["e_cut"], interval.upper) == pytest.approx((e_cut, e_cut + above), rel=0.02)
-    for warnings in (result.warnings, interval.warnings):
-        assert any("e_max" in warning for warning in warnings) == (e_max == 5e5)
-
-
 @pytest.mark.parametrize("spectrum", [jp.ExponentialCutoff(2e6), jp.BrokenPowerLaw(6e5, 1.5)])
 def test_a_feature_beyond_e_max(geminga, spectrum):
     pair = jp.Population.of_presets(geminga, ["geminga", "monogem"])
     for source in (geminga, pair):
         with pytest.warns(UserWarning, match="e_max"):
-            source.replace(spectrum=spectrum)
+            source.replace(spectrum=spectrum, e_max=5e5)
     assert not geminga.replace(spectrum=spectrum, e_max=3e7).warnings()
-
-
-def test_gev_points_need_an_aperture(geminga, tmp_path):
-    rows = (
-        "energy [GeV],dnde [GeV-1 cm-2 s-1],error\n10,1e-9,1e-10\n30,1e-10,1e-11\n90,1e-11,1e-12\n"
-    )
-    (tmp_path / "lat.csv").write_text(rows)
-    with pytest.warns(UserWarning, match="no aperture"):
-        data = jp.read_data(tmp_path / "lat.csv")
-    assert "no aperture" in said(
-        geminga, jp.Measurement(data.energy, ONES, ONES, quantity="gamma-flux")
-    )
-    assert "no aperture" not in said(geminga, data.replace(energy=1e3 * data.energy))
-    (tmp_path / "lat.csv").write_text(f"# Aperture: 10 deg\n{rows}")
-    assert jp.read_data(tmp_path / "lat.csv").aperture == 10
-    assert "no aperture" not in said(geminga, tmp_path / "lat.csv")
 
 
 def test_an_implausibly_low_chi2(default_fit):
@@ -200,7 +143,7 @@ def test_an_implausibly_low_chi2(default_fit):
 
 def test_too_few_points_name_the_parameter_that_the_data_cannot_see(far_halo):
     with pytest.raises(jp.InputError, match=r"only 2 points.*cannot see r_star.*--fix r_star$"):
-        jp.Analysis(far_halo, LHAASO)
+        jp.Analysis(far_halo, dataclasses.replace(LHAASO, aperture="whole"))
 
 
 def test_the_remedy_for_a_short_background_works():

@@ -15,9 +15,9 @@ import jaxprop as jp
 
 def test_fit_writes_reruns_and_replots(cli, default_fit):
     status, output, _ = cli("fit")
-    assert (status, "74 bins of positrons" in output, "chi2 = 27.08" in output) == (0, True, True)
+    assert (status, "74 bins of positrons" in output, "chi2 = 27.00" in output) == (0, True, True)
     stored = json.loads(Path("jaxprop-fit/result.json").read_text())
-    assert (stored["format_version"], stored["ndof"], stored["converged"]) == (1, 45, True)
+    assert (stored["format_version"], stored["ndof"], stored["converged"]) == (2, 45, True)
     assert stored["parameters"]["r_star"]["error"] == approx(default_fit.errors["r_star"])
     with open("jaxprop-fit/model.csv") as stream:
         assert sum(float(row["pull"]) ** 2 for row in csv.DictReader(stream)) == approx(
@@ -65,7 +65,12 @@ def test_profile_command(cli):
 
 def test_spectrum(cli, geminga):
     status, output, _ = cli(
-        "spectrum", "--set=r_star=70", "--set", "d_inner=4.5e27", "--energy=30,300"
+        "spectrum",
+        "--set=r_star=70",
+        "--set",
+        "d_inner=4.5e27",
+        "--energy=30,300",
+        "--set=losses=SchlickeiserRuppel",
     )
     assert status == 0
     printed = np.loadtxt(output.splitlines(), delimiter=",", skiprows=1)

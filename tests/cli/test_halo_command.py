@@ -17,7 +17,7 @@ from paths import ROOT
 import jaxprop as jp
 from jaxprop.observables import sky
 
-HALO = jp.preset("geminga").replace(history=jp.SpinDown(), losses=jp.KleinNishina())
+HALO = jp.preset("geminga").replace(history=jp.SpinDown())
 FITS = ROOT / "fits"
 
 
@@ -38,7 +38,7 @@ def chosen(cli, monkeypatch):
 def test_each_way_to_name_the_pulsar(chosen):
     model, view, said = chosen()
     assert (model, view.width, "SpinDown" in said, "KleinNishina" in said) == (
-        HALO,
+        HALO.replace(efficiency=model.efficiency),
         None,
         True,
         True,
@@ -46,7 +46,7 @@ def test_each_way_to_name_the_pulsar(chosen):
     model, view, said = chosen("--edot=1e35", "--age=2e5", "--distance=1600", "--pixel=0.1")
     assert (model.edot, model.age, model.ra, view.width) == (approx(1e35), 2e5, 0, 4.7)
     assert chosen("--preset=monogem", "--edot=3.8e34")[0].ra == jp.preset("monogem").ra
-    assert chosen("--set=losses=SchlickeiserRuppel")[0] == HALO.replace(
+    assert chosen("--set=losses=SchlickeiserRuppel", "--set=efficiency=0.75")[0] == HALO.replace(
         losses=jp.SchlickeiserRuppel()
     )
     assert (

@@ -35,7 +35,7 @@ FILES = {
     "covariance.csv": "\n".join(",".join(map(str, row)) for row in np.eye(6)),
     "limits.csv": "energy,flux,error\n15,3e-3,1e-4\n20,2e-3,1e-4\n30,5e-4,1e-5\n50,1e-4,1e-5\n"
     "70,4e-5,1e-6\n90,<1e-4,0\n",
-    "photons.csv": "energy [GeV],dnde [GeV-1 cm-2 s-1],error\n10,1e-9,1e-10\n",
+    "photons.csv": "energy [GeV],dnde [GeV-1 cm-2 s-1],error\n1e4,2e-16,2e-17\n",
     "rings.csv": "theta [deg],brightness [GeV-1 cm-2 s-1 sr-1],error\n1,1e-9,1e-10\n",
     "models.csv": "age\n1e5\n2e5\n",
     "pulsars.csv": "name,distance,P0,P1\nGeminga,250,0.237,1.1e-14\nb,900,0.4,5e-14\nc,500,0.1,1e-18\n",
@@ -199,7 +199,7 @@ def handed_over(cli, monkeypatch, capsys):
         "cli.population_summary.Summary": summary,
         "cli.spectrum.validity_warnings": lambda *_: [],
         "cli.spectrum.positron_flux": lambda *inputs, solver: stop(inputs, solver),
-        "cli.spectrum.gamma_flux": lambda *inputs, solver: stop("photons", inputs, solver),
+        "cli.spectrum.gamma_flux": lambda *inputs, **options: stop("photons", inputs, options),
     }
     for target, stand_in in stand_ins.items():
         monkeypatch.setattr(f"jaxprop.{target}", stand_in)
@@ -262,11 +262,12 @@ def test_every_config_key(handed_over, way):
         (f"fit {STORED} --min-energy=5", "", "--min-energy has no effect"),
         ("fit --set=r_star=20 --bound=r_star=40,90", "", "The start of r_star has no effect"),
         ("spectrum --set=diffusion=OneZone --set=r_star=50", "", "r_star has no effect"),
-        ("spectrum --gamma --set=history=SpinDown --set=d_inner=1e28", "", "d_inner has no effect"),
+        ("spectrum --gamma --aperture=whole --set=d_inner=1e28", "", "d_inner has no effect"),
         ("spectrum", "[model]\nmodulation = 1", "modulation has no effect"),
         ("spectrum --overwrite", "", "--overwrite has no effect"),
         ("spectrum --set=distance=1.6", "", "distance is taken as 1.6 pc"),
-        ("spectrum --set=history=SpinDown", "", "which implies edot = 3.86e+34 erg/s"),
+        ("spectrum --set=history=SpinDown", "", "which implies energy = 1.03e+49 erg"),
+        ("spectrum --set=history=SpinDown --set=energy=1.23e49", "", "implies edot = 3.86e+34"),
     ],
 )
 def test_a_setting_that_another_one_hides(handed_over, arguments, config, words):
@@ -282,7 +283,9 @@ def model_from(path, **given):
 
 def test_a_preset_overrules_a_stored_result():
     best, monogem = jp.load_result(STORED).model, jp.preset("monogem")
-    assert model_from(STORED, preset="monogem") == monogem.replace(r_star=best.r_star)
+    assert model_from(STORED, preset="monogem") == monogem.replace(
+        r_star=best.r_star, losses=best.losses, absorption=best.absorption
+    )
 
 
 @pytest.mark.parametrize(

@@ -52,7 +52,7 @@ def test_config_in_any_encoding_and_case(tmp_path, encoding):
         ('[model.history]\nkind = "SpinDown"\ntau = 3\n', "line 3: .*'tau0'"),
         ('[[data]]\nsource = "ams02-2021"\ncolums = "a"\n', "line 3: .*'columns'"),
         ('free = "age"\n', "line 1: free cannot be a str"),
-        ("format_version = 2\n", "needs a newer jaxprop"),
+        ("format_version = 3\n", "needs a newer jaxprop"),
         ("[model]\nr_star = 60\n[bounds]\nr_star = [80, 20]\n", "line 4: the bounds of r_star"),
         ("[model]\nage = 1e5\n[priors]\nage = [1e5, 0]\n", "line 4: the prior width"),
         ('free = [\n  "age",\n  "agee",\n]\n', "line 3: unknown parameter 'agee'"),

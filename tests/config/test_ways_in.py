@@ -171,7 +171,9 @@ def test_a_plain_number_beside_one_with_a_unit_gets_a_warning():
 
 def test_flags_take_units_and_galactic_coordinates():
     flags = ["--set=distance=1.6kpc", "--bound=r_star=0.01kpc,90pc", "--max-energy=0.5 TeV"]
-    analysis = by_flags(*flags, "--set=glon=0", "--set=glat=90deg", "--set=galaxy=Slab")
+    analysis = by_flags(
+        *flags, "--set=energy=1e49", "--set=glon=0", "--set=glat=90deg", "--set=galaxy=Slab"
+    )
     assert (analysis.model.distance, analysis.max_energy) == (1600, 500)
     assert (*analysis.bounds["r_star"], analysis.model.galaxy.latitude) == approx((10, 90, 90))
     assert list(values_in({"--energy": "1TeV:1PeV:2:log"})["--energy"]) == approx([1e3, 1e6])
@@ -210,7 +212,7 @@ def test_fitted_limits_get_no_advice_to_fit_them(tmp_path):
     (tmp_path / "x.csv").write_text("energy [keV],upper limit [erg cm-2 s-1]\n4,3e-14")
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
-        analysis = by_flags(f"--data={tmp_path / 'x.csv'}", "--upper-limits=0.95")
+        analysis = by_flags(f"--data={tmp_path / 'x.csv'}", "--upper-limits=0.95", "--aperture=0.2")
     assert "--upper-limits" not in f"{analysis.data[0]} {[str(w.message) for w in caught]}"
 
 

@@ -18,11 +18,16 @@ def caveats(result):
 
 
 def test_a_reworded_diagnostic_keeps_its_caveat_also_when_stored(default_fit, tmp_path):
-    assert set(caveats(default_fit)) == {"r_star", "efficiency", "spectral_index"}
+    assert set(caveats(default_fit)) == {
+        "r_star",
+        "efficiency",
+        "spectral_index",
+        "background_norm",
+    }
     reworded = [Diagnostic(d.code, "Mind {names}.", *d.parameters) for d in default_fit.diagnostics]
     dataclasses.replace(default_fit, diagnostics=reworded).save(tmp_path)
     stored = jp.load_result(tmp_path)
-    assert "Mind r_star, efficiency and spectral_index." in stored.warnings
+    assert "Mind r_star, efficiency, spectral_index and background_norm." in stored.warnings
     assert caveats(stored) == caveats(default_fit)
     assert jp.compare(stored).warnings == tuple(f"fit 1: {each}" for each in stored.warnings[:1])
 

@@ -7,6 +7,7 @@ import numpy as np
 import optax
 import pytest
 from approx import approx
+from models import paper
 from paths import ROOT
 from scipy import stats
 
@@ -26,13 +27,26 @@ def said(result, words):
 
 def test_default_fit(default_fit):
     assert (default_fit.converged, default_fit.ndof) == (True, 45)
-    assert default_fit.chi2 == approx(27.08, abs=0.02)
-    np.testing.assert_allclose(
-        list(default_fit.best.values()), [69, 0.84, 2.29, 1.633e-2, 3.36], rtol=0.01
-    )
-    np.testing.assert_allclose(list(default_fit.errors.values())[:3], [16, 0.80, 0.34], rtol=0.03)
+    assert default_fit.chi2 == approx(27.00, abs=0.02)
+    np.testing.assert_allclose(list(default_fit.best.values())[:3], [64, 0.68, 2.21], rtol=0.01)
     assert said(default_fit, "not meaningful")
-    assert default_fit.minima[1]["chi2"] == approx(38, abs=0.1)
+
+
+def test_the_default_fit_with_a_fixed_index():
+    result = jp.fit(jp.Analysis(fix=INDEX))
+    assert result.chi2 == approx(27.00, abs=0.02)
+    assert (result.values["r_star"], result.errors["r_star"]) == approx((63.7, 2.1), abs=0.1)
+
+
+@pytest.mark.slow(optimise=False)
+def test_the_fit_with_the_papers_losses():
+    result = jp.fit(jp.Analysis(paper()))
+    assert result.chi2 == approx(27.08, abs=0.02)
+    np.testing.assert_allclose(
+        list(result.best.values()), [69, 0.84, 2.29, 1.633e-2, 3.36], rtol=0.01
+    )
+    np.testing.assert_allclose(list(result.errors.values())[:3], [16, 0.80, 0.34], rtol=0.03)
+    assert result.minima[1]["chi2"] == approx(38, abs=0.1)
 
 
 @pytest.mark.slow(optimise=False)
@@ -48,8 +62,8 @@ def test_default_fit_in_float32(default_fit, float32):
     ("data", "chi2", "r_star", "error", "efficiency"),
     [("ams02-2021", 27.15, 64.4, 2.0, 0.682), ("ams02-2014", 16.88, 67.8, 5.0, 0.653)],
 )
-def test_fixed_index(geminga, start, data, chi2, r_star, error, efficiency):
-    result = jp.fit(jp.Analysis(geminga.replace(r_star=start), data, fix=INDEX))
+def test_fixed_index(start, data, chi2, r_star, error, efficiency):
+    result = jp.fit(jp.Analysis(paper(r_star=start), data, fix=INDEX))
     assert result.chi2 == approx(chi2, abs=0.02)
     assert (result.values["r_star"], result.errors["r_star"]) == approx((r_star, error), abs=0.1)
     assert result.values["efficiency"] == approx(efficiency, abs=2e-3)
@@ -62,7 +76,7 @@ def test_fixed_index(geminga, start, data, chi2, r_star, error, efficiency):
     ("data", "chi2", "index"), [("ams02-2021", 122.9, 3.718), ("ams02-2014", 41.6, 3.671)]
 )
 def test_background_only(data, chi2, index):
-    result = jp.fit(jp.Analysis(data=data, fix=PAPER), starts=1)
+    result = jp.fit(jp.Analysis(paper(), data, fix=PAPER), starts=1)
     assert (result.chi2, result.values["background_index"]) == approx((chi2, index), rel=2e-3)
     assert said(result, "poorly") == (chi2 > 100)
 

@@ -60,12 +60,12 @@ def test_rounding_keeps_every_number_to_a_twentieth_of_its_error():
 
 
 def test_errors_that_the_fit_distrusts_are_marked_everywhere(default_fit):
-    loose = ["r_star", "efficiency", "spectral_index"]
+    loose = ["r_star", "efficiency", "spectral_index", "background_norm"]
     table = jp.compare(default_fit)
     marked = [row.split()[0] for row in str(table).splitlines() if row.endswith("[a]")]
     assert marked == loose == list(default_fit.to_table().meta["caveats"])
     assert [row.split()[0] for row in str(default_fit).splitlines() if "unreliable" in row] == loose
-    assert table.to_latex().count(r"$^\mathrm{(a)}$") == 4
+    assert table.to_latex().count(r"$^\mathrm{(a)}$") == 5
     assert "not meaningful" in table.to_table()["r_star_note"][0]
     assert jp.derive(default_fit, "pair_energy").caveats
 
@@ -232,7 +232,7 @@ def test_a_functions_label_gives_its_symbol_and_unit(held):
         "50% & more": lambda model: model.age,
     }
     latex = jp.compare(held, derived=derived).to_latex()
-    assert r"$r_*^2$ [pc$^{2}$] & $4150 \pm 260$" in latex
+    assert r"$r_*^2$ [pc$^{2}$] & $4060 \pm 270$" in latex
     assert r"50\% \& more & $3.42 \times 10^{5}$ (fixed)" in latex
     with pytest.raises(jp.InputError, match="two rows are named <lambda>"):
         jp.compare(held, derived=list(derived.values()))
@@ -240,7 +240,7 @@ def test_a_functions_label_gives_its_symbol_and_unit(held):
 
 def test_a_key_labels_a_named_quantity_too(held):
     latex = jp.compare(held, derived={"$E_p$": "pair_energy", "d_inner": "d_inner"}).to_latex()
-    assert r"$E_p$ [erg] & $(8.39 \pm 0.33) \times 10^{48}$" in latex
+    assert r"$E_p$ [erg] & $(8.19 \pm 0.33) \times 10^{48}$" in latex
     assert "$D_1$ [cm" in latex
     with pytest.raises(jp.InputError, match="is in erg"):
         jp.compare(held, derived={"$E_p$ [J]": "pair_energy"})

@@ -46,7 +46,7 @@ def chi2_map(geminga):
 
 
 def test_chi2_with_the_normalisations_profiled_out(chi2_map, default_fit):
-    assert chi2_map.chi2[1, 1] == approx(27.15, abs=0.01)
+    assert chi2_map.chi2[1, 1] == approx(27.12, abs=0.01)
     by_optax = jp.profile_map(default_fit, MAP)
     np.testing.assert_allclose(chi2_map.chi2, by_optax.chi2, atol=2e-3)
     np.testing.assert_allclose(
@@ -226,7 +226,7 @@ def test_a_scans_own_settings_are_checked(geminga):
         problem = checked_problem(analysis, points, None)
         return " ".join(map(str, input_warnings(analysis, problem, points, None)))
 
-    spinning = jp.Analysis(geminga.replace(history=jp.SpinDown()))
+    spinning = jp.Analysis(geminga.replace(history=jp.SpinDown(), energy=1.23e49))
     assert said(jp.Analysis(), GRID) == said(spinning, {"edot": [1e34], "age": [1e5]}) == ""
     assert "energy is held while age" in said(spinning, GRID)
     assert "value of age has no effect" in said(jp.Analysis(fix={"age": 5e5}), GRID)

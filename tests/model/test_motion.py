@@ -144,15 +144,15 @@ def test_a_catalogues_dipoles_point_to_the_birthplaces(geminga):
 
 def test_a_stored_config_keeps_the_motion(geminga):
     stored = describe_analysis(jp.Analysis(geminga.replace(motion=MOTION, zone="birthplace")))
-    assert "motion" not in describe_analysis(jp.Analysis())["model"]
+    assert describe_analysis(jp.Analysis())["model"]["motion"] == {"kind": "AtRest"}
     rebuilt = Config(json.loads(json.dumps(stored)), is_stored=True).analysis()
     assert rebuilt.model.motion == jp.Moving(205.0, -120.0, "birthplace", 55.0)
 
 
-def test_the_command_line(cli, geminga):
+def test_the_command_line(cli):
     flags = ["spectrum", "--energy", "100", "--set", "motion=Moving", "--set", "zone=birthplace"]
     status, output, errors = cli(*flags, "--set", "transverse_velocity=205")
-    expected = jp.positron_flux(geminga.replace(motion=jp.Moving(205, zone="birthplace")), [100])
+    expected = jp.positron_flux(jp.Model(motion=jp.Moving(205, zone="birthplace")), [100])
     assert (status, errors) == (0, "")
     assert float(output.split(",")[-1]) == approx(float(expected[0]), rel=1e-6)
     assert "Moving has no effect: both velocities are 0" in cli(*flags)[2]

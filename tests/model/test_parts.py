@@ -8,6 +8,7 @@ import numpy as np
 import oracles
 import pytest
 from approx import approx
+from models import PAPER
 from oracles import FLUX_PER_DENSITY, flux_error
 from scipy import integrate
 
@@ -185,7 +186,7 @@ def test_replace_keeps_the_rest_and_leaves_the_original(geminga):
         losses=jp.KleinNishina(), history=jp.SpinDown(), tau0=5e3, d_inner=1e28
     )
     assert (changed.b_field, changed.history.tau0, changed.log10_d_inner) == (5, 5e3, 28)
-    assert geminga == jp.preset("Geminga")
+    assert geminga == jp.preset("Geminga").replace(**PAPER)
     with pytest.raises(dataclasses.FrozenInstanceError):
         geminga.r_star = 1
 

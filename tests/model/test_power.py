@@ -66,7 +66,7 @@ def test_a_steep_spin_down_does_not_overflow_float32(held, float32):
 
 def test_the_last_one_given_is_held(geminga, held):
     by_energy = held.replace(energy=1.23e49)
-    assert by_energy == geminga.replace(history=jp.SpinDown())
+    assert by_energy == geminga.replace(history=jp.SpinDown(), energy=1.23e49)
     assert by_energy.replace(age=1e5).log10_energy == geminga.log10_energy
     assert released(by_energy.edot, 3.42e5, 1.2e4) == approx(1.23e49, rel=1e-8)
     assert held.replace(**held.parameters()) == held == pickle.loads(pickle.dumps(held))
@@ -168,7 +168,7 @@ def test_it_can_be_freed_held_or_given_a_prior(geminga, held, two_pulsars):
 
 @pytest.mark.parametrize("name", ["age", "tau0", "braking_index"])
 def test_a_drifting_power_is_warned_of(geminga, held, two_pulsars, name):
-    by_energy = geminga.replace(history=jp.SpinDown())
+    by_energy = geminga.replace(history=jp.SpinDown(), energy=1.23e49)
     with pytest.warns(UserWarning, match=f"energy is held while {name} can change"):
         jp.Analysis(by_energy, free=[name])
     assert jp.Analysis(held, free=[name]).warnings == []

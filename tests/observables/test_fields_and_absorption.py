@@ -72,7 +72,7 @@ def test_synchrotron_light_takes_the_field_where_the_pairs_are(r_star):
 
     radius, weights = rule(1e-3, r_star, 1e4)
     whole = weights @ (radius**2 * emissivity(radius)) * oracles.PC / 250**2
-    assert jp.synchrotron_flux(model, photon) == approx(whole, rel=2e-3)
+    assert jp.synchrotron_flux(model, photon, aperture="whole") == approx(whole, rel=2e-3)
     for impact in (0.3 * r_star, 0.97 * r_star):
         along, weights = rule(1e-4, np.sqrt(r_star**2 - impact**2), 1e4)
         values, to_earth = emissivity(np.hypot(along, impact)), np.sqrt(250**2 - impact**2)

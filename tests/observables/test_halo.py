@@ -28,12 +28,12 @@ def over_sky(brightness, angle=ANGLE):
 
 
 def test_whole_halo_flux(halo):
-    np.testing.assert_allclose(jp.gamma_flux(halo, PHOTONS), TABLE, rtol=5e-3)
+    np.testing.assert_allclose(jp.gamma_flux(halo, PHOTONS, aperture="whole"), TABLE, rtol=5e-3)
 
 
 @pytest.mark.slow(optimise=False)
 def test_whole_halo_flux_in_float32(halo, float32):
-    np.testing.assert_allclose(jp.gamma_flux(halo, PHOTONS), TABLE, rtol=5e-3)
+    np.testing.assert_allclose(jp.gamma_flux(halo, PHOTONS, aperture="whole"), TABLE, rtol=5e-3)
 
 
 @pytest.mark.slow(optimise=False)
@@ -63,19 +63,19 @@ def test_against_naima_on_an_independent_pair_spectrum(geminga, history):
     photons = PHOTONS[: 4 if burst else None]
     expected = emitter.flux(photons * u.GeV, 250 * u.pc).to_value("GeV-1 cm-2 s-1")
     # naima approximates the grey-body integral to 1%.
-    np.testing.assert_allclose(jp.gamma_flux(model, photons), expected, rtol=1e-2)
+    np.testing.assert_allclose(jp.gamma_flux(model, photons, aperture="whole"), expected, rtol=1e-2)
 
 
 @pytest.mark.slow
 def test_brightness_integrates_to_the_total_flux_from_afar(halo):
     # From afar, every pair is at the same distance.
     far = halo.replace(distance=5e4)
-    total = jp.gamma_flux(far, PHOTONS)
+    total = jp.gamma_flux(far, PHOTONS, aperture="whole")
     np.testing.assert_allclose(jp.gamma_flux(far, PHOTONS, aperture=180), total, rtol=1e-3)
     near = halo.replace(distance=2e3, r_star=300)
     np.testing.assert_allclose(
         over_sky(jp.surface_brightness(near, PHOTONS, ANGLE))[3:],
-        jp.gamma_flux(near, PHOTONS)[3:],
+        jp.gamma_flux(near, PHOTONS, aperture="whole")[3:],
         1e-3,
     )
 
@@ -121,7 +121,7 @@ def test_a_one_zone_burst_is_a_projected_gaussian(geminga):
     length, angle = 2 * np.sqrt(4.5e27 * 2e4 * oracles.YEAR) / oracles.PC, np.array([0.0, 2, 8, 15])
     photons = np.array([100.0, 3e3])
     shape = projected_gaussian(length, np.radians(angle)) * 4 * np.pi * 250**2
-    expected = np.outer(jp.gamma_flux(model, photons), shape)
+    expected = np.outer(jp.gamma_flux(model, photons, aperture="whole"), shape)
     np.testing.assert_allclose(jp.surface_brightness(model, photons, angle), expected, rtol=1e-3)
 
 

@@ -28,11 +28,13 @@ ERG = u.erg.to("GeV")
 
 
 def test_the_whole_halo():
-    np.testing.assert_allclose(jp.synchrotron_flux(HALO, PHOTONS), TABLE, rtol=5e-3)
+    np.testing.assert_allclose(
+        jp.synchrotron_flux(HALO, PHOTONS, aperture="whole"), TABLE, rtol=5e-3
+    )
 
 
 def test_the_whole_halo_in_float32(float32):
-    flux = jp.synchrotron_flux(HALO, np.append(PHOTONS, [1e-16, 1e3]))
+    flux = jp.synchrotron_flux(HALO, np.append(PHOTONS, [1e-16, 1e3]), aperture="whole")
     np.testing.assert_allclose(flux[:5], TABLE, rtol=5e-3)
     assert (np.isfinite(flux[5]), flux[6]) == (True, 0)
 
@@ -55,7 +57,9 @@ def test_against_naima_from_radio_to_x_rays(geminga):
     emitter = Synchrotron(TableModel(energy * u.GeV, pairs / u.GeV), 7 * u.uG, **limits)
     photons = np.geomspace(1e-15, 3e-5, 12)
     expected = emitter.flux(photons * u.GeV, 250 * u.pc).to_value("GeV-1 cm-2 s-1")
-    np.testing.assert_allclose(jp.synchrotron_flux(model, photons), expected, rtol=1e-2)
+    np.testing.assert_allclose(
+        jp.synchrotron_flux(model, photons, aperture="whole"), expected, rtol=1e-2
+    )
 
 
 @pytest.mark.filterwarnings("ignore:.*history is a burst")
@@ -64,7 +68,9 @@ def test_against_naima_from_radio_to_x_rays(geminga):
 def test_it_radiates_what_the_loss_law_takes(geminga, history):
     model = geminga.replace(history=history, photon_density=(0, 0, 0, 0))
     photons, energy = np.geomspace(1e-21, 1e-2, 400), np.geomspace(0.9, 4.9999e5, 6001)
-    flux = integrate.simpson(photons**2 * jp.synchrotron_flux(model, photons), x=np.log(photons))
+    flux = integrate.simpson(
+        photons**2 * jp.synchrotron_flux(model, photons, aperture="whole"), x=np.log(photons)
+    )
     lost = integrate.trapezoid(total_pairs(model, energy) * model.loss_rate(energy), energy)
     assert 4 * np.pi * 250**2 * flux == approx(lost * oracles.PC / oracles.YEAR, rel=3e-3)
 
@@ -72,7 +78,7 @@ def test_it_radiates_what_the_loss_law_takes(geminga, history):
 @pytest.mark.slow(optimise=False)
 def test_apertures_and_brightness():
     far = HALO.replace(distance=5e3)
-    whole = jp.synchrotron_flux(far, 1e-6)
+    whole = jp.synchrotron_flux(far, 1e-6, aperture="whole")
     assert jp.synchrotron_flux(far, 1 * u.keV, aperture=20.0) == approx(whole, rel=3e-3)
     angle = np.geomspace(1e-4, 1 / 6, 101)
     ring = 2 * np.pi * np.radians(angle) ** 2 * jp.synchrotron_brightness(HALO, 1e-6, angle)
@@ -143,7 +149,7 @@ def test_both_kinds_of_light_follow_a_cutoff_down(e_cut):
     x_ray, gamma_ray = 2e-5, 1e5
     light = synchrotron_kernel(x_ray / critical_energy(energy, 1.5))
     expected = integrate.trapezoid(pairs * SYNCHROTRON_RATE * 1.5 * light / x_ray, energy)
-    assert jp.synchrotron_flux(model, x_ray) == approx(expected, rel=1e-2)
+    assert jp.synchrotron_flux(model, x_ray, aperture="whole") == approx(expected, rel=1e-2)
     above = energy > gamma_ray
     fields = zip(model.photon_temperature, model.photon_density, strict=True)
     scattered = jax.jit(photon_yield)
@@ -152,4 +158,4 @@ def test_both_kinds_of_light_follow_a_cutoff_down(e_cut):
         for t, w in fields
     )
     expected = integrate.trapezoid(pairs[above] * light, energy[above])
-    assert jp.gamma_flux(model, gamma_ray) == approx(expected, rel=1e-2)
+    assert jp.gamma_flux(model, gamma_ray, aperture="whole") == approx(expected, rel=1e-2)

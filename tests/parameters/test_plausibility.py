@@ -58,5 +58,5 @@ def test_real_pulsars_and_a_field_of_zero_pass(geminga):
 
 
 def test_a_burst_has_no_tev_photons(geminga):
-    with pytest.warns(UserWarning, match=r"burst.*below 1\.0\de\+03 GeV.*SpinDown"):
+    with pytest.warns(UserWarning, match=r"burst.*below 1\.3\de\+03 GeV.*SpinDown"):
         jp.Analysis(geminga, ["ams02-2021", "hawc-geminga"])

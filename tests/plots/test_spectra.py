@@ -232,7 +232,7 @@ def test_an_unused_argument_gets_a_warning(default_fit, option):
 
 
 def test_a_stored_fit_whose_model_has_changed_gets_a_warning(default_fit):
-    with pytest.warns(UserWarning, match="its model now gives 27.1"):
+    with pytest.warns(UserWarning, match="its model now gives 27.0"):
         jp.plot_spectrum(dataclasses.replace(default_fit, chi2=20.0))
 
 

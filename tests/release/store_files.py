@@ -22,7 +22,7 @@ INPUTS = {
     "Monogem,290,1.1e5,3.8e34,104.95,14.24\nFar,9000,1e6,1e33,10,10\n",
     "photons.csv": "energy [GeV],dnde [GeV-1 cm-2 s-1],error\n3e3,2e-15,6e-16\n9e4,<2e-18,0\n",
     "rings.csv": "theta [deg],brightness [cm-2 s-1 sr-1],error\n1,2e-11,8e-12\n4,4e-12,2e-12\n",
-    "joint.toml": """format_version = 1
+    "joint.toml": """format_version = 2
 min_energy = 100
 upper_limits = 0.95
 background = "secondaries.csv"
@@ -108,7 +108,9 @@ def default_spaces():
     optional += ["background_index_above", "electron_index_above", "electron_cutoff"]
     optional += ["electron_norm", "electron_index", "modulation", "energy_scale"]
     spaces = {}
-    for model in (jp.Model(**{kind: part}) for kind in parts for part in parts[kind]):
+    for model in (
+        jp.Model(energy=1.23e49, **{kind: part}) for kind in parts for part in parts[kind]
+    ):
         analysis = jp.Analysis(model, free=[*model.parameters(), *optional])
         scales = zip(analysis.free, analysis.likelihood.space.logarithmic, strict=True)
         spaces |= {name: [*analysis.bounds[name], int(is_log)] for name, is_log in scales}

@@ -6,11 +6,18 @@ import shutil
 import numpy as np
 import pytest
 from approx import approx
+from models import PAPER
 from paths import STORED
 
 import jaxprop as jp
 
 ENERGY = [30.0, 300.0]
+
+
+@pytest.fixture
+def geminga():
+    """With the one setting that an older run of positrons needs."""
+    return jp.preset("geminga").replace(losses=jp.SchlickeiserRuppel())
 
 
 def test_stored_files_of_format_1_open():
@@ -73,8 +80,11 @@ def test_an_unfinished_scan_of_a_catalogue_resumes(geminga, resumed, two_pulsars
 @pytest.mark.filterwarnings("ignore:electron_cutoff has no effect")
 def test_an_unfinished_joint_scan_resumes(resumed):
     """Its position, its data's labels and one default bound are described differently now."""
-    model = jp.preset("monogem").replace(history=jp.SpinDown())
-    data = ["ams02-2021", "hawc-monogem", jp.read_data(STORED / "photons.csv", aperture=10.0)]
+    model = jp.preset("monogem").replace(
+        **PAPER | {"energy": 1.58e48}, history=jp.SpinDown(), e_max=5e5
+    )
+    hawc = jp.read_data("hawc-monogem", aperture="whole")
+    data = ["ams02-2021", hawc, jp.read_data(STORED / "photons.csv", aperture=10.0)]
     analysis = jp.Analysis(model, data, free=["electron_cutoff"])
     chi2 = resumed("unfinished-joint", analysis, {"r_star": [40.0, 60.0]}, chunk_size=1).chi2
     assert chi2[0] == 1234.0

@@ -12,6 +12,7 @@ from store_files import SAMPLE, SCAN
 
 import jaxprop as jp
 from jaxprop.config.describe import describe_analysis
+from jaxprop.config.format_1 import from_format_1
 from jaxprop.inference.older_runs import config_of_0_2, same_settings
 from jaxprop.runtime.storage import as_json
 
@@ -29,7 +30,8 @@ def test_a_result_saves_as_it_was_stored(tmp_path):
     folders = tmp_path, STORED / "joint"
     saved, stored = (json.loads((f / "result.json").read_text("utf-8")) for f in folders)
     assert len(saved.pop("diagnostics")) == len(stored["warnings"]) > 0  # 0.2.0 had only the text
-    assert saved == stored
+    assert saved.pop("config") == from_format_1(stored.pop("config"))
+    assert saved == stored | {"format_version": 2}
     assert len({(folder / "model.csv").read_text("utf-8") for folder in folders}) == 1
 
 

@@ -15,7 +15,9 @@ from jaxprop.inference.older_runs import same_settings
 def test_an_unfinished_fit_resumes_from_its_point(tmp_path):
     folder = shutil.copytree(STORED / "unfinished-fit", tmp_path / "run")
     (point,) = json.loads((folder / "unfinished-fit.json").read_text())["points"]
-    analysis = jp.Analysis(fix=["spectral_index"], min_energy=100)
+    analysis = jp.Analysis(
+        jp.Model(losses=jp.SchlickeiserRuppel()), fix=["spectral_index"], min_energy=100
+    )
     result = jp.fit(analysis, starts=1, max_steps=0, out=folder)
     assert list(result.best.values()) == approx(point, rel=1e-9)
 

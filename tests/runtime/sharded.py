@@ -39,7 +39,9 @@ CASES = {
     "likelihood": lambda r: (
         -ANALYSIS.log_likelihood({"r_star": r}) - ANALYSIS.log_prior({"r_star": r})
     ),
-    "whole-halo": lambda r: jp.synchrotron_flux(HALO.replace(b_field=r / 20), 1e-8 * ENERGY),
+    "whole-halo": lambda r: jp.synchrotron_flux(
+        HALO.replace(b_field=r / 20), 1e-8 * ENERGY, aperture="whole"
+    ),
     "profile": lambda r: jp.surface_brightness(HALO.replace(r_star=r), 1e3, ANGLE, psf=0.3),
 }
 RADII = np.linspace(40, 70, 4)
