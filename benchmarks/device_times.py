@@ -14,7 +14,7 @@ from timing import best_time
 
 import jaxprop as jp
 
-_CHI2, _CHI2_TOLERANCE = 27.08, 0.3  # of the default fit; docs/troubleshooting.md#precision
+_CHI2, _CHI2_TOLERANCE = 27.00, 0.3  # of the default fit; docs/troubleshooting.md#precision
 
 
 def _once(call: Callable[[], object]) -> tuple[float, object]:

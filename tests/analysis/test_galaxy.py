@@ -5,6 +5,7 @@ import warnings
 import numpy as np
 import pytest
 from approx import approx
+from models import PAPER
 from paths import DATA, ROOT
 
 import jaxprop as jp
@@ -179,7 +180,7 @@ def test_the_components_are_the_public_functions():
     ],
 )
 def test_the_fits_of_an_independent_code(parts, options, chi2, r_star):
-    result = jp.fit(jp.Analysis(IN_SLAB, components=GALAXY[:parts], **options))
+    result = jp.fit(jp.Analysis(IN_SLAB.replace(**PAPER), components=GALAXY[:parts], **options))
     assert result.converged
     assert (result.chi2, result.best["r_star"]) == (approx(chi2, abs=0.05), approx(r_star, abs=0.5))
 

@@ -228,3 +228,18 @@ def test_the_gammapy_model_survives_copies_pickles_and_yaml(tmp_path, spawn, mon
     monkeypatch.setattr("os.getpid", lambda: -1)
     with pytest.raises(jp.InputError, match="forked process"):
         sky.evaluate(*place)
+
+
+@pytest.mark.slow(optimise=False)
+@pytest.mark.parametrize(("name", "measured"), [("geminga", 13.6e-18), ("monogem", 5.65e-18)])
+def test_a_presets_halo_has_hawcs_flux_unless_an_efficiency_is_given(chosen, name, measured):
+    for flags in ([], ["--set=spectral_index=2", "--set=b_field=5"]):
+        assert jp.gamma_flux(chosen(f"--preset={name}", *flags)[0], 2e4) == approx(
+            measured, rel=1e-3
+        )
+    assert chosen(f"--preset={name}", "--set=efficiency=0.3")[0].efficiency == 0.3
+
+
+def test_a_position_of_its_own_needs_a_power(cli):
+    status, _, errors = cli("halo", "--ra=95.5", "--dec=37.8", "--age=2e5", "--distance=1600")
+    assert (status, "edot" in errors, list(Path().iterdir())) == (2, True, [])

@@ -4,6 +4,7 @@ Each command is stopped where its real work begins, and what it hands over there
 and without the setting. A flag or key that has no case below fails the tests.
 """
 
+import dataclasses
 import shlex
 from pathlib import Path
 
@@ -178,6 +179,14 @@ def handed_over(cli, monkeypatch, capsys):
         note(name, options)
         return Profile(name, 1, 0.5, 0, 2, None, [], [], ())
 
+    def photons(*inputs, aperture, solver):
+        stop(
+            "photons",
+            inputs,
+            aperture,
+            dataclasses.replace(solver, interpolate=True) if solver else None,
+        )
+
     def write_fit(*_):
         if click.get_current_context().command.name == "fit":
             stop()
@@ -199,7 +208,7 @@ def handed_over(cli, monkeypatch, capsys):
         "cli.population_summary.Summary": summary,
         "cli.spectrum.validity_warnings": lambda *_: [],
         "cli.spectrum.positron_flux": lambda *inputs, solver: stop(inputs, solver),
-        "cli.spectrum.gamma_flux": lambda *inputs, **options: stop("photons", inputs, options),
+        "cli.spectrum.gamma_flux": photons,
     }
     for target, stand_in in stand_ins.items():
         monkeypatch.setattr(f"jaxprop.{target}", stand_in)
@@ -223,6 +232,8 @@ def test_every_flag(handed_over, way):
         if flag in ELSEWHERE or (flag in way.split() and FLAGS[flag][1] == flag):
             continue
         context, setting = FLAGS[flag]
+        if "--data" not in flags and "--data" in context:
+            context = ""
         if context not in outcomes:
             outcomes[context] = handed_over(way, context)[0]
         changed, warnings = handed_over(way, context, setting)

@@ -32,11 +32,11 @@ def test_the_command_writes_three_formats(cli):
     status, printed, _ = cli("compare", AT_REST, COMOVING / "result.json", "--out=both")
     assert status == 0
     assert Path("both/comparison.txt").read_text("utf-8") in printed
-    assert "90.9 ± 4.3" in printed
+    assert "89.4 ± 4.4" in printed
     first, second = csv.DictReader(Path("both/comparison.csv").read_text().splitlines())
-    assert float(second["delta_aic"]) == approx(30.74 + 8 - 27.08 - 10, abs=0.01)
+    assert float(second["delta_aic"]) == approx(29.47 + 8 - 27.00 - 10, abs=0.01)
     assert (float(first["delta_bic"]), second["spectral_index_error"]) == (
-        approx(0.25, abs=0.01),
+        approx(27.00 + math.log(50) - 29.47, abs=0.01),
         "",
     )
     latex = Table.read("both/comparison.tex", format="ascii.latex")

@@ -54,7 +54,7 @@ def test_default_fit_in_float32(default_fit, float32):
     result = jp.fit()
     assert (result.converged, result.run["precision"]) == (True, "float32")
     assert result.chi2 == approx(default_fit.chi2, abs=0.3)
-    assert result.minima[1]["chi2"] == approx(38.05, abs=0.02)
+    assert result.minima[1]["chi2"] == approx(default_fit.minima[1]["chi2"], abs=0.02)
 
 
 @pytest.mark.parametrize("start", [50.0, 15.0])
@@ -110,7 +110,7 @@ def test_simulated_data_give_pulls_of_unit_width(geminga):
 @pytest.mark.slow(optimise=False)
 def test_another_optimiser(optimizer):
     result = jp.fit(jp.Analysis(fix=INDEX), optimizer=optimizer, starts=1)
-    assert (result.converged, result.chi2) == (True, approx(27.15, abs=0.02))
+    assert (result.converged, result.chi2) == (True, approx(27.00, abs=0.02))
 
 
 def test_only_the_optimiser_moves_the_fit():

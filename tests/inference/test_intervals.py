@@ -232,7 +232,7 @@ def test_a_functions_label_gives_its_symbol_and_unit(held):
         "50% & more": lambda model: model.age,
     }
     latex = jp.compare(held, derived=derived).to_latex()
-    assert r"$r_*^2$ [pc$^{2}$] & $4060 \pm 270$" in latex
+    assert r"$r_*^2$ [pc$^{2}$] & $4060 \pm 260$" in latex
     assert r"50\% \& more & $3.42 \times 10^{5}$ (fixed)" in latex
     with pytest.raises(jp.InputError, match="two rows are named <lambda>"):
         jp.compare(held, derived=list(derived.values()))

@@ -127,4 +127,4 @@ def test_ctrl_c_and_a_kill_lose_no_progress(spawn, tmp_path):
     last = spawn(*command, 0.0)
     output = last.communicate(timeout=200)[0]
     assert (last.returncode, stored.exists()) == (0, False), output
-    assert jp.load_result(path).chi2 == approx(27.08, abs=0.01)
+    assert jp.load_result(path).chi2 == approx(27.00, abs=0.01)

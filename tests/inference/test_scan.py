@@ -27,7 +27,7 @@ COMMAND = [
     "--energy=30,300",
     "--chunk-size=5",
 ]
-MAP = {"r_star": [50.0, 64.436, 90.0], "spectral_index": [2.0, 2.2]}
+MAP = {"r_star": [50.0, 63.7, 90.0], "spectral_index": [2.0, 2.2]}
 
 
 @pytest.fixture(scope="module")
@@ -46,7 +46,7 @@ def chi2_map(geminga):
 
 
 def test_chi2_with_the_normalisations_profiled_out(chi2_map, default_fit):
-    assert chi2_map.chi2[1, 1] == approx(27.12, abs=0.01)
+    assert chi2_map.chi2[1, 1] == approx(27.00, abs=0.01)
     by_optax = jp.profile_map(default_fit, MAP)
     np.testing.assert_allclose(chi2_map.chi2, by_optax.chi2, atol=2e-3)
     np.testing.assert_allclose(

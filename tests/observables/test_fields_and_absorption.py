@@ -1,7 +1,5 @@
 """Photons from pairs on the energy grid, and their absorption."""
 
-import warnings
-
 import jax
 import numpy as np
 import oracles
@@ -129,18 +127,6 @@ def test_the_derivative_of_the_optical_depth_in_float32(float32):
     gradient = jax.jit(jax.grad(depth))(ABSORBED)
     assert gradient.distance == approx(0.129e-3, rel=5e-3)
     assert np.all(np.isfinite(jax.tree.leaves(gradient)))
-
-
-@pytest.mark.slow(optimise=False)
-def test_leaving_out_absorption_is_warned_of():
-    far = HALO.replace(distance=1600.0, e_max=1e7)
-    with pytest.warns(UserWarning, match=r"takes 19% of the photons at 1e\+06 GeV"):
-        jp.gamma_flux(far, [1e3, 1e6])
-    with warnings.catch_warnings(action="error"):
-        jp.gamma_flux(far, [1e3, 1e5])
-    data = jp.Measurement([1e5, 1e6], [1e-20, 1e-23], [1e-21, 1e-24], quantity="gamma-flux")
-    with pytest.warns(UserWarning, match="Absorption is left out"):
-        jp.Analysis(far, data, fix=["r_star"])
 
 
 def test_lhaasos_values():

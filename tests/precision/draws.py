@@ -32,12 +32,12 @@ class Case(NamedTuple):
     options: dict | None = None
 
     def of(self, point):
-        model = jp.Model().replace(**self.parts).replace(**point)
+        model = jp.Model(energy=1.23e49, **self.parts).replace(**point)
         return self.observable(model, *self.arguments, **self.options or {})
 
     def draws(self, count, seed):
         """Geminga, and then random models: each parameter's values, and the size of its step."""
-        model, rng = jp.Model().replace(**self.parts), np.random.default_rng(seed)
+        model, rng = jp.Model(energy=1.23e49, **self.parts), np.random.default_rng(seed)
         values, steps = {}, {}
         for name in f"{OF_PULSAR} {self.also_varied}".split():
             start = float(model.parameters()[name])
@@ -75,7 +75,7 @@ SPINNING, MOVING = jp.SpinDown(), "transverse_velocity radial_velocity"
 COARSE = {"solver": jp.EnergyGrid(elements=16, steps=48)}
 CASES = {
     "burst": Case(jp.positron_flux, (MANY,), MANY**3, {}),
-    "spin-down": flux("tau0 braking_index", history=SPINNING, losses=jp.KleinNishina()),
+    "spin-down": flux("tau0 braking_index", history=SPINNING, losses=jp.SchlickeiserRuppel()),
     "cutoff": flux("e_cut", spectrum=jp.ExponentialCutoff(1e4), diffusion=jp.OneZone()),
     "smooth": flux(
         "e_break index_below",
@@ -96,9 +96,7 @@ CASES = {
     ),
     "secondaries": Case(jp.secondary_flux, (FEW,), FEW**3, {"galaxy": jp.Slab()}, "half_height"),
     "disc": Case(jp.disc_flux, (FEW,), FEW**3, {"galaxy": jp.Slab()}, "half_height"),
-    "gamma rays": light(
-        jp.gamma_flux, GAMMA, options={"aperture": 5.0}, absorption=jp.PairProduction()
-    ),
+    "gamma rays": light(jp.gamma_flux, GAMMA, options={"aperture": 5.0}),
     "X-rays": light(jp.synchrotron_flux, X_RAY),
     "halo": halo(options={"psf": 0.3}),
     "X-ray halo": light(jp.synchrotron_brightness, X_RAY, "b_inner", COARSE, b_inner=1.0),

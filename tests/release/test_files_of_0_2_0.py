@@ -82,7 +82,7 @@ def test_an_unfinished_scan_resumes(cli):
     first.with_name("1.npy").unlink()
     chunk[0, 0] = 1234.0  # so that keeping it shows
     np.save(first, chunk)
-    status, output, _ = cli(*SCAN.split(), "--out=run")
+    status, output, _ = cli(*SCAN.split(), "--out=run", "--set=losses=SchlickeiserRuppel")
     assert (status, "earlier release" in output) == (0, False)
     assert jp.load_scan("run").chi2[:2] == approx([1234, following[0, 0]], abs=1e-3)
 
@@ -103,7 +103,7 @@ def test_unfinished_chains_resume(cli):
     arrays[:5] = [np.repeat(records[:1], 21, axis=0) for records in arrays[:5]]
     arrays[2][:] = 1234.0
     np.savez(chain, *arrays)
-    status, output, errors = cli(*SAMPLE.split(), "--out=run")
+    status, output, errors = cli(*SAMPLE.split(), "--out=run", "--set=losses=SchlickeiserRuppel")
     assert status in (0, 3), output + errors
     energy = arviz.from_netcdf("run/chains.nc").sample_stats["energy"].values
     assert (energy.shape, energy[0, 0], energy[0, 1] < 100) == ((2, 400), 1234, True)

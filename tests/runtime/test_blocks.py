@@ -239,4 +239,4 @@ def test_a_jax_that_breaks_the_primitive_stops_nothing(spawn, tmp_path, change):
     process = spawn("-c", script, "fit", *flags, JAX_COMPILATION_CACHE_DIR=str(tmp_path / "empty"))
     output = process.communicate(timeout=300)[0]
     assert (process.returncode, output.count("plain JAX is used")) == (0, 1), output
-    assert jp.load_result(tmp_path / "run").chi2 == approx(27.15, abs=0.01)
+    assert jp.load_result(tmp_path / "run").chi2 == approx(27.00, abs=0.01)

@@ -43,7 +43,7 @@ def test_whole_analyses_under_strict_rank_promotion(geminga, default_fit, tmp_pa
     jax.config.update("jax_numpy_rank_promotion", "raise")
     try:
         assert jp.fit().chi2 == approx(default_fit.chi2)
-        assert jp.scan(analysis, {"r_star": [64.4]}).chi2[0] == approx(27.15, abs=0.01)
+        assert jp.scan(analysis, {"r_star": [63.7]}).chi2[0] == approx(27.00, abs=0.01)
         assert jp.sample(analysis, chains=2, draws=10, warmup=20).draws["r_star"].shape == (2, 10)
         assert np.all(geminga.loss_rate(np.array([10.0, 100.0])) > 0)
         jp.plot_sky(geminga.replace(motion=jp.Moving(100), history=jp.SpinDown()), 1e4)

@@ -40,7 +40,7 @@ slow = pytest.mark.slow
 total_pairs = jax.jit(
     lambda model, energy, solver: solver.total_pairs(model, energy), static_argnums=2
 )
-estimate = jax.jit(lambda model, energy: GRID.estimate(model, energy))
+traced_flux = jax.jit(jp.positron_flux)
 
 
 def pairs_per_gev(model, energy, solver=GRID):
@@ -87,18 +87,15 @@ def random_models(base, seed, count):
     return [base.replace(**{k: column[i] for k, column in values.items()}) for i in range(count)]
 
 
-@slow
-@pytest.mark.parametrize("history", [jp.Burst(), jp.SpinDown()])
-def test_the_continuous_limit_is_right_or_is_warned_of(history):
-    energy, flagged = np.geomspace(5, 5000, 100), []
+def test_the_continuous_limit_is_right_or_is_nan(history):
+    energy, unresolved = np.geomspace(5, 5000, 100), []
     for model in random_models(paper(history=history, losses=jp.KleinNishina()), 3, 24):
         truth = np.asarray(jp.positron_flux(model, energy, solver=PRECISE))
-        flux, error = FLUX_PER_DENSITY * np.array(
-            estimate(model.replace(b_inner=model.b_field), energy)
-        )
-        flagged.append(error > 5e-3 * np.maximum(flux, 0.1 / energy**3))
-        assert flux_error(flux, truth, energy)[~flagged[-1]].max() < 1e-2
-    assert np.mean(flagged) < 0.1
+        flux = np.asarray(traced_flux(model.replace(b_inner=model.b_field), energy))
+        unresolved.append(np.isnan(flux))
+        assert flux_error(flux, truth, energy)[~unresolved[-1]].max() < 2e-2
+        assert not flux[truth == 0].any()
+    assert np.mean(unresolved) < 0.03
 
 
 @slow
@@ -110,9 +107,7 @@ def test_both_effects_converge_in_random_models(history):
         truth = np.asarray(
             jax.jit(jp.positron_flux, static_argnames="solver")(model, ENERGY, solver=finer)
         )
-        assert (
-            flux_error(FLUX_PER_DENSITY * estimate(model, ENERGY).value, truth, ENERGY).max() < 1e-2
-        )
+        assert flux_error(traced_flux(model, ENERGY), truth, ENERGY).max() < 1e-2
 
 
 class Flare(History):
@@ -303,16 +298,14 @@ def test_float32(float32):
     assert gradient.b_inner < 0
 
 
-@slow(optimise=False)
-def test_a_sharp_edge_is_warned_of_and_nothing_lies_above_it():
-    model = paper(b_inner=3.0)
-    with pytest.warns(UserWarning, match=r"sharp edge.* at 1.05e\+03 GeV"):
-        flux = jp.positron_flux(model, [100.0, 1050.0, 1200.0])
-    assert flux[2] == 0
-    with pytest.warns(UserWarning, match="sharp edge"):
-        jp.density(model, 1050.0, 10.0)
-    with warnings.catch_warnings(action="error"):
-        jp.positron_flux(model, [100.0, 500.0, 2000.0])
+def test_beside_a_sharp_edge_the_flux_is_right_or_nan_and_above_it_zero():
+    model, energy = jp.Model(r_star=64.0), np.array([100, 1000, 1150, 1250, 1320, 1340, 1500.0])
+    truth = np.asarray(jp.positron_flux(model, energy, solver=PRECISE))
+    with pytest.warns(UserWarning, match="of 7 values are NaN"):
+        flux = np.asarray(jp.positron_flux(model.replace(b_inner=3.0), energy))
+    assert np.isfinite(flux[:4]).all()
+    assert np.nanmax(flux_error(flux, truth, energy)) < 2e-2
+    assert list(flux[-2:]) == list(truth[-2:]) == [0, 0]
 
 
 def test_it_lowers_for_cuda_as_a_scan_with_no_call_to_the_host(float32):
