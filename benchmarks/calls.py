@@ -28,11 +28,11 @@ QUICK = [
 ROWS = [
     *QUICK,
     Row("One spectrum with `interpolate=True`", "interpolated", 1),
+    Row("One spectrum with the paper's losses", "approximate", 1, fraction=np.inf),
     Row("The default likelihood with its gradient", "likelihood"),
     Row("A spectrum by `precise()`", "precise", 1),
     Row("A `SmoothTransition` spectrum", "smooth", 1, fraction=np.inf),
     Row("A `SpinDown` spectrum", "spin-down", 1),
-    Row("The same with `KleinNishina`", "exact spin-down", 1),
     Row("A spectrum by `OperatorSplitting`", "splitting", 1, speed_up=0.2),
     Row("A halo at 10 energies × 20 angles", "halo"),
     Row("A moving burst, comoving zone", "comoving burst"),

@@ -13,7 +13,9 @@ from timing import best_time
 
 import jaxprop as jp
 
-MODEL, ENERGY = jp.preset("geminga"), np.geomspace(10, 1000, 50)
+# The losses are named, since the release has another default.
+MODEL = jp.preset("geminga").replace(losses=jp.KleinNishina())
+ENERGY = np.geomspace(10, 1000, 50)
 POINT = {"r_star": 50.0, "efficiency": 0.75, "spectral_index": 2.2}
 Call = Callable[[], object]
 
@@ -64,13 +66,13 @@ def gradient() -> Call:
 
 
 def likelihood() -> Call:
-    analysis = jp.Analysis()
+    analysis = jp.Analysis(MODEL)
     both, point = jax.jit(jax.value_and_grad(analysis.log_likelihood)), analysis.start
     return lambda: both(point)
 
 
 def halo() -> Call:
-    model = MODEL.replace(history=jp.SpinDown(), losses=jp.KleinNishina())
+    model = MODEL.replace(history=jp.SpinDown())
     photons, angles = np.geomspace(1e3, 1e5, 10), np.linspace(0.5, 10, 20)
     return lambda: jp.surface_brightness(model, photons, angles)
 
@@ -83,9 +85,9 @@ CASES: dict[str, Callable[[], Call]] = {
     "likelihood": likelihood,
     "precise": lambda: spectrum(jp.Characteristics.precise()),
     "spin-down": lambda: spectrum(history=jp.SpinDown()),
-    "exact spin-down": lambda: spectrum(losses=jp.KleinNishina(), history=jp.SpinDown()),
+    "approximate": lambda: spectrum(losses=jp.SchlickeiserRuppel()),
     "smooth": lambda: spectrum(diffusion=jp.SmoothTransition(10.0)),
-    "splitting": lambda: spectrum(jp.OperatorSplitting()),
+    "splitting": lambda: spectrum(jp.OperatorSplitting(), losses=jp.SchlickeiserRuppel()),
     "halo": halo,
     "comoving burst": lambda: moving(jp.Burst(), "comoving"),
     "comoving": lambda: moving(jp.SpinDown(), "comoving"),

@@ -14,8 +14,8 @@ from versions import ROOT, Run, Version
 _SETUP = """
 import time, jax, numpy as np
 jax.config.update("jax_enable_x64", True)
-from jaxprop import OperatorSplitting, positron_flux, preset
-model, energy = preset("geminga"), np.geomspace(10, 1000, 50)
+from jaxprop import OperatorSplitting, SchlickeiserRuppel, positron_flux, preset
+model, energy = preset("geminga").replace(losses=SchlickeiserRuppel()), np.geomspace(10, 1000, 50)
 start = time.perf_counter()
 """
 _FIRST_CALL = _SETUP + (
@@ -28,6 +28,10 @@ _PAPER_GRADIENT = _SETUP + (
 _MOVING = ["--set=motion=Moving", "--set=transverse_velocity=205"]
 _HALO = ["halo", "--width=29"]  # the release's default; today's follows the halo's size
 _SCAN = "scan --grid=r_star=20:120:100 --grid=spectral_index=1.8:2.6:"
+# These give today's commands the physics that the release has by default.
+_APPROXIMATE = ("--set=losses=SchlickeiserRuppel",)
+_UNABSORBED = ("--set=absorption=Transparent", "--set=e_max=5e5")
+_PAPERS_HALO = (*_UNABSORBED, "--set=energy=1.23e49", "--set=efficiency=0.75")
 _MAX_MEMORY = 2.0  # GB
 _SAME_CHI2, _SAME_PROFILE = 0.02, 1e-4  # the second of a profile's peak
 
@@ -36,6 +40,7 @@ class Command(NamedTuple):
     name: str
     arguments: list[str]  # of `jaxprop`
     fractions: tuple[float, ...]  # the targets for a first run and for each repeat in its folder
+    as_release: tuple[str, ...] = ()  # further arguments, for this checkout alone
     rounds: int = 3
 
 
@@ -44,18 +49,19 @@ def _tutorial_fit(folder: Path) -> list[str]:
     page = (ROOT / "docs" / "tutorial.md").read_text("utf-8")
     for block in re.findall(r"```sh\n(cat .*?)```", page, re.DOTALL):
         subprocess.run(["bash", "-euc", block], cwd=folder, check=True)
-    return ["fit", str(folder / "pulsar.toml"), "--free=d_inner", "--fix=r_star=50"]
+    flags = ["--free=d_inner", "--fix=r_star=50", "--set=losses=KleinNishina"]
+    return ["fit", str(folder / "pulsar.toml"), *flags]
 
 
-def _compared(catalogue: Path | None, folder: Path) -> list[Command]:
-    two_halos = ROOT / "fits" / "geminga-monogem-ams02-hawc" / "config.toml"
+def _compared(catalogue: Path | None, folder: Path, release: Version) -> list[Command]:
+    two_halos = release.folder / "fits" / "geminga-monogem-ams02-hawc" / "result.json"
     commands = [
-        Command("`jaxprop fit`", ["fit"], (0.75, 1.6), rounds=5),
-        Command("`jaxprop halo`", _HALO, (0.45,)),
-        Command("The same for a moving pulsar", [*_HALO, *_MOVING], (0.45,)),
-        Command("The tutorial's fit", _tutorial_fit(folder), (0.5,)),
+        Command("`jaxprop fit`", ["fit"], (0.75, 1.6), _APPROXIMATE, rounds=5),
+        Command("`jaxprop halo`", _HALO, (0.45,), _PAPERS_HALO),
+        Command("The same for a moving pulsar", [*_HALO, *_MOVING], (0.45,), _PAPERS_HALO),
+        Command("The tutorial's fit", _tutorial_fit(folder), (0.5,), _UNABSORBED),
         Command("The stored fit of two halos", ["fit", str(two_halos)], (0.5,)),
-        Command("`jaxprop sample`, converged", ["sample"], (1.1,), rounds=1),
+        Command("`jaxprop sample`, converged", ["sample"], (1.1,), _APPROXIMATE, rounds=1),
     ]
     if catalogue is None:
         return commands
@@ -63,15 +69,19 @@ def _compared(catalogue: Path | None, folder: Path) -> list[Command]:
     moving = [*fit, "--max-distance=300", "--set=motion=Moving"]
     return [
         *commands,
-        Command("`jaxprop population --fit`", fit, (1.1,), rounds=1),
-        Command("The same for moving pulsars within 300 pc", moving, (0.25,), rounds=1),
+        Command("`jaxprop population --fit`", fit, (1.1,), _APPROXIMATE, rounds=1),
+        Command(
+            "The same for moving pulsars within 300 pc", moving, (0.25,), _APPROXIMATE, rounds=1
+        ),
     ]
 
 
-def _runs(version: Version, command: Command) -> tuple[list[Run], np.ndarray, np.ndarray]:
+def _runs(
+    version: Version, command: Command, *more: str
+) -> tuple[list[Run], np.ndarray, np.ndarray]:
     """A first run and its repeats; what they found, and by how much that may differ."""
     with tempfile.TemporaryDirectory() as name:
-        folder, arguments = Path(name), [*command.arguments, "--out=run", "--overwrite"]
+        folder, arguments = Path(name), [*command.arguments, *more, "--out=run", "--overwrite"]
         runs = [version.run(folder, "-m", "jaxprop", *arguments) for _ in command.fractions]
         if arguments[0] == "halo":
             profiles = np.loadtxt(folder / "run" / "halo-profiles.csv", delimiter=",", skiprows=1)
@@ -102,8 +112,11 @@ def against_release(
     new, old = map(list, zip(*first, strict=True))
     _report("A first spectrum in Python, after the imports", new, old, 0.45, targets)
     with tempfile.TemporaryDirectory() as folder:
-        for command in _compared(catalogue, Path(folder)):
-            rounds = [(_runs(now, command), _runs(release, command)) for _ in range(command.rounds)]
+        for command in _compared(catalogue, Path(folder), release):
+            rounds = [
+                (_runs(now, command, *command.as_release), _runs(release, command))
+                for _ in range(command.rounds)
+            ]
             for repeat, target in enumerate(command.fractions):
                 new, old = ([pair[side][0][repeat] for pair in rounds] for side in (0, 1))
                 _report("The same, repeated" if repeat else command.name, new, old, target, targets)

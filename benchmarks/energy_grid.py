@@ -24,7 +24,7 @@ from versions import ROOT, Version
 import jaxprop as jp
 
 _ENERGY = np.geomspace(10, 2000, 50)
-_SPIN_DOWN = jp.Model(history=jp.SpinDown(), losses=jp.KleinNishina(), r_star=60.0)
+_SPIN_DOWN = jp.Model(history=jp.SpinDown(), r_star=60.0)
 _MODELS = {
     "A burst with `DiscreteCompton`": jp.Model(losses=jp.DiscreteCompton(), r_star=64.4),
     "Spin-down with `b_inner`": _SPIN_DOWN.replace(b_inner=1.0),

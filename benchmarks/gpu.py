@@ -139,7 +139,7 @@ def programs() -> Iterator[Program]:
 
 def large_batches() -> Iterator[Program]:
     """Each observable of 10⁴ models, and the gradient of its sum in all that they differ in."""
-    shining = MODEL.replace(history=jp.SpinDown(), losses=jp.KleinNishina())
+    shining = MODEL.replace(history=jp.SpinDown())
     photons, angles = np.geomspace(1e3, 1e5, 10), np.linspace(0.5, 10, 20)
     halo = partial(jp.surface_brightness, photon_energy=photons, angle=angles)
     density = partial(jp.density, energy=ENERGY, radius=np.linspace(5, 500, 100))

@@ -55,11 +55,12 @@ def large_batches(now: Version, targets: Targets) -> None:
 
 def error_against_time(baseline: Baseline, path: Path) -> None:
     """On the baseline's energies below 500 GeV, so that the smeared edge does not decide it."""
+    model = MODEL.replace(losses=jp.SchlickeiserRuppel())  # the baseline's
     kept = baseline.energy < 500
     energy = baseline.energy[kept]
 
     def flux_by(solver: object) -> np.ndarray:
-        return jp.positron_flux(MODEL, energy, solver=solver)
+        return jp.positron_flux(model, energy, solver=solver)
 
     truth = flux_by(jp.Characteristics(16, 9, 600))
 
@@ -78,7 +79,7 @@ def error_against_time(baseline: Baseline, path: Path) -> None:
         ],
     }
     timers = {
-        solver: partial(best_time, partial(jp.positron_flux, MODEL, ENERGY, solver=solver))
+        solver: partial(best_time, partial(jp.positron_flux, model, ENERGY, solver=solver))
         for solvers in families.values()
         for solver in solvers
     }

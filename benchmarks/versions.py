@@ -21,6 +21,7 @@ class Version:
     """A folder that holds the package."""
 
     def __init__(self, folder: Path) -> None:
+        self.folder = folder
         self.environment = {k: v for k, v in os.environ.items() if k != "JAX_COMPILATION_CACHE_DIR"}
         self.environment["PYTHONPATH"] = str(folder)
         # It starts with its byte code made, as after `pip install`.
@@ -29,7 +30,7 @@ class Version:
     @classmethod
     def release(cls, folder: Path) -> "Version":
         """This needs git, and the checkout's history."""
-        archive = subprocess.check_output(["git", "archive", RELEASE, "jaxprop"], cwd=ROOT)
+        archive = subprocess.check_output(["git", "archive", RELEASE, "jaxprop", "fits"], cwd=ROOT)
         subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
         return cls(folder)
 

@@ -12,7 +12,7 @@ import matplotlib.pyplot as plt
 import jaxprop as jp
 
 jax.config.update("jax_enable_x64", True)
-geminga = jp.preset("geminga")
+geminga = jp.preset("geminga").replace(losses=jp.SchlickeiserRuppel())  # as in the paper
 VARIANTS = {
     "This project's conventions": {},
     "`e_min` = 0.1 GeV": {"e_min": 0.1},

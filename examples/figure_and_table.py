@@ -11,7 +11,7 @@ import jax
 import jaxprop as jp
 
 jax.config.update("jax_enable_x64", True)
-model = jp.preset("geminga").replace(history=jp.SpinDown(), losses=jp.KleinNishina(), edot=3.25e34)
+model = jp.preset("geminga").replace(history=jp.SpinDown())
 analysis = jp.Analysis(model, ["ams02-2021", "hawc-geminga"], priors={"d_inner": (4.5e27, 1.2e27)})
 result = jp.fit(analysis, starts=1)
 jp.plot_spectrum(result, unit="TeV").savefig("figure_and_table.png", dpi=110)

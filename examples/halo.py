@@ -16,7 +16,7 @@ import numpy as np
 import jaxprop as jp
 
 jax.config.update("jax_enable_x64", True)
-model = jp.preset("geminga").replace(history=jp.SpinDown(tau0=1.2e4), losses=jp.KleinNishina())
+model = jp.preset("geminga").replace(history=jp.SpinDown(tau0=1.2e4))
 print(f"Flux at 20 TeV: {1e3 * jp.gamma_flux(model, 2e4):.3g} / (TeV cm² s)")
 
 theta_d = float(jp.diffusion_angle(model, 2e4))

@@ -18,7 +18,7 @@ from gammapy.modeling import Fit
 import jaxprop as jp
 
 jax.config.update("jax_enable_x64", True)
-truth = jp.preset("geminga").replace(history=jp.SpinDown(), losses=jp.KleinNishina())
+truth = jp.preset("geminga").replace(history=jp.SpinDown())
 
 # An invented instrument, with an even exposure and background and a Gaussian PSF.
 energy = MapAxis.from_energy_bounds("3 TeV", "100 TeV", nbin=4)

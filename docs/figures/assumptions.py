@@ -13,7 +13,7 @@ import jaxprop as jp
 from jaxprop.inference.result import FitResult
 
 GEMINGA = jp.preset("geminga").replace(galaxy=jp.Slab(half_height=5000))
-HALO = {"history": jp.SpinDown(tau0=1.2e4), "losses": jp.KleinNishina(), "edot": 3.25e34}
+HALO = {"history": jp.SpinDown(tau0=1.2e4)}
 SECONDARIES = {"background_norm": (1, 0.3)}
 HAWC = jp.read_data("hawc-geminga")
 

@@ -6,7 +6,7 @@ import numpy as np
 import jaxprop as jp
 
 jax.config.update("jax_enable_x64", True)
-HALO = jp.preset("geminga").replace(history=jp.SpinDown(), losses=jp.KleinNishina())
+HALO = jp.preset("geminga").replace(history=jp.SpinDown())
 AS_IN_HAWCS_PAPER = HALO.replace(
     diffusion=jp.OneZone("inner"),
     efficiency=0.39,
@@ -15,10 +15,11 @@ AS_IN_HAWCS_PAPER = HALO.replace(
     age=3.3e5,
     photon_temperature=(2.7, 20, 5000),
     photon_density=(0.26, 0.3, 0.3),
+    absorption=jp.Transparent(),
 )
 
 
-def photon_index(model: jp.Model, low: float, high: float, aperture: float | None) -> float:
+def photon_index(model: jp.Model, low: float, high: float, aperture: float | str) -> float:
     energy = np.geomspace(low, high, 16)
     flux = jp.gamma_flux(model, energy, aperture=aperture)
     return round(-np.polyfit(np.log(energy), np.log(flux), 1)[0], 2)
@@ -26,17 +27,18 @@ def photon_index(model: jp.Model, low: float, high: float, aperture: float | Non
 
 for b_field in (3.0, 1.0):
     model = AS_IN_HAWCS_PAPER.replace(b_field=b_field)
-    flux, angle = 1e3 * jp.gamma_flux(model, 2e4), jp.diffusion_angle(model, 2e4)
+    flux, angle = 1e3 * jp.gamma_flux(model, 2e4, aperture="whole"), jp.diffusion_angle(model, 2e4)
     print(f"{b_field} µG: flux {flux:.3g}, theta_d {angle:.2f}")
-    for aperture in (None, 11.0):
+    for aperture in ("whole", 11.0):
         indices = [photon_index(model, *band, aperture) for band in ((8e3, 4e4), (1e3, 5e4))]
         print(
             f"  aperture {aperture}: index {indices[0]} over 8-40 TeV, {indices[1]} over 1-50 TeV"
         )
 
-model, data = HALO.replace(edot=3.25e34), ["ams02-2021", "hawc-geminga-theta"]
+model, data = HALO, ["ams02-2021", "hawc-geminga-theta"]
 with_cutoff = model.replace(spectrum=jp.ExponentialCutoff(3e5))
 analyses = {
+    "500 TeV": jp.Analysis(model.replace(e_max=5e5), data, free=["d_inner"]),
     "3 µG": jp.Analysis(model, data, free=["d_inner"]),
     "B free": jp.Analysis(model, data, free=["d_inner", "b_field"]),
     "cutoff": jp.Analysis(with_cutoff, data, free=["d_inner", "e_cut"]),

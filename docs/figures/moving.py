@@ -17,7 +17,7 @@ MOTIONS = {
     "Zone at the birthplace": jp.Moving(205.0, zone="birthplace", position_angle=HEADING),
 }
 BURST = jp.preset("geminga").replace(r_star=70.0)
-SPIN_DOWN = BURST.replace(history=jp.SpinDown(), losses=jp.KleinNishina(), edot=3.25e34)
+SPIN_DOWN = BURST.replace(history=jp.SpinDown())
 
 
 def fitted(name: str, model: jp.Model) -> jp.Model:

@@ -9,7 +9,7 @@ import jaxprop as jp
 from jaxprop.plots import style
 
 jax.config.update("jax_enable_x64", True)
-HALO = jp.preset("geminga").replace(history=jp.SpinDown(), losses=jp.KleinNishina(), edot=3.25e34)
+HALO = jp.preset("geminga").replace(history=jp.SpinDown())
 ANGLE, VIEW = np.linspace(0.05, 10, 100), {"up_to": 4e4, "psf": 0.3}
 ORDINARY = HALO.replace(diffusion=jp.OneZone("inner"))
 ALONG_THE_FIELD = HALO.replace(diffusion=jp.Anisotropic(0.5, 60.0), d_inner=3e28)
