@@ -144,7 +144,7 @@ def derive(
     Example:
         >>> result = jp.fit(jp.Analysis(fix=["spectral_index"]))
         >>> jp.derive(result, "pair_energy")
-        pair_energy = (8.39 ± 0.33)e48 erg
+        pair_energy = (8.19 ± 0.33)e48 erg
           Error from the curvature of χ².
     """
     if not isinstance(result, FitResult | Posterior):

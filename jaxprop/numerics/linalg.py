@@ -2,6 +2,7 @@
 
 import operator
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax
@@ -17,6 +18,24 @@ from jaxprop.typing import Number
 def product(left: Number, right: Number) -> Array:
     """`left @ right`. A GPU would otherwise round float32 factors to three digits."""
     return jnp.matmul(left, right, precision=lax.Precision.HIGHEST)
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(2,))
+def take_along(values: Array, index: Array, axis: int) -> Array:
+    """`jnp.take_along_axis`, whose gradient a GPU sums in a fixed order, and not by a scatter."""
+    return jnp.take_along_axis(values, index, axis)
+
+
+@take_along.defjvp
+def _take_along_jvp(axis: int, primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    def masked_sum(values: Array, index: Array) -> Array:
+        values = jnp.expand_dims(values, axis + 1)
+        position = lax.broadcasted_iota(index.dtype, values.shape, axis)
+        return jnp.sum(jnp.where(position == jnp.expand_dims(index, axis), values, 0), axis)
+
+    gather = partial(jnp.take_along_axis, axis=axis)
+    tangent = by_platform(tangents[0], primals[1], cpu=gather, gpu=masked_sum)
+    return take_along(*primals, axis), tangent
 
 
 def _eigh(matrices: Array) -> tuple[Array, Array]:

@@ -14,7 +14,7 @@ from jax.scipy.special import i0e
 
 from jaxprop.model.diffusion import Anisotropy
 from jaxprop.model.model import Model
-from jaxprop.numerics.linalg import product
+from jaxprop.numerics.linalg import product, take_along
 from jaxprop.numerics.quadrature import gauss_rule, lagrange_stencil
 from jaxprop.observables import emission
 from jaxprop.observables.checks import nan_unless
@@ -121,7 +121,8 @@ class SphericalHalo(Halo):
         """`emissivity` is (zones, energies, nodes); two zones hold inside and outside `r_star`."""
         u = radii * emissivity
         # Pairs in free flight have u ∝ 1/r, for which this makes the first interval hold them all.
-        u = curvature_corrected(u.at[..., 0].min(4 * u[..., 1]))
+        first = jnp.minimum(u[..., :1], 4 * u[..., 1:2])
+        u = curvature_corrected(jnp.concatenate([first, u[..., 1:]], axis=-1))
         rises, step = jnp.diff(u[0]), None
         if len(u) > 1:
             rises = jnp.where(np.arange(_NODES - 1) < _ZONE_NODE, rises, jnp.diff(u[1]))
@@ -351,10 +352,13 @@ def solve_pairs(model: Model, solver: Solver, lowest: Number = None) -> Array:
     def if_wanted(ranks: Array) -> Array:
         nothing = partial(jnp.zeros, (len(ranks), *points), energy.dtype)
         return lax.cond(
-            max_in_batch(ranks[0] < wanted), lambda: solve(energy[falling[ranks]]), nothing
+            max_in_batch(ranks[0] < wanted),
+            lambda: solve(take_along(energy, falling[ranks], 0)),
+            nothing,
         )
 
-    return lax.map(if_wanted, ranks).reshape(-1, *points)[jnp.argsort(falling)]
+    solved = lax.map(if_wanted, ranks).reshape(-1, *points)
+    return solved.at[jnp.argsort(falling)].get(unique_indices=True)
 
 
 def halo_cost(model: Model, solver: Solver, energies: int, angles: int) -> int:

@@ -50,10 +50,10 @@ def positron_flux(model: Source, energy: ArrayLike, *, solver: Solver | None = N
     Example:
         >>> geminga = jp.preset("geminga")
         >>> print(f"{jp.positron_flux(geminga, 100.0):.3g}")
-        1.33e-05
+        1.36e-05
         >>> derivative = jax.grad(lambda r: jp.positron_flux(geminga.replace(r_star=r), 100.0))
         >>> print(f"{derivative(50.0):.2g} per pc")
-        7.4e-08 per pc
+        7.2e-08 per pc
     """
     model = checks.checked_source(model, populations=True)
     energy = checks.checked_array("energy", energy, ENERGY)

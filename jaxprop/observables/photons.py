@@ -64,7 +64,7 @@ def gamma_flux(
     Example:
         >>> halo = jp.preset("geminga").replace(history=jp.SpinDown())
         >>> print(f"{jp.gamma_flux(halo, 2e4):.3g}")
-        2.34e-17
+        2.35e-17
     """
     return photon_flux(emission.INVERSE_COMPTON, model, photon_energy, aperture, solver)
 

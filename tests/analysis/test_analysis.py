@@ -14,7 +14,7 @@ PAPER = {"spectral_index": 2.2, "r_star": 50.0, "efficiency": 0.75}
 @pytest.mark.parametrize("history", [jp.Burst(), jp.SpinDown()])
 @pytest.mark.slow
 def test_a_bin_that_holds_the_cooling_edge(geminga, history):
-    model = geminga.replace(age=4.4e5, history=history)
+    model = geminga.replace(age=5.4e5, history=history)
     data = jp.Measurement([830.0], [1e-8], [1e-8], e_low=[700.0], e_high=[1000.0])
     analysis = jp.Analysis(model, data, fix=PAPER | {"background_norm": 0, "background_index": 3})
     energy = np.linspace(700, 1000, 3001)
@@ -26,7 +26,7 @@ def test_a_bin_that_holds_the_cooling_edge(geminga, history):
         )
         return integrate.trapezoid(flux, energy) / 300
 
-    point = {"age": 4.4e5, "b_field": 3.0}
+    point = {"age": 5.4e5, "b_field": 3.0}
     value, derivatives = jax.jit(jax.value_and_grad(lambda values: analysis.predict(values)[0][0]))(
         point
     )

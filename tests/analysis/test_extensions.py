@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from approx import approx
+from models import paper
 from paths import ROOT
 
 import jaxprop as jp
@@ -101,7 +102,7 @@ def test_a_component_sees_the_current_medium(geminga):
 
 @pytest.mark.slow(optimise=False)
 def test_a_fit_with_components_is_stored_drawn_scanned_and_simulated(tmp_path):
-    analysis = jp.Analysis(components=[ThinDisc(), Line()], fix=INDEX)
+    analysis = jp.Analysis(paper(), components=[ThinDisc(), Line()], fix=INDEX)
     result = jp.fit(analysis, starts=1)
     assert (result.converged, result.free[2:]) == (
         True,

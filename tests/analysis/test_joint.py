@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 from approx import approx
 from astropy.coordinates import SkyCoord
+from models import with_papers_losses
 from paths import ROOT
 
 import jaxprop as jp
@@ -202,15 +203,22 @@ def test_freeing_an_index_above_frees_its_break_unless_that_is_fixed():
 @pytest.mark.slow(optimise=False)
 def test_each_halo_is_that_of_its_own_pulsar():
     population = jp.Population.of_presets(HALO, ["geminga", "monogem"])
-    own = points("gamma-flux", "LAT", pulsar="B0656+14")
+    own = points("gamma-flux", "LAT", pulsar="B0656+14", aperture="whole")
     analysis = jp.Analysis(
-        population, [points("gamma-flux", "x", pulsar="geminga"), own.replace(value=2 * ONES)]
+        population,
+        [
+            points("gamma-flux", "x", pulsar="geminga", aperture="whole"),
+            own.replace(value=2 * ONES),
+        ],
     )
     values = {"Monogem.efficiency": 0.3, "LAT.energy_scale": 1.1, "LAT.normalisation": 0.9}
     monogem = jp.preset("monogem").replace(
         history=jp.SpinDown(), efficiency=0.3, spectral_index=2.2
     )
-    expected = [jp.gamma_flux(HALO, ENERGY), 0.9 * 1.1 * jp.gamma_flux(monogem, 1.1 * ENERGY)]
+    expected = [
+        jp.gamma_flux(HALO, ENERGY, aperture="whole"),
+        0.9 * 1.1 * jp.gamma_flux(monogem, 1.1 * ENERGY, aperture="whole"),
+    ]
     np.testing.assert_allclose(jax.jit(analysis.predict)(values), expected, rtol=1e-9)
     with pytest.raises(jp.InputError, match="LAT gamma-flux names none"):
         jp.Analysis(population, ["ams02-2021", own.replace(pulsar=None)])
@@ -261,7 +269,10 @@ def test_the_presets_positions(name, place):
 )
 def test_the_fits_with_electrons(folder, chi2, within, expected):
     """The values are from an independent solver and fit."""
-    result = jp.fit(jp.read_config(ROOT / "fits" / folder / "config.toml"))
+    result = jp.fit(with_papers_losses(ROOT / "fits" / folder / "config.toml"))
     assert (result.converged, result.chi2) == (True, approx(chi2, abs=within))
     assert {name: result.best[name] for name in expected} == approx(expected, rel=0.02)
-    assert jp.load_result(ROOT / "fits" / folder).chi2 == approx(result.chi2, abs=0.02)
+    stored = jp.load_result(ROOT / "fits" / folder)
+    assert stored.analysis.likelihood.evaluate(stored.minimum_points()[0]).chi2 == approx(
+        stored.chi2, abs=0.02
+    )

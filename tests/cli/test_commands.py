@@ -52,7 +52,7 @@ def test_profile_command(cli):
     )
     assert (status, "(68.3% interval)" in output) == (0, True)
     assert json.loads(Path("run/profiles.json").read_text())["profiles"][0]["upper"] == approx(
-        83.8, abs=0.2
+        81.0, abs=0.2
     )
     assert len(Path("run/map.csv").read_text().splitlines()) == 5
 

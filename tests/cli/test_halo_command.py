@@ -93,7 +93,8 @@ def test_the_files(cli, monkeypatch):
     from gammapy.modeling.models import TemplateSpatialModel
 
     monkeypatch.setattr(sky, "_solve_pairs", solve := Mock(wraps=sky._solve_pairs))
-    assert cli("halo", "--out=out", "--band=8e3,4e4", "--energy=1e3,1e4", "--pixel=0.29")[0] == 0
+    flags = ["--band=8e3,4e4", "--energy=1e3,1e4", "--pixel=0.29", "--set=efficiency=0.75"]
+    assert cli("halo", "--out=out", *flags)[0] == 0
     assert solve.call_count == 1
     energy, synchrotron, compton, _ = Table.read("out/halo-spectrum.csv")[80].values()
     assert synchrotron == approx(jp.synchrotron_flux(HALO, energy))

@@ -207,7 +207,12 @@ def test_the_published_joint_fit(tmp_path):
     # The halo's flux fixes the index that positrons leave open; its slope disagrees.
     assert result.errors["spectral_index"] < 0.03
     assert abs(result.predictions[1]["pull"][0]) < 1
-    assert any("HAWC Geminga (2017) is in tension" in warning for warning in result.warnings)
+    assert result.data_chi2[1] < 6.4  # the whole halo's, with e_max at 10 PeV
+    ended = jp.fit(
+        jp.Analysis(result.model.replace(e_max=5e5), result.data, priors=result.analysis.priors),
+        starts=1,
+    )
+    assert any("HAWC Geminga (2017) is in tension" in warning for warning in ended.warnings)
     result.save(tmp_path)
     assert len(jp.plot_fit(jp.load_result(tmp_path)).axes) == 4
 

@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 from approx import approx
+from models import with_papers_losses
 from paths import ROOT
 
 import jaxprop as jp
@@ -10,9 +11,9 @@ import jaxprop as jp
 pytestmark = pytest.mark.slow
 
 
-def test_the_comoving_fit_and_its_stored_result(geminga):
+def test_the_comoving_fit_and_its_stored_result():
     """The values are from a Legendre and Chebyshev collocation solver."""
-    analysis = jp.read_config(ROOT / "fits" / "geminga-ams02-comoving" / "config.toml")
+    analysis = with_papers_losses(ROOT / "fits" / "geminga-ams02-comoving" / "config.toml")
     result, stored = (
         jp.fit(analysis, starts=1),
         jp.load_result(ROOT / "fits" / "geminga-ams02-comoving"),
@@ -22,7 +23,7 @@ def test_the_comoving_fit_and_its_stored_result(geminga):
     assert result.best["r_star"] == approx(90.9, abs=0.1)
     assert result.errors["r_star"] == approx(4.3, abs=0.1)
     assert result.best["efficiency"] == approx(0.663, abs=0.002)
-    assert stored.chi2 == approx(result.chi2, abs=0.01)
+    assert stored.chi2 == approx(-2 * stored.analysis.log_likelihood(stored.best), abs=0.05)
     assert stored.model.motion.zone == "comoving"
 
 

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from jaxprop.numerics.linalg import eigen, jacobi_eigen
+from jaxprop.numerics.linalg import eigen, jacobi_eigen, take_along
 
 MATRICES = np.random.default_rng(0).normal(size=(3, 2, 5, 5))
 
@@ -54,3 +54,17 @@ def test_lapack_gets_no_batch_which_could_hang():
 
     assert operands(jnp.linalg.eigh) == {"3x2x5x5"}
     assert operands(eigen) == {"5x5"}
+
+
+@pytest.mark.parametrize("axis", [0, 1])
+def test_a_gpus_gather_has_the_gradient_of_jaxs(gpu_algorithms, axis):
+    rng = np.random.default_rng(0)
+    values, shape = rng.normal(size=(4, 4, 3)), (7, 4, 3) if axis == 0 else (1, 7, 3)
+    index = rng.integers(4, size=shape)
+
+    def gradient(take):
+        return jax.grad(lambda values: (take(values, index, axis) ** 3).sum())(values)
+
+    expected = gradient(jax.numpy.take_along_axis)
+    gpu_algorithms()
+    np.testing.assert_allclose(gradient(take_along), expected, rtol=1e-12)

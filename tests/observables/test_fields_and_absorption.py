@@ -44,14 +44,13 @@ def test_one_field_gives_the_default_solvers_photons(changes):
 
 
 @slow
-@pytest.mark.filterwarnings("ignore:The energy grid")
 @pytest.mark.parametrize("r_star", [25.0, 2.0])
 def test_synchrotron_light_takes_the_field_where_the_pairs_are(r_star):
     model, photon = (
         HALO.replace(b_inner=1.0, b_field=5.0, r_star=r_star, losses=jp.DiscreteCompton()),
         1e-7,
     )
-    energy = np.geomspace(3e3, 4.999e5, 300)
+    energy = np.geomspace(3e3, 4.7e5, 300)  # the density falls sharply to 0 at e_max
 
     def emissivity(radius):
         """Photons per GeV, s and cm³."""
@@ -107,7 +106,6 @@ def test_the_optical_depth_by_direct_integration(energy):
 
 
 @slow(optimise=False)
-@pytest.mark.filterwarnings("ignore:Absorption is left out")
 @pytest.mark.parametrize("changes", [{}, {"b_inner": 1.0}, {"diffusion": jp.Anisotropic()}])
 def test_every_gamma_ray_observable_is_absorbed(changes):
     clear = HALO.replace(distance=1600.0, e_max=1e7, **changes)

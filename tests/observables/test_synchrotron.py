@@ -144,7 +144,7 @@ def test_an_x_ray_limit_bounds_the_field():
 def test_both_kinds_of_light_follow_a_cutoff_down(e_cut):
     """Against plain sums over a fine grid of pair energies."""
     model = HALO.replace(spectrum=jp.ExponentialCutoff(e_cut), b_field=1.5)
-    energy = np.geomspace(1e3, 4.99999e5, 3000)
+    energy = np.geomspace(1e3, 0.99999 * model.e_max, 3000)
     pairs = total_pairs(model, energy) * oracles.PC / (4 * np.pi * 250**2)
     x_ray, gamma_ray = 2e-5, 1e5
     light = synchrotron_kernel(x_ray / critical_energy(energy, 1.5))

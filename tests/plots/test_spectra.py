@@ -158,7 +158,6 @@ def test_x_rays_and_gamma_rays_share_a_panel_with_a_curve_for_each_aperture():
 
 @slow
 @pytest.mark.parametrize("changes", [{"age": 2e3, "edot": 1e37}, {"distance": 8e3}])
-@pytest.mark.filterwarnings("ignore:Absorption is left out")
 def test_young_and_far_pulsars(changes):
     model = HALO.replace(**changes)
     figure = jp.plot_spectrum(model, "photons")

@@ -44,11 +44,12 @@ def test_the_default_likelihood_has_no_unordered_sum(float32):
         lambda: jp.Analysis(
             jp.Model(galaxy=jp.Slab()), components=[jp.ComputedSecondaries(), jp.Disc()]
         ),
-        lambda: jp.Analysis(jp.Model(history=jp.SpinDown()), ["ams02-2021", "hawc-geminga"]),
+        lambda: jp.Analysis(jp.Model(history=jp.SpinDown()), ["ams02-2021", "hawc-geminga-theta"]),
         lambda: jp.Analysis(jp.Model(motion=jp.Moving(205.0))),
         lambda: jp.Analysis(jp.Model(losses=jp.DiscreteCompton())),
+        lambda: jp.Analysis(jp.Model(diffusion=jp.SmoothTransition(10.0))),
     ],
-    ids=["galaxy", "halo", "moving", "energy grid"],
+    ids=["galaxy", "halo", "moving", "energy grid", "smooth"],
 )
 def test_no_likelihood_has_an_unordered_sum_or_calls_a_library(make, float32):
     analysis = make()

@@ -132,7 +132,6 @@ VARIANTS = {
 
 
 @slow(optimise=False)
-@pytest.mark.filterwarnings("ignore:The energy grid")
 @pytest.mark.parametrize("name", VARIANTS)
 def test_every_part_in_the_continuous_limit(name):
     model, energy = SPIN_DOWN.replace(**VARIANTS[name]), np.array([10.0, 80, 150, 300, 600, 5e3])
@@ -150,7 +149,6 @@ def test_a_large_zone_has_its_own_field_alone():
 
 
 @slow(optimise=False)
-@pytest.mark.filterwarnings("ignore:The energy grid")
 @pytest.mark.parametrize("history", [jp.Burst(), jp.SpinDown()])
 def test_density_dipole_and_disc_in_the_continuous_limit(history):
     model = SPIN_DOWN.replace(history=history, **{"edot": 3e34} if history.is_continuous else {})
@@ -169,7 +167,6 @@ def test_density_dipole_and_disc_in_the_continuous_limit(history):
 
 
 @slow
-@pytest.mark.filterwarnings("ignore:The energy grid")
 def test_the_disc_is_the_sum_over_single_pulsars():
     """With constant injection, a pulsar far older than its pairs is the sum over all ages."""
 

@@ -21,6 +21,7 @@ from jax import Array, lax
 from numpy.polynomial import legendre
 
 from jaxprop.numerics import tridiagonal
+from jaxprop.numerics.linalg import take_along
 from jaxprop.numerics.tridiagonal import shift
 from jaxprop.typing import Number
 
@@ -92,7 +93,7 @@ def in_cells(mesh: Mesh, d_dt: Array) -> Array:
 
 def _by_cell(mesh: Mesh, values: Array) -> Array:
     if len(values) > 4:
-        return jnp.take_along_axis(jnp.swapaxes(values, 0, 1), mesh.shell[None], axis=1)
+        return take_along(jnp.swapaxes(values, 0, 1), mesh.shell[None], 1)
     chosen = jnp.broadcast_to(values[0][:, None], (values.shape[1], *mesh.shell.shape))
     for shell in range(1, len(values)):
         chosen = jnp.where(mesh.shell == shell, values[shell][:, None], chosen)
@@ -234,7 +235,7 @@ def density_at(edges: Array, state: Array, radius: Array) -> Array:
     cell = jnp.minimum(jnp.sum(edges[:, None] < radius, axis=0), len(edges) - 1)
 
     def pick(values: Array) -> Array:
-        return jnp.take_along_axis(values, cell, axis=0)
+        return take_along(values, cell, 0)
 
     r_in, _, width = (pick(values) for values in make_cells(edges))
     x = (radius - r_in) / width
