@@ -33,7 +33,7 @@ ROWS = [
     Row("A spectrum by `precise()`", "precise", 1),
     Row("A `SmoothTransition` spectrum", "smooth", 1, fraction=np.inf),
     Row("A `SpinDown` spectrum", "spin-down", 1),
-    Row("A spectrum by `OperatorSplitting`", "splitting", 1, speed_up=0.2),
+    Row("A spectrum by `OperatorSplitting`, with the paper's losses", "splitting", 1, speed_up=0.2),
     Row("A halo at 10 energies × 20 angles", "halo"),
     Row("A moving burst, comoving zone", "comoving burst"),
     Row("Moving spin-down, comoving zone", "comoving"),

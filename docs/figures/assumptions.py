@@ -47,9 +47,8 @@ def row(result: FitResult) -> list[str]:
     efficiency = values.get("Geminga.efficiency", values["efficiency"])
     disc = values.get("disc.efficiency")
     dipole = result.analysis.with_data([*result.data, "ams02-dipole"]).predict(result.best)[-1][0]
-    halo = jp.preset("geminga").replace(
-        **HALO, efficiency=efficiency or disc, spectral_index=values["spectral_index"]
-    )
+    injection = {name: values[name] for name in ("spectral_index", "e_max")}
+    halo = jp.preset("geminga").replace(**HALO, **injection, efficiency=efficiency or disc)
     return [
         f"{result.chi2:.1f}",
         f"{values['r_star']:.0f} ± {result.errors['r_star']:.0f}",
