@@ -8,6 +8,7 @@ import jax
 import numpy as np
 import pytest
 from approx import approx
+from marks import beyond_ci
 from matplotlib.image import imread
 
 import jaxprop as jp
@@ -129,7 +130,7 @@ def test_unphysical_values_are_reported_and_can_be_undone():
 
 
 @pytest.mark.slow(optimise=False)
-@pytest.mark.parametrize("changes", [{}, {"losses": jp.DiscreteCompton()}])
+@pytest.mark.parametrize("changes", [{}, beyond_ci({"losses": jp.DiscreteCompton()})])
 def test_a_population_with_halos_and_a_data_sets_own_parameter(changes):
     shared = jp.Model(history=jp.SpinDown()).replace(**changes)
     pulsars = jp.Population.of_presets(shared, ["geminga", "monogem"])

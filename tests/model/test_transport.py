@@ -5,6 +5,7 @@ import numpy as np
 import oracles
 import pytest
 from approx import approx
+from marks import beyond_ci
 from models import paper
 from scipy import integrate, special
 
@@ -222,7 +223,7 @@ def test_a_thin_halo_under_a_psf_and_one_that_is_too_thin():
 
 
 @pytest.mark.slow(optimise=False)
-@pytest.mark.parametrize("part", PARTS)
+@pytest.mark.parametrize("part", [*PARTS[:2], beyond_ci(PARTS[2])])
 def test_gradients_and_float32(part):
     model = SPIN_DOWN.replace(diffusion=part, distance=60.0)
     names = ["age", "b_field", "log10_d_inner", "tau0", "levy_index", "alfven_mach", "inclination"]

@@ -5,6 +5,7 @@ import numpy as np
 import oracles
 import pytest
 from approx import approx
+from marks import beyond_ci
 from models import paper
 from scipy import integrate
 
@@ -27,8 +28,8 @@ slow = pytest.mark.slow
     "changes",
     [
         {},
-        {"history": jp.Burst()},
-        {"spectrum": jp.ExponentialCutoff(1e5), "e_max": 1e7, "e_min": 10.0},
+        beyond_ci({"history": jp.Burst()}),
+        beyond_ci({"spectrum": jp.ExponentialCutoff(1e5), "e_max": 1e7, "e_min": 10.0}),
     ],
 )
 def test_one_field_gives_the_default_solvers_photons(changes):
@@ -106,7 +107,9 @@ def test_the_optical_depth_by_direct_integration(energy):
 
 
 @slow(optimise=False)
-@pytest.mark.parametrize("changes", [{}, {"b_inner": 1.0}, {"diffusion": jp.Anisotropic()}])
+@pytest.mark.parametrize(
+    "changes", [{}, beyond_ci({"b_inner": 1.0}), {"diffusion": jp.Anisotropic()}]
+)
 def test_every_gamma_ray_observable_is_absorbed(changes):
     clear = HALO.replace(distance=1600.0, e_max=1e7, **changes)
     absorbed = clear.replace(absorption=jp.PairProduction())

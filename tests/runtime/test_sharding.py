@@ -6,12 +6,13 @@ import jax
 import numpy as np
 import pytest
 from approx import approx
+from marks import beyond_ci
 
 import jaxprop as jp
 from jaxprop.runtime import isolation, spectra
 
-CASES = ["flux", "interpolated population astrometry", "moving", "density dipole likelihood"]
-CASES += ["whole-halo profile"]
+CASES = ["flux", "interpolated population astrometry", "moving", "likelihood profile"]
+CASES += [beyond_ci("density dipole whole-halo")]
 
 
 @pytest.mark.slow(optimise=False)

@@ -12,6 +12,7 @@ import oracles_scattering
 import pytest
 from approx import approx
 from jax import export
+from marks import beyond_ci
 from models import paper
 from oracles import FLUX_PER_DENSITY, flux_error
 from paths import DATA
@@ -149,7 +150,7 @@ def test_a_large_zone_has_its_own_field_alone():
 
 
 @slow(optimise=False)
-@pytest.mark.parametrize("history", [jp.Burst(), jp.SpinDown()])
+@pytest.mark.parametrize("history", [jp.Burst(), beyond_ci(jp.SpinDown())])
 def test_density_dipole_and_disc_in_the_continuous_limit(history):
     model = SPIN_DOWN.replace(history=history, **{"edot": 3e34} if history.is_continuous else {})
     same, energy = model.replace(b_inner=3.0), np.array([20.0, 500, 1e4, 1e5])
@@ -259,7 +260,9 @@ def test_against_a_monte_carlo():
 
 
 @slow
-@pytest.mark.parametrize("model", [DISCRETE.replace(b_inner=1.0), SPIN_DOWN.replace(b_inner=8.0)])
+@pytest.mark.parametrize(
+    "model", [DISCRETE.replace(b_inner=1.0), beyond_ci(SPIN_DOWN.replace(b_inner=8.0))]
+)
 def test_derivatives_against_finite_differences(model):
     point = {name: model.parameters()[name] for name in ("r_star", "b_inner", "efficiency")}
     flux = jax.jit(lambda values: ENERGY**3 * jp.positron_flux(model.replace(**values), ENERGY))

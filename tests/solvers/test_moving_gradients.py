@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from approx import approx
+from marks import beyond_ci
 
 import jaxprop as jp
 
@@ -14,7 +15,7 @@ ENERGY = np.geomspace(5, 5000, 6)
 @pytest.mark.slow(optimise=False)
 @pytest.mark.parametrize(
     ("history", "zone", "r_star"),
-    [(jp.Burst(), "comoving", 110.0), (jp.SpinDown(), "birthplace", 60.0)],
+    [(jp.Burst(), "comoving", 110.0), beyond_ci(jp.SpinDown(), "birthplace", 60.0)],
 )
 def test_gradients_against_finite_differences(history, zone, r_star):
     def total(model):
