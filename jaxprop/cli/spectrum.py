@@ -86,7 +86,10 @@ def spectrum(
         warn_of_flags(flags, ["aperture"], "it is for --gamma")
         warn(*validity_warnings(source, energies.min(), energies.max()))
         label = "positron flux [GeV-1 m-2 s-1 sr-1]"
-        flux = positron_flux(source, energies, solver=solver)
+        # With no solver, it refines what the default one cannot resolve.
+        flux = positron_flux(
+            source, energies, solver=solver if "solver" in loaded.entries else None
+        )
     text = csv_text({"energy [GeV]": energies, label: np.asarray(flux)})
     if out:
         write_text(out, text)

@@ -159,3 +159,10 @@ def test_population_command_ranks_warns_and_fits(cli, tmp_path):
     assert powers == approx({"Geminga": 3.25e34, "Monogem": 3.8e34})
     assert cli("plot", "run", "--out=again.png")[0] == 0
     assert Path("again.png").read_bytes() == Path("run/population.png").read_bytes()
+
+
+@pytest.mark.slow(optimise=False)
+def test_spectrum_refines_beside_an_edge_as_python_does(cli, geminga):
+    status, output, errors = cli("spectrum", "--set=b_inner=3", "--energy=1250")
+    assert (status, errors) == (0, "")
+    assert float(output.split(",")[-1]) == approx(jp.positron_flux(geminga, 1250.0), rel=2e-2)
