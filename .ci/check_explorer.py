@@ -81,8 +81,8 @@ def drive(page: Page) -> None:
     print(f"A drag took {before!r} to {status.inner_text()!r}")
 
     page.get_by_role("button", name="Fit from here").click()
-    expect(status).to_contain_text(re.compile(r"χ² = 27\.1"))
-    expect(page.locator(".widget-readout").first).to_contain_text(re.compile(r"^64\."))
+    expect(status).to_contain_text(re.compile(r"χ² = 27\.0"))
+    expect(page.locator(".widget-readout").first).to_contain_text(re.compile(r"^63\."))
     page.wait_for_timeout(2000)  # the browser's rounding of the sliders must not undo the fit
     expect(page.locator(".widget-html pre").last).to_contain_text("converged")
     print(f"The button gave {status.inner_text()!r}")

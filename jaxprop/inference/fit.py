@@ -3,7 +3,7 @@
 import dataclasses
 import sys
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from functools import partial
 from pathlib import Path
 
@@ -82,6 +82,7 @@ def resumable_fit(
     optimizer: Optimizer | None = None,
     starts: int = 3,
     max_steps: int | None = None,
+    first: Mapping[str, float] | None = None,
 ) -> FitResult:
     """`fit`. The caller stores the result, and then removes `UNFINISHED_FIT` from `folder`."""
     analysis = Analysis() if analysis is None else analysis
@@ -100,6 +101,8 @@ def resumable_fit(
     descents = starts if likelihood.free else 1
     older = older_configs(identity["config"], analysis, analysis.free) if identity else []
     store = FitStore(folder, identity, older, likelihood.space, descents, overwrite)
+    if first is not None:
+        store.points[0] = np.array([({**analysis.start, **first})[name] for name in analysis.free])
     ends = _descents(likelihood, store, optimizer, max_steps, progress)
     minima = distinct(ends, likelihood.space)
     best = minima[0]
@@ -109,8 +112,10 @@ def resumable_fit(
             "a burst; try the SpinDown history), or a value lies outside the solver's grid or "
             "beyond its modes"
         )
-    if wider := with_free_e_max(analysis, likelihood.values_at(best.point.tolist())):
-        return resumable_fit(wider, None, False, progress, optimizer, starts, max_steps)
+    found = likelihood.values_at(best.point.tolist())
+    if wider := with_free_e_max(analysis, found):
+        # One descent goes on from here, so that one more parameter cannot raise χ².
+        return resumable_fit(wider, None, False, progress, optimizer, starts, max_steps, found)
     at_best = likelihood.at_point(best.point)
     for dataset in at_best.datasets:
         dataset.require_predictable(at_best.source)

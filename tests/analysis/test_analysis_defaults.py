@@ -44,6 +44,17 @@ def test_a_fit_recovers_the_end_that_made_its_data():
 
 
 @pytest.mark.slow(optimise=False)
+def test_e_max_is_freed_too_if_only_the_best_fit_feels_it():
+    energy = np.geomspace(1e3, 4e3, 5)
+    flux = np.asarray(jp.gamma_flux(J0622, energy, aperture="whole"))
+    data = jp.Measurement(energy, flux, 0.03 * flux, quantity="gamma-flux", aperture="whole")
+    analysis = jp.Analysis(J0622.replace(spectral_index=3.0), data, fix=["r_star"])
+    result = jp.fit(analysis, starts=1)
+    assert result.free == (*analysis.free, "e_max")
+    assert result.chi2 < 1e-3
+
+
+@pytest.mark.slow(optimise=False)
 @pytest.mark.parametrize(
     ("given", "e_cut", "above"), [({"e_max": 5e5}, 320e3, 469e3), ({}, 236e3, 102e3)]
 )
