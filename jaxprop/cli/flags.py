@@ -112,9 +112,8 @@ def _apply_parameters(config: Config, flags: Flags) -> None:
     if flags["preset"]:
         _apply_preset(config, flags["preset"])
     config.forget_parts(values | held)
-    if (
-        "e_max" not in config.table.values
-    ):  # whether it is free follows from the data, as they are now
+    # Whether an e_max that nobody gave is free follows from the data, as they are now.
+    if "e_max" not in config.table.values:
         config.table = config.table.without_stored([Key.of("e_max")], ["free"])
     config.table = config.table.updated(
         values,

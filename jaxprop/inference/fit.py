@@ -84,7 +84,10 @@ def resumable_fit(
     max_steps: int | None = None,
     first: Mapping[str, float] | None = None,
 ) -> FitResult:
-    """`fit`. The caller stores the result, and then removes `UNFINISHED_FIT` from `folder`."""
+    """`fit`. The caller stores the result, and then removes `UNFINISHED_FIT` from `folder`.
+
+    `first` holds values at which the first descent starts, in place of the analysis's.
+    """
     analysis = Analysis() if analysis is None else analysis
     if not isinstance(analysis, Analysis):
         raise InputError(f"expected an Analysis(model, data, ...), not a {type(analysis).__name__}")
@@ -102,7 +105,7 @@ def resumable_fit(
     older = older_configs(identity["config"], analysis, analysis.free) if identity else []
     store = FitStore(folder, identity, older, likelihood.space, descents, overwrite)
     if first is not None:
-        store.points[0] = np.array([({**analysis.start, **first})[name] for name in analysis.free])
+        store.points[0] = np.array([first.get(n, value) for n, value in analysis.start.items()])
     ends = _descents(likelihood, store, optimizer, max_steps, progress)
     minima = distinct(ends, likelihood.space)
     best = minima[0]

@@ -93,9 +93,8 @@ def has_unresolved(source: Source, result: Array) -> bool:
     """Whether a solver that may give NaN did so. A traced `result` cannot be checked."""
     if is_traced(result):
         return False
-    may_fail = not source.shared.is_spherical or {INNER_FIELD, JUMPS} & {
-        *features_of(source.stacked())
-    }
+    on_energy_grid = {INNER_FIELD, JUMPS} & {*features_of(source.stacked())}
+    may_fail = on_energy_grid or not source.shared.is_spherical
     return bool(may_fail and np.isnan(np.asarray(result)).any())
 
 

@@ -87,6 +87,15 @@ def test_settings_without_effect_are_named(options, name):
         jp.Analysis(**options)
 
 
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"min_energy": 20},
+        {"max_energy": 500},
+        {"background": ([1, 1e4], [1, 1e-9])},
+        {"solver": jp.Characteristics.precise()},
+    ],
+)
 def test_options_that_a_whole_halo_ignores(geminga, options):
     model = geminga.replace(history=jp.SpinDown(), e_max=1e7)
     warnings = said(

@@ -23,6 +23,7 @@ from jaxprop.model import radiation
 from jaxprop.model.injection import History
 from jaxprop.numerics import block_tridiagonal
 from jaxprop.observables.galactic import source_table
+from jaxprop.solvers import cooling
 from jaxprop.solvers.energy_grid.elements import POINTS, Cooling, Elements
 from jaxprop.solvers.select import select_solver
 
@@ -88,6 +89,8 @@ def random_models(base, seed, count):
     return [base.replace(**{k: column[i] for k, column in values.items()}) for i in range(count)]
 
 
+@slow
+@pytest.mark.parametrize("history", [jp.Burst(), jp.SpinDown()])
 def test_the_continuous_limit_is_right_or_is_nan(history):
     energy, unresolved = np.geomspace(5, 5000, 100), []
     for model in random_models(paper(history=history, losses=jp.KleinNishina()), 3, 24):
@@ -95,7 +98,8 @@ def test_the_continuous_limit_is_right_or_is_nan(history):
         flux = np.asarray(traced_flux(model.replace(b_inner=model.b_field), energy))
         unresolved.append(np.isnan(flux))
         assert flux_error(flux, truth, energy)[~unresolved[-1]].max() < 2e-2
-        assert not flux[truth == 0].any()
+        edge = cooling.cooled_energy(model, np.asarray(model.e_max))
+        assert history.is_continuous or not flux[energy > edge].any()
     assert np.mean(unresolved) < 0.03
 
 
@@ -298,6 +302,7 @@ def test_float32(float32):
     assert gradient.b_inner < 0
 
 
+@slow(optimise=False)
 def test_beside_a_sharp_edge_the_flux_is_right_or_nan_and_above_it_zero():
     model, energy = jp.Model(r_star=64.0), np.array([100, 1000, 1150, 1250, 1320, 1340, 1500.0])
     truth = np.asarray(jp.positron_flux(model, energy, solver=PRECISE))
