@@ -92,7 +92,8 @@ class Spectrum(Part):
 
         # A population's spectra hold arrays.
         leaves, structure = jax.tree.flatten(self)
-        found = jnp.vectorize(lambda *own: of_one(jax.tree.unflatten(structure, own)))(*leaves)
+        of_each = jnp.vectorize(lambda *own: of_one(jax.tree.unflatten(structure, own)))
+        found = of_each(*leaves) if leaves else of_one(self)
         return found if is_traced(found) else np.asarray(found, float)
 
     def end(self) -> Number:

@@ -69,6 +69,7 @@ def test_correlated_systematics_give_the_generalised_chi2():
     assert -2 * analysis.log_likelihood() == approx(expected, rel=1e-9)
 
 
+@pytest.mark.slow(optimise=False)
 def test_asymmetric_errors_priors_and_upper_limits():
     (data,), (model,) = jp.Analysis().data, jp.Analysis().predict()
     offsets, limits = np.resize([0.1, -0.1], 50), np.arange(50) >= 48

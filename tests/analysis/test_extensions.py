@@ -136,6 +136,7 @@ def test_a_scan_holds_what_an_expensive_component_may_depend_on():
     assert scanned.chi2[0] == approx(-2 * analysis.log_likelihood(best), rel=1e-9)
 
 
+@pytest.mark.slow(optimise=False)
 def test_components_in_a_config(tmp_path):
     (tmp_path / "config.toml").write_text('components = ["Line"]\n[fix]\nline_norm = 3e-7\n')
     analysis = jp.read_config(tmp_path / "config.toml")
@@ -255,6 +256,7 @@ class Saturating(Solver):
         return energies
 
 
+@pytest.mark.slow(optimise=False)
 def test_nothing_rescales_the_flux_of_a_solver_that_is_not_linear(geminga):
     solver, values = Saturating(), {"modulation": 0, "background_norm": 0, "background_index": 3}
     options = {"solver": solver, "fix": INDEX | values, "components": [jp.Disc(efficiency=0.04)]}

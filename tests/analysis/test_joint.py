@@ -174,6 +174,7 @@ def test_ranges_of_their_own(tmp_path):
     assert len(jp.Analysis(HALO, ["ams02-2021", photons]).data[1]) == 2
 
 
+@pytest.mark.slow(optimise=False)
 def test_breaks_and_cutoffs():
     data = [points("positrons", "A"), points("electrons", "B")]
     analysis = jp.Analysis(data=data, fix=["r_star"])

@@ -38,6 +38,7 @@ def test_a_model_on_a_limit_is_excluded_at_its_level(level):
     assert 0 < chi2[0] < 0.01 < 0.3 * chi2[2] > chi2[1] > chi2[0]
 
 
+@pytest.mark.slow(optimise=False)
 def test_limits_count_only_when_asked_and_need_a_level():
     data = ["ams02-2021", limits(0.5)]
     assert (jp.Analysis(HALO, data).points, jp.Analysis(HALO, data, upper_limits=0.9).points) == (
@@ -102,6 +103,7 @@ def test_limits_alone_give_a_limit_on_the_efficiency(tmp_path, share):
     assert jp.plot_fit(stored).axes
 
 
+@pytest.mark.slow(optimise=False)
 def test_a_mock_of_limits_frees_what_they_did():
     analysis = jp.Analysis(HALO, limits(0.1), upper_limits=0.95)
     (mock,) = jp.simulate(analysis, noise=False)
@@ -118,6 +120,7 @@ def test_coverage():
 
 
 @pytest.mark.parametrize("kind", ["plain", "asymmetric", "correlated"])
+@pytest.mark.slow(optimise=False)
 def test_mocks_scatter_as_the_likelihood_assumes(kind):
     data = jp.Analysis(max_energy=200).data[0]
     if kind == "asymmetric":

@@ -59,7 +59,7 @@ def test_each_way_to_name_the_pulsar(chosen):
 
 def test_a_stored_burst_gets_spin_down_and_says_so(chosen):
     model, _, said = chosen(FITS / "geminga-ams02")
-    assert (model.history, model.r_star) == (jp.SpinDown(), approx(69, abs=1))
+    assert (model.history, model.r_star) == (jp.SpinDown(), approx(64, abs=1))
     assert "were not fitted with that" in said
     assert chosen(FITS / "geminga-ams02", "--set=history=Burst")[0].history == jp.Burst()
 

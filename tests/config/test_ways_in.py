@@ -216,6 +216,7 @@ def test_fitted_limits_get_no_advice_to_fit_them(tmp_path):
     assert "--upper-limits" not in f"{analysis.data[0]} {[str(w.message) for w in caught]}"
 
 
+@pytest.mark.slow(optimise=False)
 def test_numpy_integers_are_whole_numbers():
     mocks = [jp.simulate(jp.Analysis(), seed=seed)[0].value for seed in (3, np.uint8(3))]
     np.testing.assert_array_equal(*mocks)

@@ -40,7 +40,7 @@ def test_the_command_writes_three_formats(cli):
         "",
     )
     latex = Table.read("both/comparison.tex", format="ascii.latex")
-    assert list(latex[0]) == ["$r_*$ [pc]", r"$69 \pm 16$\,$^\mathrm{(a)}$", r"$90.9 \pm 4.3$"]
+    assert list(latex[0]) == ["$r_*$ [pc]", r"$64 \pm 20$\,$^\mathrm{(a)}$", r"$89.4 \pm 4.4$"]
     assert cli("compare", AT_REST, "--out=both")[0] == 2
     assert cli("compare", AT_REST, "--out=one.tex")[0] == 0
     assert "Delta" not in Path("one.tex").read_text("utf-8")

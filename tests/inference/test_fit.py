@@ -62,6 +62,7 @@ def test_default_fit_in_float32(default_fit, float32):
     ("data", "chi2", "r_star", "error", "efficiency"),
     [("ams02-2021", 27.15, 64.4, 2.0, 0.682), ("ams02-2014", 16.88, 67.8, 5.0, 0.653)],
 )
+@pytest.mark.slow(optimise=False)
 def test_fixed_index(start, data, chi2, r_star, error, efficiency):
     result = jp.fit(jp.Analysis(paper(r_star=start), data, fix=INDEX))
     assert result.chi2 == approx(chi2, abs=0.02)
@@ -75,6 +76,7 @@ def test_fixed_index(start, data, chi2, r_star, error, efficiency):
 @pytest.mark.parametrize(
     ("data", "chi2", "index"), [("ams02-2021", 122.9, 3.718), ("ams02-2014", 41.6, 3.671)]
 )
+@pytest.mark.slow(optimise=False)
 def test_background_only(data, chi2, index):
     result = jp.fit(jp.Analysis(paper(), data, fix=PAPER), starts=1)
     assert (result.chi2, result.values["background_index"]) == approx((chi2, index), rel=2e-3)

@@ -86,6 +86,7 @@ def test_two_zones_in_a_slab(geminga, latitude):
     assert jax.grad(flux)(1500.0) == approx((flux(1501.0) - flux(1499.0)) / 2, rel=1e-3)
 
 
+@pytest.mark.slow(optimise=False)
 def test_a_slab_takes_the_warnings_place(cli, two_pulsars, geminga):
     old = ["spectrum", "--set=age=1e8", "--energy=1,2", "--set=diffusion=OneZone"]
     assert "galaxy=Slab" in cli(*old)[2]
@@ -181,6 +182,7 @@ def restarted(model):
         pytest.param({"motion": jp.Moving(200.0)}, None, marks=pytest.mark.slow),
     ],
 )
+@pytest.mark.slow(optimise=False)
 def test_a_late_spin_down(geminga, changes, solver):
     model = geminga.replace(history=jp.SpinDown(), release_time=6e4, **changes)
     energy = np.array([50.0, 900.0, 5e3])

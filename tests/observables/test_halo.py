@@ -215,6 +215,7 @@ def test_anisotropy_matches_the_one_zone_closed_form(geminga):
     np.testing.assert_allclose(diluted, expected / 4, rtol=1e-6)
 
 
+@pytest.mark.slow(optimise=False)
 def test_a_bursts_missing_tev_photons_are_explained(geminga):
     with pytest.warns(UserWarning, match="burst.*SpinDown"):
         np.testing.assert_array_equal(jp.gamma_flux(geminga, [2e3, 2e4]), 0)

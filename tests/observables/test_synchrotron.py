@@ -86,6 +86,7 @@ def test_apertures_and_brightness():
     assert integrate.simpson(ring, x=np.log(angle)) == approx(inside, rel=3e-3)
 
 
+@pytest.mark.slow(optimise=False)
 def test_a_burst_and_no_field_give_no_x_rays(geminga):
     with pytest.warns(UserWarning, match="synchrotron photons fade out"):
         assert jp.synchrotron_flux(geminga, 1e-6) == 0

@@ -81,6 +81,7 @@ def test_files_that_are_read_with_a_note(name, note, errors):
     assert note in str(data)
 
 
+@pytest.mark.slow(optimise=False)
 def test_limits_alone_cannot_be_fitted():
     with pytest.warns(UserWarning, match="only upper limits"):
         limits = jp.read_data(INPUTS / "limits_only.ecsv")

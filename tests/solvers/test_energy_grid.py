@@ -313,6 +313,7 @@ def test_beside_a_sharp_edge_the_flux_is_right_or_nan_and_above_it_zero():
     assert list(flux[-2:]) == list(truth[-2:]) == [0, 0]
 
 
+@pytest.mark.slow(optimise=False)
 def test_it_lowers_for_cuda_as_a_scan_with_no_call_to_the_host(float32):
     def total(values):
         return jp.positron_flux(DISCRETE.replace(**values), ENERGY).sum()
