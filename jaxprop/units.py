@@ -174,6 +174,7 @@ def _tokens(text: str) -> list[tuple[str, float]]:
         return []
     # LaTeX's commands, and ROOT's.
     text = re.sub(r"\\(mathrm|rm|text|[,; ])|[\\#](cdot|times|upoint)", " ", text)
+    text = re.sub(r"(?i)\bper\b", "/", text)
     text = re.sub(r"10(?=[⁰¹²³⁴⁵⁶⁷⁸⁹])", "10^", text)
     text = re.sub(r"[${}]", "", text.translate(_SUPERSCRIPTS).replace("**", "^"))
     # astropy writes GeV^1.7 as GeV(17/10).

@@ -3,7 +3,7 @@
 import re
 from collections.abc import Callable
 from statistics import NormalDist
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 
@@ -11,12 +11,12 @@ from jaxprop.datasets.measurement import RowError, refuse_rows
 from jaxprop.errors import InputError
 from jaxprop.readers.columns import BOUNDS, ERRORS, FLUXES, Column
 from jaxprop.readers.table import Row, Table, is_placeholder
-from jaxprop.units import is_number, to_number
+from jaxprop.units import factor_to, is_number, to_number
 
 _ABSENT = ("", "-", "--", "---", "...", "nan", "null", "none")
-_FLAGS = dict.fromkeys(["1", "1.0", "1,0", "true", "t", "yes", "y", "<", "ul"], 1.0)
-_FLAGS |= dict.fromkeys(["0", "0.0", "0,0", "false", "f", "no", "n"], 0.0)
-_FLAGS |= dict.fromkeys([*_ABSENT, "-1", "-99", "-999"], np.nan)
+FLAGS = dict.fromkeys(["1", "1.0", "1,0", "true", "t", "yes", "y", "<", "ul"], 1.0)
+FLAGS |= dict.fromkeys(["0", "0.0", "0,0", "false", "f", "no", "n"], 0.0)
+FLAGS |= dict.fromkeys([*_ABSENT, "-1", "-99", "-999"], np.nan)
 _TIMES_TEN = re.compile(
     r"(?i)^(?:1?\s*[x×*]\s*)?(?:10\^?\{?\(?(?=[-+])|10\^\{?\(?|e)([-+]?\d+)\)?\}?$"
 )
@@ -88,7 +88,7 @@ class Cells:
 
     def flags(self, index: int) -> np.ndarray:
         """1 or 0; NaN where the cell is blank."""
-        flags = np.array([_FLAGS.get(row.cells[index].lower(), -1) for row in self.rows])
+        flags = np.array([FLAGS.get(row.cells[index].lower(), -1) for row in self.rows])
         refuse_rows(flags < 0, "the upper-limit flag is not 0 or 1")
         return flags
 
@@ -124,17 +124,31 @@ def _has_an_error(cells: Cells) -> np.ndarray:
     return found
 
 
+def _significance(cells: Cells) -> np.ndarray:
+    """Each value over its error, the lower and statistical one if given; NaN if there is none."""
+    found, index = np.full(len(cells.rows), np.nan), cells.index("value")
+    errors = map(cells.index, ("error", "error_low", "stat", "stat_low"))
+    for error in (each for each in errors if each is not None and index is not None):
+        value, size = (_numbers_in(cells.texts(i).tolist()) for i in (cast(int, index), error))
+        unit, own = (cells.columns[i].unit for i in (cast(int, index), error))
+        factor = factor_to(own, unit or "") if own else 1.0
+        if factor and not cells.columns[error].is_log:
+            found = np.where(np.abs(size) > 0, value / np.abs(size * factor), found)
+    return found
+
+
 def _limits_with_no_flag(cells: Cells, rows: np.ndarray, note: Callable[[str], None]) -> np.ndarray:
-    """A flux point that states a limit is one, unless its test statistic says otherwise."""
+    """A flux point that states a limit is one, unless it is significant."""
     has_limit, has_value = rows & _given(cells, "limit_value"), _given(cells, "value")
     for role, least in (("sqrt_ts", np.sqrt(_MIN_TS)), ("ts", _MIN_TS)):
         if (index := cells.index(role)) is not None:
             detected = cells.numbers(index, optional=True) >= least
             return has_limit & ~(has_value & detected)
+    has_limit &= ~(_significance(cells) >= np.sqrt(_MIN_TS))
     if both := int(np.sum(has_limit & has_value & _has_an_error(cells))):
         note(
-            f"{both} rows have both a value and a limit, and with no is_ul they count as limits; "
-            "to fit the values, give that flag, or skip the limits with --columns"
+            f"{both} rows with a value and a limit are not known to reach 2σ, so they count as "
+            "limits; to fit the values, give is_ul, or skip the limits with --columns"
         )
     return has_limit
 

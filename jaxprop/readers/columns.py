@@ -29,7 +29,7 @@ _OTHER_FRACTION = re.compile(
 
 
 def _compact(text: str) -> str:
-    return re.sub(r"[\s_(){}$^]", "", text.lower().replace("⁺", "+").replace("⁻", "-"))
+    return re.sub(r"[\s_()\[\]{}$^]", "", text.lower().replace("⁺", "+").replace("⁻", "-"))
 
 
 def quantity_named(name: str) -> str | None:
@@ -45,7 +45,7 @@ def quantity_named(name: str) -> str | None:
 
 def quantities_mentioned(text: str) -> set[str]:
     """The quantities that free text speaks of. Another ratio gives "ratio"."""
-    text = re.sub(r"[(){}$^]", "", text.lower().replace("⁺", "+").replace("⁻", "-"))
+    text = re.sub(r"[()\[\]{}$^]", "", text.lower().replace("⁺", "+").replace("⁻", "-"))
     text = re.sub(r"\s*([+/])\s*(?=e[-+l]|pos)", r"\1", text.replace("_", " "))
     text = _OTHER_FRACTION.sub(" ", text)
     text = re.sub(
@@ -219,6 +219,12 @@ def _as_error(name: str) -> tuple[str | None, str]:
     return kind + side, "".join([head, *middle, tail])
 
 
+def whose_error(column: Column) -> str:
+    """An error's compact name without its own words: "x_err_up percent" gives "xpercent"."""
+    own_words = rf"(?<=[\W_])(?:(?:{_ERROR}|{_TOTAL}|{_LOW}|{_HIGH})(?:[\W_]+|$))+"
+    return compact_name(re.sub(own_words, "", column.key))
+
+
 def compact_name(name: str) -> str:
     return re.sub(r"[\W_]", "", name)
 
@@ -243,7 +249,8 @@ def _described(header: str, unit: str | None) -> tuple[Column, str, str]:
 def recognise(header: str, unit: str | None = None) -> Column:
     """`unit` is one that the format states apart from the name."""
     column, name, lowered = _described(header, unit)
-    signed = re.sub(r"(?<!\be)([+-])$", lambda m: "plus" if m[1] == "+" else "minus", lowered)
+    signed = re.sub(r"^([+-])\s*([^\W\d].*)", r"\2 \1", lowered)
+    signed = re.sub(r"(?<!\be)([+-])$", lambda m: "plus" if m[1] == "+" else "minus", signed)
     compact = compact_name(signed)
     role = next((r for r, pattern in _LABELS.items() if re.fullmatch(pattern, compact)), None)
     if role == "upper_limit" and column.unit and re.search("(?i)cm|m.?-?2|jy", column.unit):

@@ -22,7 +22,7 @@ from jaxprop.readers.formats import opened, tables_in
 from jaxprop.readers.layouts import Layout, find_layout
 from jaxprop.readers.plausibility import Shape, measured, remedy, shape_of
 from jaxprop.readers.roles import check_roles
-from jaxprop.readers.selection import Candidate, choose
+from jaxprop.readers.selection import Candidate, choose, require_assumable
 from jaxprop.readers.size_limits import RowLimit
 from jaxprop.readers.table import Table, split_tables
 from jaxprop.readers.text import read_file
@@ -119,6 +119,8 @@ def read_data(
     if implausibility:
         implausibility = f"{text.path}: {implausibility}"
         warn(implausibility)
+    else:
+        require_assumable(chosen, data.energy)
     for message in converter.warnings:
         warn(f"{text.path}: {message}")
     data = data.replace(pulsar=pulsar, source=text.path.name, **of_points)
@@ -217,6 +219,8 @@ def converted(converter: Converter, build: Callable[..., Any], needs_errors: boo
         problem, cells = error.problem, converter.cells
         if "missing" in problem and cells.placeholders:
             problem += f"; {min(cells.placeholders):.7g} stands for no value"
+        if "error is zero" in problem:
+            problem += "; mark an upper limit with < before its value, or in a column is_ul"
         raise table.text.fault(cells.rows[error.row].line, problem) from None
     except InputError as error:
         raise table.text.fault(header, error) from None

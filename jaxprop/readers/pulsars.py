@@ -138,7 +138,7 @@ def _rows(table: Table, header_line: int, width: int) -> list[Row]:
         return table.rows
     unparsed = table.unparsed_lines(header_line) if header_line else []
     for line, cells in unparsed:
-        if len(cells) < width or is_number(cells[0]) or not set(cells) & set(_MISSING):
+        if len(cells) < width or not set(cells) & set(_MISSING):
             raise table.text.fault(line, "this line is neither a comment nor a whole row")
     for _, cells in table.rows:
         # White space splits a name such as "PSR J0633+1746".

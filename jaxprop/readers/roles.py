@@ -16,6 +16,7 @@ from jaxprop.readers.columns import (
     Column,
     compact_name,
     quantities_mentioned,
+    whose_error,
 )
 
 # The SED types of gamma-astro-data-formats, in order of preference where a table has several.
@@ -170,7 +171,7 @@ def with_one_value(
 
 
 def without_others_errors(columns: list[Column]) -> list[Column]:
-    """An error belongs to the column whose whole name its own begins or ends with."""
+    """An error belongs to the column whose whole name its own begins, ends or is built around."""
     owners = [
         c for c in columns if c.role not in (*ERRORS, *BOUNDS) and len(compact_name(c.key)) > 1
     ]
@@ -178,6 +179,7 @@ def without_others_errors(columns: list[Column]) -> list[Column]:
 
     def is_anothers(error: Column) -> bool:
         named = [c for c in owners if re.search(_ERROR_OF.format(re.escape(c.key)), error.key)]
+        named += [c for c in owners if compact_name(c.key) == whose_error(error)]
         return bool(named) and max(named, key=lambda c: len(c.key)).role != "value"
 
     return [c._replace(role="skip") if c.role in ERRORS and is_anothers(c) else c for c in columns]

@@ -4,6 +4,7 @@ import gzip
 import hashlib
 import io
 import re
+import tarfile
 import warnings
 import zlib
 from collections.abc import Iterator
@@ -11,7 +12,7 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
-from typing import NamedTuple
+from typing import IO, NamedTuple, cast
 
 from charset_normalizer import from_bytes
 
@@ -89,7 +90,7 @@ class File:
 
 
 def read_file(path: PathLike, max_bytes: int = MAX_BYTES) -> File:
-    """A file's bytes, unpacked if it is gzipped."""
+    """A file's bytes, unpacked if it is gzipped or a tar archive."""
     path = Path(path)
     try:
         with path.open("rb") as stream:
@@ -103,7 +104,17 @@ def read_file(path: PathLike, max_bytes: int = MAX_BYTES) -> File:
         raise InputError(f"cannot read {path}: {reason}") from error
     if too_large or len(raw) > max_bytes:
         raise InputError(f"{path} is over the size limit of {max_bytes / 1e6:g} MB")
-    return File(path, raw)
+    return _from_tar(File(path, raw), max_bytes) if raw[257:262] == b"ustar" else File(path, raw)
+
+
+def _from_tar(file: File, max_bytes: int) -> File:
+    """The archive's only file, or the database among those of the ATNF's package."""
+    with read_by_library(file, "tar"), tarfile.open(fileobj=io.BytesIO(file.raw)) as archive:
+        members = [each for each in archive if each.isfile()]
+        members = [each for each in members if Path(each.name).name == "psrcat.db"] or members
+        if len(members) != 1 or members[0].size > max_bytes:
+            raise InputError(f"{file.path} is an archive; unpack it, and name the file to read")
+        return File(file.path, cast(IO[bytes], archive.extractfile(members[0])).read())
 
 
 @contextmanager

@@ -102,12 +102,16 @@ def test_with_no_flag_the_test_statistic_decides():
     assert_agrees(data, FluxPoints.from_table(table))
 
 
-def test_with_no_flag_a_stated_limit_decides():
+def test_with_no_flag_a_stated_limit_decides_unless_the_point_is_significant():
     from gammapy.estimators import FluxPoints
 
     table = flux_points("e2dnde")
     del table["is_ul"]
     table["e2dnde_ul"][:3] = np.nan
+    assert not jp.read_data(table).upper_limit.any()
+    # gammapy takes them as limits however significant they are.
+    for side in ("errn", "errp"):
+        table[f"e2dnde_{side}"][3:] *= 6
     data = jp.read_data(table)
     assert data.upper_limit.tolist() == [False, False, False, True, True]
     assert_agrees(data, FluxPoints.from_table(table))

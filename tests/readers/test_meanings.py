@@ -391,7 +391,9 @@ def test_a_blank_flag_beside_a_limit(tmp_path, format):
 def test_a_blank_flag_means_no_in_a_column_that_only_marks_limits():
     table = PHOTONS | {"dnde_ul": [3e-12, 3e-13, 4e-14]}
     assert jp.read_data(table | {"is_ul": ["", "", "yes"]}).upper_limit.tolist() == [0, 0, 1]
-    with pytest.warns(UserWarning, match="both a value and a limit"):
+    assert not jp.read_data(table | {"is_ul": ["no", "no", ""]}).upper_limit.any()
+    table |= {"dnde_err": 0.6 * np.array(table["dnde"])}
+    with pytest.warns(UserWarning, match="with a value and a limit"):
         data = jp.read_data(table | {"is_ul": ["no", "no", ""]})
     assert data.upper_limit.tolist() == [0, 0, 1]
 
