@@ -2,13 +2,15 @@
 
 import os
 from collections.abc import Sequence
+from contextlib import suppress
 from functools import cache
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, NoReturn, Self
 
 import astropy.units as u
 import jax.numpy as jnp
 import numpy as np
 from astropy.coordinates import angular_separation, position_angle
+from gammapy.maps import MapAxis, WcsGeom
 from gammapy.modeling import Parameter, Parameters, models
 
 from jaxprop.config.config import Config
@@ -27,6 +29,7 @@ from jaxprop.units import PHOTON_FLUX_UNIT
 
 # The mean of 1/θ over a square is its value at this fraction of the side.
 _MEAN_INVERSE_ANGLE = 1 / 3.5
+_TYPICAL_ENERGY = 10 * u.TeV
 
 
 @cache
@@ -81,6 +84,12 @@ class _OfHalo:
         return data
 
     @classmethod
+    def from_parameters(cls, *_: Any, **__: Any) -> NoReturn:
+        raise InputError("a halo needs its whole model; make it with jaxprop.gammapy_model")
+
+    from_position = from_parameters
+
+    @classmethod
     def from_dict(cls, data: dict[str, Any], **_: Any) -> Self:
         entry = data.get("spectral") or data.get("spatial") or data
         options = {"aperture": WHOLE, **entry["jaxprop"]}  # format 1 knew no other
@@ -98,13 +107,28 @@ class JaxpropSpectralModel(_OfHalo, models.SpectralModel):
     """The halo's inverse-Compton flux in the `aperture`."""
 
     tag: ClassVar = ["JaxpropSpectralModel"]
+    reference: ClassVar = _TYPICAL_ENERGY  # around which gammapy seeks the pivot energy
 
-    def evaluate(self, energy: Any, **values: Any) -> Any:
-        with enable_x64(self.is_x64):
-            distinct, plane = np.unique(energy.to_value("GeV"), return_inverse=True)
-            pairs = Pairs(self._at(values), self.solver, distinct)
-            flux = pairs.flux(distinct, INVERSE_COMPTON, self.aperture)
-        return flux[plane].reshape(np.shape(energy)) * u.Unit(PHOTON_FLUX_UNIT)
+    def evaluate(self, energy: Any, *in_order: Any, **values: Any) -> Any:
+        """The values broadcast against the energy: gammapy propagates errors by arrays of draws."""
+        values = dict(zip(self.free, in_order, strict=False)) | values
+        columns = {name: u.Quantity(value, "").value for name, value in values.items()}
+        factor = 1.0
+        if "efficiency" in columns and select_solver(self.solver, self.halo).traits.is_linear:
+            factor, columns["efficiency"] = columns["efficiency"], np.ones(())
+        draws = np.stack(np.broadcast_arrays(*columns.values(), 0.0), axis=-1)  # never empty
+        rows, draw = np.unique(draws.reshape(-1, draws.shape[-1]), axis=0, return_inverse=True)
+        distinct, plane = np.unique(energy.to_value("GeV"), return_inverse=True)
+        flux = np.full((len(rows), len(distinct)), np.nan)
+        for spectrum, row in zip(flux, rows, strict=True):
+            # gammapy leaves out the NaN of a draw that is unphysical.
+            with suppress(*[InputError] * (len(rows) > 1)), enable_x64(self.is_x64):
+                pairs = Pairs(
+                    self._at(dict(zip(columns, row, strict=False))), self.solver, distinct
+                )
+                spectrum[:] = pairs.flux(distinct, INVERSE_COMPTON, self.aperture)
+        chosen = flux[draw.reshape(draws.shape[:-1]), plane.reshape(np.shape(energy))]
+        return factor * chosen * u.Unit(PHOTON_FLUX_UNIT)
 
     def to_dict(self, full_output: bool = False) -> dict[str, Any]:
         return self._stored(super().to_dict(full_output))
@@ -142,6 +166,13 @@ class JaxpropSpatialModel(_OfHalo, models.SpatialModel):
     @property
     def evaluation_bin_size_min(self) -> Any:
         return self.resolution * u.deg
+
+    def plot(self, ax: Any = None, geom: Any = None, **options: Any) -> Any:
+        """With no `geom`, the halo at 10 TeV."""
+        if geom is None:
+            axis = MapAxis.from_energy_edges([0.5, 2] * _TYPICAL_ENERGY, name="energy_true")
+            geom = WcsGeom.create(200, self.radius / 100, skydir=self.position, axes=[axis])
+        return super().plot(ax, geom, **options)
 
     def evaluate(
         self, lon: Any, lat: Any, energy: Any, lon_0: Any, lat_0: Any, **values: Any
