@@ -10,3 +10,4 @@ __version__ = "0.3.0"
 
 # Names load on first use, so that the command line can start without importing JAX.
 __getattr__, __dir__, __all__ = _lazy_loader.attach_stub(__name__, __file__)
+__all__ = [name for name in __all__ if name != "parts"]  # a module, with names of its own

@@ -1,3 +1,4 @@
+from . import parts as parts
 from .analysis.analysis import Analysis as Analysis
 from .components.galactic import ComputedSecondaries as ComputedSecondaries
 from .components.galactic import Disc as Disc

@@ -47,9 +47,8 @@ def test_jacobis_method_gives_lapacks_eigenvalues(size, dtype, tolerance):
 def test_lapack_gets_no_batch_which_could_hang():
     def operands(decompose):
         gradient = jax.jit(jax.vmap(jax.grad(lambda matrices: rebuilt(decompose, matrices))))
-        calls = [
-            line for line in gradient.lower(MATRICES).as_text().splitlines() if "@lapack" in line
-        ]
+        program = gradient.trace(MATRICES).lower(lowering_platforms=("cpu",)).as_text()
+        calls = [line for line in program.splitlines() if "@lapack" in line]
         return {re.search(r": \(tensor<(\S+?)xf64>", line)[1] for line in calls}
 
     assert operands(jnp.linalg.eigh) == {"3x2x5x5"}
