@@ -5,7 +5,7 @@ apart lets analyses share the first although their backgrounds, errors, priors o
 differ.
 """
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import NamedTuple
 
 import jax
@@ -192,6 +192,21 @@ class Likelihood:
         problem = self._placed()
         solved = self._solve(list(enumerate(self.problem.datasets)), point)
         return Evaluation(point, *on_host(_compare(problem, point, solved, free=self.free)))
+
+    def with_one_solve(self, point: np.ndarray) -> Callable[[np.ndarray], Evaluation]:
+        """`evaluate` near `point`, with what the solver gave there moved to first order.
+
+        That is exact for a change of the normalisations and of the cheap backgrounds.
+        """
+        solved = on_host(self._solve(list(enumerate(self.problem.datasets)), point))
+
+        def evaluate(other: np.ndarray) -> Evaluation:
+            offsets = self.values_at(other - point)
+            moved = [[(_first_order(v, d, offsets), d) for v, d in terms] for terms in solved]
+            found = _compare(self._placed(), other, moved, free=self.free)
+            return Evaluation(other, *on_host(found))
+
+        return evaluate
 
     def prepare(self) -> None:
         """Start to compile `evaluate`, tracing each function while the one before it compiles."""

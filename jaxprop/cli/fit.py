@@ -1,7 +1,7 @@
 """`jaxprop fit`, and the commands that work on stored fits: `plot`, `compare` and `simulate`."""
 
-from collections.abc import Collection, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Collection, Iterator
+from contextlib import contextmanager, suppress
 from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -15,7 +15,7 @@ from jaxprop.cli.setup import announce_device, importing_meanwhile, output_folde
 from jaxprop.config.config import Config
 from jaxprop.config.describe import describe_analysis, versions
 from jaxprop.diagnostics import no_effect, warn
-from jaxprop.errors import require_name
+from jaxprop.errors import listed, require_name
 from jaxprop.inference.compare import compare as compare_fits
 from jaxprop.inference.fit import resumable_fit
 from jaxprop.inference.grids import load_scan
@@ -24,7 +24,12 @@ from jaxprop.inference.sample import load_run
 from jaxprop.inference.simulate import simulate as draw_mocks
 from jaxprop.inference.table import SUFFIXES
 from jaxprop.runtime import storage
-from jaxprop.runtime.folders import UNFINISHED_FIT, files_of_a_fit, new_run, prepare_folder
+from jaxprop.runtime.folders import (
+    files_of_a_fit,
+    new_run,
+    prepare_folder,
+    unfinished_fits,
+)
 from jaxprop.typing import Given
 
 if TYPE_CHECKING:
@@ -47,14 +52,30 @@ def announce_analysis(config: Config) -> Analysis:
     return analysis
 
 
-def run_fit(config: Config, analysis: Analysis, folder: Path, overwrite: bool) -> FitResult:
-    """Fit, and print the table. A long fit keeps its best points in `folder`, and resumes."""
-
+def run_fit(
+    config: Config,
+    analysis: Analysis,
+    folder: Path,
+    overwrite: bool,
+    then: Callable[[FitResult], object] | None = None,
+) -> FitResult:
+    """Fit, do `then`, and print the table. A long fit keeps its best points in `folder`."""
     backends = (f"matplotlib.backends.backend_{name}" for name in ("agg", "pdf"))
     with importing_meanwhile("jaxprop.plots.spectra", *backends):
         result = resumable_fit(analysis, folder, overwrite, progress=True, **config.entries["fit"])
+    if then:
+        then(result)
     click.echo(f"\n{result}\n")
     return result
+
+
+def with_intervals(result: FitResult) -> None:
+    """Ctrl-C ends the profiles alone, so that it does not cost the fit."""
+    if result.misleading:
+        names = listed(result.misleading)
+        click.echo(f"Profiling {names}; Ctrl-C or --no-intervals skips that.", err=True)
+        with suppress(KeyboardInterrupt):
+            result.intervals(progress=True)
 
 
 def write_fit(result: FitResult, folder: Path) -> None:
@@ -75,19 +96,25 @@ def run_with_fit(
 
     If the folder holds no earlier run, the fit goes there at once, and so outlasts a Ctrl-C.
     """
-    obsolete = [*obsolete, UNFINISHED_FIT]
+    of_fit = unfinished_fits(folder)
+    obsolete = [*obsolete, *of_fit]
     is_first = set(files_of_a_fit(folder)) <= set(obsolete)
+    chi2, profiles = result.chi2, len(result.profiles)
     if is_first:
-        with new_run(folder, "fit", overwrite, extends=True, obsolete=[UNFINISHED_FIT]) as new:
+        with new_run(folder, "fit", overwrite, extends=True, obsolete=of_fit) as new:
             write_fit(result, new)
-    with new_run(folder, "fit", overwrite, extends=is_first, obsolete=obsolete) as new:
-        if not is_first:
-            write_fit(result, new)
+    # A first run replaces only its own fit, if that work has changed it.
+    with new_run(folder, "fit", overwrite or is_first, extends=is_first, obsolete=obsolete) as new:
         yield new
+        if not is_first or result.chi2 != chi2:
+            write_fit(result, new)
+        elif len(result.profiles) != profiles:
+            result.write(new)
 
 
 @click.command()
 @options.config_argument
+@options.intervals_option
 @options.output_options
 @options.analysis_options
 def fit(config: Path | None, out: Path | None, overwrite: bool, **flags: Given) -> int:
@@ -100,8 +127,9 @@ def fit(config: Path | None, out: Path | None, overwrite: bool, **flags: Given) 
     start_jax(flags["float32"])
 
     loaded = config_from(config, flags)
-    result = run_fit(loaded, announce_analysis(loaded), folder, overwrite)
-    with new_run(folder, "fit", overwrite, obsolete=[UNFINISHED_FIT]) as new:
+    then = None if flags["no_intervals"] else with_intervals
+    result = run_fit(loaded, announce_analysis(loaded), folder, overwrite, then)
+    with new_run(folder, "fit", overwrite, obsolete=unfinished_fits(folder)) as new:
         write_fit(result, new)
     click.echo(f"Wrote {', '.join(FIT_FILES)} to {folder}")
     return 0 if result.converged else NOT_CONVERGED
@@ -170,12 +198,14 @@ _COMPARISON_FILES = ("comparison.txt", "comparison.csv", "comparison.tex")
 @options.repeatable(
     "--derived", metavar="NAME", help="A further row: d_inner, theta_d, pair_energy, ..."
 )
+@options.intervals_option
 @options.float32_option
 @options.overwrite_option
 def compare(
     results: tuple[Path, ...],
     out: Path | None,
     derived: tuple[str, ...],
+    no_intervals: bool,
     float32: bool,
     overwrite: bool,
 ) -> None:
@@ -186,7 +216,9 @@ def compare(
     """
     start_jax(float32)
 
-    make_table = partial(compare_fits, results, derived=derived, progress=True)
+    make_table = partial(
+        compare_fits, results, derived=derived, intervals=not no_intervals, progress=True
+    )
     if out is not None and out.suffix.lower() in SUFFIXES:
         prepare_folder(out.parent, [out.name], overwrite)
         table, paths = make_table(), [out]

@@ -45,6 +45,11 @@ float32_option = click.option(
     "--float32", is_flag=True, help="Compute in float32, as suits most GPUs; by default, float64."
 )
 config_argument = click.argument("config", required=False, type=click.Path(path_type=Path))
+intervals_option = click.option(
+    "--no-intervals",
+    is_flag=True,
+    help="Do not profile the parameters whose symmetric errors mislead.",
+)
 overwrite_option = click.option("--overwrite", is_flag=True, help="Replace earlier results.")
 aperture_option = click.option(
     "--aperture",

@@ -6,7 +6,14 @@ import click
 
 from jaxprop.analysis.analysis import Analysis
 from jaxprop.cli import options
-from jaxprop.cli.fit import FIT_FILES, NOT_CONVERGED, announce_analysis, run_fit, run_with_fit
+from jaxprop.cli.fit import (
+    FIT_FILES,
+    NOT_CONVERGED,
+    announce_analysis,
+    run_fit,
+    run_with_fit,
+    with_intervals,
+)
 from jaxprop.cli.flags import COVARIANCE_FLAGS, assignments, config_from
 from jaxprop.cli.options import Flags
 from jaxprop.cli.setup import output_folder, start_jax
@@ -38,6 +45,7 @@ _SELECTION = ("max_distance", "min_age", "max_age", "recycled")
     metavar="NAMES",
     help="What each column holds, such as name,skip,distance,age,edot; or name=ID,distance=D1.",
 )
+@options.intervals_option
 @options.output_options
 @options.analysis_options
 def population(
@@ -71,7 +79,8 @@ def population(
     if fitting:
         analysis.likelihood.prepare()
         prepare_summary(analysis)
-        result = run_fit(loaded, analysis, folder, overwrite)
+        then = None if flags["no_intervals"] else with_intervals
+        result = run_fit(loaded, analysis, folder, overwrite, then)
         with run_with_fit(result, folder, overwrite) as new:
             summary = Summary(analysis, result.best, loaded.catalogue)
             summary.write(new)
@@ -116,6 +125,8 @@ def _warn_of_unused(config: Config, analysis: Analysis, flags: Flags) -> None:
 
     reason = "nothing is fitted without --fit"
     warn_that_nothing_is_fitted(config, flags, reason)
+    if flags["no_intervals"]:
+        warn(no_effect("--no-intervals", reason))
     warn_of_flags(flags, (*COVARIANCE_FLAGS, "pulsar", "aperture", "psf"), reason)
     warn_of_keys(config, flags, ["upper_limits"], reason)
     for row, data in enumerate(analysis.data):

@@ -67,7 +67,9 @@ def scan(config: Path | None, out: Path | None, overwrite: bool, **flags: Given)
     Normalisations are profiled out. To resume a scan, repeat the command with its folder as --out.
     """
     resumes = out is not None and (out / "scan.json").exists()
-    folder = output_folder(out, "scan", () if resumes else ("scan.csv", "scan.png"), overwrite)
+    # Of several processes, the first claims the folder once they have joined.
+    names, is_alone = () if resumes else ("scan.csv", "scan.png"), flags["coordinator"] is None
+    folder = output_folder(out, "scan", names, overwrite, claims=is_alone)
     start_jax(flags["float32"])
 
     join_processes(flags["coordinator"], flags["processes"], flags["process_id"])

@@ -6,12 +6,14 @@ import os
 import tempfile
 import threading
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
+from typing import cast
 
 import click
 import jax
 
+from jaxprop.runtime.claims import FolderInUseError, claimed
 from jaxprop.runtime.compilation import TRACING_DONE
 from jaxprop.runtime.folders import prepare_folder
 
@@ -62,10 +64,26 @@ def importing_meanwhile(*modules: str) -> Iterator[None]:
         thread.join()
 
 
-def output_folder(out: Path | None, command: str, names: Iterable[str], overwrite: bool) -> Path:
-    """`out`, or else the first free one of jaxprop-fit, jaxprop-fit-2, ..."""
-    if out is None:
-        suffixes = itertools.chain([""], (f"-{n}" for n in itertools.count(2)))
-        numbered = (Path(f"jaxprop-{command}{suffix}") for suffix in suffixes)
-        out = next(path for path in numbered if overwrite or not os.path.lexists(path))
-    return prepare_folder(out, names, overwrite)
+def output_folder(
+    out: Path | None, command: str, names: Iterable[str], overwrite: bool, claims: bool = True
+) -> Path:
+    """`out`, or else the first free one of jaxprop-fit, jaxprop-fit-2, ...
+
+    If it `claims` the folder, no other run gets that until the command ends.
+    """
+
+    def claim(folder: Path) -> None:
+        if claims:
+            prepare_folder(folder, (), overwrite)
+            click.get_current_context().with_resource(claimed(folder))
+
+    if out is not None:
+        claim(out)
+        return prepare_folder(out, names, overwrite)
+    for number in itertools.count(1):
+        out = Path(f"jaxprop-{command}" + f"-{number}" * (number > 1))
+        if overwrite or not os.path.lexists(out):
+            with suppress(FolderInUseError):
+                claim(out)
+                break
+    return prepare_folder(cast(Path, out), names, overwrite)

@@ -1,5 +1,6 @@
 """`jaxprop profile` and `jaxprop sample`."""
 
+from functools import partial
 from pathlib import Path
 
 import click
@@ -13,6 +14,7 @@ from jaxprop.errors import require_name
 from jaxprop.inference import profile as profiles
 from jaxprop.inference import sample as sampling
 from jaxprop.inference.checkpoints import ChainStore
+from jaxprop.inference.profile_result import ONE_SIGMA, write_profiles
 from jaxprop.parameters.naming import canonical, normal_key
 from jaxprop.runtime.folders import UNFINISHED_CHAINS, prepare_folder
 from jaxprop.runtime.storage import csv_text, write_text
@@ -51,15 +53,21 @@ def profile(config: Path | None, out: Path | None, overwrite: bool, **flags: Giv
     if grid:
         profiles.checked_grid(analysis, grid)
     result = run_fit(loaded, analysis, folder, overwrite)
-    level = {} if flags["level"] is None else {"level": flags["level"]}
+    level, wanted = flags["level"] or ONE_SIGMA, list(dict.fromkeys(map(canonical, names)))
     with run_with_fit(result, folder, overwrite) as new:
-        found = [profiles.profile(result, name, progress=True, **level) for name in names]
+        chi2 = result.chi2
+        mapped = profiles.profile_map(result, grid, progress=True) if grid else None
+        make = partial(profiles.profile, result, level=level, progress=True)
+        found = profiles.profiles_in_turn(result, lambda: wanted, make)
+        if result.chi2 != chi2:
+            click.echo(f"\n{result}\n")
+        result.keep(found if level == ONE_SIGMA else ())
         if found:
             click.echo("\n".join(map(str, found)))
-            profiles.write_profiles(found, new / "profiles.json")
+            write_profiles(found, new / "profiles.json")
             save(plot_profile_likelihoods(found, result), new / "profiles.png")
-        if grid:
-            write_map(profiles.profile_map(result, grid, progress=True), new, "map")
+        if mapped:
+            write_map(mapped, new, "map")
     click.echo(f"Wrote the fit and its profiles to {folder}")
     return 0 if result.converged else NOT_CONVERGED
 

@@ -1,9 +1,11 @@
 """The unfinished work of a fit, a scan or a sampler, in a folder, so that it can resume."""
 
+import hashlib
+import io
 import shutil
 import time
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import Any, ClassVar
 from zipfile import BadZipFile
@@ -16,8 +18,10 @@ from jaxprop.config.describe import describe_run, versions
 from jaxprop.diagnostics import warn
 from jaxprop.errors import InputError, import_extra, listed
 from jaxprop.inference.older_runs import older_configs, same_settings
+from jaxprop.inference.own_code import OWN_CODE, gives_the_same, own_code_in
 from jaxprop.inference.result import FitResult
 from jaxprop.runtime import folders, storage
+from jaxprop.runtime.claims import claimed
 from jaxprop.runtime.parallel import digest_of, from_first_host
 from jaxprop.typing import Entries, Json, Number
 
@@ -29,15 +33,23 @@ _FORMER_DEFAULTS = (
     "it was begun with an earlier release's defaults, so add --set losses=SchlickeiserRuppel and "
     "any other setting that docs/upgrading.md lists; or "
 )
+_CHECKSUM_MARK = b"jaxprop-sha256"
+
+
+def _is_same(key: str, stored: Json, current: Json) -> bool:
+    if key == OWN_CODE:  # which releases up to 0.3.0 did not store
+        return stored is None or gives_the_same(stored, current)
+    return same_settings(stored, current)
 
 
 class CheckpointStore:
     """Arrays in a `directory`, and a header with the `identity` of the run that they belong to.
 
-    With no folder, it keeps nothing.
+    With no folder, it keeps nothing. Each file ends in a checksum of its run, name and content.
 
     Attributes:
         stored: the header of the same run, if the folder holds one; else None.
+        header: the file of this run's header, which is never that of another unfinished run.
     """
 
     kind: ClassVar[str]  # of the header's file
@@ -50,8 +62,28 @@ class CheckpointStore:
         """`older` holds the identity's config as each earlier release stored it."""
         self.identity = identity
         self.stored: Entries | None = None
-        if header:
-            self._look_for(header, older, overwrite)
+        self.header = header and self._place(header, older, overwrite)
+
+    @property
+    def run(self) -> str:
+        """What tells this run's files from another's; empty if it was begun with no checksums."""
+        return str(self.stored.get("run", "")) if self.stored else digest_of(self.identity).hex()
+
+    def _beside(self, header: Path) -> Path:
+        """Where a run keeps its header if another one has `header`; with * for its own part."""
+        return Path(folders.REPLACING + "work", header.name)
+
+    def _place(self, header: Path, older: Sequence[Entries], overwrite: bool) -> Path:
+        """The header of the same run, or else a free place. Other work stays until this is done."""
+        pattern = self._beside(header).as_posix()
+        for waiting in sorted(header.parent.glob(pattern)):
+            self._look_for(waiting, older, overwrite=True)
+            if self.stored:
+                return waiting
+        self._look_for(header, older, overwrite)
+        if self.stored or not header.is_file():
+            return header
+        return header.parent / pattern.replace("*", self.run[:12])
 
     def _look_for(self, header: Path, older: Sequence[Entries], overwrite: bool) -> None:
         try:
@@ -64,7 +96,7 @@ class CheckpointStore:
     def _same_run(self, header: Path, current: Entries, older: Sequence[Entries]) -> Entries:
         with storage.read_json(header, self.kind) as stored:
             self._check_header(stored)
-            changed = [k for k, v in current.items() if not same_settings(stored.get(k), v)]
+            changed = [k for k, v in current.items() if not _is_same(k, stored.get(k), v)]
             if any(same_settings(stored.get("config"), config) for config in older):
                 changed = [key for key in changed if key != "config"]
         if changed:
@@ -84,19 +116,27 @@ class CheckpointStore:
         if self.directory is None:
             return None
         try:
-            with (self.directory / name).open("rb") as file:
-                loaded = np.load(file)
-                if name.endswith(".npy"):
-                    return loaded
-                return [loaded[f"arr_{index}"] for index in range(len(loaded.files))]
+            raw = (self.directory / name).read_bytes()
+            content = raw.rpartition(_CHECKSUM_MARK)[0] or raw
+            if (self.run or content != raw) and raw != self._signed(name, content):
+                return None
+            loaded = np.load(io.BytesIO(content))
+            if name.endswith(".npy"):
+                return loaded
+            return [loaded[f"arr_{index}"] for index in range(len(loaded.files))]
         except (OSError, ValueError, EOFError, KeyError, BadZipFile):
             return None
 
     def _save(self, name: str, *arrays: np.ndarray) -> None:
         if self.directory:
             save: Any = np.save if name.endswith(".npy") else np.savez
+            save(content := io.BytesIO(), *arrays)
             with storage.atomically(self.directory / name) as partial:
-                save(partial, *arrays)
+                partial.write_bytes(self._signed(name, content.getvalue()))
+
+    def _signed(self, name: str, content: bytes) -> bytes:
+        checksum = hashlib.sha256(f"{self.run} {name} ".encode() + content)
+        return content + _CHECKSUM_MARK + checksum.digest()
 
     def clear(self) -> None:
         if self.directory:
@@ -121,20 +161,27 @@ class FitStore(CheckpointStore):
         starts: int,
         overwrite: bool,
     ) -> None:
-        self.path = None if folder is None else Path(folder) / folders.UNFINISHED_FIT
+        path = None if folder is None else Path(folder) / folders.UNFINISHED_FIT
         self.points: list[np.ndarray | None] = [None] * starts
         self._space = space
         self._due: float | None = None
-        super().__init__(self.path, identity | {"number of starts": starts}, overwrite, older)
+        super().__init__(path, identity | {"number of starts": starts}, overwrite, older)
         if self.stored:
             self.points = self.stored["points"]
         self.is_written = bool(self.stored)
 
+    def _beside(self, header: Path) -> Path:
+        return Path(folders.REPLACING + header.name)
+
     def _same_run(self, header: Path, current: Entries, older: Sequence[Entries]) -> Entries:
         stored = super()._same_run(header, current, older)
         with storage.read_json(header, self.kind):
-            points = zip(self.points, stored["points"], strict=True)
-            return stored | {"points": [self._checked(point) for _, point in points]}
+            if not len(self.points) <= len(stored["points"]) <= 2 * len(self.points):
+                raise ValueError("it holds another number of points")
+            points = list(map(self._checked, stored["points"]))
+            if stored.get("checksum", actual := digest_of(points).hex()) != actual:
+                raise ValueError("its points do not match their checksum")
+            return stored | {"points": points}
 
     def _checked(self, stored: Json) -> np.ndarray | None:
         if stored is None:
@@ -148,8 +195,9 @@ class FitStore(CheckpointStore):
         self.points[start], now = point, time.monotonic()
         if self._due is None:
             self._due = now + _SECONDS_BETWEEN_WRITES
-        elif self.path and now >= self._due:
-            storage.write_json(self.path, self.kind, self.identity | {"points": self.points})
+        elif self.header and now >= self._due:
+            content = {"points": self.points, "checksum": digest_of(self.points).hex()}
+            storage.write_json(self.header, self.kind, self.identity | content)
             self._due, self.is_written = now + _SECONDS_BETWEEN_WRITES, True
 
 
@@ -170,13 +218,16 @@ class ScanStore(CheckpointStore):
         identity: Entries,
         older: Sequence[Entries],
         overwrite: bool,
+        claims: ExitStack,
     ) -> None:
+        """The folder is this scan's until `claims` is closed."""
         self.folder = None if folder is None or jax.process_index() else Path(folder)
-        self.header = identity | {"fingerprint": digest_of(identity).hex()}
+        self.about = identity | {"fingerprint": digest_of(identity).hex()}
         self.finished, refused = False, None
         try:
             super().__init__(None, identity, overwrite)
             if self.folder:
+                claims.enter_context(claimed(self.folder))
                 self._open(self.folder, older, overwrite)
         except InputError as error:
             refused = error
@@ -190,8 +241,7 @@ class ScanStore(CheckpointStore):
 
     def _open(self, folder: Path, older: Sequence[Entries], overwrite: bool) -> None:
         folders.finish_replacement(folder)
-        work = folder / folders.UNFINISHED_SCAN
-        self._look_for(work / "scan.json", older, overwrite=True)
+        work = self._place(folder / folders.UNFINISHED_SCAN / "scan.json", older, True).parent
         if not self.stored:
             self._look_for(folder / "scan.json", older, overwrite)
             # `overwrite` replaces another scan or this one's result, but not its unfinished work.
@@ -201,14 +251,12 @@ class ScanStore(CheckpointStore):
                 work = folder
         if self.stored:
             self.finished = self.stored["finished"]
-            self.header["fingerprint"] = self.stored["fingerprint"]
-        self.directory = work / f"chunks-{self.header['fingerprint'][:12]}"
+            self.about["fingerprint"] = self.stored["fingerprint"]
+        self.directory = work / f"chunks-{self.about['fingerprint'][:12]}"
         folders.prepare_folder(folder, () if self.stored else ("scan.json", "scan.npz"), overwrite)
         if not self.stored:
-            if work != folder and folders.files_of_a_scan(work):
-                shutil.rmtree(work)
             self.clear()
-            unfinished = self.header | {"finished": False} | versions()
+            unfinished = self.about | {"run": self.run, "finished": False} | versions()
             storage.write_json(work / "scan.json", "scan", unfinished)
             if others := folders.files_of_a_fit(folder):
                 warn(f"{folder} also holds {listed(others)}, from another run.")
@@ -229,9 +277,10 @@ class ScanStore(CheckpointStore):
         done = np.zeros(len(values), np.int32)
         for path in self.directory.glob("[0-9]*.npy") if self.directory else ():
             chunk = self._load(path.name)
-            with suppress(ValueError, TypeError):  # a damaged chunk is computed again
+            with suppress(ValueError, TypeError, IndexError):  # a damaged chunk is computed again
                 rows = slice(int(path.stem), int(path.stem) + len(chunk))
-                values[rows], done[rows] = chunk, 1
+                # With no checksum, a zero may be a damaged byte, so its row is computed again.
+                values[rows], done[rows] = chunk, bool(self.run) | (chunk[:, 0] != 0)
         return done
 
     def store(self, start: int, chunk: np.ndarray) -> None:
@@ -250,19 +299,22 @@ class ChainStore(CheckpointStore):
         settings: dict[str, int],
         overwrite: bool,
     ) -> None:
-        self.directory = None if folder is None else Path(folder) / folders.UNFINISHED_CHAINS
         identity = settings | describe_run(result.analysis) | {"config": result.config}
         # Its state is stored as it is.
         identity["NumPyro version"] = import_extra("numpyro", "sample").__version__
         older = older_configs(result.config, result.analysis, result.free)
-        header = self.directory and self.directory / "sampling.json"
+        header = (
+            None if folder is None else Path(folder, folders.UNFINISHED_CHAINS, "sampling.json")
+        )
+        identity |= own_code_in(result.analysis.likelihood) if header else {}
         super().__init__(header, identity, overwrite, older)
+        self.directory = self.header and self.header.parent
         self._due: dict[str, float] = {}
 
     def open(self) -> None:
-        if self.directory and not self.stored:
-            self.clear()
-            storage.write_json(self.directory / "sampling.json", self.kind, self.identity)
+        if self.header and not self.stored:
+            self.forget()
+            storage.write_json(self.header, self.kind, self.identity | {"run": self.run})
 
     def read(self, name: str) -> list[np.ndarray] | None:
         return self._load(f"{name}.npz")

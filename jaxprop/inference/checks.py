@@ -94,6 +94,19 @@ def fit_warnings(
         yield from dataset.fit_warnings(measured)
 
 
+def search_warnings(ends: Sequence[Minimum], surveyed_chi2: np.ndarray) -> Iterator[Diagnostic]:
+    """Where the search for the best minimum met a model that gave NaN."""
+    if failed := sum(end.chi2 == np.inf for end in ends):
+        wording = "{failed} of the {starts} starts had no finite chi2, and found no minimum."
+        yield Diagnostic("failed-starts", wording, failed=failed, starts=len(ends))
+    if failed := int(np.isinf(surveyed_chi2).sum()):
+        wording = (
+            "chi2 is not finite at {failed} of {points} points across the bounds, so no minimum "
+            "was sought there."
+        )
+        yield Diagnostic("failed-survey", wording, failed=failed, points=len(surveyed_chi2))
+
+
 def _about_edges(problem: Problem) -> Iterator[Diagnostic]:
     """A point with no bin has no width over which the oscillations beside an edge could cancel."""
     for row, each in enumerate(problem.datasets if problem.solver.traits.smears_edges else ()):
@@ -129,7 +142,7 @@ def _about_errors(
     if (loose := valley | (relative > 0.5)).any():
         wording = (
             "Nearly degenerate: the symmetric errors of {names} are not meaningful. Quote profile "
-            "intervals or a posterior instead."
+            "intervals, as from result.intervals(), or a posterior instead."
         )
         yield Diagnostic("degenerate", wording, *names[loose].tolist())
 

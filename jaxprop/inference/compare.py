@@ -14,7 +14,8 @@ from jaxprop.inference.checks import ERROR_CAVEATS
 from jaxprop.inference.derived import derived_interval, derived_quantity
 from jaxprop.inference.intervals import Interval, parameter_intervals
 from jaxprop.inference.posterior import Posterior, underlying_fit
-from jaxprop.inference.profile import Profile, profiles_of, read_profiles
+from jaxprop.inference.profile import add_intervals, profiles_of
+from jaxprop.inference.profile_result import Profile, read_profiles
 from jaxprop.inference.result import FitResult, load_result
 from jaxprop.inference.sample import has_chains, stored_draws
 from jaxprop.inference.table import STATISTICS, FitTable
@@ -114,17 +115,28 @@ def _opened(given: Given) -> tuple[FitResult | Posterior, list[Profile]]:
     return load_result(folder), []
 
 
+def _with_missing(name: str, fit: FitResult, known: list[Profile], progress: bool) -> list[Profile]:
+    """Have the fit compute the profiles that are not `known`, and give those that still hold."""
+    before = fit.chi2
+    try:
+        add_intervals(fit, [each.name for each in known], progress)
+    except InputError as error:  # as when a stored fit needs a class of the user's
+        warn(f"{name} is tabulated without profile intervals: {error}.")
+    return known if fit.chi2 == before else []
+
+
 def compare(
     *fits: Given,
     profiles: Sequence[Profile] = (),
     derived: Sequence[str | Callable[..., Any]] | Mapping[str, Given] = (),
+    intervals: bool = True,
     progress: bool = False,
 ) -> FitTable:
     """Tabulate one fit, or several of the same data, with symbols, units, AIC and BIC.
 
     A parameter is given with its posterior quantiles or its profile interval where those exist,
-    and else with the error from the curvature of χ². Footnotes name the method, and mark every
-    error that the fit calls meaningless. Fits of different data are refused.
+    and else with the error from the curvature of χ². Where that would mislead, the profile is
+    computed. Footnotes name the method. Fits of different data are refused.
 
     Args:
         *fits: results of `fit` or `sample`, or their folders; or a list of them; or a dict that
@@ -132,7 +144,8 @@ def compare(
         profiles: results of `profile`. Each goes with the fit that it was made from.
         derived: further rows, as for `derive`: names such as "theta_d", or functions. In a dict,
             the key labels the row, as in "$t_c$ [yr]".
-        progress: whether to show the progress of quantities derived from a posterior.
+        intervals: whether to compute profiles. If not, a footnote marks each misleading error.
+        progress: whether to show the progress of profiles and of derived quantities.
 
     Returns:
         A `FitTable`; print it, or `save` it as text, CSV or LaTeX.
@@ -155,12 +168,14 @@ def compare(
             raise InputError(f"two rows are named {quantity.name}; name the functions in a dict")
         taken.add(quantity.name)
 
-    intervals = {}
+    cells = {}
     passed = profiles_of(runs, profiles)
     for name, run, of_folder, of_caller in zip(results, runs, stored, passed, strict=True):
         found = [*of_folder, *of_caller]
-        intervals[name] = parameter_intervals(run, found) | {
+        if intervals and isinstance(run, FitResult):
+            found = _with_missing(name, run, found, progress)
+        cells[name] = parameter_intervals(run, found) | {
             each.name: derived_interval(run, each, found, progress) for each in quantities
         }
     symbols = {each.name: each.symbol for each in quantities}
-    return FitTable(results, _warnings(results, intervals), intervals, symbols)
+    return FitTable(results, _warnings(results, cells), cells, symbols)

@@ -16,7 +16,8 @@ from jaxprop.inference.checks import error_caveats, fit_caveats
 from jaxprop.inference.curvature import Curvature
 from jaxprop.inference.intervals import Interval, from_curvature, from_draws, parameter_intervals
 from jaxprop.inference.posterior import Posterior, underlying_fit
-from jaxprop.inference.profile import Profile, profiles_of
+from jaxprop.inference.profile import profiles_of
+from jaxprop.inference.profile_result import Profile
 from jaxprop.inference.result import FitResult, evaluate_again
 from jaxprop.model.galaxy import Unbounded
 from jaxprop.model.model import Model

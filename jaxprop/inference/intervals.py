@@ -9,9 +9,11 @@ import numpy as np
 
 from jaxprop.inference.checks import ON_BOUND, UNDETERMINED, error_caveats, fit_caveats
 from jaxprop.inference.posterior import Posterior
-from jaxprop.inference.profile import LIMIT_LEVEL, ONE_SIGMA, Profile
+from jaxprop.inference.profile_result import LIMIT_LEVEL, ONE_SIGMA, Profile
 from jaxprop.inference.result import FitResult, unit_in
 from jaxprop.runtime.console import printable
+
+_SWAMPED = 10  # errors so many times the value would leave it few digits or none
 
 
 @dataclass(frozen=True, repr=False)
@@ -71,21 +73,38 @@ def rounded(interval: Interval, latex: bool = False) -> str:
         errors = [upper - value, value - lower]
     elif lower is not None or upper is not None:
         sign, value = ("> ", lower) if upper is None else ("< ", upper)  # type: ignore[assignment]
+    if value and errors and _is_swamped(value, errors):
+        # No common power of ten would show both.
+        parts = [rounded(Interval("", "", float(f"{n:.2g}")), latex).strip("$") for n in errors]
+        middle = rounded(Interval("", "", float(f"{value:.3g}")), latex).strip("$")
+        text = _with_errors(middle, *parts, latex=latex)
+        return f"${text}$" if latex else text
     size = max(abs(number) for number in (value, *errors))
     power = _exponent(size, 4) if size and not 1e-3 <= size < 1e4 else 0
     value, *errors = (number / 10.0**power for number in (value, *errors))
     if any(errors):
         last = _exponent(min(abs(error) for error in errors if error), 2) - 1
         middle, above, below = (_to_digit(number, last) for number in (value, *errors))
-        sides = f"^{{+{above}}}_{{-{below}}}" if latex else f" +{above} −{below}"
-        plus_minus = r"\pm" if latex else "±"
-        text = f"{middle} {plus_minus} {above}" if above == below else middle + sides
+        text = _with_errors(middle, above, below, latex=latex)
         text = f"({text})" if power else text
     else:
         text = f"{value:.3g}" if sign and abs(value) < 100 else f"{value:.4g}"
     if power:
         text += rf" \times 10^{{{power}}}" if latex else f"e{power}"
     return f"${sign}{text}$" if latex else sign + text
+
+
+def _is_swamped(value: float, errors: Sequence[float]) -> bool:
+    sizes = np.abs(errors) / abs(value)
+    return bool(sizes.min() > _SWAMPED or sizes.max() > _SWAMPED**3)
+
+
+def _with_errors(middle: str, above: str, below: str, *, latex: bool) -> str:
+    if above == below:
+        return rf"{middle} \pm {above}" if latex else f"{middle} ± {above}"
+    if not latex:
+        return f"{middle} +{above} −{below}"
+    return (f"{{{middle}}}" if "^" in middle else middle) + f"^{{+{above}}}_{{-{below}}}"
 
 
 def _exponent(number: float, digits: int) -> int:
@@ -137,7 +156,7 @@ def parameter_intervals(
     """Of each free parameter: from a posterior, or else a profile, a limit or the curvature."""
     if isinstance(run, Posterior):
         return {n: from_draws(n, unit_in(run.fit, n), d, run) for n, d in run.draws.items()}
-    profiled = {profile.name: profile for profile in profiles}
+    profiled = {profile.name: profile for profile in (*run.profiles, *profiles)}
     of_fit = fit_caveats(run.converged, run.diagnostics)
     of_errors = error_caveats(run.free, run.diagnostics)
     intervals = {}

@@ -1,4 +1,4 @@
-"""The No-U-Turn sampler, in coordinates in which the posterior's curved valley is straight."""
+"""The No-U-Turn sampler within a valley of the posterior, and Metropolis jumps between valleys."""
 
 from collections.abc import Callable
 from functools import partial
@@ -11,189 +11,85 @@ from jax import Array
 
 from jaxprop.analysis.likelihood import Likelihood
 from jaxprop.errors import import_extra
-from jaxprop.numerics.least_squares import levenberg_marquardt
+from jaxprop.inference.valleys import Mixture
 from jaxprop.typing import Number, PyTree
-
-# The logit of a uniform variable is close to a Gaussian of this width.
-_LOGIT_WIDTH = 1.8
-_MAX_DELTA_CHI2 = 30.0  # the valley is followed until χ² has risen by this much
-_MAX_NODES = 50
-_CUTOFF_DELTA_CHI2, _COMPRESSION, _STEEPNESS = 5.0, 0.92, 3.0
-_KERNEL_VARIANCE = 0.9  # twice the variance of the interpolating kernel, in nodes²
-
-
-class Valley(NamedTuple):
-    """A reparametrisation of the posterior, which straightens its valley.
-
-    The first coordinate runs along one parameter. The others measure the distance from the
-    conditional minimum, in local standard deviations. The map is exact and its Jacobian is known,
-    so a poor one slows the sampler but cannot bias it.
-    """
-
-    lead: Number  # (parameters,): one-hot
-    positions: Number  # (nodes,): the leading logit, evenly spaced
-    centres: Number  # (nodes, parameters)
-    factors: Number  # (nodes, parameters, parameters): lower Cholesky factors
-    second: Number  # (parameters,): one-hot, or all zero
-    curvatures: Number  # (nodes, parameters): of the valley, along the second coordinate
-    centre: Number
-    width: Number
-    cutoffs: Number  # (2,): the first coordinate, at a Δχ² of _CUTOFF_DELTA_CHI2 on each side
-
-    def unit(self, coordinates: Number) -> tuple[Array, Array]:
-        """The position in the unit cube, and the log Jacobian of the map."""
-        # Compressing the coordinate beyond the cutoffs softens a steep rise, as at a bound.
-        along = jnp.sum(self.lead * coordinates)
-        past = _STEEPNESS * jnp.stack([self.cutoffs[0] - along, along - self.cutoffs[1]])
-        compressed = along - _COMPRESSION / _STEEPNESS * jnp.diff(jax.nn.softplus(past))[0]
-        derivative = 1 - _COMPRESSION * jnp.sum(jax.nn.sigmoid(past))
-        position = self.centre + self.width * compressed
-        # A smooth partition of unity: the sampler needs smooth gradients more than a tight fit.
-        apart = (position - self.positions) / (self.positions[1] - self.positions[0])
-        weights = jax.nn.softmax(-(apart**2) / _KERNEL_VARIANCE)
-        centre_line = jnp.sum(weights[:, None] * self.centres, axis=0)
-        factor = jnp.sum(weights[:, None, None] * self.factors, axis=0)
-        across = centre_line + jnp.sum(factor * coordinates * (1 - self.lead), axis=1)
-        curvature = jnp.sum(weights[:, None] * self.curvatures, axis=0)
-        across += curvature * jnp.sum(self.second * coordinates) ** 2
-        logit = jnp.where(self.lead > 0, position, across)
-        log_sigmoid_derivative = jax.nn.log_sigmoid(logit) + jax.nn.log_sigmoid(-logit)
-        log_jacobian = jnp.sum(jnp.log(jnp.diag(factor)) + log_sigmoid_derivative)
-        return jax.nn.sigmoid(logit), log_jacobian + jnp.log(derivative)
-
-
-def _conditional_minimum(likelihood: Likelihood, logit: np.ndarray, moving: np.ndarray) -> tuple:
-    """Minimise χ² plus the logits' prior in the `moving` logits: the point, sum and curvature."""
-    space = likelihood.space
-
-    def linearise(logit: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        unit = (1 + np.tanh(logit / 2)) / 2
-        _, residuals, jacobian, _ = likelihood.evaluate(space.point(unit))
-        jacobian = jacobian * space.derivative(space.point(unit)) * unit * (1 - unit)
-        jacobian = np.vstack([np.nan_to_num(jacobian), np.eye(len(logit)) / _LOGIT_WIDTH])
-        return np.append(np.nan_to_num(residuals, nan=1e6), logit / _LOGIT_WIDTH), jacobian
-
-    low, high = np.where(moving, -np.inf, logit), np.where(moving, np.inf, logit)
-    found, _ = levenberg_marquardt(linearise, logit, low, high, max_steps=40)
-    return found.point, found.chi2, found.curvature
-
-
-def _mode(likelihood: Likelihood, point: np.ndarray) -> tuple:
-    unit = np.clip(likelihood.space.unit(point), 0.01, 0.99)
-    return _conditional_minimum(likelihood, np.log(unit / (1 - unit)), np.ones(len(point), bool))
-
-
-def find_valley(likelihood: Likelihood, best: np.ndarray) -> Valley:
-    """Follow the conditional minimum from the best fit, along r_star if that is free."""
-    start = _mode(likelihood, best)
-    errors = np.sqrt(np.diag(np.linalg.inv(start[2])))
-    free = likelihood.free
-    column = free.index("r_star") if "r_star" in free else int(np.argmax(errors))
-    others, step = np.arange(len(best)) != column, min(errors[column] / 5, 0.2)
-    sides = []
-    for direction in (-1, 1):
-        nodes = [start, start]
-        while len(nodes) < _MAX_NODES and (
-            len(nodes) < 4 or nodes[-1][1] < start[1] + _MAX_DELTA_CHI2
-        ):
-            guess = 2 * nodes[-1][0] - nodes[-2][0]
-            guess[column] = nodes[-1][0][column] + direction * step
-            nodes.append(_conditional_minimum(likelihood, guess, others))
-        sides.append(nodes[2:])
-    nodes = [*sides[0][::-1], start, *sides[1]]
-    inside = [sum(node[1] < start[1] + _CUTOFF_DELTA_CHI2 for node in side) + 1 for side in sides]
-    cutoffs = np.array([-1, 1]) * np.maximum(np.array(inside) * step / errors[column], 1.0)
-    centres = np.array([node[0] for node in nodes])
-    # At a fixed r_star, the efficiency still curves with the index.
-    second = (np.array(likelihood.free) == "spectral_index") & others
-    order = np.concatenate([np.flatnonzero(second), np.flatnonzero(others & ~second)])
-    factors, curvatures = np.tile(np.eye(len(best)), (len(nodes), 1, 1)), np.zeros_like(centres)
-    for factor, quadratic, (centre_line, _, curvature) in zip(
-        factors, curvatures, nodes, strict=True
-    ):
-        block = np.ix_(order, order)
-        factor[block] = np.linalg.cholesky(np.linalg.inv(curvature[block]))
-        if second.any():
-            offset = 2 * factor @ second
-            ends = [
-                _conditional_minimum(likelihood, centre_line + side * offset, others & ~second)[0]
-                for side in (-1, 1)
-            ]
-            quadratic[:] = (ends[0] + ends[1] - 2 * centre_line) / 8
-    positions = centres[:, column].copy()
-    # This cancels the bias of the smooth interpolation.
-    centres[1:-1] -= _KERNEL_VARIANCE / 4 * np.diff(centres, n=2, axis=0)
-    valley = Valley(
-        lead=np.where(others, 0.0, 1.0),
-        positions=positions,
-        centres=centres,
-        factors=factors,
-        second=np.where(second, 1.0, 0.0),
-        curvatures=curvatures,
-        centre=start[0][column],
-        width=errors[column],
-        cutoffs=cutoffs,
-    )
-    return Valley(*map(jnp.asarray, valley))
-
-
-def relative_weight(likelihood: Likelihood, best: np.ndarray, other: np.ndarray) -> float:
-    """Roughly, the posterior mass near `other` over that near `best`, by Laplace's method."""
-    modes = [_mode(likelihood, point) for point in (best, other)]
-    here, there = (
-        -(objective + np.linalg.slogdet(curvature)[1]) / 2 for _, objective, curvature in modes
-    )
-    return 0.0 if np.allclose(modes[0][0], modes[1][0], atol=0.1) else float(np.exp(there - here))
 
 
 class Potential:
-    """−ln of the posterior's density in the valley's coordinates."""
+    """−ln of the posterior's density in the coordinates of the valley `label`."""
 
-    def __init__(self, likelihood: Likelihood, valley: Valley) -> None:
-        self.likelihood, self.valley = likelihood, valley
-        self._point = jax.jit(lambda coordinates: self._point_and_prior(coordinates)[0])
+    def __init__(self, likelihood: Likelihood, mixture: Mixture) -> None:
+        self.likelihood, self.mixture = likelihood, mixture
+        self._point = jax.jit(
+            lambda coordinates, label: self._point_and_prior(coordinates, label)[0]
+        )
         self._linearised = jax.jit(jax.value_and_grad(self._near))
 
-    def __call__(self, coordinates: Array) -> Array:
-        point, log_prior = self._point_and_prior(coordinates)
+    def __call__(self, coordinates: Array, label: Number) -> Array:
+        point, log_prior = self._point_and_prior(coordinates, label)
         return -(self.likelihood.log_likelihood(self.likelihood.values_at(point)) + log_prior)
 
-    def value_and_gradient(self, coordinates: Array) -> tuple[Array, Array]:
+    def value_and_gradient(self, coordinates: Array, label: Number) -> tuple[Array, Array]:
         """From the fit's compiled likelihood, which spares compiling the solver once more.
 
-        They may differ from a call's by the error of interpolation. That only moves a chain's
-        first step of warm-up.
+        They may differ from a call's by the error of interpolation, about 10⁻⁶ in the default fit.
         """
-        point = np.asarray(self._point(coordinates), float)
+        point = np.asarray(self._point(coordinates, label), float)
         _, residuals, jacobian, _ = self.likelihood.evaluate(point)
         of_data = slice(len(residuals) - len(self.likelihood.problem.priors))
-        return self._linearised(coordinates, residuals[of_data], jacobian[of_data])
+        return self._linearised(coordinates, label, residuals[of_data], jacobian[of_data])
 
-    def _near(self, coordinates: Array, residuals: Array, jacobian: Array) -> Array:
-        point, log_prior = self._point_and_prior(coordinates)
+    def _near(self, coordinates: Array, label: Number, residuals: Array, jacobian: Array) -> Array:
+        point, log_prior = self._point_and_prior(coordinates, label)
         move = point - jax.lax.stop_gradient(point)
         return jnp.sum((residuals + jnp.sum(jacobian * move, axis=1)) ** 2) / 2 - log_prior
 
-    def _point_and_prior(self, coordinates: Array) -> tuple[Array, Array]:
+    def _point_and_prior(self, coordinates: Array, label: Number) -> tuple[Array, Array]:
         space = self.likelihood.space
-        unit, log_jacobian = self.valley.unit(coordinates)
+        unit, log_jacobian = self.mixture.unit(coordinates, label)
         point = jnp.clip(space.point(unit, jnp), space.low, space.high)
         log_jacobian += jnp.sum(jnp.log(jnp.where(space.logarithmic, point, 1.0)))
         return point, self.likelihood.log_prior(self.likelihood.values_at(point)) + log_jacobian
 
 
+class ChainState(NamedTuple):
+    sampler: PyTree  # NumPyro's
+    label: Number  # of the valley that it is in; None if there is only one
+
+
+def _jumped(potential: Potential, state: ChainState) -> ChainState:
+    """A Metropolis step to the same coordinates in another valley."""
+    sampler, count = state.sampler, len(potential.mixture.valleys)
+    rng = np.random.default_rng(np.asarray(jax.random.key_data(sampler.rng_key)))
+    label = np.asarray((state.label + rng.integers(1, count)) % count, np.int32)
+    energy, gradient = potential.value_and_gradient(sampler.z, label)
+    rise = float(energy) - float(sampler.potential_energy)
+    if rise < rng.exponential() and np.isfinite(np.asarray(gradient)).all():
+        return ChainState(sampler._replace(potential_energy=energy, z_grad=gradient), label)
+    return state
+
+
 def nuts(
-    likelihood: Likelihood, valley: Valley, chains: int, warmup: int, seed: int
-) -> tuple[Callable[[PyTree], PyTree], list[PyTree]]:
-    """The compiled transition, and each chain's first state."""
-    infer, potential = import_extra("numpyro.infer", "sample"), Potential(likelihood, valley)
-    kernel = infer.NUTS(
-        potential_fn=jax.jit(potential), step_size=0.3, target_accept_prob=0.9, max_tree_depth=8
-    )
+    likelihood: Likelihood, mixture: Mixture, chains: int, warmup: int, seed: int
+) -> tuple[Callable[[ChainState], ChainState], list[ChainState]]:
+    """The transition, and each chain's first state."""
+    infer, potential = import_extra("numpyro.infer", "sample"), Potential(likelihood, mixture)
+    traced, has_several = jax.jit(potential), len(mixture.valleys) > 1
+    initial, sample = infer.hmc.hmc(potential_fn_gen=lambda label: partial(traced, label=label))
+    settings = {"step_size": 0.3, "target_accept_prob": 0.9, "max_tree_depth": 8}
+    settings |= {"trajectory_length": None}  # type: ignore[dict-item]
     origins = np.random.default_rng(seed).uniform(-1.5, 1.5, (chains, len(likelihood.free)))
     keys = jax.random.split(jax.random.PRNGKey(seed), chains)
-    states = []
+    label, states = np.zeros((), np.int32) if has_several else None, []
     for key, origin in zip(keys, jnp.asarray(origins), strict=True):
-        start = infer.util.ParamInfo(origin, *potential.value_and_gradient(origin))
-        states.append(kernel.init(key, warmup, start, (), {}))
-    return jax.jit(partial(kernel.sample, model_args=(), model_kwargs={})), states
+        start = infer.util.ParamInfo(origin, *potential.value_and_gradient(origin, label))
+        own_key = jax.random.split(key)[0]
+        sampler = initial(start, warmup, model_args=(label,), rng_key=own_key, **settings)
+        states.append(ChainState(sampler, label))
+    within = jax.jit(sample)
+
+    def transition(state: ChainState) -> ChainState:
+        state = state._replace(sampler=within(state.sampler, (state.label,)))
+        return _jumped(potential, state) if has_several else state
+
+    return transition, states

@@ -2,32 +2,40 @@
 
 import math
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from functools import partial
 from itertools import groupby, pairwise
-from pathlib import Path
-from statistics import NormalDist
 
 import numpy as np
 
 from jaxprop.analysis.analysis import Analysis
-from jaxprop.diagnostics import Diagnostic, as_text, stored_diagnostic
-from jaxprop.errors import InputError, listed, require_name
+from jaxprop.diagnostics import Diagnostic, as_text, warn
+from jaxprop.errors import InputError, require_name
 from jaxprop.inference.curvature import Curvature
 from jaxprop.inference.grids import Points, Scan
+from jaxprop.inference.minima import distinct, result_of
 from jaxprop.inference.minimiser import Minimum, minimise, tolerance
-from jaxprop.inference.result import FitResult
+from jaxprop.inference.profile_result import (
+    LIMIT_DELTA_CHI2,
+    ONE_SIGMA,
+    Intervals,
+    Profile,
+    delta_chi2_for,
+)
+from jaxprop.inference.result import FitResult, is_reproduced
 from jaxprop.parameters.declaration import Range
-from jaxprop.parameters.naming import canonical, declared_unit
-from jaxprop.runtime.console import printable, progress_bar
-from jaxprop.runtime.storage import read_json, write_json
-from jaxprop.typing import AstropyTable, Entries, Given, Json, Keywords, Number
-from jaxprop.units import as_table
+from jaxprop.parameters.naming import canonical
+from jaxprop.runtime.console import progress_bar
+from jaxprop.typing import Given, Number
 
 
 def checked_result(result: object) -> FitResult:
     if not isinstance(result, FitResult):
         raise InputError(f"expected the result of fit, not a {type(result).__name__}")
     return result
+
+
+def _is_better(found: Minimum, result: FitResult) -> bool:
+    return found.chi2 < result.chi2 - 0.02 - 10 * tolerance()
 
 
 class Profiler:
@@ -40,12 +48,35 @@ class Profiler:
         self.space = self.likelihood.space
         self.columns = [result.free.index(name) for name in names]
         self.fixed = np.isin(result.free, names)
+        self.lowest: Minimum | None = None  # of all that it has found
 
     def at(self, values: Number, start: np.ndarray) -> Minimum:
         """The nearest minimum to `start` with the held parameters at `values`."""
         start = start.copy()
         start[self.columns] = values
-        return minimise(self.likelihood, start, fixed=self.fixed)
+        found = minimise(self.likelihood, start, fixed=self.fixed)
+        self.lowest = min(found, self.lowest or found, key=lambda each: each.chi2)
+        return found
+
+    def update_fit(self) -> bool:
+        """If a lower χ² than the fit's has turned up, descend from there, and change the fit."""
+        result = self.result
+        if not (self.lowest and _is_better(self.lowest, result)) or result.limits:
+            return False
+        known = [minimise(self.likelihood, point) for point in result.minimum_points()]
+        minima = distinct([minimise(self.likelihood, self.lowest.point), *known], self.space)
+        if not _is_better(minima[0], result):
+            return False
+        warn(
+            f"A profile found a better minimum, so the fit has moved from chi2 = "
+            f"{result.chi2:.2f} to {minima[0].chi2:.2f}. Make any earlier profiles again."
+        )
+        of_search = [each for each in result.diagnostics if each.code.startswith("failed-")]
+        settings, optimizer = result.config.get("fit", {}), result.run["optimizer"]
+        vars(result).update(
+            vars(result_of(result.analysis, minima, settings, optimizer, of_search))
+        )
+        return True
 
     def warnings(self, used: Collection[Minimum]) -> Iterator[Diagnostic]:
         """What went wrong in the minimisations that a result rests on."""
@@ -54,9 +85,9 @@ class Profiler:
         if count := sum(not minimum.converged for minimum in used):
             wording = "{count} of the minimisations did not converge."
             yield Diagnostic("open-minimum", wording, count=count)
-        if (lowest := min(m.chi2 for m in used)) < self.result.chi2 - 0.02 - 10 * tolerance():
+        if _is_better(lowest := min(used, key=lambda each: each.chi2), self.result):
             wording = "Found a better minimum, chi2 = {chi2:.2f}; fit again from there."
-            yield Diagnostic("better-minimum", wording, chi2=lowest)
+            yield Diagnostic("better-minimum", wording, chi2=lowest.chi2)
 
 
 # Conditional minima along one valley, by rising value of the profiled parameter.
@@ -72,8 +103,11 @@ _POINTS_IN_A_GAP = 5
 class Valleys:
     """Follows each known minimum both ways, until χ² is `height` above the best fit's."""
 
-    def __init__(self, profiler: Profiler, height: float, tick: Callable[[], None]) -> None:
-        self.profiler, self.height, self.tick = profiler, height, tick
+    def __init__(
+        self, profiler: Profiler, height: float, stride: float, tick: Callable[[], None]
+    ) -> None:
+        """`stride` lengthens the steps."""
+        self.profiler, self.height, self.stride, self.tick = profiler, height, stride, tick
         (self.column,) = profiler.columns
         self.ends: list[Minimum] = []
         result = profiler.result
@@ -111,7 +145,7 @@ class Valleys:
         while self.delta_chi2(branch[-1]) < self.height and unit[column] != bound:
             # Going on in the last direction follows a curved valley.
             guess = 2 * unit - before
-            guess[column] = unit[column] + direction * step
+            guess[column] = unit[column] + direction * step * self.stride
             guess = np.clip(guess, 0, 1)
             branch.append(self._at(space.point(guess)))
             before, unit = unit, space.unit(branch[-1].point)
@@ -205,80 +239,6 @@ class Valleys:
         return [by_value[value] for value in sorted(by_value)]
 
 
-ONE_SIGMA = math.erf(math.sqrt(0.5))
-LIMIT_LEVEL = 0.95
-LIMIT_DELTA_CHI2 = NormalDist().inv_cdf(LIMIT_LEVEL) ** 2
-Intervals = tuple[tuple[float | None, float | None], ...]
-
-
-def delta_chi2_for(level: float) -> float:
-    """The Δχ² of a two-sided interval at this confidence level."""
-    return NormalDist().inv_cdf((1 + level) / 2) ** 2
-
-
-@dataclass(frozen=True, eq=False)
-class Profile:
-    """What `profile` returns. Print it for the interval.
-
-    Attributes:
-        name, best: the parameter, and its value at the best fit.
-        level: the confidence level.
-        lower, upper: the outer ends of the region at `level`; None where it does not close.
-        limit: the one-sided 95% limit, if just one side closes. No known valley passes it.
-        pieces, limit_pieces: each region as its disjoint (low, high) intervals.
-        values, delta_chi2: the curve, each of shape (points,).
-        warnings, diagnostics: what to know before quoting the interval, as text and with codes.
-    """
-
-    name: str
-    best: float
-    level: float
-    lower: float | None
-    upper: float | None
-    limit: float | None
-    values: np.ndarray
-    delta_chi2: np.ndarray
-    diagnostics: tuple[Diagnostic, ...]
-    pieces: Intervals = ()
-    limit_pieces: Intervals = ()
-
-    @property
-    def warnings(self) -> tuple[str, ...]:
-        return tuple(map(str, self.diagnostics))
-
-    @printable
-    def __repr__(self) -> str:
-        if self.lower is not None and self.upper is not None and len(self.pieces) < 2:
-            sides = f"+{self.upper - self.best:.3g} -{self.best - self.lower:.3g}"
-            lines = [f"{self.name} = {self.best:.5g} {sides} ({self.level:.1%} interval)"]
-        elif self.limit is not None:
-            sign = ">" if self.upper is None else "<"
-            lines = [f"{self.name} {sign} {self.limit:.4g} ({LIMIT_LEVEL:.0%} one-sided limit)"]
-        elif len(self.pieces) > 1:
-            lines = [f"{self.name} = {self.best:.5g}, with no single interval"]
-        else:
-            lines = [f"{self.name} has no interval or limit within its bounds"]
-        one_sided = f"one-sided {LIMIT_LEVEL:.0%}"
-        regions = {f"{self.level:.1%}": self.pieces, one_sided: self.limit_pieces}
-        for label, pieces in regions.items():
-            if len(pieces) > 1:
-                intervals = listed([_in_words(*piece) for piece in pieces])
-                lines.append(f"  The {label} region has {len(pieces)} disjoint pieces: {intervals}")
-        return "\n".join(lines + [f"  Warning: {warning}" for warning in self.warnings])
-
-    def to_table(self) -> AstropyTable:
-        """An astropy Table of the curve. Its `meta` holds the interval."""
-        about = {key: getattr(self, key) for key in ("best", "level", "lower", "upper", "limit")}
-        columns = {self.name: self.values, "delta_chi2": self.delta_chi2}
-        return as_table(columns, {self.name: declared_unit(self.name)}, about)
-
-
-def _in_words(low: float | None, high: float | None) -> str:
-    first = "the lower bound" if low is None else f"{low:.4g}"
-    last = "the upper bound" if high is None else f"{high:.4g}"
-    return f"{first} to {last}"
-
-
 def _as_values(valleys: Valleys, pieces: list[Segment]) -> Intervals:
     return tuple(
         (None if low is None else valleys.value(low), None if high is None else valleys.value(high))
@@ -299,7 +259,7 @@ def profile(
     """The profile likelihood of one parameter. It follows the valley of each of the fit's `minima`.
 
     Args:
-        result: of `fit`.
+        result: of `fit`. If the profile finds a lower χ², this is updated, with a warning.
         name: a free parameter.
         level: the confidence level of the interval; 1σ by default.
         progress: whether to show the progress.
@@ -312,15 +272,22 @@ def profile(
         >>> print(f"{interval.lower:.0f} to {interval.upper:.0f} pc")
         62 to 66 pc
     """
-    level, name = Range(0, 1).checked("level", level), canonical(name)
+    return _profile(result, canonical(name), Range(0, 1).checked("level", level), progress, True)
+
+
+def _profile(result: FitResult, name: str, level: float, progress: bool, to_draw: bool) -> Profile:
+    """A curve that is not `to_draw` has only the points that its interval or limit needs."""
     profiler, threshold = Profiler(result, [name]), delta_chi2_for(level)
+    height, stride = (max(threshold, 4) + 1, 1.0) if to_draw else (LIMIT_DELTA_CHI2 + 0.1, 2.5)
     with progress_bar(f"Profiling {name}", "points", progress) as display:
-        valleys = Valleys(profiler, max(threshold, 4) + 1, display.update)
+        valleys = Valleys(profiler, height, stride, display.update)
         pieces = valleys.pieces(threshold)
         region = _as_values(valleys, pieces)
         lower, upper = (region[0][0], region[-1][1]) if region else (None, None)
         is_one_sided = (lower is None) != (upper is None)
         limit_pieces = valleys.pieces(LIMIT_DELTA_CHI2) if is_one_sided else []
+    if profiler.update_fit():
+        return _profile(result, name, level, progress, to_draw)
     limit_region, limit = _as_values(valleys, limit_pieces), None
     if limit_region:
         limit = limit_region[-1][1] if lower is None else limit_region[0][0]
@@ -346,32 +313,40 @@ def profile(
         diagnostics=tuple(found),
         pieces=region,
         limit_pieces=limit_region,
+        points=np.array([minimum.point for minimum in curve]),
     )
 
 
-def write_profiles(profiles: Sequence[Profile], path: Path) -> None:
-    entries = [vars(each) | {"warnings": each.warnings} for each in profiles]
-    for entry in entries:
-        del entry["diagnostics"]  # the file keeps only their text
-    write_json(path, "profiles", {"profiles": entries})
+def profiles_in_turn(
+    result: FitResult, names: Callable[[], Sequence[str]], make: Callable[[str], Profile]
+) -> list[Profile]:
+    """`make` for each of `names()`, all of one fit, although any of them may update that."""
+    found: list[Profile] = []
+    while missing := [name for name in names() if name not in [each.name for each in found]]:
+        before = result.chi2
+        latest = make(missing[0])
+        found = [*found, latest] if result.chi2 == before else [latest]
+    return found
 
 
-def read_profiles(path: Path) -> list[Profile]:
-    def end(value: Json) -> float | None:
-        return None if value is None else float(Range().checked("an interval's end", value))
+def add_intervals(result: FitResult, known: Collection[str] = (), progress: bool = False) -> None:
+    """Add to `result.profiles` those that it needs. The caller has the `known` ones already."""
+    before = result.chi2
 
-    def restored(entry: Entries) -> Profile:
-        fields: Keywords = {"name": str(entry["name"])}
-        fields["diagnostics"] = tuple(stored_diagnostic(str(text)) for text in entry["warnings"])
-        fields |= {key: float(entry[key]) for key in ("best", "level")}
-        fields |= {key: end(entry[key]) for key in ("lower", "upper", "limit")}
-        fields |= {key: np.array(entry[key], float) for key in ("values", "delta_chi2")}
-        for key in ("pieces", "limit_pieces"):
-            fields[key] = tuple((end(low), end(high)) for low, high in entry.get(key, ()))
-        return Profile(**fields)
+    def needed() -> list[str]:
+        had = {*(known if result.chi2 == before else ()), *(p.name for p in result.profiles)}
+        return [name for name in result.misleading if name not in had]
 
-    with read_json(path, "profiles") as stored:
-        return list(map(restored, stored["profiles"]))
+    if needed() and result.fitted is None and not is_reproduced(result):
+        raise InputError("the stored fit's model no longer gives its chi2, so fit it again")
+    make = partial(_profile, result, level=ONE_SIGMA, progress=progress, to_draw=False)
+    result.keep(profiles_in_turn(result, needed, make))
+
+
+def intervals(result: FitResult, *, progress: bool = False) -> dict[str, Profile]:
+    """`FitResult.intervals`."""
+    add_intervals(result, progress=progress)
+    return {each.name: each for each in result.profiles}
 
 
 def profiles_of(runs: Sequence[object], profiles: Given) -> list[list[Profile]]:
@@ -434,7 +409,7 @@ def profile_map(result: FitResult, grid: Mapping[str, Given], *, progress: bool 
     """The profile likelihood on a grid. It follows the valley of each of the fit's `minima`.
 
     Args:
-        result: of `fit`.
+        result: of `fit`, which is updated as by `profile`.
         grid: {name: values} of free parameters, in their units; usually two, for contours.
         progress: whether to show the progress.
 
@@ -449,6 +424,7 @@ def profile_map(result: FitResult, grid: Mapping[str, Given], *, progress: bool 
         valleys = [
             _follow_over_grid(profiler, origin, fixed_values, display.update) for origin in origins
         ]
+    profiler.update_fit()
     lowest = [min(rivals, key=lambda m: m.chi2) for rivals in zip(*valleys, strict=True)]
     chi2 = np.reshape([minimum.chi2 for minimum in lowest], points.shape)
     others = {

@@ -1,9 +1,10 @@
 """A fit's outcome, and its files."""
 
 import math
+import pkgutil
 import re
 import textwrap
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
@@ -20,6 +21,7 @@ from jaxprop.datasets.measurement import AXIS_UNITS
 from jaxprop.diagnostics import Diagnostic, stored_diagnostic, warn
 from jaxprop.errors import InputError, counted
 from jaxprop.inference.checks import error_caveats
+from jaxprop.inference.profile_result import Profile, describe_profile, stored_profile
 from jaxprop.model.model import Source
 from jaxprop.model.population import power_note
 from jaxprop.parameters.naming import declared_unit
@@ -47,6 +49,7 @@ class FitResult:
             components at the points (with their "pull"), and on a fine grid "x".
         implied: log10_energy where edot is held, and log10_edot where the energy is.
         limits: for data that hold only upper limits, the 95% limit on each free efficiency.
+        profiles: those that `intervals` has computed so far.
         config, run: the whole analysis as plain values; versions, precision and device.
         fitted: the analysis, if it is at hand; else `analysis` rebuilds it from `config`.
     """
@@ -68,6 +71,7 @@ class FitResult:
     implied: dict[str, float] = field(default_factory=dict)
     fitted: Analysis | None = None
     limits: dict[str, float] = field(default_factory=dict)
+    profiles: tuple[Profile, ...] = ()
 
     @property
     def warnings(self) -> list[str]:
@@ -78,6 +82,28 @@ class FitResult:
     def errors(self) -> dict[str, float]:
         """Each free parameter's symmetric error; NaN where the data do not determine it."""
         return dict(zip(self.free, np.sqrt(np.diag(self.covariance)).tolist(), strict=True))
+
+    def keep(self, profiles: Iterable[Profile]) -> None:
+        vars(self)["profiles"] = (*self.profiles, *profiles)
+
+    @property
+    def misleading(self) -> list[str]:
+        """The parameters that need a profile, as the curvature does not give their error."""
+        if self.limits or not self.converged:
+            return []
+        caveats = error_caveats(self.free, self.diagnostics)
+        return [name for name in self.free if name in caveats]
+
+    def intervals(self, *, progress: bool = False) -> dict[str, Profile]:
+        """The 1σ `profile` of each parameter whose symmetric error misleads, by its name.
+
+        They are computed once. From then on the result prints them, and saves them.
+
+        Args:
+            progress: whether to show the progress.
+        """
+        # Profiles are made from results, so that module imports this one.
+        return pkgutil.resolve_name("jaxprop.inference.profile:intervals")(self, progress=progress)
 
     @property
     def aic(self) -> float:
@@ -111,15 +137,19 @@ class FitResult:
     @printable
     def __repr__(self) -> str:
         width = max(map(len, [*self.free, "parameter"]))
-        lines = [f"{'parameter':<{width}}  {'value':>11}  {'error':>10}"]
+        wide = max([10, *(len(each.in_brief) for each in self.profiles)])
+        lines = [f"{'parameter':<{width}}  {'value':>11}  {'error':>{wide}}"]
         caveats = error_caveats(self.free, self.diagnostics)
+        profiled = {each.name: each for each in self.profiles}
         for name, error in self.errors.items():
             shown = "none" if np.isnan(error) else f"{error:.3g}"
             value = f"{self.values[name]:.5g}"
             if name in self.limits:
                 value, shown = f"< {self.limits[name]:.4g}", "95% limit"
             mark = "  (unreliable; see the warnings)" * (name in caveats and not np.isnan(error))
-            lines.append(f"{name:<{width}}  {value:>11}  {shown:>10}{mark}")
+            if name in profiled:
+                shown, mark = profiled[name].in_brief, "  (profile)"
+            lines.append(f"{name:<{width}}  {value:>11}  {shown:>{wide}}{mark}")
         state = "converged" if self.converged else "NOT CONVERGED"
         lines += ["", f"chi2 = {self.chi2:.2f} for {self.ndof} degrees of freedom; {state}"]
         for data, chi2 in zip(self.data, self.data_chi2, strict=True):
@@ -134,14 +164,26 @@ class FitResult:
             where = ", ".join(f"{name} = {other[name]:.3g}" for name in self.free[:3])
             lines.append(f"Another minimum: chi2 = {other['chi2']:.2f} at {where}")
         lines += [
-            textwrap.fill(f"Warning: {w}", 100, subsequent_indent="  ") for w in self.warnings
+            textwrap.fill(f"Warning: {w}", 100, subsequent_indent="  ") for w in self._to_know()
         ]
         return "\n".join(lines)
+
+    def _to_know(self) -> Iterator[str]:
+        """The warnings, with those of the profiles in place of the advice to make them."""
+        profiled = {each.name for each in self.profiles}
+        for each in self.diagnostics:
+            if each.code != "degenerate" or not profiled.issuperset(each.parameters):
+                yield str(each)
+        for profile in self.profiles:
+            if len(profile.pieces) > 1:
+                yield f"The interval of {profile.name} has gaps; these are its outermost ends."
+            yield from (f"In the profile of {profile.name}: {text}" for text in profile.warnings)
 
     def to_table(self) -> AstropyTable:
         """An astropy Table of the free parameters. Its `meta` holds χ², AIC and BIC.
 
-        `meta["caveats"]` says which errors are not meaningful, and why.
+        `meta["caveats"]` says which errors are not meaningful, and why. After `intervals`, the
+        columns "lower" and "upper" hold the ends of those parameters' profile intervals.
         """
         columns = {
             "parameter": list(self.free),
@@ -151,6 +193,9 @@ class FitResult:
         }
         if self.limits:
             columns["upper_limit"] = [self.limits.get(name) for name in self.free]
+        if profiled := {each.name: each for each in self.profiles}:
+            for end in ("lower", "upper"):
+                columns[end] = [getattr(profiled.get(name), end, None) for name in self.free]
         caveats = {"caveats": error_caveats(self.free, self.diagnostics)}
         return as_table(columns, meta=self._statistics() | caveats)
 
@@ -184,6 +229,7 @@ class FitResult:
     def write(self, folder: Path) -> None:
         """`save`, for a folder that is known to be ready."""
         errors = self.errors
+        intervals = {each.name: {"interval": [each.lower, each.upper]} for each in self.profiles}
         identities = [
             {"name": data.name, "quantity": data.quantity, "source": data.source}
             | {"sha256": getattr(data, "sha256", None), "points": data.fitted_points, "chi2": chi2}
@@ -195,6 +241,7 @@ class FitResult:
             **({"limits": self.limits} if self.limits else {}),
             "parameters": {
                 name: {"value": value, "error": errors.get(name), "free": name in errors}
+                | intervals.get(name, {})
                 for name, value in (self.best | self.values).items()
             }
             | {
@@ -203,6 +250,7 @@ class FitResult:
             },
             "covariance": {"names": self.free, "matrix": self.covariance},
             "minima": self.minima,
+            **({"profiles": list(map(describe_profile, self.profiles))} if self.profiles else {}),
             "data": identities,
             **self.run,
             "config": self.config,
@@ -214,11 +262,16 @@ class FitResult:
         storage.write_json(folder / "result.json", "fit", content)
 
 
+def is_reproduced(result: FitResult) -> bool:
+    """Whether the model still gives the fit's χ², which float32 moves by up to 0.3."""
+    best = result.analysis.likelihood.evaluate(result.minimum_points()[0])
+    return math.isclose(best.chi2, result.chi2, rel_tol=0.01, abs_tol=0.5)
+
+
 def evaluate_again(result: FitResult) -> Evaluation:
     """The likelihood at the best fit, with a warning if it is no longer what was stored."""
     best = result.analysis.likelihood.evaluate(result.minimum_points()[0])
-    # float32 moves χ² by up to 0.3.
-    if not math.isclose(best.chi2, result.chi2, rel_tol=0.01, abs_tol=0.5):
+    if not is_reproduced(result):
         warn(
             f"The stored fit has chi2 = {result.chi2:.1f}, but its model now gives "
             f"{best.chi2:.1f}; fit it again, and see docs/upgrading.md."
@@ -260,6 +313,7 @@ def load_result(path: storage.PathLike) -> FitResult:
             values={name: value for name, value in values.items() if name not in implied},
             implied=implied,
             limits={name: float(limit) for name, limit in stored.get("limits", {}).items()},
+            profiles=tuple(map(stored_profile, stored.get("profiles", []))),
             free=free,
             diagnostics=_stored_diagnostics(stored, free),
             covariance=np.array(stored["covariance"]["matrix"], float).reshape(
@@ -324,6 +378,10 @@ def _require_consistent(result: FitResult) -> None:
         "predictions": lambda: all(
             have_length(parts, {"total", "pull"}, size)
             for parts, size in zip(result.predictions, sizes, strict=True)
+        ),
+        "profiles": lambda: all(
+            p.name in free and (p.points is None or p.points.shape[1] == len(free))
+            for p in result.profiles
         ),
         "priors": lambda: type(result.config.get("priors", {})) is dict,
         "curves": lambda: all(

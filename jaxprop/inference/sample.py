@@ -2,12 +2,11 @@
 
 import dataclasses
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from functools import partial
 from pathlib import Path
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from jaxprop.analysis.analysis import Analysis
@@ -15,12 +14,14 @@ from jaxprop.config.config import Config
 from jaxprop.errors import InputError, checked_count, import_extra
 from jaxprop.inference.checkpoints import ChainStore
 from jaxprop.inference.fit import resumable_fit
-from jaxprop.inference.nuts import Valley, find_valley, nuts, relative_weight
+from jaxprop.inference.nuts import nuts
 from jaxprop.inference.older_runs import same_settings
 from jaxprop.inference.posterior import CHAINS_FILE, Posterior, read_chains
 from jaxprop.inference.result import FitResult, evaluate_again, load_result, result_folder
+from jaxprop.inference.valleys import Mixture, relative_weight
 from jaxprop.parameters.naming import canonical
 from jaxprop.runtime import folders
+from jaxprop.runtime.claims import claimed
 from jaxprop.runtime.compilation import broadcasting
 from jaxprop.runtime.console import progress_bar
 from jaxprop.runtime.parallel import run_in_threads
@@ -67,8 +68,10 @@ def _with_bands(posterior: Posterior, shown: bool) -> Posterior:
     return dataclasses.replace(posterior, bands=bands, fit=result)
 
 
-def _missed_minima(result: FitResult, points: np.ndarray) -> list[str]:
-    """NUTS cannot cross a high barrier in χ², so say which modes it missed."""
+def _missed_minima(result: FitResult, points: np.ndarray, statistics: Collection[str]) -> list[str]:
+    """For chains that kept to one valley, as all did up to 0.3.0, the modes that they missed."""
+    if "valley" in statistics:
+        return []
     likelihood, messages = result.analysis.likelihood, []
     space, (best, *others) = likelihood.space, result.minimum_points()
     for other, minimum in zip(others, result.minima[1:], strict=True):
@@ -78,7 +81,7 @@ def _missed_minima(result: FitResult, points: np.ndarray) -> list[str]:
             messages.append(
                 f"The chains did not visit the minimum at {result.free[0]} = {other[0]:.3g} "
                 f"(chi2 = {minimum['chi2']:.1f}), which holds roughly {weight / (1 + weight):.1%} "
-                "of the posterior. Exclude it with bounds, or sample it separately."
+                "of the posterior. Sample again to include it."
             )
     return messages
 
@@ -97,7 +100,7 @@ def sample(
     """Sample the posterior with NumPyro's No-U-Turn sampler. It needs the `sample` extra.
 
     Within its bounds, a parameter has its Gaussian prior if it was given one; else a scale is
-    log-uniform, and anything else uniform.
+    log-uniform, and anything else uniform. The chains jump between all minima that the fit found.
 
     Args:
         target: an `Analysis`, or the result of fitting one; by default, the default fit.
@@ -113,21 +116,22 @@ def sample(
         A `Posterior`, whose `draws` have the shape (chains, draws), in each parameter's unit.
     """
     settings = checked_settings(chains, draws, warmup, seed)
-    if out is not None:
-        folders.prepare_folder(out, [CHAINS_FILE], overwrite)
-    if isinstance(target, FitResult):
-        result = target
-    else:
-        result = resumable_fit(target, out, overwrite, progress=progress)
-    checked_analysis(result.analysis)
-    store = ChainStore(out, result, settings, overwrite)
-    store.open()
-    posterior = draw_posterior(result, settings, store, progress)
-    if out is not None:
-        derived = folders.files_of_chains(Path(out))
-        obsolete = [*derived, folders.UNFINISHED_CHAINS, folders.UNFINISHED_FIT]
-        with folders.new_run(Path(out), "chains", overwrite, obsolete=obsolete) as new:
-            posterior.save(new / CHAINS_FILE)
+    with claimed(out):
+        if out is not None:
+            folders.prepare_folder(out, [CHAINS_FILE], overwrite)
+        if isinstance(target, FitResult):
+            result = target
+        else:
+            result = resumable_fit(target, out, overwrite, progress=progress)
+        checked_analysis(result.analysis)
+        store = ChainStore(out, result, settings, overwrite)
+        store.open()
+        posterior = draw_posterior(result, settings, store, progress)
+        if out is not None:
+            obsolete = [*folders.files_of_chains(Path(out)), folders.UNFINISHED_CHAINS]
+            obsolete += [] if result is target else folders.unfinished_fits(Path(out))
+            with folders.new_run(Path(out), "chains", overwrite, obsolete=obsolete) as new:
+                posterior.save(new / CHAINS_FILE)
     return posterior
 
 
@@ -139,7 +143,7 @@ def load_posterior(folder: PathLike, *, progress: bool = False) -> Posterior:
         progress: whether to show the progress.
     """
     posterior = stored_draws(folder)
-    missed = _missed_minima(posterior.fit, posterior.points)
+    missed = _missed_minima(posterior.fit, posterior.points, posterior.statistics)
     return _with_bands(dataclasses.replace(posterior, missed=missed), progress)
 
 
@@ -196,12 +200,13 @@ def draw_posterior(
 ) -> Posterior:
     """`sample`, with checked `settings` and an open `store`, which it leaves as it is."""
     analysis, (chains, draws, warmup, seed) = result.analysis, settings.values()
-    valley = _valley(result, store)
-    transition, states = nuts(analysis.likelihood, valley, chains, warmup, seed)
+    mixture = _mixture(result, store)
+    transition, states = nuts(analysis.likelihood, mixture, chains, warmup, seed)
     records = run_chains(transition, states, warmup, draws, store, progress)
 
     coordinates = records.pop("z").reshape(chains * draws, -1)
-    units, _ = jax.jit(jax.vmap(valley.unit))(coordinates)
+    labels = records["valley"].ravel() if "valley" in records else None
+    units, _ = jax.jit(jax.vmap(mixture.unit))(coordinates, labels)
     points = analysis.likelihood.space.point(np.asarray(units, float))
     by_chain = points.reshape(chains, draws, -1)
     posterior = Posterior(
@@ -209,22 +214,21 @@ def draw_posterior(
         statistics=records,
         priors=stated_priors(analysis),
         bands=[],
-        missed=_missed_minima(result, points),
+        missed=_missed_minima(result, points, records),
         fit=result,
         settings=settings,
     )
     return _with_bands(posterior, progress)
 
 
-def _valley(result: FitResult, store: ChainStore) -> Valley:
-    """Stored draws are in the coordinates of the valley stored with them, and in no others."""
+def _mixture(result: FitResult, store: ChainStore) -> Mixture:
+    """Stored draws are in the coordinates of the valleys stored with them, and in no others."""
     arrays = store.read("valley")
     if arrays is None:
         store.forget()
-        valley = find_valley(result.analysis.likelihood, result.minimum_points()[0])
-        arrays = list(map(np.asarray, valley))
+        arrays = Mixture.of(result.analysis.likelihood, result.minimum_points()).arrays()
         store.write("valley", arrays)
-    return Valley(*map(jnp.asarray, arrays))
+    return Mixture.from_arrays(arrays)
 
 
 # What is kept of each transition: ArviZ's name, and the field of NumPyro's state.
@@ -237,6 +241,11 @@ _RECORDED = {
 }
 
 
+def _record_of(state: PyTree) -> dict[str, np.ndarray]:
+    record = {key: np.asarray(getattr(state.sampler, field)) for key, field in _RECORDED.items()}
+    return record if state.label is None else record | {"valley": np.asarray(state.label)}
+
+
 class _Chain:
     """The sampler's state, random key included, and a record of every transition so far."""
 
@@ -244,11 +253,11 @@ class _Chain:
         self.name, self.store = name, store
         # Weakly typed leaves would compile the transition a second time.
         self.state = jax.tree.map(np.asarray, first_state)
-        self.records: dict[str, list[np.ndarray]] = {key: [] for key in _RECORDED}
+        self.records: dict[str, list[np.ndarray]] = {key: [] for key in _record_of(self.state)}
         stored = store.read(name)
         if stored is not None:
-            records, leaves = stored[: len(_RECORDED)], stored[len(_RECORDED) :]
-            self.records = {key: list(r) for key, r in zip(_RECORDED, records, strict=True)}
+            records, leaves = stored[: len(self.records)], stored[len(self.records) :]
+            self.records = {key: list(r) for key, r in zip(self.records, records, strict=True)}
             self.state = jax.tree.unflatten(jax.tree.structure(self.state), leaves)
 
     def __len__(self) -> int:
@@ -259,8 +268,8 @@ class _Chain:
     ) -> None:
         while len(self) < length:
             self.state = transition(self.state)
-            for key, field in _RECORDED.items():
-                self.records[key].append(np.asarray(getattr(self.state, field)))
+            for key, value in _record_of(self.state).items():
+                self.records[key].append(value)
             if len(self) == length or self.store.is_due(self.name):
                 arrays = [*self.records.values(), *jax.tree.leaves(self.state)]
                 self.store.write(self.name, [np.asarray(array) for array in arrays])
@@ -281,4 +290,4 @@ def run_chains(
     with progress_bar("Sampling", "draws", shown, total=total, done=done) as progress:
         jobs = [partial(chain.run, transition, warmup + draws) for chain in chains]
         run_in_threads(jobs, progress)
-    return {key: np.array([chain.records[key][warmup:] for chain in chains]) for key in _RECORDED}
+    return {key: np.array([c.records[key][warmup:] for c in chains]) for key in chains[0].records}

@@ -3,6 +3,7 @@
 import hashlib
 import math
 from collections.abc import Callable, Iterator, Mapping
+from contextlib import ExitStack
 from functools import partial
 from itertools import pairwise, product
 from pathlib import Path
@@ -24,6 +25,8 @@ from jaxprop.errors import InputError, checked_count, errors_about
 from jaxprop.inference.checkpoints import ScanStore
 from jaxprop.inference.grids import Points, Scan, load_scan, refuse_absurd, write_scan
 from jaxprop.inference.older_runs import as_begun, older_scan_configs, resumed_scan_warnings
+from jaxprop.inference.own_code import own_code
+from jaxprop.inference.starts import quasi_random
 from jaxprop.numerics.least_squares import TRACED, levenberg_marquardt
 from jaxprop.numerics.platforms import is_set_up_for_cpu
 from jaxprop.observables.checks import checked_array
@@ -35,7 +38,7 @@ from jaxprop.runtime.console import progress_bar
 from jaxprop.runtime.parallel import from_first_host, over_devices, require_same_on_all_hosts
 from jaxprop.runtime.storage import PathLike
 from jaxprop.solvers.select import select_solver
-from jaxprop.typing import Given, Number
+from jaxprop.typing import Entries, Given, Number
 
 # How many cells each index's range is divided into, by how many indices are free.
 _CELLS_PER_INDEX = {1: 12, 2: 6}
@@ -122,7 +125,7 @@ def profiled_chi2(problem: Problem, profiled: Profiled) -> Array:
 
 
 _COST_PER_CHUNK = 225_000_000  # in `Solver.cost`: 100,000 energies of the default solver
-_MAX_MODELS_PER_CHUNK = 2048
+_MAX_MODELS_PER_CHUNK, _PROBED_MODELS = 2048, 32
 # A GPU launches as many kernels for a few models as for a block that fills its memory.
 _GPU_BLOCKS_OF_SPECTRA, _MAX_MODELS_PER_GPU = 16, 100_000
 
@@ -199,56 +202,72 @@ def run_scan(
             return profiled_chi2(moved, profiled)
         return positron_flux(moved.source, energy, solver=moved.solver)
 
-    checkpoints = _checkpoints(analysis, points, energy, chunk_size, out, overwrite)
-    values = np.full((math.prod(points.shape), width), np.nan)
-    stored = load_scan(checkpoints.folder) if checkpoints.folder and checkpoints.finished else None
-    done = checkpoints.restore(values)
-    if stored:
-        values, done = _as_rows(stored), np.ones_like(done)
-    values, done = from_first_host(values), from_first_host(done)
-    chunk_size = chunk_size or _chunk_size(problem, energy)
-    _fill(values, done, over_devices(one_model, problem), points, chunk_size, checkpoints, progress)
-    if stored:
-        if write_more:
-            with checkpoints.finishing() as new:
-                write_more(stored, new)
-        return stored
-
-    if invalid := int(np.isnan(values[:, : width if energy is not None else 1]).any(axis=1).sum()):
-        wording = "{count} models are unphysical or beyond what the solver resolves, and hold NaN."
-        found.append(Diagnostic("nan-models", wording, count=invalid))
-    shaped = values.reshape(*points.shape, width)
-    content = {"energy": energy, "flux": shaped}
-    if energy is None:
-        found = [*analysis.diagnostics, *found, *resumed_scan_warnings(checkpoints.stored)]
-        found += _minimisation_warnings(analysis, [*points.values, *profiled.names], values)
-        best = {name: shaped[..., 2 + i] for i, name in enumerate(profiled.names)}
-        content = {"chi2": shaped[..., 0], "profiled": best}
-    result = Scan(points.values, points.is_grid, **content, warnings=tuple(as_text(found)))
-    if checkpoints.folder:
-        with checkpoints.finishing() as new:
-            write_scan(result, new, checkpoints.header | versions())
+    identity = _identity(analysis, points, energy, chunk_size)
+    older = older_scan_configs(identity["config"], analysis, points.values)
+    run, size = over_devices(one_model, problem), math.prod(points.shape)
+    # Chunks of one size need one compilation, so even them out and pad the last.
+    chunk_size = -(-size // -(-size // (chunk_size or _chunk_size(problem, energy))))
+    if out is not None or jax.process_count() > 1:
+        identity |= own_code(problem, partial(_probe, run, points, chunk_size))
+    with ExitStack() as claims:
+        checkpoints = ScanStore(out, identity, older, overwrite, claims)
+        values = np.full((size, width), np.nan)
+        stored = (
+            load_scan(checkpoints.folder) if checkpoints.folder and checkpoints.finished else None
+        )
+        done = checkpoints.restore(values)
+        if stored:
+            values, done = _as_rows(stored), np.ones_like(done)
+        values, done = from_first_host(values), from_first_host(done)
+        _fill(values, done, run, points, chunk_size, checkpoints, progress)
+        if stored:
             if write_more:
-                write_more(result, new)
-    return result
+                with checkpoints.finishing() as new:
+                    write_more(stored, new)
+            return stored
+
+        if invalid := int(
+            np.isnan(values[:, : width if energy is not None else 1]).any(axis=1).sum()
+        ):
+            wording = (
+                "{count} models are unphysical or beyond what the solver resolves, and hold NaN."
+            )
+            found.append(Diagnostic("nan-models", wording, count=invalid))
+        shaped = values.reshape(*points.shape, width)
+        content = {"energy": energy, "flux": shaped}
+        if energy is None:
+            found = [*analysis.diagnostics, *found, *resumed_scan_warnings(checkpoints.stored)]
+            found += _minimisation_warnings(analysis, [*points.values, *profiled.names], values)
+            best = {name: shaped[..., 2 + i] for i, name in enumerate(profiled.names)}
+            content = {"chi2": shaped[..., 0], "profiled": best}
+        result = Scan(points.values, points.is_grid, **content, warnings=tuple(as_text(found)))
+        if checkpoints.folder:
+            with checkpoints.finishing() as new:
+                write_scan(result, new, checkpoints.about | versions())
+                if write_more:
+                    write_more(result, new)
+        return result
 
 
-def _checkpoints(
-    analysis: Analysis,
-    points: Points,
-    energy: Number,
-    chunk_size: int | None,
-    out: PathLike | None,
-    overwrite: bool,
-) -> ScanStore:
-    """Open the scan's folder, once every host is known to be at the same scan."""
+def _identity(
+    analysis: Analysis, points: Points, energy: Number, chunk_size: int | None
+) -> Entries:
+    """What decides the scan's numbers, once every host is known to be at the same scan."""
     run, columns = describe_run(analysis), np.concatenate(list(points.values.values()))
     grid = [list(points.values), points.shape, hashlib.sha256(columns.tobytes()).hexdigest()]
     identity = {"config": (config := run["config"]), "grid": grid, "energy": energy} | run
     first = {"version": __version__, "precision": identity["precision"], "data": config["data"]}
     sizes = {"chunk size": chunk_size, f"device memory ({MEMORY_VARIABLE})": device_memory()}
     require_same_on_all_hosts(first | identity | sizes)
-    return ScanStore(out, identity, older_scan_configs(config, analysis, points.values), overwrite)
+    return identity
+
+
+def _probe(run: Callable[..., np.ndarray], points: Points, chunk_size: int) -> np.ndarray:
+    """The results of models from all over the scan, in chunks of the size that is compiled."""
+    size = math.prod(points.shape)
+    rows = np.unique([0, size - 1, *(size * quasi_random(_PROBED_MODELS, 1)[:, 0]).astype(int)])
+    chunks = np.resize(rows, (-(-len(rows) // chunk_size), chunk_size))
+    return np.concatenate([run(points.rows(chunk)) for chunk in chunks])[: len(rows)]
 
 
 def _as_rows(stored: Scan) -> np.ndarray:
@@ -285,8 +304,6 @@ def _fill(
     progress: bool,
 ) -> None:
     size = len(values)
-    # Chunks of one size need one compilation, so even them out and pad the last.
-    chunk_size = -(-size // -(-size // chunk_size))
     starts = [row for row in range(0, size, chunk_size) if not done[row : row + chunk_size].all()]
     left = sum(min(chunk_size, size - start) for start in starts)
     shown = progress and jax.process_index() == 0

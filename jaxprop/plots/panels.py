@@ -168,6 +168,9 @@ class Panel:
         style.legend(axes)
         if not style.is_on_axes(model[0]):
             style.remark(axes, "The model lies outside these axes.")
+        else:
+            names = set(map(style.literal, self.components))
+            style.name_hidden(axes, [each for each in model if each.get_label() in names])
         return below, model
 
     def draw_model(

@@ -14,7 +14,7 @@ from jaxprop.datasets.views import FLUX_LABEL
 from jaxprop.errors import InputError, import_extra
 from jaxprop.inference.grids import Scan
 from jaxprop.inference.posterior import Posterior
-from jaxprop.inference.profile import LIMIT_DELTA_CHI2, Profile, delta_chi2_for
+from jaxprop.inference.profile_result import LIMIT_DELTA_CHI2, Profile, delta_chi2_for
 from jaxprop.inference.result import FitResult, unit_in
 from jaxprop.plots import style
 from jaxprop.plots.style import COLOURS, parameter_label

@@ -16,10 +16,10 @@ from jaxprop.datasets.kinds import as_dataset
 from jaxprop.datasets.views import FLUX_LABEL, PHOTON_SPECTRUM, photon_axes, view_of
 from jaxprop.diagnostics import no_effect, warn
 from jaxprop.errors import InputError, counted, require_name
-from jaxprop.inference.curvature import Curvature
+from jaxprop.inference.bands import curves_with_bands
 from jaxprop.inference.posterior import Posterior, underlying_fit
 from jaxprop.inference.profile import point_at_limits
-from jaxprop.inference.result import FitResult, evaluate_again
+from jaxprop.inference.result import FitResult, evaluate_again, is_reproduced
 from jaxprop.inference.sample import load_run
 from jaxprop.model.model import Source
 from jaxprop.observables.aperture import Aperture, aperture_label, read_aperture
@@ -104,17 +104,15 @@ def _stored_series(
 
 
 def _fitted_series(result: FitResult) -> list[Series]:
-    """With the band that the curvature of χ² gives each curve."""
+    """With each curve's 68% band."""
     likelihood, best = result.analysis.likelihood, evaluate_again(result)
     datasets = likelihood.problem.datasets
-    if not (result.free and result.converged) or likelihood.problem.has_only_limits:
+    has_band = result.free and result.converged and not likelihood.problem.has_only_limits
+    if not has_band or (result.misleading and not is_reproduced(result)):
         return list(map(Series, datasets, likelihood.curves(best.point), best.predictions))
-    curves, jacobians = likelihood.curves_with_jacobians(best.point)
-    curvature, bands = Curvature(likelihood.space, best), []
-    for own, jacobian in zip(curves, jacobians, strict=True):
-        total, error = own["total"], curvature.errors(jacobian)
-        bands.append({"68% band": np.stack([np.maximum(total - error, 0), total + error])})
-    return list(map(Series, datasets, curves, best.predictions, bands))
+    curves, edges = curves_with_bands(result)
+    predictions = likelihood.evaluate(result.minimum_points()[0]).predictions
+    return list(map(Series, datasets, curves, predictions, [{"68% band": e} for e in edges]))
 
 
 def plot_spectrum(
@@ -134,8 +132,9 @@ def plot_spectrum(
 
     There is one panel for each spectrum of charged particles, as E³Φ, and one for all photons of
     each pulsar, as E² dN/dE. Energies on the axes are in GeV, whatever their ticks say. A fit's
-    band is propagated linearly from the curvature of χ², and a posterior's is between the 16% and
-    84% quantiles of its draws. A fit to upper limits alone is drawn at the efficiency's 95% limit.
+    band is propagated from the curvature of χ²; where that misleads, it follows the fit's
+    `intervals`. A posterior's is between the 16% and 84% quantiles of its draws. A fit to upper
+    limits alone is drawn at the efficiency's 95% limit.
 
     Args:
         target: a `Model` or a `Population`; an `Analysis`, for its starting values; the result of
@@ -308,8 +307,10 @@ def _plot_curves(
     finish_panel(axes, scales, ends, (lowest, 2 * peak), are_photons)
     lines = component_lines(curves, colour)
     colour = style.COLOURS[0] if colour is None else colour
-    draw_curves(axes, scales, curves, label, colour, lines)
+    _, *components = draw_curves(axes, scales, curves, label, colour, lines)
     style.legend(axes)
     if not is_visible.any():
         style.remark(axes, "The model gives no flux at these energies.")
+    else:
+        style.name_hidden(axes, components)
     return style.figure_of(axes)

@@ -1,7 +1,8 @@
 """The look that all figures share: colours, labels, ticks and legends."""
 
+import textwrap
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from itertools import product
 from typing import Any
 
@@ -183,6 +184,17 @@ def legend(axes: Axes, **options: Any) -> None:
                     legend(axes, **options)
             return
     box.set_loc("best")
+
+
+def name_hidden(axes: Axes, curves: Sequence[Any]) -> None:
+    """Say which of the `curves` lie outside the limits, since the legend leaves those out."""
+    places: dict[str, list[str]] = {}
+    for curve in curves:
+        if isinstance(curve, Line2D) and not is_on_axes(curve):
+            is_below = not np.any(np.asarray(curve.get_ydata()) > axes.get_ylim()[0])
+            places.setdefault("Below" if is_below else "Outside", []).append(str(curve.get_label()))
+    if lines := [f"{place} these axes: {', '.join(names)}" for place, names in places.items()]:
+        remark(axes, "\n".join(textwrap.fill(line, 70) for line in lines))
 
 
 def remark(axes: Axes, text: str) -> None:

@@ -16,9 +16,11 @@ from typing import NamedTuple
 
 from jaxprop.diagnostics import warn
 from jaxprop.errors import InputError, listed
+from jaxprop.runtime.claims import FolderInUseError, claimed
 
 UNFINISHED_CHAINS, UNFINISHED_SCAN = "unfinished-chains", "unfinished-scan"
 UNFINISHED_FIT = "unfinished-fit.json"
+REPLACING = "replacing-*-"  # before the name of work that waits beside another run's
 _HEAD_BYTES = 1_000_000
 
 
@@ -72,6 +74,11 @@ def files_of_a_fit(folder: Path) -> list[str]:
     return found
 
 
+def unfinished_fits(folder: Path) -> list[str]:
+    """The usual file, and those of the fits that were to replace it."""
+    return [UNFINISHED_FIT, *sorted(p.name for p in folder.glob(REPLACING + UNFINISHED_FIT))]
+
+
 def files_of_chains(folder: Path) -> list[str]:
     return _CHAINS.found_in(folder)
 
@@ -121,30 +128,23 @@ def new_run(
     that has other files moves, whole, to a subfolder. If the new files only `extend` the run that
     is there, it stays. The `obsolete` files and folders are removed at the same time.
     """
-    created = [path for path in (folder, *folder.parents) if not os.path.lexists(path)]
-    work = None
-    try:
-        folder.mkdir(parents=True, exist_ok=True)
+    with claimed(folder):
         work = Path(tempfile.mkdtemp(prefix=f".partial-{kind}-", dir=folder))
-        for name in ("new", "old"):
-            (work / name).mkdir()
-        yield work / "new"
-        earlier = [] if extends or kind not in _EARLIER_RUNS else _EARLIER_RUNS[kind](folder)
-        _replace(folder, work, overwrite, [n for n in earlier if n not in obsolete], obsolete)
-    except OSError as error:
-        if work is None or error.filename is None or str(work) not in str(error.filename):
-            raise
-        raise OSError(
-            error.errno, error.strerror, str(folder / Path(error.filename).name)
-        ) from error
-    finally:
-        if work:
+        try:
+            for name in ("new", "old"):
+                (work / name).mkdir()
+            yield work / "new"
+            earlier = [] if extends or kind not in _EARLIER_RUNS else _EARLIER_RUNS[kind](folder)
+            _replace(folder, work, overwrite, [n for n in earlier if n not in obsolete], obsolete)
+        except OSError as error:
+            if error.filename is None or str(work) not in str(error.filename):
+                raise
+            named = str(folder / Path(error.filename).name)
+            raise OSError(error.errno, error.strerror, named) from error
+        finally:
             shutil.rmtree(work, ignore_errors=True)
-        for path in created:
-            with suppress(OSError):  # it is not empty if all went well
-                path.rmdir()
-    for killed in folder.glob(f".partial-{kind}-*"):
-        shutil.rmtree(killed, ignore_errors=True)
+        for killed in folder.glob(f".partial-{kind}-*"):
+            shutil.rmtree(killed, ignore_errors=True)
     if kind == "fit" and not extends and _SCAN.found_in(folder):
         warn(f"{folder} also holds a scan, which is another run; scan.json has its settings.")
 
@@ -163,8 +163,6 @@ def _replace(
     old = dict.fromkeys([*names, *obsolete], "old") | dict.fromkeys(earlier if aside else (), aside)
     plan = {"old": {n: to for n, to in old.items() if os.path.lexists(folder / n)}, "new": names}
     (work / "plan.json").write_text(json.dumps(plan | {"aside": aside}), encoding="utf-8")
-    # This fails if another run has cleared `work` away, and before anything has moved.
-    (work / "old").stat()
     work.rename(folder / _COMPLETE)
     moves = _planned_moves(folder)
     try:
@@ -207,11 +205,16 @@ def finish_replacement(folder: Path) -> None:
     work = folder / _COMPLETE
     if not os.path.isdir(work) or work.is_symlink():
         return
-    try:
-        moves = _planned_moves(folder)
-    except (ValueError, LookupError, TypeError, AttributeError) as error:
-        raise InputError(f"{work} is damaged ({error}); it holds a run that was killed") from error
-    for source, target in moves:
-        if os.path.lexists(source) and target.parent.is_dir() and not os.path.lexists(target):
-            source.rename(target)
-    shutil.rmtree(work)
+    # A run that is still alive completes them itself.
+    with suppress(FolderInUseError), claimed(folder):
+        if not os.path.isdir(work):
+            return
+        try:
+            moves = _planned_moves(folder)
+        except (ValueError, LookupError, TypeError, AttributeError) as error:
+            problem = f"{work} is damaged ({error}); it holds a run that was killed"
+            raise InputError(problem) from error
+        for source, target in moves:
+            if os.path.lexists(source) and target.parent.is_dir() and not os.path.lexists(target):
+                source.rename(target)
+        shutil.rmtree(work)

@@ -19,13 +19,17 @@ def test_fit_writes_reruns_and_replots(cli, default_fit):
     stored = json.loads(Path("jaxprop-fit/result.json").read_text())
     assert (stored["format_version"], stored["ndof"], stored["converged"]) == (2, 45, True)
     assert stored["parameters"]["r_star"]["error"] == approx(default_fit.errors["r_star"])
+    assert stored["parameters"]["r_star"]["interval"] == approx([45.6, 81.3], abs=0.5)
+    assert "interval" not in stored["parameters"]["background_index"]
+    assert ("unreliable" in output, output.count("(profile)")) == (False, 4)
     with open("jaxprop-fit/model.csv") as stream:
         assert sum(float(row["pull"]) ** 2 for row in csv.DictReader(stream)) == approx(
             stored["chi2"]
         )
 
-    assert cli("fit", "jaxprop-fit/result.json")[0] == 0
+    assert cli("fit", "jaxprop-fit/result.json", "--no-intervals")[0] == 0
     assert jp.load_result("jaxprop-fit-2").values == jp.load_result("jaxprop-fit").values
+    assert [len(jp.load_result(f).profiles) for f in ("jaxprop-fit", "jaxprop-fit-2")] == [4, 0]
     assert cli("plot", "jaxprop-fit", "--out=again.svg")[0] == 0
     assert "<svg" in Path("again.svg").read_text()
     assert cli("fit", "--out=jaxprop-fit")[0] == 2
@@ -35,7 +39,7 @@ def test_fit_writes_reruns_and_replots(cli, default_fit):
 def test_names_from_files_stay_plain_text(cli):
     table = (ROOT / "jaxprop/datasets/bundled/ams02-2021.csv").read_text()
     Path("mine.csv").write_text(table.replace("AMS-02 (2021)", "=SUM(A1) $\\oops{$ 数据"))
-    assert cli("fit", "--data=mine.csv", "--starts=1", "--out=run")[0] == 0
+    assert cli("fit", "--data=mine.csv", "--starts=1", "--no-intervals", "--out=run")[0] == 0
     assert Path("run/model.csv").read_text().splitlines()[1].startswith("'=SUM(A1)")
 
 

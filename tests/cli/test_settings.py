@@ -20,7 +20,7 @@ from jaxprop.cli.flags import config_from
 from jaxprop.cli.main import jaxprop as command_line
 from jaxprop.config.config import KEY_TYPES, Config
 from jaxprop.config.describe import describe_analysis
-from jaxprop.inference.profile import Profile
+from jaxprop.inference.profile_result import Profile
 
 TABLE = "experiment,e_low,e_high,flux,stat,syst\n" + "".join(
     f"{name},{e},{2 * e},{scale * 6 / e**3},{1 / e**3},{1 / e**3}\n"
@@ -88,6 +88,7 @@ FLAGS = {
     "--band": ("--data=one.csv", "--band=1e3"),
     "--covariance": ("--data=one.csv", "--covariance=covariance.csv"),
     "--correlation-length": ("", "--correlation-length=0.5"),
+    "--no-intervals": ("", "--no-intervals"),
     "--starts": ("", "--starts=2"),
     "--max-steps": ("", "--max-steps=7"),
     "--energy": ("", "--energy=20,30"),
@@ -197,8 +198,10 @@ def handed_over(cli, monkeypatch, capsys):
     stand_ins = {
         "cli.fit.resumable_fit": fit,
         "cli.fit.write_fit": write_fit,
+        "cli.fit.with_intervals": lambda _: note("intervals"),
+        "cli.population.with_intervals": lambda _: note("intervals"),
         "inference.profile.profile": profile,
-        "inference.profile.write_json": write_json,
+        "inference.profile_result.write_json": write_json,
         "inference.sample.require_sampling_extra": lambda: None,
         "inference.checkpoints.ChainStore.open": lambda _: None,
         "inference.sample.draw_posterior": lambda _, settings, *__, **___: stop(settings),

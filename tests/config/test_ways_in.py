@@ -245,7 +245,7 @@ def test_numpy_integers_are_whole_numbers():
 def test_a_damaged_result_gets_one_line(cli, key, value):
     stored = json.loads((ROOT / "fits/geminga-ams02/result.json").read_text("utf-8"))
     Path("result.json").write_text(json.dumps(stored | {key: value}))
-    for command in (["plot", "--out=figure.png"], ["compare"]):
+    for command in (["plot", "--out=figure.png"], ["compare", "--no-intervals"]):
         status, _, errors = cli(*command, "result.json")
         assert (status, errors.count("\n")) == (2, 1)
         assert errors.startswith("error: result.json")

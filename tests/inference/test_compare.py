@@ -29,7 +29,9 @@ def test_aic_and_bic_also_of_a_released_file(tmp_path):
 
 
 def test_the_command_writes_three_formats(cli):
-    status, printed, _ = cli("compare", AT_REST, COMOVING / "result.json", "--out=both")
+    status, printed, _ = cli(
+        "compare", AT_REST, COMOVING / "result.json", "--out=both", "--no-intervals"
+    )
     assert status == 0
     assert Path("both/comparison.txt").read_text("utf-8") in printed
     assert "89.4 ± 4.4" in printed
@@ -42,7 +44,7 @@ def test_the_command_writes_three_formats(cli):
     latex = Table.read("both/comparison.tex", format="ascii.latex")
     assert list(latex[0]) == ["$r_*$ [pc]", r"$64 \pm 20$\,$^\mathrm{(a)}$", r"$89.4 \pm 4.4$"]
     assert cli("compare", AT_REST, "--out=both")[0] == 2
-    assert cli("compare", AT_REST, "--out=one.tex")[0] == 0
+    assert cli("compare", AT_REST, "--out=one.tex", "--no-intervals")[0] == 0
     assert "Delta" not in Path("one.tex").read_text("utf-8")
 
 
@@ -62,7 +64,9 @@ def test_different_data_are_refused(cli):
     ):
         with pytest.raises(jp.InputError, match="different data"):
             jp.compare(result, with_data(other))
-    renamed = jp.compare({"a_1": result, "b & c": with_data(data.replace(name="mine"))})
+    renamed = jp.compare(
+        {"a_1": result, "b & c": with_data(data.replace(name="mine"))}, intervals=False
+    )
     assert r"a\_1 & b \& c" in renamed.to_latex()
 
 
@@ -97,7 +101,7 @@ def test_tables(two_pulsars):
     assert table.meta["aic"] == result.aic
     assert np.sum(result.data_table()["pull"] ** 2) == approx(result.chi2)
     assert jp.load_scan(STORED).to_table()["r_star"].unit == u.pc
-    assert jp.compare(AT_REST, COMOVING).to_table()["r_star_error"].unit == u.pc
+    assert jp.compare(AT_REST, COMOVING, intervals=False).to_table()["r_star_error"].unit == u.pc
     assert two_pulsars.to_table()["distance"].quantity[0] == 250 * u.pc
     assert jp.read_data("hawc-geminga").to_table()["value"][1] == 2.34
 

@@ -29,7 +29,9 @@ def test_a_reworded_diagnostic_keeps_its_caveat_also_when_stored(default_fit, tm
     stored = jp.load_result(tmp_path)
     assert "Mind r_star, efficiency, spectral_index and background_norm." in stored.warnings
     assert caveats(stored) == caveats(default_fit)
-    assert jp.compare(stored).warnings == tuple(f"fit 1: {each}" for each in stored.warnings[:1])
+    assert jp.compare(stored, intervals=False).warnings == tuple(
+        f"fit 1: {each}" for each in stored.warnings[:1]
+    )
 
 
 def test_words_alone_give_no_caveat(default_fit, tmp_path):

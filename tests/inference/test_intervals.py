@@ -33,7 +33,9 @@ def held():
         ((64.37, 62.33, 66.41), "64.4 ± 2.0", r"$64.4 \pm 2.0$"),
         ((1234.5, 667.5, 1801.5), "1230 ± 570", r"$1230 \pm 570$"),
         ((1.0, 0.9003, 1.0997), "1.00 ± 0.10", r"$1.00 \pm 0.10$"),
-        ((-0.001, -2.001, 1.999), "0.0 ± 2.0", r"$0.0 \pm 2.0$"),
+        ((-0.001, -2.001, 1.999), "-0.001 ± 2", r"$-0.001 \pm 2$"),
+        ((10.2, 10.2 - 4e5, 10.2 + 4e5), "10.2 ± 4e5", r"$10.2 \pm 4 \times 10^{5}$"),
+        ((10.2, 3.0, 4e5), "10.2 +4e5 −7.2", r"$10.2^{+4 \times 10^{5}}_{-7.2}$"),
         ((69.0, 51.2, 84.4), "69 +15 −18", "$69^{+15}_{-18}$"),
         ((4.5e27, 3.3e27, 5.7e27), "(4.5 ± 1.2)e27", r"$(4.5 \pm 1.2) \times 10^{27}$"),
         ((1e-8, None, 0.01234), "< 0.0123", "$< 0.0123$"),
@@ -46,22 +48,25 @@ def test_rounding(numbers, text, latex):
     assert (rounded(interval), rounded(interval, latex=True)) == (text, latex)
 
 
-def test_rounding_keeps_every_number_to_a_twentieth_of_its_error():
+def test_rounding_keeps_every_number_to_a_twentieth_of_its_error_and_no_value_becomes_zero():
     random = np.random.default_rng(0)
     for _ in range(2000):
         value = random.choice([-1, 1]) * 10 ** random.uniform(-30, 50)
-        below, above = abs(value) * 10 ** random.uniform(-5, 1) * random.uniform(1, 3, 2)
+        below, above = abs(value) * 10 ** random.uniform(-5, 7) * random.uniform(1, 3, 2)
         text = rounded(Interval("x", "", value, value - below, value + above))
-        parts = re.fullmatch(r"\(?(\S+) (?:± |\+(\S+) −)([\d.]+)(?:\)e(-?\d+))?", text).groups()
+        parts = re.fullmatch(r"\(?(\S+) (?:± |\+(\S+) −)([\d.e-]+)(?:\)e(-?\d+))?", text).groups()
         read = np.array([parts[0], parts[1] or parts[2], parts[2]], float) * 10.0 ** int(
             parts[3] or 0
         )
-        assert np.abs(read - [value, above, below]).max() < 0.051 * min(above, below), text
+        sizes = [above, below] if min(above, below) > 10 * abs(value) else [min(above, below)] * 2
+        allowed = 0.051 * np.array([min(sizes), *sizes])
+        assert np.all(np.abs(read - [value, above, below]) < allowed), text
+        assert read[0] == approx(value, rel=0.51), text
 
 
 def test_errors_that_the_fit_distrusts_are_marked_everywhere(default_fit):
     loose = ["r_star", "efficiency", "spectral_index", "background_norm"]
-    table = jp.compare(default_fit)
+    table = jp.compare(dataclasses.replace(default_fit, profiles=()), intervals=False)
     marked = [row.split()[0] for row in str(table).splitlines() if row.endswith("[a]")]
     assert marked == loose == list(default_fit.to_table().meta["caveats"])
     assert [row.split()[0] for row in str(default_fit).splitlines() if "unreliable" in row] == loose
@@ -72,7 +77,7 @@ def test_errors_that_the_fit_distrusts_are_marked_everywhere(default_fit):
 
 def test_a_parameter_on_its_bound_gets_no_error_and_the_others_a_mark():
     result = jp.fit(jp.Analysis(fix=["spectral_index"], bounds={"r_star": (40, 60)}), starts=1)
-    radius, *others = jp.compare(result).intervals["fit 1"].values()
+    radius, *others = jp.compare(result, intervals=False).intervals["fit 1"].values()
     assert (rounded(radius), radius.caveats) == ("60", (ON_BOUND,))
     assert all("Another parameter sits on its bound" in each.caveats[0] for each in others)
 
@@ -96,15 +101,19 @@ def test_profiles_take_the_place_of_the_curvature(default_fit, held):
 @pytest.mark.parametrize("folder", [STORED, STORED_0_2 / "profile"])
 def test_a_folder_brings_its_profiles(folder):
     (stored, *_) = json.loads((folder / "profiles.json").read_text())["profiles"]
-    found = jp.compare(folder).intervals[folder.name][stored["name"]]
+    found = jp.compare(folder, intervals=False).intervals[folder.name][stored["name"]]
     assert (found.lower, found.upper, found.method) == (stored["lower"], stored["upper"], "profile")
-    alone = jp.compare(folder / "result.json").intervals[folder.name][stored["name"]]
+    alone = jp.compare(folder / "result.json", intervals=False).intervals[folder.name][
+        stored["name"]
+    ]
     assert alone.method == "curvature"
 
 
 def test_a_folder_brings_its_chains(cli):
     folder = STORED_0_2 / "chains"
-    status, printed, _ = cli("compare", folder, "--derived=pair_energy", "--out=table.tex")
+    status, printed, _ = cli(
+        "compare", folder, "--derived=pair_energy", "--no-intervals", "--out=table.tex"
+    )
     # Its summary.csv has 60.96, from 57.98 to 65.37.
     assert (status, "61.0 +4.4 −3.0 [a,b]" in printed) == (0, True)
     assert "did not converge" in Path("table.tex").read_text()
@@ -120,18 +129,23 @@ def test_files_of_another_run_or_damaged_ones_are_not_used(tmp_path):
     shutil.copy(FITS / "geminga-ams02" / "result.json", tmp_path)
     shutil.copy(STORED_0_2 / "profile" / "profiles.json", tmp_path)
     with pytest.warns(UserWarning, match="without its profiles or chains: the profile of"):
-        assert jp.compare(tmp_path).intervals[tmp_path.name]["r_star"].method == "curvature"
+        assert (
+            jp.compare(tmp_path, intervals=False).intervals[tmp_path.name]["r_star"].method
+            == "curvature"
+        )
     (tmp_path / "profiles.json").unlink()
     shutil.copy(STORED_0_2 / "chains" / "chains.nc", tmp_path)
     with pytest.warns(UserWarning, match="of another analysis"):
-        jp.compare(tmp_path)
+        jp.compare(tmp_path, intervals=False)
     (tmp_path / "chains.nc").write_bytes(b"cut off")
     with pytest.raises(jp.InputError, match="is damaged"):
         jp.load_posterior(tmp_path)
 
 
 def test_a_flux_and_a_factor_of_one_name_take_two_rows():
-    latex = jp.compare(FITS / "geminga-ams02", FITS / "geminga-galaxy-ams02").to_latex()
+    latex = jp.compare(
+        FITS / "geminga-ams02", FITS / "geminga-galaxy-ams02", intervals=False
+    ).to_latex()
     flux, factor = (row.split(" & ") for row in latex.splitlines() if row.startswith("$C_s$"))
     assert (flux[0], flux[2]) == ("$C_s$ [GeV$^{-1}$ m$^{-2}$ s$^{-1}$ sr$^{-1}$]", r"-- \\")
     assert factor[:2] == ["$C_s$", "--"]

@@ -105,7 +105,10 @@ def test_ctrl_c_and_a_kill_lose_no_progress(spawn, tmp_path):
         "L.evaluate = lambda *given: time.sleep(pause) or plain(*given); "
         "from jaxprop.cli.main import main; main()"
     )
-    command, path = ["-c", script, "fit", "--starts=1", "--out=run"], tmp_path / "run"
+    command, path = (
+        ["-c", script, "fit", "--starts=1", "--no-intervals", "--out=run"],
+        tmp_path / "run",
+    )
     stored, likelihood = path / UNFINISHED_FIT, jp.Analysis().likelihood
 
     def chi2_so_far():

@@ -4,6 +4,7 @@ import dataclasses
 import json
 import re
 import time
+from types import SimpleNamespace
 from typing import NamedTuple
 
 import jax
@@ -14,9 +15,12 @@ from approx import approx
 from paths import STORED, STORED_0_2
 
 import jaxprop as jp
+from jaxprop.analysis.likelihood import Evaluation
+from jaxprop.analysis.space import ParameterSpace
 from jaxprop.inference import checkpoints
-from jaxprop.inference.nuts import Potential, Valley, find_valley
+from jaxprop.inference.nuts import ChainState, Potential, nuts
 from jaxprop.inference.sample import run_chains, stored_draws
+from jaxprop.inference.valleys import Mixture
 
 
 @pytest.mark.parametrize("name", ["efficiency", "Monogem.efficiency", "disc.efficiency"])
@@ -75,12 +79,80 @@ def test_the_first_state_has_the_potentials_own_value_and_gradient():
     priors, solver = {"efficiency": (0.7, 0.1, 0.3)}, jp.Characteristics(interpolate=True)
     analysis = jp.Analysis(fix=["spectral_index"], priors=priors, solver=solver)
     best = jp.fit(analysis, starts=1).minimum_points()[0]
-    valley = Valley(*map(jnp.asarray, find_valley(analysis.likelihood, best)))
-    potential = Potential(analysis.likelihood, valley)
+    potential = Potential(analysis.likelihood, Mixture.of(analysis.likelihood, [best]))
     exact = jax.jit(jax.value_and_grad(potential))
     for point in jnp.asarray(np.random.default_rng(0).uniform(-1.5, 1.5, (3, 4))):
-        for first, later in zip(potential.value_and_gradient(point), exact(point), strict=True):
+        on_host = potential.value_and_gradient(point, None)
+        for first, later in zip(on_host, exact(point, None), strict=True):
             np.testing.assert_allclose(first, later, rtol=1e-8, atol=1e-8)
+
+
+class ThreeValleys:
+    """A likelihood whose curved valleys differ in width and depth, with high ridges between."""
+
+    free, problem = ("x", "y"), SimpleNamespace(priors=())
+    space = ParameterSpace(np.array([-3.0, -9.0]), np.array([3.0, 9.0]), np.zeros(2, bool))
+
+    def residuals(self, x, y):
+        return [4 * (x + 2) * (x - 0.5) * (x - 2), (y - x**2) * (2 + x / 2), 0.6 * (x + 2)]
+
+    def evaluate(self, point):
+        slopes = [np.imag(self.residuals(*(point + 1e-20j * e))) * 1e20 for e in np.eye(2)]
+        return Evaluation(point, np.array(self.residuals(*point)), np.transpose(slopes), [])
+
+    def values_at(self, point):
+        return point
+
+    def log_likelihood(self, point):
+        return -sum(each**2 for each in self.residuals(*point)) / 2
+
+    def log_prior(self, point):
+        return 0.0
+
+
+@pytest.mark.slow(optimise=False)
+def test_each_valley_is_sampled_with_its_weight():
+    toy = ThreeValleys()
+    mixture = Mixture.of(toy, np.array([[-2, 4], [0.5, 0.25], [2, 4], [-2.001, 4]]))
+    assert len(mixture.valleys) == 3
+    mixture = Mixture.from_arrays(mixture.arrays())
+    store = SimpleNamespace(read=lambda _: None, is_due=lambda _: False, write=lambda *_: None)
+    records = run_chains(*nuts(toy, mixture, 2, 200, 0), 200, 1500, store, shown=False)
+    units, _ = jax.vmap(mixture.unit)(records["z"].reshape(-1, 2), records["valley"].ravel())
+    drawn = toy.space.point(np.asarray(units))[:, 0]
+    x, y = np.linspace(-3, 3, 3001), np.linspace(-9, 9, 901)[:, None]
+    mass = np.exp(toy.log_likelihood((x, y))).sum(axis=0)
+    ridges = [-3, -1, 1.3, 3]
+    expected = np.histogram(x, ridges, weights=mass / mass.sum())[0]
+    assert expected.min() > 0.01
+    np.testing.assert_allclose(
+        np.histogram(drawn, ridges)[0] / 3000, expected, rtol=0.1, atol=0.008
+    )
+
+
+@pytest.mark.slow
+@pytest.mark.exhaustive
+def test_the_default_posterior_holds_the_second_valley(default_fit):
+    """χ² is a parabola in the two normalisations, and the other three are integrated on a grid."""
+    posterior, (data,) = jp.sample(default_fit), default_fit.data
+
+    def part(name, *point):
+        prediction = default_fit.analysis.likelihood.evaluate(np.array(point)).predictions[0]
+        return prediction[name] / data.error
+
+    radii, indices = np.geomspace(3.14, 115, 40), np.linspace(1.025, 3.475, 50)
+    pulsar = np.array([[part("pulsar", r, 1, g, 1, 3) for g in indices] for r in radii])
+    rest = np.array([part("secondaries", 50, 1, 2, 1, s) for s in np.linspace(2.01, 4.99, 150)])
+    y, pb, bb = data.value / data.error, pulsar @ rest.T, np.sum(rest**2, axis=-1)
+    pp, py, by = np.sum(pulsar**2, axis=-1)[..., None], (pulsar @ y)[..., None], rest @ y
+    det = pp * bb - pb**2
+    efficiency, norm = (py * bb - by * pb) / det, (by * pp - py * pb) / det
+    mass = np.exp((efficiency * py + norm * by - y @ y) / 2) / np.sqrt(det) / efficiency / norm
+    mass *= (efficiency > 1e-4) & (efficiency < 100) & (norm > 1.6e-4)
+    assert (expected := mass[radii < 28].sum() / mass.sum()) == approx(0.12, abs=0.005)
+    assert np.mean(posterior.draws["r_star"] < 28) == approx(expected, abs=0.02)
+    assert posterior.converged
+    assert not posterior.missed
 
 
 class State(NamedTuple):
@@ -99,16 +171,18 @@ def test_stopped_chains_resume_to_the_same_draws(tmp_path, monkeypatch):
     result, taken = jp.load_result(STORED), []
 
     def run(folder, stop_at=None, seed=0, overwrite=False):
-        def walk(state):
+        def walk(chain):
+            state = chain.sampler
             if state.seed == stop_at:
                 raise KeyboardInterrupt
             taken.append(int(state.seed))
             step = np.random.default_rng(int(state.seed)).normal(size=2)
-            return state._replace(z=state.z + step, seed=state.seed + 1)
+            return ChainState(state._replace(z=state.z + step, seed=state.seed + 1), None)
 
         store = checkpoints.ChainStore(folder, result, {"seed": seed}, overwrite)
         store.open()
-        return run_chains(walk, [State(np.zeros(2), seed)], 5, 20, store, shown=False)["z"]
+        first = ChainState(State(np.zeros(2), seed), None)
+        return run_chains(walk, [first], 5, 20, store, shown=False)["z"]
 
     expected = run(None)
     taken.clear()

@@ -242,3 +242,11 @@ def test_the_command_draws_released_fits_and_chains(cli):
         assert status == 0, errors
     assert "posterior, 68%" in Path("chains.svg").read_text("utf-8")
     assert cli("plot", STORED_0_2 / "joint", "--pulsar=Vela", "--out=a.png")[0] == 2
+
+
+def test_a_component_below_the_axes_is_named():
+    def remarks(efficiency):
+        figure = jp.plot_spectrum(jp.Model(efficiency=efficiency), data="ams02-2021")
+        return [text.get_text() for text in figure.axes[0].texts]
+
+    assert (remarks(1e-6), remarks(0.7)) == (["Below these axes: pulsar"], [])

@@ -14,6 +14,7 @@ from paths import DATA, ROOT, STORED
 
 import jaxprop as jp
 from jaxprop.inference.checkpoints import ChainStore, ScanStore
+from jaxprop.runtime.claims import LOCK_FILE
 from jaxprop.runtime.folders import new_run, prepare_folder
 
 FIT = ("result.json", "model.csv")
@@ -27,7 +28,7 @@ def names_in(folder):
 
 
 def contents(folder):
-    files = [path for path in folder.rglob("*") if path.is_file()]
+    files = [path for path in folder.rglob("*") if path.is_file() and path.name != LOCK_FILE]
     return {str(path.relative_to(folder)): path.read_bytes() for path in files}
 
 
@@ -146,16 +147,22 @@ def test_a_stopped_scan_leaves_the_old_one_and_resumes(tmp_path, geminga, monkey
 SMALL_HALO = ("halo", "--band=1e3,2e3", "--pixel=5", "--energy=1e3,1e4")
 FEW_DRAWS = ("sample", "--fix=spectral_index", "--chains=2", "--warmup=20", "--draws=10")
 COMMANDS = [
-    (("fit", "--starts=1"), "--fix=r_star=70"),
+    (("fit", "--starts=1", "--no-intervals"), "--fix=r_star=70"),
     (("simulate",), "--seed=1"),
-    (("compare", ROOT / "fits/geminga-ams02"), ROOT / "fits/geminga-ams02-comoving"),
+    (
+        ("compare", "--no-intervals", ROOT / "fits/geminga-ams02"),
+        ROOT / "fits/geminga-ams02-comoving",
+    ),
     (("scan", "--grid=r_star=50", "--energy=100"), "--set=age=2e5"),
     *(
         pytest.param(*case, marks=pytest.mark.slow(optimise=False))
         for case in [
             (("profile", "--starts=1", "-p", "efficiency"), "--fix=r_star=70"),
             (("population", DATA / "two_pulsars.csv"), "--set=r_star=70"),
-            (("population", DATA / "two_pulsars.csv", "--fit"), "--fix=r_star=70"),
+            (
+                ("population", DATA / "two_pulsars.csv", "--fit", "--no-intervals"),
+                "--fix=r_star=70",
+            ),
             (SMALL_HALO, "--set=age=2e5"),
             (FEW_DRAWS, "--seed=1"),
         ]
