@@ -18,7 +18,8 @@ NEED_A_MODEL = ("from_parameters", "from_position")
 def members_of(model, base, calls):
     """The value of each, where a method gets its arguments from `calls`."""
     found = {}
-    for name in (name for name in dir(base) if not name.startswith("_")):
+    # gammapy's own parts cannot `reassign` either, which is for a whole SkyModel.
+    for name in (name for name in dir(base) if not name.startswith(("_", "reassign"))):
         plt.close("all")
         member = getattr(model, name)
         if name in NEED_A_MODEL:
@@ -34,7 +35,6 @@ def members_of(model, base, calls):
 def common_calls(model):
     return {
         "from_dict": lambda f: f(model.to_dict()),
-        "reassign": lambda f: f("a", "b"),
         "sample_parameters_from_covariance": lambda f: f(5),
     }
 

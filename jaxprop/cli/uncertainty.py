@@ -15,6 +15,7 @@ from jaxprop.inference import profile as profiles
 from jaxprop.inference import sample as sampling
 from jaxprop.inference.checkpoints import ChainStore
 from jaxprop.inference.profile_result import ONE_SIGMA, write_profiles
+from jaxprop.inference.profiler import profiles_in_turn
 from jaxprop.parameters.naming import canonical, normal_key
 from jaxprop.runtime.folders import UNFINISHED_CHAINS, prepare_folder
 from jaxprop.runtime.storage import csv_text, write_text
@@ -58,7 +59,7 @@ def profile(config: Path | None, out: Path | None, overwrite: bool, **flags: Giv
         chi2 = result.chi2
         mapped = profiles.profile_map(result, grid, progress=True) if grid else None
         make = partial(profiles.profile, result, level=level, progress=True)
-        found = profiles.profiles_in_turn(result, lambda: wanted, make)
+        found = profiles_in_turn(result, lambda: wanted, make)
         if result.chi2 != chi2:
             click.echo(f"\n{result}\n")
         result.keep(found if level == ONE_SIGMA else ())

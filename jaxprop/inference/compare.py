@@ -14,7 +14,7 @@ from jaxprop.inference.checks import ERROR_CAVEATS
 from jaxprop.inference.derived import derived_interval, derived_quantity
 from jaxprop.inference.intervals import Interval, parameter_intervals
 from jaxprop.inference.posterior import Posterior, underlying_fit
-from jaxprop.inference.profile import add_intervals, profiles_of
+from jaxprop.inference.profile import profiles_of
 from jaxprop.inference.profile_result import Profile, read_profiles
 from jaxprop.inference.result import FitResult, load_result
 from jaxprop.inference.sample import has_chains, stored_draws
@@ -119,7 +119,7 @@ def _with_missing(name: str, fit: FitResult, known: list[Profile], progress: boo
     """Have the fit compute the profiles that are not `known`, and give those that still hold."""
     before = fit.chi2
     try:
-        add_intervals(fit, [each.name for each in known], progress)
+        fit.add_profiles([each.name for each in known], progress)
     except InputError as error:  # as when a stored fit needs a class of the user's
         warn(f"{name} is tabulated without profile intervals: {error}.")
     return known if fit.chi2 == before else []

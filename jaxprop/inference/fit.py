@@ -17,7 +17,7 @@ from jaxprop.diagnostics import Diagnostic, no_effect, warn
 from jaxprop.errors import InputError, checked_count
 from jaxprop.inference.checkpoints import FitStore
 from jaxprop.inference.checks import search_warnings
-from jaxprop.inference.minima import ALLOWED, distinct, result_of
+from jaxprop.inference.minima import ALLOWED, distinct, fields_at
 from jaxprop.inference.minimiser import Minimum, Optimizer, minimise, prepare_optimizer
 from jaxprop.inference.older_runs import older_configs
 from jaxprop.inference.own_code import own_code_in
@@ -124,7 +124,8 @@ def resumable_fit(
         # One descent goes on from here, so that one more parameter cannot raise χ².
         return resumable_fit(wider, None, False, progress, optimizer, starts, max_steps, found)
     settings = {"starts": starts, "max_steps": max_steps}
-    result = result_of(analysis, minima, settings, "custom" if optimizer else "lbfgs", lost)
+    method = "custom" if optimizer else "lbfgs"
+    result = FitResult(**fields_at(analysis, minima, settings, method, lost))
     return _with_limits(result) if likelihood.problem.has_only_limits else result
 
 

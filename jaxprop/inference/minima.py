@@ -11,8 +11,7 @@ from jaxprop.diagnostics import Diagnostic
 from jaxprop.inference.checks import data_chi2, fit_warnings
 from jaxprop.inference.curvature import Curvature
 from jaxprop.inference.minimiser import Minimum
-from jaxprop.inference.result import FitResult
-from jaxprop.typing import Entries
+from jaxprop.typing import Entries, Keywords
 
 _SAME_CHI2 = 0.01
 _SAME_POSITION = 0.05  # as a fraction of a parameter's range
@@ -50,14 +49,14 @@ def distinct(ends: list[Minimum], space: ParameterSpace) -> list[Minimum]:
     return kept
 
 
-def result_of(
+def fields_at(
     analysis: Analysis,
     minima: list[Minimum],
     settings: Entries,
     optimizer: str,
     of_search: Iterable[Diagnostic],
-) -> FitResult:
-    """`minima` are `distinct`, and `of_search` is what went wrong in finding them."""
+) -> Keywords:
+    """A `FitResult`'s fields. `of_search` is what went wrong in finding the `distinct` minima."""
     likelihood, best = analysis.likelihood, minima[0]
     at_best = likelihood.at_point(best.point)
     for dataset in at_best.datasets:
@@ -65,21 +64,22 @@ def result_of(
     ndof = analysis.points + len(analysis.priors) - len(analysis.free)
     covariance = Curvature(likelihood.space, best.evaluation).covariance()
     diagnostics = [*fit_warnings(analysis, minima, covariance, ndof), *of_search]
-    return FitResult(
-        values={name: float(value) for name, value in at_best.parameters().items()},
-        free=analysis.free,
-        covariance=covariance,
-        chi2=best.chi2,
-        ndof=ndof,
-        converged=best.converged,
-        diagnostics=list(dict.fromkeys(diagnostics)),
-        minima=[{"chi2": m.chi2} | likelihood.values_at(m.point.tolist()) for m in minima],
-        data=analysis.data,
-        data_chi2=data_chi2(analysis.data, best),
-        predictions=best.evaluation.predictions,
-        curves=likelihood.curves(best.point),
-        config=describe_analysis(analysis) | {"fit": settings},
-        run=versions() | {"optimizer": optimizer, "steps": best.steps},
-        implied=at_best.source.implied_values(),
-        fitted=analysis,
-    )
+    return {
+        "values": {name: float(value) for name, value in at_best.parameters().items()},
+        "free": analysis.free,
+        "covariance": covariance,
+        "chi2": best.chi2,
+        "ndof": ndof,
+        "converged": best.converged,
+        "diagnostics": list(dict.fromkeys(diagnostics)),
+        "minima": [{"chi2": m.chi2} | likelihood.values_at(m.point.tolist()) for m in minima],
+        "data": analysis.data,
+        "data_chi2": data_chi2(analysis.data, best),
+        "predictions": best.evaluation.predictions,
+        "curves": likelihood.curves(best.point),
+        "config": describe_analysis(analysis) | {"fit": settings},
+        "run": versions() | {"optimizer": optimizer, "steps": best.steps},
+        "implied": at_best.source.implied_values(),
+        "fitted": analysis,
+        "profiles": (),
+    }

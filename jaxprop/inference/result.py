@@ -1,12 +1,11 @@
 """A fit's outcome, and its files."""
 
 import math
-import pkgutil
 import re
 import textwrap
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cached_property, partial
 from pathlib import Path
 
 import numpy as np
@@ -21,7 +20,8 @@ from jaxprop.datasets.measurement import AXIS_UNITS
 from jaxprop.diagnostics import Diagnostic, stored_diagnostic, warn
 from jaxprop.errors import InputError, counted
 from jaxprop.inference.checks import error_caveats
-from jaxprop.inference.profile_result import Profile, describe_profile, stored_profile
+from jaxprop.inference.profile_result import ONE_SIGMA, Profile, describe_profile, stored_profile
+from jaxprop.inference.profiler import Fit, profile_of, profiles_in_turn
 from jaxprop.model.model import Source
 from jaxprop.model.population import power_note
 from jaxprop.parameters.naming import declared_unit
@@ -35,7 +35,7 @@ RESULT_FILES = ("result.json", "model.csv")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class FitResult:
+class FitResult(Fit):
     """What `fit` and `load_result` return. Print it for a table.
 
     Attributes:
@@ -102,8 +102,21 @@ class FitResult:
         Args:
             progress: whether to show the progress.
         """
-        # Profiles are made from results, so that module imports this one.
-        return pkgutil.resolve_name("jaxprop.inference.profile:intervals")(self, progress=progress)
+        self.add_profiles((), progress)
+        return {each.name: each for each in self.profiles}
+
+    def add_profiles(self, known: Collection[str], progress: bool) -> None:
+        """Compute those that `intervals` lacks, but for the `known` ones that the caller has."""
+        before = self.chi2
+
+        def needed() -> list[str]:
+            had = {*(known if self.chi2 == before else ()), *(p.name for p in self.profiles)}
+            return [name for name in self.misleading if name not in had]
+
+        if needed() and self.fitted is None and not is_reproduced(self):
+            raise InputError("the stored fit's model no longer gives its chi2, so fit it again")
+        make = partial(profile_of, self, level=ONE_SIGMA, progress=progress, to_draw=False)
+        self.keep(profiles_in_turn(self, needed, make))
 
     @property
     def aic(self) -> float:

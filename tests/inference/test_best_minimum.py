@@ -2,14 +2,16 @@
 
 import dataclasses
 import json
+from functools import partial
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
 from approx import approx
 from paths import ROOT
-from scipy import optimize
 
 import jaxprop as jp
+from jaxprop.analysis.likelihood import Evaluation
 from jaxprop.inference.bands import curves_with_bands
 from jaxprop.inference.minimiser import minimise
 from jaxprop.inference.starts import quasi_random, survey
@@ -100,34 +102,18 @@ def test_a_table_has_the_intervals_of_full_profiles(default_fit, tmp_path):
 
 @pytest.mark.slow
 def test_the_band_is_the_range_within_a_delta_chi2_of_1(default_fit):
-    """Against SciPy's constrained extrema of the curve itself."""
+    """Each edge is held by a tight prior on the curve, and χ² is minimised under that."""
     (curves,), (band,) = curves_with_bands(default_fit)
-    likelihood = default_fit.analysis.likelihood
-    space, best = likelihood.space, default_fit.minimum_points()[0]
+    likelihood, best = default_fit.analysis.likelihood, default_fit.minimum_points()[0]
 
-    def room(unit):
-        at = likelihood.evaluate(space.point(unit))
-        slope = -2 * at.residuals @ at.jacobian * space.derivative(at.point)
-        return default_fit.chi2 + 1 - at.chi2, slope
+    def held(point, column, edge):
+        at, width = likelihood.evaluate(point), 0.02 * abs(edge - curves["total"][column])
+        (own,), (slopes,) = likelihood.curves_with_jacobians(point)
+        residuals = np.append(at.residuals, (own["total"][column] - edge) / width)
+        return Evaluation(point, residuals, np.vstack([at.jacobian, slopes[column] / width]), [])
 
-    def logarithm(unit, column, sign):
-        (own,), (slopes,) = likelihood.curves_with_jacobians(point := space.point(unit))
-        total = own["total"][column]
-        # Scaled so that the first step stays near the allowed region.
-        slope = slopes[column] * space.derivative(point) / total
-        return -0.1 * sign * np.log(total), -0.1 * sign * slope
-
-    within = {"type": "ineq", "fun": lambda u: room(u)[0], "jac": lambda u: room(u)[1]}
-    options = {
-        "jac": True,
-        "bounds": [(0, 1)] * 5,
-        "constraints": within,
-        "method": "SLSQP",
-        "tol": 1e-8,
-    }
     for column in np.searchsorted(curves["x"], [30, 700]):
-        for edge, sign in zip(band[:, column], (-1, 1), strict=True):
-            found = optimize.minimize(logarithm, space.unit(best), (column, sign), **options)
-            total = curves["total"][column]
-            assert found.success
-            assert edge - total == approx(np.exp(-10 * sign * found.fun) - total, rel=0.15)
+        for edge in band[:, column]:
+            evaluate = partial(held, column=column, edge=edge)
+            found = minimise(SimpleNamespace(space=likelihood.space, evaluate=evaluate), best)
+            assert 0.85 < found.chi2 - default_fit.chi2 < 1.05

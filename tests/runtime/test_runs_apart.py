@@ -131,8 +131,8 @@ def test_a_chunk_with_zeroed_bytes_is_computed_again(tmp_path, monkeypatch, has_
 
 def with_own_spectrum(cutoff):
     class Edited(Spectrum):
-        def shape(self, energy, spectral_index, e_min):
-            return energy**-spectral_index / (1 + energy / cutoff)
+        def shape(self, model, energy, above):
+            return energy**-model.spectral_index / (1 + energy / cutoff)
 
     return ONE_ZONE.replace(spectrum=Edited())
 
