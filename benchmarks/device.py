@@ -187,8 +187,9 @@ def main() -> int:
         description, is_cpu = submit(_device).result()
     stands_in = is_cpu and options.gpu_algorithms
     settings = [Setting(is_cpu, precision, stands_in) for precision in ("float32", "float64")]
-    timed = [settings[0], Setting(on_cpu=True, precision="float32"), settings[1]]
-    timed = timed[:1] if options.quick and is_cpu else timed[: 2 if options.quick else 3]
+    # The CPU comes last, since its large batches use up the time.
+    timed = settings[: 1 if options.quick else 2]
+    timed += [] if options.quick and is_cpu else [Setting(on_cpu=True, precision="float32")]
 
     options.out.mkdir(parents=True, exist_ok=True)
     with (options.out / "device.md").open("w", encoding="utf-8") as file:

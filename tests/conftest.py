@@ -5,6 +5,7 @@ is marked `slow`; one that is slow from compiling is marked `slow(optimise=False
 `pytest --as-shipped` compiles everything as a user's run would.
 """
 
+import dataclasses
 import gc
 import os
 import signal
@@ -83,8 +84,14 @@ def two_pulsars():
 
 
 @pytest.fixture(scope="session")
-def default_fit():
+def fitted_once():
     return jp.fit()
+
+
+@pytest.fixture(scope="module")
+def default_fit(fitted_once):
+    """A copy, since a result keeps the intervals that a table or a figure asks of it."""
+    return dataclasses.replace(fitted_once)
 
 
 @pytest.fixture

@@ -34,6 +34,11 @@ def test_the_public_names_are_those_of_the_manual():
     assert sorted(item.__name__ for item in found) == sorted(documented)
 
 
+def test_the_base_classes_need_no_import_of_their_own(spawn):
+    process = spawn("-c", "import jaxprop; print(jaxprop.parts.History.__name__)")
+    assert process.communicate()[0] == "History\n"
+
+
 def nodes_of(path):
     return list(ast.walk(ast.parse(path.read_text(encoding="utf-8"))))
 

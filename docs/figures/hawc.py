@@ -44,7 +44,7 @@ analyses = {
     "cutoff": jp.Analysis(with_cutoff, data, free=["d_inner", "e_cut"]),
 }
 results = {name: jp.fit(analysis, starts=1) for name, analysis in analyses.items()}
-print(jp.compare(results))
+print(jp.compare(results, intervals=False))
 for name, result in results.items():
     print(name, np.round(result.data_chi2, 1), result.predictions[1]["total"])
 print(jp.profile(results["B free"], "b_field"))

@@ -135,13 +135,13 @@ def fit(config: Path | None, out: Path | None, overwrite: bool, **flags: Given) 
     return 0 if result.converged else NOT_CONVERGED
 
 
-def _stored_figure(path: Path, spectrum: bool, **choices: Any) -> "Figure":
+def _stored_figure(path: Path, spectrum: bool, no_intervals: bool, **choices: Any) -> "Figure":
     from jaxprop.plots.parameter_space import plot_map
     from jaxprop.plots.population import load_population_figure
     from jaxprop.plots.spectra import plot_fit, plot_spectrum
 
     if spectrum or choices["quantity"] or choices["pulsar"]:
-        return plot_spectrum(load_run(path, progress=True), **choices)
+        return plot_spectrum(load_run(path, progress=True), intervals=not no_intervals, **choices)
     kinds = ("scan.json", "result.json", "population.json")
     present = [path / name for name in kinds if (path / name).exists()]
     if len(present) > 1:
@@ -167,6 +167,7 @@ def _stored_figure(path: Path, spectrum: bool, **choices: Any) -> "Figure":
 @click.option("--quantity", metavar="NAME", help="Only this spectrum, such as photons.")
 @click.option("--pulsar", metavar="NAME", help="Only this pulsar's photons.")
 @click.option("--unit", help="Of the photons' energy flux, such as TeV; by default erg.")
+@options.intervals_option
 @options.float32_option
 @options.overwrite_option
 def plot(result: Path, out: Path, overwrite: bool, float32: bool, **choices: Any) -> None:

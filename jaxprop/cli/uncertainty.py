@@ -55,20 +55,25 @@ def profile(config: Path | None, out: Path | None, overwrite: bool, **flags: Giv
         profiles.checked_grid(analysis, grid)
     result = run_fit(loaded, analysis, folder, overwrite)
     level, wanted = flags["level"] or ONE_SIGMA, list(dict.fromkeys(map(canonical, names)))
-    with run_with_fit(result, folder, overwrite) as new:
-        chi2 = result.chi2
-        mapped = profiles.profile_map(result, grid, progress=True) if grid else None
-        make = partial(profiles.profile, result, level=level, progress=True)
-        found = profiles_in_turn(result, lambda: wanted, make)
-        if result.chi2 != chi2:
-            click.echo(f"\n{result}\n")
-        result.keep(found if level == ONE_SIGMA else ())
-        if found:
+    make = partial(profiles.profile, result, level=level, progress=True)
+
+    def write_all(new: Path) -> None:
+        if found := profiles_in_turn(result, lambda: wanted, make):
+            result.keep(found if level == ONE_SIGMA else ())
             click.echo("\n".join(map(str, found)))
             write_profiles(found, new / "profiles.json")
             save(plot_profile_likelihoods(found, result), new / "profiles.png")
-        if mapped:
-            write_map(mapped, new, "map")
+
+    with run_with_fit(result, folder, overwrite) as new:
+        fitted = result.chi2
+        write_all(new)
+        if grid:
+            profiled = result.chi2
+            write_map(profiles.profile_map(result, grid, progress=True), new, "map")
+            if result.chi2 != profiled:
+                write_all(new)
+        if result.chi2 != fitted:
+            click.echo(f"\n{result}\n")
     click.echo(f"Wrote the fit and its profiles to {folder}")
     return 0 if result.converged else NOT_CONVERGED
 

@@ -30,7 +30,7 @@ def curves_with_bands(result: FitResult) -> tuple[list[Curves], list[np.ndarray]
 
     Where the curvature misleads, the band is the envelope along the parameters' profiles.
     """
-    profiles = result.intervals().values()
+    profiles = result.intervals(progress=True).values()
     likelihood, point = result.analysis.likelihood, result.minimum_points()[0]
     if not result.misleading:
         curves, jacobians = likelihood.curves_with_jacobians(point)

@@ -18,7 +18,7 @@ from jaxprop.config.format_1 import from_format_1
 from jaxprop.datasets.data import Data
 from jaxprop.datasets.measurement import AXIS_UNITS
 from jaxprop.diagnostics import Diagnostic, stored_diagnostic, warn
-from jaxprop.errors import InputError, counted
+from jaxprop.errors import InputError, counted, listed
 from jaxprop.inference.checks import error_caveats
 from jaxprop.inference.profile_result import ONE_SIGMA, Profile, describe_profile, stored_profile
 from jaxprop.inference.profiler import Fit, profile_of, profiles_in_turn
@@ -187,10 +187,12 @@ class FitResult(Fit):
         for each in self.diagnostics:
             if each.code != "degenerate" or not profiled.issuperset(each.parameters):
                 yield str(each)
+        concerned: dict[str, list[str]] = {}
         for profile in self.profiles:
-            if len(profile.pieces) > 1:
-                yield f"The interval of {profile.name} has gaps; these are its outermost ends."
-            yield from (f"In the profile of {profile.name}: {text}" for text in profile.warnings)
+            gaps = ["The allowed region has gaps; these are its outermost ends."]
+            for text in (*profile.warnings, *gaps * (len(profile.pieces) > 1)):
+                concerned.setdefault(text, []).append(profile.name)
+        yield from (f"Profiling {listed(names)}: {text}" for text, names in concerned.items())
 
     def to_table(self) -> AstropyTable:
         """An astropy Table of the free parameters. Its `meta` holds χ², AIC and BIC.

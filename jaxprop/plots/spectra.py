@@ -103,12 +103,13 @@ def _stored_series(
     return list(map(Series, datasets, curves, predictions)), "model at the 95% limit"
 
 
-def _fitted_series(result: FitResult) -> list[Series]:
+def _fitted_series(result: FitResult, intervals: bool) -> list[Series]:
     """With each curve's 68% band."""
     likelihood, best = result.analysis.likelihood, evaluate_again(result)
     datasets = likelihood.problem.datasets
     has_band = result.free and result.converged and not likelihood.problem.has_only_limits
-    if not has_band or (result.misleading and not is_reproduced(result)):
+    lacks_profiles = set(result.misleading) - {each.name for each in result.profiles}
+    if not has_band or (lacks_profiles and not (intervals and is_reproduced(result))):
         return list(map(Series, datasets, likelihood.curves(best.point), best.predictions))
     curves, edges = curves_with_bands(result)
     predictions = likelihood.evaluate(result.minimum_points()[0]).predictions
@@ -127,6 +128,7 @@ def plot_spectrum(
     label: str | None = None,
     color: Colour = None,
     ax: UserAxes = None,
+    intervals: bool = True,
 ) -> Figure:
     """A `Figure` of the spectra of a model, fit or posterior, with components, data and 68% band.
 
@@ -151,9 +153,10 @@ def plot_spectrum(
             energy flux such as "W m-2". The default is "erg".
         label, color: of the model's curve, to tell several apart on one `ax`.
         ax: matplotlib axes to draw on, or a list with one for each panel.
+        intervals: whether to compute the profiles that a fit's band needs. If not, it is left out.
 
     Example:
-        >>> figure = jp.plot_spectrum(jp.fit())
+        >>> figure = jp.plot_spectrum(jp.fit(jp.Analysis(fix=["spectral_index"])))
         >>> [text.get_text() for text in figure.axes[0].get_legend().get_texts()]
         ['best fit', 'pulsar', 'secondaries', '68% band', 'AMS-02 (2021) positrons']
     """
@@ -185,7 +188,7 @@ def plot_spectrum(
     elif isinstance(target, Posterior) or target.limits:
         series, name = _stored_series(target, ("68%",))
     else:
-        series, name = _fitted_series(target), "best fit"
+        series, name = _fitted_series(target, intervals), "best fit"
     if isinstance(target, FitResult | Posterior) and not target.converged:
         warn("This run has not converged, so do not quote its curves.")
 

@@ -50,7 +50,8 @@ def test_the_whole_galaxy_with_hawc_ends_at_a_faint_geminga(cli):
     flags += " --fix e_max=10PeV --free disc.spectral_index --free disc.r_star --no-intervals"
     stored = ROOT / "fits" / "geminga-ams02-hawc"
     assert cli("fit", stored, *flags.split(), "--bound=disc.efficiency=0.001,1", "--out=a")[0] == 0
-    assert jp.load_result("a").chi2 < 30.57
+    result = jp.load_result("a")
+    assert (result.chi2, result.best["efficiency"]) == approx((30.40, 0.246), abs=0.02)
 
 
 def in_a_shallow_minimum():

@@ -236,5 +236,5 @@ def test_a_start_with_no_finite_chi2_is_reported():
             return 0 * energy * jnp.sqrt(100 - medium.r_star)
 
     result = jp.fit(jp.Analysis(fix=INDEX, components=[Patchy()], bounds={"r_star": (50, 300)}))
-    assert (result.converged, said(result, "2 of the 5 starts had no finite chi2")) == (True, True)
+    assert (result.converged, said(result, "2 of the 4 starts had no finite chi2")) == (True, True)
     assert said(result, "chi2 is not finite at 10 of 16 points across the bounds")

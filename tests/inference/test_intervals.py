@@ -66,7 +66,7 @@ def test_rounding_keeps_every_number_to_a_twentieth_of_its_error_and_no_value_be
 
 def test_errors_that_the_fit_distrusts_are_marked_everywhere(default_fit):
     loose = ["r_star", "efficiency", "spectral_index", "background_norm"]
-    table = jp.compare(dataclasses.replace(default_fit, profiles=()), intervals=False)
+    table = jp.compare(default_fit, intervals=False)
     marked = [row.split()[0] for row in str(table).splitlines() if row.endswith("[a]")]
     assert marked == loose == list(default_fit.to_table().meta["caveats"])
     assert [row.split()[0] for row in str(default_fit).splitlines() if "unreliable" in row] == loose
@@ -85,7 +85,10 @@ def test_a_parameter_on_its_bound_gets_no_error_and_the_others_a_mark():
 def test_profiles_take_the_place_of_the_curvature(default_fit, held):
     found = jp.profile(held, "efficiency")
     table = jp.compare(
-        {"free": default_fit, "held": held}, profiles=[found], derived=["pair_energy"]
+        {"free": default_fit, "held": held},
+        profiles=[found],
+        derived=["pair_energy"],
+        intervals=False,
     )
     assert table.intervals["free"]["efficiency"].method == "curvature"
     row = table.to_table()[1]

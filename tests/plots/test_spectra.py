@@ -238,10 +238,17 @@ def test_a_stored_fit_whose_model_has_changed_gets_a_warning(default_fit):
 @slow
 def test_the_command_draws_released_fits_and_chains(cli):
     for name in ("chains", "joint"):
-        status, _, errors = cli("plot", STORED_0_2 / name, "--spectrum", f"--out={name}.svg")
+        status, _, errors = cli(
+            "plot", STORED_0_2 / name, "--spectrum", "--no-intervals", f"--out={name}.svg"
+        )
         assert status == 0, errors
     assert "posterior, 68%" in Path("chains.svg").read_text("utf-8")
     assert cli("plot", STORED_0_2 / "joint", "--pulsar=Vela", "--out=a.png")[0] == 2
+
+
+def test_a_misleading_band_is_never_drawn(fitted_once):
+    figure = jp.plot_spectrum(fitted_once, intervals=False)
+    assert ("68% band" in legend_of(figure.axes[0]), fitted_once.profiles) == (False, ())
 
 
 def test_a_component_below_the_axes_is_named():

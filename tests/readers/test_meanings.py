@@ -392,7 +392,7 @@ def test_a_blank_flag_means_no_in_a_column_that_only_marks_limits():
     table = PHOTONS | {"dnde_ul": [3e-12, 3e-13, 4e-14]}
     assert jp.read_data(table | {"is_ul": ["", "", "yes"]}).upper_limit.tolist() == [0, 0, 1]
     assert not jp.read_data(table | {"is_ul": ["no", "no", ""]}).upper_limit.any()
-    table |= {"dnde_err": 0.6 * np.array(table["dnde"])}
+    table |= {"dnde_err": [3e-13, 3e-14, 1.1e-14]}
     with pytest.warns(UserWarning, match="with a value and a limit"):
         data = jp.read_data(table | {"is_ul": ["no", "no", ""]})
     assert data.upper_limit.tolist() == [0, 0, 1]

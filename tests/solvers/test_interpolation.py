@@ -1,4 +1,7 @@
-"""Many energies from a few solves: against the solver at each energy, and exact solutions."""
+"""Many energies from a few solves: against the solver at each energy, and exact solutions.
+
+A GPU solves every energy of a pulsar at rest.
+"""
 
 import jax
 import jax.numpy as jnp
@@ -8,6 +11,7 @@ import pytest
 from oracles import FLUX_PER_DENSITY, flux_error
 
 import jaxprop as jp
+from jaxprop.numerics.platforms import is_set_up_for_cpu
 from jaxprop.solvers.cooling import cooled_energy
 from jaxprop.solvers.interpolation import NODES, Stencils, interpolate_or_solve, make_grid
 
@@ -57,7 +61,8 @@ def test_a_lone_flux_does_not_depend_on_the_other_energies(geminga):
     flux = jp.positron_flux(geminga, ENERGY)
     np.testing.assert_allclose(flux, solved(geminga), rtol=1e-12)
     np.testing.assert_allclose(flux[::40], jp.positron_flux(geminga, ENERGY[::40]), rtol=1e-10)
-    assert 1e-9 < flux_error(interpolated(geminga), flux, ENERGY).max() < 1e-4
+    error = flux_error(interpolated(geminga), flux, ENERGY).max()
+    assert 1e-9 < error < 1e-4 if is_set_up_for_cpu() else error == 0
 
 
 @pytest.mark.slow(optimise=False)
@@ -83,7 +88,8 @@ def test_by_default_the_likelihood_is_interpolated_and_is_the_fits_chi2(default_
         analysis = jp.Analysis(solver=jp.Characteristics(**setting))
         return float(-2 * analysis.log_likelihood(default_fit.best))
 
-    assert chi2() == chi2(interpolate=True) != chi2(interpolate=False)
+    assert chi2() == chi2(interpolate=True)
+    assert (chi2() != chi2(interpolate=False)) == is_set_up_for_cpu()
     assert abs(chi2(interpolate=False) - default_fit.chi2) < 1e-9
     assert abs(chi2() - default_fit.chi2) < 1e-4
 
@@ -120,7 +126,7 @@ def test_random_models_stay_within_the_bound(geminga, losses):
     model, cases = geminga.replace(losses=losses), random_cases(11, 300)
     flux, direct = (over_cases(function, model, cases) for function in (interpolated, solved))
     error = flux_error(flux, direct, ENERGY)
-    assert 0 < error.max() < 1e-4
+    assert 0 < error.max() < 1e-4 if is_set_up_for_cpu() else error.max() == 0
     edges = over_cases(lambda model: cooled_energy(model, jnp.asarray(model.e_max)), model, cases)
     np.testing.assert_array_equal(flux[edges[:, None] < ENERGY], 0)
 
