@@ -34,6 +34,7 @@ def members_of(model, base, calls):
 
 def common_calls(model):
     return {
+        "freeze": lambda _: model.copy().freeze(),
         "from_dict": lambda f: f(model.to_dict()),
         "sample_parameters_from_covariance": lambda f: f(5),
     }
@@ -66,8 +67,8 @@ def test_the_spectral_model():
     own = np.asarray(jp.gamma_flux(HALO, energy, aperture=model.aperture))
     assert found["integral"].to_value("cm-2 s-1") == approx(np.trapezoid(own, energy), rel=2e-3)
     slopes = -np.gradient(np.log(own), np.log(energy), edge_order=2)[[0, -1]]
-    assert found["spectral_index"].value == approx(slopes, abs=0.01)
-    assert found["spectral_index_error"][0].value == approx(slopes, abs=0.01)
+    assert found["spectral_index"].value.tolist() == approx(slopes.tolist(), abs=0.01)
+    assert found["spectral_index_error"][0].value.tolist() == approx(slopes.tolist(), abs=0.01)
     assert found["inverse"].to_value("TeV") == approx([2], rel=1e-3)
 
 
@@ -105,5 +106,7 @@ def test_the_spatial_model():
     share = jp.gamma_flux(HALO, energy, aperture=4.0) / jp.gamma_flux(
         HALO, energy, aperture="whole"
     )
-    assert found["integrate_geom"].data.sum(axis=(1, 2)) == approx(np.asarray(share), rel=0.02)
+    assert found["integrate_geom"].data.sum(axis=(1, 2)).tolist() == approx(
+        share.tolist(), rel=0.02
+    )
     assert model.plot().get_images()

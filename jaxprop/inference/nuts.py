@@ -14,6 +14,9 @@ from jaxprop.errors import import_extra
 from jaxprop.inference.valleys import Mixture
 from jaxprop.typing import Number, PyTree
 
+# Warm-up tunes the step mostly in the main valley, and it would diverge in a less Gaussian one.
+_SHORTER_STEP = 0.25
+
 
 class Potential:
     """−ln of the posterior's density in the coordinates of the valley `label`."""
@@ -89,7 +92,13 @@ def nuts(
     within = jax.jit(sample)
 
     def transition(state: ChainState) -> ChainState:
-        state = state._replace(sampler=within(state.sampler, (state.label,)))
+        before = state.sampler
+        tuned, factor = before.adapt_state, _SHORTER_STEP if state.label else 1.0
+        scaled = tuned._replace(step_size=np.asarray(np.asarray(tuned.step_size) * factor))
+        after = within(before._replace(adapt_state=scaled), (state.label,))
+        # Warm-up sets a new step size by itself.
+        after = after if int(before.i) < warmup else after._replace(adapt_state=tuned)
+        state = state._replace(sampler=after)
         return _jumped(potential, state) if has_several else state
 
     return transition, states

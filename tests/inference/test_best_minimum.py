@@ -8,6 +8,7 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 from approx import approx
+from marks import beyond_ci
 from paths import ROOT
 
 import jaxprop as jp
@@ -32,7 +33,7 @@ def test_the_surveys_chi2_is_that_of_a_new_solve():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("seed", range(8))
+@pytest.mark.parametrize("seed", [0, 1, 2, *map(beyond_ci, range(3, 8))])
 def test_a_mock_is_fitted_at_least_as_well_as_from_its_truth(seed):
     """Each lies in a valley of its own, far from the default start."""
     rng = np.random.default_rng(seed)
