@@ -104,7 +104,7 @@ def test_the_spatial_model():
     found = members_of(model, SpatialModel, calls)
     energy = axis.center.to_value("GeV")
     share = jp.gamma_flux(HALO, energy, aperture=4.0) / jp.gamma_flux(
-        HALO, energy, aperture="whole"
+        HALO, energy, aperture=model.aperture
     )
     assert found["integrate_geom"].data.sum(axis=(1, 2)).tolist() == approx(
         share.tolist(), rel=0.02
