@@ -1,6 +1,6 @@
 """`jaxprop fit`, and the commands that work on stored fits: `plot`, `compare` and `simulate`."""
 
-from collections.abc import Callable, Collection, Iterator
+from collections.abc import Collection, Iterator
 from contextlib import contextmanager, suppress
 from functools import partial
 from pathlib import Path
@@ -24,12 +24,7 @@ from jaxprop.inference.sample import load_run
 from jaxprop.inference.simulate import simulate as draw_mocks
 from jaxprop.inference.table import SUFFIXES
 from jaxprop.runtime import storage
-from jaxprop.runtime.folders import (
-    files_of_a_fit,
-    new_run,
-    prepare_folder,
-    unfinished_fits,
-)
+from jaxprop.runtime.folders import files_of_a_fit, new_run, prepare_folder, unfinished_fits
 from jaxprop.typing import Given
 
 if TYPE_CHECKING:
@@ -57,14 +52,16 @@ def run_fit(
     analysis: Analysis,
     folder: Path,
     overwrite: bool,
-    then: Callable[[FitResult], object] | None = None,
+    intervals: bool = False,
 ) -> FitResult:
-    """Fit, do `then`, and print the table. A long fit keeps its best points in `folder`."""
+    """Fit, profile if asked, and print the table. A long fit keeps its best points in `folder`."""
+    settings = dict(config.entries["fit"])
+    with_profiles = settings.pop("intervals", True) and intervals
     backends = (f"matplotlib.backends.backend_{name}" for name in ("agg", "pdf"))
     with importing_meanwhile("jaxprop.plots.spectra", *backends):
-        result = resumable_fit(analysis, folder, overwrite, progress=True, **config.entries["fit"])
-    if then:
-        then(result)
+        result = resumable_fit(analysis, folder, overwrite, progress=True, **settings)
+    if with_profiles:
+        with_intervals(result)
     click.echo(f"\n{result}\n")
     return result
 
@@ -127,8 +124,8 @@ def fit(config: Path | None, out: Path | None, overwrite: bool, **flags: Given) 
     start_jax(flags["float32"])
 
     loaded = config_from(config, flags)
-    then = None if flags["no_intervals"] else with_intervals
-    result = run_fit(loaded, announce_analysis(loaded), folder, overwrite, then)
+    analysis = announce_analysis(loaded)
+    result = run_fit(loaded, analysis, folder, overwrite, not flags["no_intervals"])
     with new_run(folder, "fit", overwrite, obsolete=unfinished_fits(folder)) as new:
         write_fit(result, new)
     click.echo(f"Wrote {', '.join(FIT_FILES)} to {folder}")

@@ -6,14 +6,7 @@ import click
 
 from jaxprop.analysis.analysis import Analysis
 from jaxprop.cli import options
-from jaxprop.cli.fit import (
-    FIT_FILES,
-    NOT_CONVERGED,
-    announce_analysis,
-    run_fit,
-    run_with_fit,
-    with_intervals,
-)
+from jaxprop.cli.fit import FIT_FILES, NOT_CONVERGED, announce_analysis, run_fit, run_with_fit
 from jaxprop.cli.flags import COVARIANCE_FLAGS, assignments, config_from
 from jaxprop.cli.options import Flags
 from jaxprop.cli.setup import output_folder, start_jax
@@ -79,8 +72,7 @@ def population(
     if fitting:
         analysis.likelihood.prepare()
         prepare_summary(analysis)
-        then = None if flags["no_intervals"] else with_intervals
-        result = run_fit(loaded, analysis, folder, overwrite, then)
+        result = run_fit(loaded, analysis, folder, overwrite, not flags["no_intervals"])
         with run_with_fit(result, folder, overwrite) as new:
             summary = Summary(analysis, result.best, loaded.catalogue)
             summary.write(new)

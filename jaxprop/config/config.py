@@ -298,7 +298,9 @@ def _checked_entries(given: Entries) -> Entries:
         else:
             entries[key] = keys_lowered(value)
     for key in entries.setdefault("fit", {}):
-        require_name("fit option", key, ("starts", "max_steps"))
+        require_name("fit option", key, ("starts", "max_steps", "intervals"))
+    if not isinstance(entries["fit"].get("intervals", True), bool):
+        raise InputError("intervals must be true or false", about="intervals")
     return entries
 
 

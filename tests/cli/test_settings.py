@@ -199,7 +199,6 @@ def handed_over(cli, monkeypatch, capsys):
         "cli.fit.resumable_fit": fit,
         "cli.fit.write_fit": write_fit,
         "cli.fit.with_intervals": lambda _: note("intervals"),
-        "cli.population.with_intervals": lambda _: note("intervals"),
         "inference.profile.profile": profile,
         "inference.profile_result.write_json": write_json,
         "inference.sample.require_sampling_extra": lambda: None,
@@ -242,6 +241,13 @@ def test_every_flag(handed_over, way):
         changed, warnings = handed_over(way, context, setting)
         is_named = f"{flag.removeprefix('--')} has no effect" in warnings
         assert (changed != outcomes[context]) != is_named, (flag, warnings)
+
+
+def test_a_config_turns_the_intervals_off(handed_over, cli):
+    Path("off.toml").write_text("[fit]\nintervals = false")
+    assert handed_over("fit off.toml") == handed_over("fit --no-intervals") != handed_over("fit")
+    Path("off.toml").write_text("[fit]\nintervals = 'no'")
+    assert "must be true or false" in cli("fit", "off.toml")[2]
 
 
 @pytest.mark.parametrize("way", WAYS)
