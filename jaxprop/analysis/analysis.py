@@ -11,10 +11,9 @@ from jaxprop.analysis.likelihood import Likelihood
 from jaxprop.analysis.parameters import ParameterTable
 from jaxprop.analysis.problem import Problem
 from jaxprop.components.flux import Component, FluxModel, Pulsars, backgrounds_from
-from jaxprop.datasets.data import Data
+from jaxprop.datasets.data import Data, checked_level, data_sets_in
 from jaxprop.datasets.identity import pulsar_of
 from jaxprop.datasets.kinds import as_dataset
-from jaxprop.datasets.measurement import checked_level
 from jaxprop.diagnostics import as_text, no_effect, warn
 from jaxprop.errors import InputError, counted
 from jaxprop.model.model import Source
@@ -207,10 +206,10 @@ def starting_from(analysis: Analysis, values: Mapping[str, float]) -> Analysis:
     return Analysis(data=analysis.data, table=table, **choices, **analysis._options)
 
 
-def with_source(analysis: Analysis, source: Source) -> Analysis:
-    """The same choices, for another model."""
+def with_source(analysis: Analysis, source: Source, data: Sequence[Data]) -> Analysis:
+    """The same choices, for another model and data."""
     options: dict[str, Given] = analysis._options | {"model": source}
-    return Analysis(data=analysis.data, table=analysis._choices, **options)
+    return Analysis(data=data, table=analysis._choices, **options)
 
 
 def with_free_e_max(analysis: Analysis, best: Mapping[str, float]) -> Analysis | None:
@@ -238,6 +237,8 @@ def _problem(
     datasets = list(map(as_dataset, data))
     asked = {f for kinds in (backgrounds, datasets) for each in kinds for f in each.features}
     flux_model = FluxModel(Pulsars(source), backgrounds, select_solver(solver, source, asked=asked))
+    for dataset in datasets:
+        dataset.require_components(flux_model)
     rows = tuple(_pulsar_row(d.data, source) if d.is_of_one_pulsar else None for d in datasets)
     for index, row in enumerate(rows):
         if row is not None:
@@ -254,8 +255,8 @@ def _pulsar_row(data: Data, source: Source) -> int | None:
 
 def _chosen_data(data: Given, min_energy: float, max_energy: float | None) -> list[Data]:
     chosen: list[Data] = []
-    for item in data if isinstance(data, list | tuple) else [data]:
-        item = (item if isinstance(item, Data) else read_data(item)).within(min_energy, max_energy)
+    read = [item if isinstance(item, Data) else read_data(item) for item in data_sets_in(data)]
+    for item in (each.within(min_energy, max_energy) for each in data_sets_in(read)):
         if any(_is_same(item, other) for other in chosen):
             raise InputError(f"{item.label} is given twice, which would count its points double")
         chosen.append(item)

@@ -112,6 +112,7 @@ def _first_order(
 
 # Below this `Problem.cost`, compiling the solver takes longer than all of a fit's calls to it.
 _SMALL_PROBLEM = 5_000_000
+_MOVE_ENERGIES = ("modulation", "energy_scale")  # a detector's other parameters need no solve
 _solve, _solve_cheap = HostFunction(solve, "moderate"), HostFunction(solve, "least")
 _compare, _predict = HostFunction(compare, "least"), HostFunction(prediction_of, "least")
 _curve_jacobian = HostFunction(curve_jacobian, "least")
@@ -267,9 +268,10 @@ class Likelihood:
             return Detector(**{field: values[name] for field, name in names_of(row).items()})
 
         def solve_term(term: ModelTerm, row: int | None, *shared: PyTree) -> tuple[PyTree, PyTree]:
-            names = {name: name for name in self._of_solver}
-            of_detector = names_of(row).items()
-            names |= {f: n for f, n in of_detector if n in self.free and f != "normalisation"}
+            ignored = term.ignored_parameters(self.problem.flux_model)
+            names = {name: name for name in self._of_solver if name not in ignored}
+            of_detector = ((f, n) for f, n in names_of(row).items() if f in _MOVE_ENERGIES)
+            names |= {field: name for field, name in of_detector if name in self.free}
             at = np.array([values[name] for name in names.values()], float)
             compiled = _solve_cheap if term.is_cheap(expensive.medium) else _solve
             run = compiled.prepare if compile_only else compiled

@@ -167,7 +167,7 @@ class ParameterTable:
     ) -> Self:
         """A checked row for each of `values`, with every default in place.
 
-        The `usual` ones are free unless they are fixed. `floors` replace default lower bounds.
+        The `usual` ones are free unless they are fixed. `floors` widen default lower bounds.
         """
         free = self._chosen_free(values, declared, usual)
         for key, row in self.rows.items():
@@ -183,7 +183,7 @@ class ParameterTable:
                 bounds = _checked_bounds(row, declared[name])
             elif name in free:
                 low, high = declared[name].default_bounds(float(values[name]))
-                bounds = floors.get(name, low), high
+                bounds = min(floors.get(name, low), low), high
             filled = {"value": values[name], "bounds": bounds, "prior": prior}
             rows[key] = replace(row, free=name in free, **filled)
         return replace(self, rows=rows)

@@ -67,8 +67,9 @@ def is_nuisance(name: str, backgrounds: Iterable[Component] = ()) -> bool:
 
 def require_pulsars_name(name: str, source: Source, backgrounds: Sequence[Component]) -> None:
     """Refuse a name that is no nuisance parameter, and that no pulsar can have either."""
-    if name == "normalisation":
-        raise InputError("name the data set, as in DAMPE.normalisation", about=name)
+    examples = {"normalisation": "DAMPE", "unmasked_fraction": "lhaaso-diffuse-inner"}
+    if name in examples:
+        raise InputError(f"name the data set, as in {examples[name]}.{name}", about=name)
     require_component(name, source, backgrounds)
     of_pulsar = [n for n in names_to_replace(source.shared, {"edot": None}) if n not in PART_KINDS]
     owner, field = Key.of(name)
@@ -132,8 +133,11 @@ class Detectors(Part):
                 raise InputError(f"{both}; use one name for it", about=name)
             if field == "modulation" and not datasets[row].species:
                 raise InputError(f"{name}: the Sun does not modulate photons", about=name)
+            if _OF_A_DETECTOR[field].optional and field not in datasets[row].options:
+                raise InputError(f"{datasets[row].data.label} has no {field}", about=name)
         shared = self.values if datasets[rows[0]].species else {}
-        value = (Detector().parameters() | shared)[field]
+        value = (Detector().parameters() | shared).get(field)
+        value = getattr(datasets[rows[0]], field) if value is None else value
         return type(self)(self.values | {name: value}, tuple(sorted((*self.rows, (name, rows)))))
 
     def with_values(self, values: Mapping[str, Number]) -> Self:
@@ -189,7 +193,7 @@ class Problem:
     @property
     def has_only_limits(self) -> bool:
         """Whether χ² is made of upper limits alone."""
-        are_limits = all(dataset.data.upper_limit.all() for dataset in self.datasets)
+        are_limits = all(dataset.only_bounds.all() for dataset in self.datasets)
         return are_limits and any(dataset.data.fitted_points for dataset in self.datasets)
 
     @property
@@ -223,6 +227,8 @@ class Problem:
         values, usual = self.parameters(), [*self._usually_free(), *also_free]
         bounded = naming.with_field(values, "efficiency") if self.has_only_limits else []
         floors = dict.fromkeys(bounded, _NO_SIGNAL)
+        for field, floor in (item for each in self.datasets for item in each.floors.items()):
+            floors |= dict.fromkeys(naming.with_field(values, field), floor)
         return choices.completed(values, self.declarations(), usual, floors)
 
     def data_near_e_max(self) -> list[str]:
@@ -247,13 +253,17 @@ class Problem:
 
     def _usually_free(self) -> list[str]:
         """The pulsar's usual parameters, and those of each background that the data measure."""
-        if self.has_only_limits:
-            return ["efficiency"]  # they measure nothing, and bound that
         medium, datasets = self.flux_model.medium, self.datasets
+        pulsars, *backgrounds = self.flux_model.components
+        sees_pulsars = any(each.is_of_one_pulsar or each.sees(pulsars) for each in datasets)
+        if self.has_only_limits:
+            # They measure nothing, and bound an efficiency.
+            bounded = (b.factor for b in backgrounds if any(each.sees(b) for each in datasets))
+            return ["efficiency"] if sees_pulsars else list(filter(None, bounded))
         has_zone = not medium.diffusion.is_uniform
         names = [name for name in medium.usually_free() if name != "r_star" or has_zone]
         measured = {species for each in datasets for species in each.measured_species(datasets)}
-        seen = (b for b in self.flux_model.backgrounds if not measured.isdisjoint(b.measured_by))
+        seen = (b for b in backgrounds if not measured.isdisjoint(b.measured_by))
         return names + [name for background in seen for name in background.usually_free()]
 
     def add_parameter(self, name: str) -> Self:

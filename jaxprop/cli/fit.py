@@ -194,7 +194,7 @@ _COMPARISON_FILES = ("comparison.txt", "comparison.csv", "comparison.tex")
     help="A folder for all three formats, or one .txt, .csv or .tex file.",
 )
 @options.repeatable(
-    "--derived", metavar="NAME", help="A further row: d_inner, theta_d, pair_energy, ..."
+    "--derived", metavar="NAME", help="A further row: d_inner, theta_d, share@100, ..."
 )
 @options.intervals_option
 @options.float32_option

@@ -13,7 +13,7 @@ from jaxprop.components.flux import TabulatedSecondaries
 from jaxprop.components.kinds import keyed_components
 from jaxprop.config.config import Config, load_config
 from jaxprop.config.entries import as_options
-from jaxprop.datasets.bundled import SUMMARIES, TABLES
+from jaxprop.datasets.bundled import TABLES
 from jaxprop.diagnostics import no_effect, warn
 from jaxprop.errors import InputError, listed
 from jaxprop.inference.grids import refuse_absurd
@@ -29,11 +29,12 @@ from jaxprop.parameters.naming import (
     normal_key,
 )
 from jaxprop.readers.backgrounds import BACKGROUND_OPTIONS
+from jaxprop.readers.data import SUMMARY_OPTIONS, is_named, is_summary
 from jaxprop.typing import Entries, Given
 from jaxprop.units import from_text, is_number, read_number, to_number
 
 READER_FLAGS: tuple[str, ...] = ("quantity", "experiment", "columns", "energy_unit", "flux_unit")
-READER_FLAGS += ("band", "pulsar", "aperture", "psf")
+READER_FLAGS += ("band", "pulsar", "aperture", "psf", "longitude", "latitude")
 # The names whose values are no numbers.
 _WORDS = (*PART_KINDS, "zone", "law", "function", "photon_fields")
 _ENERGY_FLAGS = ("--energy", "--range")
@@ -152,14 +153,14 @@ def _data_entries(entries: Entries, flags: Flags) -> list[Any]:
     options = {key: flags[key] for key in READER_FLAGS + COVARIANCE_FLAGS if flags[key] is not None}
     if not options:
         return data
-    if "band" in options:
-        options["band"] = options["band"].split(",")
+    for key in options.keys() & {"band", "longitude", "latitude"}:
+        options[key] = options[key].split(",")
     if "covariance" in options:
         options["covariance"] = str(Path(options["covariance"]).absolute())
     data = [as_options(entry, "source") for entry in data]
-    files = [e for e in data if str(e.get("source")).lower() not in TABLES | SUMMARIES]
-    summaries = [e for e in data if str(e.get("source")).lower() in SUMMARIES]
-    if not files and summaries and options.keys() == {"aperture"}:
+    files = [e for e in data if not is_named(e.get("source"))]
+    summaries = [e for e in data if is_summary(e.get("source"))]
+    if not files and summaries and options.keys() <= SUMMARY_OPTIONS:
         return [entry | options if entry in summaries else entry for entry in data]
     targets = files or [e for e in data if str(e.get("source")).lower() in TABLES]
     if len(targets) != 1 or "value" in targets[0]:

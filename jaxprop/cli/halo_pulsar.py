@@ -10,6 +10,7 @@ from jaxprop.cli.options import Flags
 from jaxprop.cli.unused import ONLY_AT_EARTH, warn_of_flags, warn_that_no_data_are_used
 from jaxprop.config.config import Config
 from jaxprop.datasets.bundled import SUMMARIES
+from jaxprop.datasets.data import data_sets_in
 from jaxprop.datasets.identity import chosen_pulsar
 from jaxprop.diagnostics import warn
 from jaxprop.errors import InputError, listed
@@ -66,7 +67,7 @@ def _preset_without_efficiency(config: Config, model: Model, pulsar: str) -> str
 
 def _with_measured_flux(model: Model, name: str, solver: Solver) -> Model:
     """With the efficiency for which this preset, in the model's physics, has HAWC's flux."""
-    summary, pulsar = SUMMARIES[f"hawc-{name}"], model
+    (summary,), pulsar = data_sets_in(SUMMARIES[f"hawc-{name}"]), model
     if preset_of_power(model) != name or not resembles_preset(model, name):
         # A brighter or a farther pulsar is to look so.
         usual = preset(name)

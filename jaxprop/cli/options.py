@@ -7,6 +7,7 @@ from typing import Any
 import click
 
 from jaxprop.components.kinds import keyed_components
+from jaxprop.datasets.bundled import SUMMARIES, TABLES
 from jaxprop.typing import Given
 
 Decorator = Callable[[Any], Any]
@@ -94,9 +95,8 @@ analysis_options = _together(
     repeatable(
         "--data",
         metavar="NAME_OR_FILE",
-        help="A file, or ams02-2021 (default), ams02-2014, ams02-electrons-2021, dampe-2017, "
-        "calet-2023, ams02-dipole, ams02-electrons-dipole, hawc-geminga, "
-        "hawc-geminga-theta, hawc-monogem or lhaaso-j0621.",
+        help=f"A file; a source such as '1LHAASO J0634+1741u'; or {', '.join(TABLES | SUMMARIES)}. "
+        "By default, ams02-2021.",
     ),
     model_options,
     repeatable("--free", metavar="NAME", help="Free a further parameter."),
@@ -139,7 +139,9 @@ analysis_options = _together(
     click.option(
         "--aperture", metavar="ANGLE", help="Of --data, in degrees or as 10arcmin; or 'whole'."
     ),
-    click.option("--psf", metavar="ANGLE", help="The σ of a profile's point-spread function."),
+    click.option("--psf", metavar="ANGLE", help="The σ of the point-spread function of --data."),
+    click.option("--longitude", metavar="LOW,HIGH", help="Of diffuse --data, in degrees."),
+    click.option("--latitude", metavar="LOW,HIGH", help="Of diffuse --data, in degrees."),
     click.option("--pulsar", metavar="NAME", help="Whose photons --data holds, in a population."),
     click.option("--covariance", metavar="FILE", help="The covariance matrix of --data."),
     click.option(

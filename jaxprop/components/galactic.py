@@ -19,8 +19,9 @@ from jaxprop.model.model import Model, Source
 from jaxprop.numerics.linalg import product
 from jaxprop.numerics.quadrature import lagrange_matrix
 from jaxprop.observables import galactic
+from jaxprop.observables.diffuse import SCALE_HEIGHT
 from jaxprop.observables.galactic import SPECIES
-from jaxprop.parameters.declaration import Parameter, Range, Typical, parameter
+from jaxprop.parameters.declaration import LENGTH, Parameter, Range, Typical, parameter
 from jaxprop.parameters.naming import by_owner, declaration_of, join_name, resolve_aliases
 from jaxprop.parameters.part import setting
 from jaxprop.solvers.solver import Solver
@@ -125,9 +126,10 @@ class ComputedSecondaries(Component):
 
 
 _USUAL_MIN_DISTANCE = 1000.0  # pc
+DIFFUSE_LIGHT = "diffuse light"  # like a species, it measures the disc
 # The parameters of a model that the disc's pulsars can have their own of.
 _OF_A_PULSAR = ["r_star", "spectral_index", "log10_energy", "log10_d_inner", "delta_inner"]
-_OF_A_PULSAR += ["e_min", "e_max", "e_cut", "e_break", "index_below", "width"]
+_OF_A_PULSAR += ["e_min", "e_max", "e_cut", "sharpness", "e_break", "index_below", "width"]
 
 
 class Disc(Component):
@@ -143,6 +145,7 @@ class Disc(Component):
         efficiency: of each pulsar.
         birth_rate, distribution: as for `disc_flux`; per kpc² and Myr, and a name.
         own: other values that are not the model's, such as {"spectral_index": 1.9}.
+        scale_height: as for `diffuse_intensity`, pc. The flux of positrons does not depend on it.
 
     Example:
         >>> galaxy = [jp.ComputedSecondaries(), jp.Disc(min_distance=1000)]
@@ -160,6 +163,7 @@ class Disc(Component):
         ),
     )
     how_to_add, starts_at = "the disc; add it, as with --disc 1000", "disc.min_distance"
+    measured_by = (*SPECIES, DIFFUSE_LIGHT)
 
     min_distance: Number = parameter(
         None,
@@ -182,6 +186,15 @@ class Disc(Component):
     )
     distribution: str = setting("lorimer")
     own: dict[str, Number] = dataclasses.field(default_factory=dict)
+    scale_height: Number = parameter(
+        None,
+        within=LENGTH,
+        bounds=(10.0, 1e3),
+        symbol="h",
+        optional=True,
+        initial=SCALE_HEIGHT,
+        typical=Typical(3, "in kpc"),
+    )
 
     def __post_init__(self) -> None:
         require_name("distribution", self.distribution, galactic.DISTRIBUTIONS)
@@ -253,11 +266,20 @@ class Disc(Component):
             )
             yield Diagnostic("pulsars-missing", wording, self.starts_at, **ends)
 
-    def flux(self, medium: Model, species: str, energy: Array, solver: Solver) -> Array:
-        model = medium.with_values(self.own | {"efficiency": self.efficiency})
+    def pulsar(self, medium: Model) -> Model:
+        """Each of its pulsars."""
+        return medium.with_values(self.own | {"efficiency": self.efficiency})
+
+    @property
+    def births(self) -> tuple[Number, Number, Number]:
+        """The birth rate, the least distance and the scale height, with their defaults."""
         min_distance = _USUAL_MIN_DISTANCE if self.min_distance is None else self.min_distance
-        place = self.birth_rate, min_distance, self.distribution
-        return galactic.flux_from_disc(model, jnp.asarray(energy), *place, solver)
+        scale_height = SCALE_HEIGHT if self.scale_height is None else self.scale_height
+        return self.birth_rate, min_distance, scale_height
+
+    def flux(self, medium: Model, species: str, energy: Array, solver: Solver) -> Array:
+        place = *self.births[:2], self.distribution
+        return galactic.flux_from_disc(self.pulsar(medium), jnp.asarray(energy), *place, solver)
 
     def bin_averages(
         self, average: Average, medium: Model, species: Sequence[str], solver: Solver

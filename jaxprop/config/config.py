@@ -25,7 +25,7 @@ from jaxprop.config.entries import (
     line_of,
 )
 from jaxprop.config.format_1 import from_format_1
-from jaxprop.datasets.data import Data
+from jaxprop.datasets.data import Data, data_sets_in
 from jaxprop.datasets.identity import rows_named
 from jaxprop.datasets.kinds import kind_of
 from jaxprop.diagnostics import Diagnostic, no_effect, warn
@@ -178,7 +178,7 @@ class Config:
         if "log10_edot" not in names or {"history", "tau0"} & set(names):
             return
         is_catalogue = "catalogue" in self.entries.get("population", {})  # it has its own tau0
-        if not is_catalogue and any(not kind_of(each.quantity).species for each in self._data):
+        if not is_catalogue and any(kind_of(d.quantity).is_of_one_pulsar for d in self._data):
             self.table = self.table.updated({"history": "SpinDown"}, is_given=False)
 
     def _require_own_power(self, model: Model) -> None:
@@ -258,7 +258,7 @@ class Config:
     def _data(self) -> list[Data]:
         entries = self.entries.get("data", "ams02-2021")
         entries = entries if isinstance(entries, list) else [entries]
-        data = [build_data(entry, self.folder) for entry in entries]
+        data = data_sets_in([build_data(entry, self.folder) for entry in entries])
         for name, ends in self.ranges.items():
             if np.shape(ends) != (2,):
                 raise InputError(f"the range of {name} must be LOW,HIGH in GeV, not {ends!r}")

@@ -8,18 +8,25 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import TypeVar
 
-from jaxprop.datasets.bundled import SUMMARIES, TABLES
 from jaxprop.datasets.data import Data
-from jaxprop.datasets.summary import HaloSummary
 from jaxprop.diagnostics import no_effect, warn
 from jaxprop.errors import InputError, kind_named, require_name
 from jaxprop.model.model import PART_KINDS
 from jaxprop.parameters.naming import normal_key
 from jaxprop.parameters.part import subclasses_of
-from jaxprop.readers.data import read_data, read_matrix
+from jaxprop.readers.data import (
+    SUMMARY_OPTIONS,
+    changed_summaries,
+    is_named,
+    is_summary,
+    read_data,
+    read_matrix,
+)
 from jaxprop.typing import Entries, Json
 
 _Built = TypeVar("_Built")
+# What a config can change of a named summary, beside the options of `read_data`.
+_OF_A_RESPONSE = {"name", "exposure_index", "template", "weighting", "fit_limits"}
 
 
 def flattened(table: Entries) -> Entries:
@@ -139,6 +146,7 @@ def build_kind(
 
 
 def build_data(entry: Json, folder: Path) -> Data:
+    """As `read_data`, a name may give a tuple."""
     options = as_options(entry, "source")
     for kind in subclasses_of(Data).values():
         if kind.marker in options:
@@ -149,15 +157,16 @@ def build_data(entry: Json, folder: Path) -> Data:
     source = options.pop("source", None)
     if not isinstance(source, str):
         raise InputError("each data entry needs a source: a bundled name or a file", about="data")
+    if is_summary(source):
+        response = {key: options.pop(key) for key in _OF_A_RESPONSE & options.keys()}
+        if options.keys() - SUMMARY_OPTIONS:
+            problem = "holds summary values, and takes no such options"
+            raise InputError(f"{source} {problem}", about=source)
+        return changed_summaries(call_with(read_data, "data", options, source), response)
     not_for_the_reader = ("covariance", "correlation_length", "name")
     extras = {key: options.pop(key) for key in not_for_the_reader if key in options}
-    bundled = source.lower() in TABLES | SUMMARIES
-    path = source if bundled else folder / Path(source).expanduser()
+    path = source if is_named(source) else folder / Path(source).expanduser()
     data = call_with(read_data, "data", options, path)
-    if isinstance(data, HaloSummary) and (
-        options.keys() - {"pulsar", "aperture"} or extras.keys() - {"name"}
-    ):
-        raise InputError(f"{source} holds summary values, and takes no such options", about=source)
     if "covariance" in extras and "correlation_length" in extras:
         raise InputError("give a covariance or a correlation_length, not both", about="covariance")
     if "covariance" in extras:

@@ -1,7 +1,8 @@
 """Stored configs of format 1, which releases up to 0.3.0 wrote, in today's format and back.
 
 Format 1 left out what was at its default then, and a flux of photons with no aperture was the whole
-halo's. A config that a user wrote is never migrated, and so gets today's defaults.
+halo's. A summary's power law was a line in log-log. A config that a user wrote is never migrated,
+and so gets today's defaults.
 """
 
 import copy
@@ -37,6 +38,11 @@ def from_format_1(config: Entries) -> Entries:
         model |= group | model
     for data in _photon_fluxes(config):
         data.setdefault("aperture", WHOLE)
+        if "pivot" in data:
+            data.update(exposure_index=0.0, weighting="log-log")
+    if model["spectrum"]["kind"] == "ExponentialCutoff":
+        model["spectrum"]["sharpness"] = 1.0
+        config["fix"] = [*config["fix"], "sharpness"]
     if model["history"]["kind"] != "Burst":
         return config
     # A burst with the paper's energy is a preset, which another history gives its measured power.
@@ -69,4 +75,9 @@ def in_format_1(config: Entries, source: Source) -> Entries:
     for data in _photon_fluxes(config):
         if data.setdefault("aperture", 180.0) == WHOLE:
             del data["aperture"]
+        if data.get("weighting") == "log-log":
+            del data["weighting"], data["exposure_index"]
+    if model["spectrum"].get("sharpness") == 1 and "sharpness" in config["fix"]:
+        del model["spectrum"]["sharpness"]
+        config["fix"].remove("sharpness")
     return config

@@ -2,6 +2,7 @@
 
 import dataclasses
 from abc import ABC, abstractmethod
+from statistics import NormalDist
 from typing import ClassVar, Self
 
 import numpy as np
@@ -10,6 +11,8 @@ from jaxprop.diagnostics import warn
 from jaxprop.errors import InputError
 from jaxprop.typing import Given, Number
 from jaxprop.units import in_unit
+
+_DETECTION = 2.0  # σ; a mock point above this is a detection instead of a limit
 
 
 class Data(ABC):
@@ -86,3 +89,34 @@ def positive_number(name: str, value: Given, unit: str = "") -> float:
 def require_pulsar_name(pulsar: object) -> None:
     if pulsar is not None and not (isinstance(pulsar, str) and pulsar.strip()):
         raise InputError(f"pulsar must be a name, not {pulsar!r}", about="pulsar")
+
+
+def checked_level(name: str, level: Given) -> float:
+    """A one-sided confidence level."""
+    level = positive_number(name, level)
+    if not 0.6 <= level < 1:
+        raise InputError(
+            f"{name} must be from 0.6 to below 1, such as 0.95, not {level:g}", about=name
+        )
+    return level
+
+
+def drawn_limits(
+    data: Data, truth: np.ndarray, draws: np.ndarray, error_scale: float
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Mocks of each point as a limit: what is reported, its noise, and whether it is a limit still.
+
+    A limit is taken as that of a measurement that found nothing.
+    """
+    z = NormalDist().inv_cdf(data.confidence_level or 0)
+    noise = error_scale * data.value / z
+    measured = truth + draws * noise
+    is_faint = measured < _DETECTION * noise
+    return np.where(is_faint, np.maximum(measured, 0) + z * noise, measured), noise, is_faint
+
+
+def data_sets_in(given: Given) -> list[Given]:
+    """One data set or a list as a list, with each tuple of a source's summaries laid out."""
+    if not isinstance(given, list | tuple):
+        return [given]
+    return [each for item in given for each in data_sets_in(item)]

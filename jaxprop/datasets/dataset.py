@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from collections.abc import Collection, Iterable, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from typing import Any, ClassVar, NamedTuple
 
 import jax
@@ -26,6 +26,7 @@ from jaxprop.typing import Given, Number, PyTree
 ENERGY_LABEL = "Energy $E$ [GeV]"
 # A halo takes about as much memory as a flux at this many energies.
 _HALO_ENERGIES = 5000
+UNMASKED = Range(0, 1 + 1e-6)
 KINDS: dict[str, type["Dataset"]] = {}
 
 
@@ -36,6 +37,7 @@ class Detector(Part):
         modulation: the force-field potential φ of the Sun at its time, GV.
         energy_scale: the true over the measured energy.
         normalisation: a factor on the model.
+        unmasked_fraction: of the halos' diffuse light, in place of the data set's own; or None.
     """
 
     modulation: Number = parameter(
@@ -51,6 +53,15 @@ class Detector(Part):
     )
     normalisation: Number = parameter(
         1.0, within=Range(0), bounds=(0.5, 2.0), scale="linear", symbol="f_N", role="normalisation"
+    )
+    unmasked_fraction: Number = parameter(
+        None,
+        within=UNMASKED,
+        bounds=(0.01, 1.0),
+        scale="linear",
+        symbol=r"f_\mathrm{mask}",
+        role="normalisation",
+        optional=True,
     )
 
     def to_interstellar(self, measured: Number) -> tuple[Array, Array]:
@@ -89,6 +100,10 @@ class ModelTerm(Part):
         Each of its fields then has the least value that any of them gives.
         """
         return None
+
+    def ignored_parameters(self, flux_model: FluxModel) -> Collection[str]:
+        """Some that do not change it, so that a fit can spare their derivatives."""
+        return ()
 
     def is_cheap(self, medium: Model) -> bool:
         """Whether it takes far less time to run than to compile."""
@@ -172,6 +187,7 @@ class Dataset(ModelTerm):
     is_tabular: ClassVar[bool] = True
     plausible_level: ClassVar[tuple[float, float] | None] = None
     features: ClassVar[tuple[Feature, ...]] = ()  # what it asks of the solver
+    floors: ClassVar[Mapping[str, float]] = {}  # lower bounds that it widens, by parameter
     # Whether it is about one pulsar. One with no `species` is, unless its class says otherwise.
     is_of_one_pulsar: ClassVar[bool]
 
@@ -248,6 +264,14 @@ class Dataset(ModelTerm):
     def sees(self, component: Component) -> bool:
         """Whether its prediction depends on this one of the `FluxModel`'s components."""
         return not set(self.species).isdisjoint(component.species)
+
+    @property
+    def only_bounds(self) -> np.ndarray:
+        """For each point, whether any lower model agrees with it."""
+        return self.data.upper_limit
+
+    def require_components(self, flux_model: FluxModel) -> None:
+        """Refuse backgrounds that lack one which it needs."""
 
     def measured_species(self, others: Sequence["Dataset"]) -> set[str]:
         """The species whose backgrounds it determines, beside `others`; a fit frees those."""

@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 from pathlib import PurePath
 
 from jaxprop.datasets.bundled import SUMMARIES
-from jaxprop.datasets.data import Data
+from jaxprop.datasets.data import Data, data_sets_in
 from jaxprop.datasets.kinds import kind_of
 from jaxprop.diagnostics import no_effect, warn
 from jaxprop.errors import unknown_name
@@ -43,7 +43,7 @@ def pulsar_of(data: Data, names: Sequence[str] = ()) -> str | None:
     if data.pulsar is not None:
         found = matching_pulsar(data.pulsar, names)
         return found or matching_pulsar(data.pulsar, [*COMMON_NAMES.values()]) or data.pulsar
-    return None if kind_of(data.quantity).species else known_pulsar(_words(data))
+    return known_pulsar(_words(data)) if kind_of(data.quantity).is_of_one_pulsar else None
 
 
 def experiment_of(data: Data) -> str | None:
@@ -57,7 +57,8 @@ def _names_of(data: Data) -> list[str]:
     """From the most specific name to the least."""
     stem = PurePath(data.source).stem if data.source else data.name
     identity = data.name, getattr(data, "labels", None)
-    bundled = (name for name, each in SUMMARIES.items() if (each.name, each.labels) == identity)
+    known = ((name, each) for name, sets in SUMMARIES.items() for each in data_sets_in(sets))
+    bundled = (name for name, each in known if (each.name, each.labels) == identity)
     without_years = _YEARS.sub("", data.name).strip(" -_")
     return [next(bundled, stem), data.label, data.name, without_years, experiment_of(data) or ""]
 

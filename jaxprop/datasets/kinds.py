@@ -1,6 +1,6 @@
-"""The look-up of a kind of data by its quantity."""
+"""The look-up of a kind of data by its quantity. Importing a kind registers it."""
 
-from jaxprop.datasets import dipole, particles, photons  # noqa: F401  (defining registers them)
+from jaxprop.datasets import diffuse, dipole, particles, photons, templates  # noqa: F401
 from jaxprop.datasets.data import Data
 from jaxprop.datasets.dataset import KINDS, Dataset
 from jaxprop.errors import InputError, unknown_name

@@ -3,17 +3,24 @@
 import dataclasses
 from dataclasses import dataclass
 from pathlib import PurePath
-from statistics import NormalDist
 from typing import Self
 
 import numpy as np
 
-from jaxprop.datasets.data import Data, positive_number, require_pulsar_name
-from jaxprop.datasets.dataset import Dataset
+from jaxprop.datasets.data import (
+    Data,
+    checked_level,
+    drawn_limits,
+    positive_number,
+    require_pulsar_name,
+)
+from jaxprop.datasets.dataset import UNMASKED, Dataset
 from jaxprop.datasets.kinds import kind_of, quantities
 from jaxprop.diagnostics import no_effect, warn
 from jaxprop.errors import InputError, counted
 from jaxprop.observables.aperture import Aperture, read_aperture
+from jaxprop.observables.checks import checked_scalar
+from jaxprop.observables.diffuse import Box
 from jaxprop.parameters.declaration import Range
 from jaxprop.runtime.console import printable
 from jaxprop.typing import AstropyTable, Given, Number
@@ -22,11 +29,11 @@ from jaxprop.units import as_table, from_text, in_unit
 MAX_POINTS = 5000
 AXIS_UNITS = dict.fromkeys(["energy", "e_low", "e_high"], "GeV")
 AXIS_UNITS |= dict.fromkeys(["angle", "angle_low", "angle_high"], "degrees")
+OF_A_REGION = ("longitude", "latitude", "unmasked_fraction")
 _MAX_OVERLAP = 0.2  # of a bin; less than this is taken for a misprint
 _FURTHER_ERRORS = ("error_low", "error_high", "error_syst")
 _PER_ROW: tuple[str, ...] = ("energy", "value", "error", "e_low", "e_high", *_FURTHER_ERRORS)
 _PER_ROW += ("angle", "angle_low", "angle_high", "upper_limit")
-_DETECTION = 2.0  # σ; a mock point above this is a detection instead of a limit
 _TOTAL_ERRORS = ("error", "error_low", "error_high")
 
 
@@ -50,11 +57,12 @@ class Measurement(Data):
     Args:
         energy: GeV, shape (points,).
         value, error: GeV⁻¹ m⁻² s⁻¹ sr⁻¹ for charged particles; no unit for a fraction;
-            GeV⁻¹ cm⁻² s⁻¹ for a flux of photons; that per sr for a surface brightness, or
-            cm⁻² s⁻¹ sr⁻¹ if `e_low` and `e_high` give its band. `error` is the total.
+            GeV⁻¹ cm⁻² s⁻¹ for a flux of photons; that per sr for diffuse light and a surface
+            brightness, or cm⁻² s⁻¹ sr⁻¹ if the latter has a band. `error` is the total.
         e_low, e_high: bin edges, GeV. A charged flux is averaged over them.
         quantity: "positrons", "electrons", "all-electrons", "positron-fraction", "gamma-flux",
-            "x-ray-flux" (for radio too) or "surface-brightness"; or that of your own `Dataset`.
+            "x-ray-flux" (for radio too), "surface-brightness" or "diffuse-intensity"; or that of
+            your own `Dataset`.
         name: of the experiment, for labels and for its nuisance parameters.
         error_low, error_high: the two sides of an asymmetric total error; `error` is their mean.
         error_syst: the systematic part of `error`.
@@ -67,6 +75,8 @@ class Measurement(Data):
         aperture: the radius that a flux of photons was measured in, in degrees; or "whole", as for
             `gamma_flux`. By default it is the whole sky. Below 1 TeV, a fit needs one unless the
             halo is small.
+        longitude, latitude: the box of diffuse light, as for `diffuse_intensity`; degrees.
+        unmasked_fraction: the share of the halos' light there that the masks left in the data.
         pulsar: whose photons these are, among the pulsars of a population.
         min_energy, max_energy: GeV; the range to fit, in place of the analysis's.
         source, sha256, description: the file, and what the reader understood.
@@ -104,6 +114,9 @@ class Measurement(Data):
     max_energy: float | None = None
     confidence_level: float | None = None
     fit_limits: bool | None = None
+    longitude: Number = None
+    latitude: Number = None
+    unmasked_fraction: float | None = None
 
     marker = "value"
 
@@ -130,10 +143,12 @@ class Measurement(Data):
         fields["aperture"] = read_aperture(self.aperture)
         if self.psf is not None:
             fields["psf"] = positive_number("psf", from_text("psf", self.psf, "deg"), "degrees")
-        for name in ("psf", "aperture"):
+        for name in ("psf", "aperture", *OF_A_REGION):
             if fields[name] is not None and name not in self._kind.options:
                 other = next(q for q in quantities() if name in kind_of(q).options)
                 warn(no_effect(name, f"it is for a {other}, not for {self.quantity}"))
+        if "longitude" in self._kind.options:
+            self._check_region()
         self._check_axes()
         self._check_values()
         self._check_use()
@@ -155,6 +170,18 @@ class Measurement(Data):
             warn(f"value has a unit but error has none, so error is taken in {units['error']}.")
         for name, unit in units.items():
             fields[name] = in_unit(name, fields[name], unit)
+
+    def _check_region(self) -> None:
+        if self.longitude is None or self.latitude is None:
+            raise InputError(
+                "diffuse light needs its box on the sky, as in --longitude 15,125 --latitude -5,5",
+                about=("longitude", "latitude", "quantity"),
+            )
+        box = Box.of(*(from_text(n, vars(self)[n], "deg") for n in Box._fields))
+        vars(self).update({name: tuple(ends.tolist()) for name, ends in box._asdict().items()})
+        if (given := self.unmasked_fraction) is not None:
+            fraction = checked_scalar("unmasked_fraction", given, UNMASKED)
+            vars(self)["unmasked_fraction"] = float(fraction)
 
     def _check_axes(self) -> None:
         low, high = self.energy_bins()
@@ -203,9 +230,9 @@ class Measurement(Data):
     def _check_use(self) -> None:
         """The fields that say how a fit takes the points."""
         require_pulsar_name(self.pulsar)
-        if self.pulsar is not None and self._kind.species:
+        if self.pulsar is not None and not self._kind.is_of_one_pulsar:
             raise InputError(
-                f"{self.quantity} come from all pulsars; only photons name one", about="pulsar"
+                f"{self.quantity} come from all pulsars; only a halo names one", about="pulsar"
             )
         for name in ("min_energy", "max_energy"):
             if vars(self)[name] is not None:
@@ -244,6 +271,7 @@ class Measurement(Data):
         columns = {name: vars(self)[name] for name in _PER_ROW if vars(self)[name] is not None}
         about = {"experiment": self.name, "quantity": self.quantity, "pulsar": self.pulsar}
         about |= {name: vars(self)[name] for name in ("confidence_level", "psf", "aperture")}
+        about |= {n: str(vars(self)[n]) for n in OF_A_REGION if vars(self)[n] is not None}
         units = self._units()
         if self.error_syst is not None:  # so that `read_data` takes `error` as the total
             renamed = {n: n.replace("error", "error_total") for n in _TOTAL_ERRORS}
@@ -326,12 +354,7 @@ class Measurement(Data):
         if limits.any() and self.confidence_level is None:
             warn(f"The limits of {self.label} state no confidence level, and are kept as they are.")
         if limits.any() and self.confidence_level is not None:
-            # Each limit is taken as that of a measurement that found nothing.
-            z = NormalDist().inv_cdf(self.confidence_level)
-            sigma = error_scale * self.value / z
-            measured = truth + draws * sigma
-            faint = measured < _DETECTION * sigma
-            reported = np.where(faint, np.maximum(measured, 0) + z * sigma, measured)
+            reported, sigma, faint = drawn_limits(self, truth, draws, error_scale)
             value = np.where(limits, reported, value)
             for key, error in errors.items():
                 errors[key] = np.where(limits, 0.0 if "syst" in key else sigma, error)
@@ -377,13 +400,3 @@ def _checked_covariance(matrix: Given, size: int) -> np.ndarray:
     if np.linalg.eigvalsh(correlation)[0] < 1e-10:
         raise InputError("the covariance is not positive definite; does it hold the stat errors?")
     return matrix
-
-
-def checked_level(name: str, level: Given) -> float:
-    """A one-sided confidence level."""
-    level = positive_number(name, level)
-    if not 0.6 <= level < 1:
-        raise InputError(
-            f"{name} must be from 0.6 to below 1, such as 0.95, not {level:g}", about=name
-        )
-    return level

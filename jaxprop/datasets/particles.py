@@ -20,7 +20,8 @@ from jaxprop.typing import Given, Number, PyTree
 from jaxprop.units import CHARGED_FLUX_UNIT
 
 NO_SKY_DIRECTION = {"position_angle": "no data set depends on the direction on the sky"}
-NO_PHOTONS = {"absorption": "it is for photons, and no data set holds them"}
+NO_DIFFUSE_LIGHT = {"scale_height": "it is for the diffuse light, and no data set holds that"}
+NO_PHOTONS = NO_DIFFUSE_LIGHT | {"absorption": "it is for photons, and no data set holds them"}
 _NODE_BLOCK = 32  # a rule is padded to a multiple of this, so that like data share a compilation
 _WIDTH_PER_NODE = 0.08  # of a bin, in ln E
 _MAX_NODES_PER_BIN = 24

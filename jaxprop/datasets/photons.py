@@ -1,6 +1,6 @@
-"""Photons from one pulsar's halo: spectra, radial profiles, and published summary values."""
+"""Photons from one pulsar's halo: spectra and radial profiles."""
 
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 
 import jax.numpy as jnp
 import numpy as np
@@ -9,7 +9,7 @@ from jax import Array
 from jaxprop.components.flux import FluxModel
 from jaxprop.constants import SYNCHROTRON_BELOW
 from jaxprop.datasets.dataset import Dataset, Detector, ModelTerm
-from jaxprop.datasets.particles import NO_SKY_DIRECTION
+from jaxprop.datasets.particles import NO_DIFFUSE_LIGHT, NO_SKY_DIRECTION
 from jaxprop.diagnostics import Diagnostic
 from jaxprop.errors import InputError
 from jaxprop.model.diffusion import DIFFUSION_PARAMETERS
@@ -21,7 +21,6 @@ from jaxprop.observables.emission import INVERSE_COMPTON, SYNCHROTRON, Process, 
 from jaxprop.observables.halo import make_halo, solve_pairs
 from jaxprop.observables.photons import (
     count_pairs,
-    fitted_angle,
     received_flux,
     whole_halo_flux,
 )
@@ -37,6 +36,8 @@ _COMPACT_ABOVE = 1e3  # GeV; the pairs behind lower gamma rays spread over the p
 # Degrees that any measurement takes in: an X-ray telescope's field, and a GeV source's region.
 _X_RAY_FIELD, _GEV_FIELD = 0.25, 1.0
 _LEAST_INSIDE = 0.95
+# The lower bounds of a fit to photons. LHAASO's halos ask for γ near 0.
+HARD_SPECTRA = {"spectral_index": -0.9, "index_below": -0.9}
 WHOLE_HALO = "the whole halo's flux does not depend on diffusion"
 
 
@@ -50,14 +51,19 @@ def unused_by_whole_halo(model: Model) -> dict[str, str]:
     return dict.fromkeys(names, WHOLE_HALO)
 
 
-class PairDensity(ModelTerm):
+class _OfOnePulsar(ModelTerm):
+    def ignored_parameters(self, flux_model: FluxModel) -> Collection[str]:
+        return flux_model.background_parameters().keys() - flux_model.source.parameters().keys()
+
+
+class PairDensity(_OfOnePulsar):
     lowest: Number  # GeV: of the pairs that are wanted
 
     def solve(self, source: Model, detector: Detector, solver: Solver) -> Array:
         return solve_pairs(source, solver, self.lowest)
 
 
-class PairNumber(ModelTerm):
+class PairNumber(_OfOnePulsar):
     def solve(self, source: Model, detector: Detector, solver: Solver) -> Array:
         return count_pairs(source, solver)
 
@@ -65,10 +71,10 @@ class PairNumber(ModelTerm):
         return medium.b_inner is None and not medium.losses.is_discrete
 
 
-class Photons(Dataset):
+class Photons(Dataset, _OfOnePulsar):
     """What all data on a halo share. `process` is the emission that their energies need."""
 
-    counts, is_proportional = ("photons",), True
+    counts, is_proportional, floors = ("photons",), True, HARD_SPECTRA
 
     process: Process = setting()
 
@@ -97,7 +103,7 @@ class Photons(Dataset):
     def unused_settings(self, medium: Model) -> dict[str, str]:
         reason = "it is for charged particles, and no data set holds them"
         of_galaxy = ["galaxy", *medium.galaxy.settable_names()]
-        unused = NO_SKY_DIRECTION | dict.fromkeys(of_galaxy, reason)
+        unused = NO_SKY_DIRECTION | NO_DIFFUSE_LIGHT | dict.fromkeys(of_galaxy, reason)
         if self.uses_diffusion:
             return unused
         return unused | unused_by_whole_halo(medium)
@@ -142,12 +148,17 @@ class PhotonFlux(Photons):
     def require_predictable(self, source: Source) -> None:
         """Below a TeV, a telescope sees only part of a halo, unless that is small."""
         energy = self.photon_energies[self.photon_energies < _COMPACT_ABOVE]
-        if self.is_whole or self.aperture is not None or not energy.size or is_traced(source):
+        if energy.size:
+            field = _X_RAY_FIELD if energy.min() < SYNCHROTRON_BELOW else _GEV_FIELD
+            self.require_within(source, energy, field, _LEAST_INSIDE)
+
+    def require_within(self, source: Source, energy: Number, field: float, least: float) -> None:
+        """Refuse a flux with no aperture, unless that share of it lies within `field` degrees."""
+        if self.is_whole or self.aperture is not None or is_traced(source):
             return
         pairs = Pairs(source.member_at(self.pulsar_index))
-        field = _X_RAY_FIELD if energy.min() < SYNCHROTRON_BELOW else _GEV_FIELD
         inside, everywhere = (pairs.flux(energy, self.process, angle) for angle in (field, None))
-        if not np.all(inside >= _LEAST_INSIDE * everywhere):
+        if not np.all(inside >= least * everywhere):
             share = np.min(inside[everywhere != 0] / everywhere[everywhere != 0])
             raise InputError(
                 f"{self.data.source or self.data.name} has no aperture, but as little as "
@@ -235,64 +246,3 @@ class SurfaceBrightness(Photons):
         halo = make_halo(source, pairs, energy, up_to, process=self.process, solver=solver)
         means = jnp.sum(halo.convolved(self.angles, self.psf)[0] * self.weights, axis=-1)
         return means if self.is_band else scale * means
-
-
-class DiffusionAngle(ModelTerm):
-    energy: Number  # (1,), GeV
-
-    def shared_term(self, detector: Detector) -> ModelTerm:
-        lowest = INVERSE_COMPTON.min_pair_energy(detector.energy_scale * self.energy)
-        return PairDensity(lowest, pulsar_index=self.pulsar_index)
-
-    def is_cheap(self, medium: Model) -> bool:
-        return medium.is_spherical
-
-    def solve(self, source: Model, detector: Detector, solver: Solver, *shared: Array) -> Array:
-        (pairs,), energy = shared, detector.energy_scale * self.energy
-        halo = make_halo(source, pairs, energy, process=INVERSE_COMPTON, solver=solver)
-        return fitted_angle(halo)
-
-
-class SummaryValues(PhotonFlux):
-    """A `HaloSummary`: the power law that fits its band best in log-log, and θ_d at its pivot."""
-
-    quantity, is_tabular = "halo-summary", False
-
-    nodes: Number = None  # GeV
-    regression: Number = None  # (2, nodes): from ln flux there to ln flux at the pivot, and −index
-
-    @classmethod
-    def fields_from(cls, data: Given) -> dict[str, PyTree]:
-        (low, high), (fractions, weights) = data.band, gauss_rule(4)
-        nodes = low * (high / low) ** fractions
-        design = np.vander(np.log(nodes / data.pivot), 2, increasing=True)
-        regression = np.linalg.pinv(design * np.sqrt(weights)[:, None]) * np.sqrt(weights)
-        own = {"nodes": nodes, "regression": regression, "point_names": data.labels}
-        return super().fields_from(data) | own
-
-    @property
-    def terms(self) -> tuple[ModelTerm, ...]:
-        angle = DiffusionAngle(self.energy, pulsar_index=self.pulsar_index)
-        flux = self.flux_at(self.nodes, self.process)
-        return (flux, angle) if "theta_d" in self.point_names else (flux,)
-
-    @property
-    def photon_energies(self) -> Number:
-        return self.nodes if {"flux", "index"} & set(self.point_names) else self.nodes[:0]
-
-    @property
-    def uses_diffusion(self) -> bool:
-        return "theta_d" in self.point_names or not self.is_whole
-
-    def predict(
-        self, flux_model: FluxModel, detector: Detector, *solved: PyTree
-    ) -> dict[str, Array]:
-        log_flux, log_derivative = jnp.sum(self.regression * jnp.log(solved[0]), axis=1)
-        values = {"flux": jnp.exp(log_flux), "index": -log_derivative}
-        if "theta_d" in self.point_names:
-            values["theta_d"] = solved[1][0]
-        return {"total": jnp.stack([values[name] for name in self.point_names])}
-
-    def normalised(self, prediction: dict[str, Array], factor: Number) -> dict[str, Array]:
-        is_flux = np.array(self.point_names) == "flux"
-        return super().normalised(prediction, jnp.where(is_flux, factor, 1.0))

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxprop.datasets.dataset import Dataset, PlotAxes
+from jaxprop.datasets.diffuse import DiffuseIntensity
 from jaxprop.datasets.dipole import Dipole
 from jaxprop.datasets.identity import pulsar_of
 from jaxprop.datasets.particles import EnergyBins, ParticleFlux
@@ -14,9 +15,9 @@ from jaxprop.datasets.photons import (
     BroadbandFlux,
     GammaRayFlux,
     Photons,
-    SummaryValues,
     SurfaceBrightness,
 )
+from jaxprop.datasets.templates import SummaryValues
 from jaxprop.observables.emission import BOTH_PROCESSES, INVERSE_COMPTON, process_for
 from jaxprop.runtime.latex import unit_in_latex
 from jaxprop.units import energy_flux_unit, energy_label
@@ -70,6 +71,10 @@ class View:
 
     def band(self) -> np.ndarray | None:
         """A measured band, such as a bow tie: x, and its lower and upper edge; or None."""
+        return None
+
+    def as_measured(self, total: np.ndarray) -> np.ndarray | None:
+        """x and y of its prediction `total`, if that does not lie on the model's curve."""
         return None
 
     def grid(self) -> np.ndarray:
@@ -164,27 +169,55 @@ class _Photons(View):
 class _Summary(_Photons):
     def __init__(self, dataset: SummaryValues) -> None:
         super().__init__(dataset)
-        self.batch = len(dataset.nodes)
+        self.batch = 8
 
     def points(self) -> PlotPoints:
-        flux, error = np.reshape(self.data.flux or (), (2, -1))
-        x = self.data.energy[: len(flux)]
-        return PlotPoints(x, flux, np.stack([error] * 2), np.zeros(len(x), bool), np.stack([x] * 2))
+        data, rows = self.data, np.array(self.data.labels) == "flux"
+        x, errors = data.energy[: rows.sum()], np.stack([data.error[rows]] * 2)
+        return PlotPoints(x, data.value[rows], errors, data.upper_limit[rows], np.stack([x] * 2))
+
+    def as_measured(self, total: np.ndarray) -> np.ndarray | None:
+        values, data = dict(zip(self.data.labels, total, strict=True)), self.data
+        if "flux" not in values or (data.measured_through == "aperture" and data.flux):
+            return None
+        if "index" not in values:
+            return np.array([data.energy, [values["flux"]]])
+        energy = np.array([data.band[0], self.dataset.highest_energy])
+        return np.stack([energy, values["flux"] * (energy / data.pivot) ** -values["index"]])
 
     def band(self) -> np.ndarray | None:
         if self.data.flux is None or self.data.index is None:
             return None
         (flux, flux_error), (index, index_error) = self.data.flux, self.data.index
-        energy = np.geomspace(self.data.band[0], self.data.band[1], 30)
+        energy = np.geomspace(self.data.band[0], self.dataset.highest_energy, 30)
         line = flux * (energy / self.data.pivot) ** -index
         error = np.hypot(flux_error / flux, index_error * np.log(energy / self.data.pivot))
         return np.stack([energy, line * (1 - error), line * (1 + error)])
 
     def grid(self) -> np.ndarray:
-        return np.geomspace(self.data.band[0] / 4, self.data.band[1] * 2.5, 24)
+        return np.geomspace(self.data.band[0] / 4, self.dataset.highest_energy * 2.5, 24)
 
     def at_points(self, x: np.ndarray) -> Dataset:
-        return self.dataset.terms[0].replace_fields({"energy": x})
+        return self.dataset.flux_at(x, self.dataset.process)
+
+
+@view_of.register(DiffuseIntensity)
+class _Diffuse(View):
+    spectrum, takes_whole_curve = "diffuse-intensity", True
+
+    def __init__(self, dataset: DiffuseIntensity) -> None:
+        super().__init__(dataset)
+        self.title = "Diffuse light, an upper bound"
+
+    @property
+    def label(self) -> str:
+        return self.data.name
+
+    def grid(self) -> np.ndarray:
+        return np.geomspace(self.dataset.e_low.min() / 1.5, 1.2 * self.dataset.e_high.max(), 30)
+
+    def at_points(self, x: np.ndarray) -> Dataset:
+        return self.dataset.replace_fields(dict.fromkeys(["energy", "e_low", "e_high"], x))
 
 
 @view_of.register(SurfaceBrightness)

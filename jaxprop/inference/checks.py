@@ -10,6 +10,7 @@ from jaxprop.analysis.checks import e_max_warnings, idle_warnings
 from jaxprop.analysis.problem import Problem
 from jaxprop.analysis.space import ParameterSpace
 from jaxprop.datasets.data import Data
+from jaxprop.datasets.dataset import Dataset
 from jaxprop.diagnostics import Diagnostic
 from jaxprop.inference.minimiser import Minimum
 from jaxprop.observables.checks import validity_warnings
@@ -82,7 +83,7 @@ def fit_warnings(
         "The descent to the minimum at chi2 = {chi2:.2f} did not converge, so it may lie lower."
     )
     yield from (Diagnostic("open-minimum", wording, chi2=m.chi2) for m in others if not m.converged)
-    yield from _about_chi2(analysis.data, best, ndof, len(analysis.free))
+    yield from _about_chi2(problem.datasets, best, ndof, len(analysis.free))
     if (edges := problem.charged_edges()).size:
         yield from validity_warnings(problem.source, edges.min(), edges.max())
     yield from _about_edges(problem)
@@ -147,19 +148,22 @@ def _about_errors(
         yield Diagnostic("degenerate", wording, *names[loose].tolist())
 
 
-def _about_chi2(sets: Sequence[Data], best: Minimum, ndof: int, free: int) -> Iterator[Diagnostic]:
+def _about_chi2(
+    datasets: Sequence[Dataset], best: Minimum, ndof: int, free: int
+) -> Iterator[Diagnostic]:
     """Of a χ² that is too high or too low: the whole fit's, and each data set's."""
     if ndof > 0 and (p := chdtrc(ndof, best.chi2)) < 1e-3:
         yield Diagnostic("poor-fit", "The model fits the data poorly (p = {p:.1g}).", p=p)
     # A limit that the model obeys adds nothing to χ².
-    limits = sum(int(data.upper_limit.sum()) for data in sets if data.fit_limits)
+    sets, measured = [d.data for d in datasets], [int(np.sum(~d.only_bounds)) for d in datasets]
+    limits = sum(data.fitted_points for data in sets) - sum(measured)
     candidates = [("", best.chi2, ndof - limits)]
-    for data, chi2 in zip(sets, data_chi2(sets, best), strict=True):
+    for data, points, chi2 in zip(sets, measured, data_chi2(sets, best), strict=True):
         # Many well-fitted points can hide a few that disagree.
         if len(sets) > 1 and (p := chdtrc(data.fitted_points, chi2)) < 1e-2:
             wording = "{data} is in tension with this fit (p = {p:.1g})."
             yield Diagnostic("tension", wording, data=data.label, p=p)
-        candidates.append((f" of {data.label}", chi2, int(np.sum(~data.upper_limit)) - free))
+        candidates.append((f" of {data.label}", chi2, points - free))
     are_mocks = all(str(data.source).endswith("mock") for data in sets)  # perhaps with no noise
     for whose, chi2, count in [] if are_mocks else candidates:
         if count > 0 and chdtrc(count, chi2) > 1 - 1e-3:

@@ -174,8 +174,12 @@ def compare(
         found = [*of_folder, *of_caller]
         if intervals and isinstance(run, FitResult):
             found = _with_missing(name, run, found, progress)
-        cells[name] = parameter_intervals(run, found) | {
-            each.name: derived_interval(run, each, found, progress) for each in quantities
-        }
+        chi2 = None
+        while chi2 != results[name].chi2:  # a share's profile may find a better minimum
+            found = [] if chi2 else found
+            chi2, of_run = results[name].chi2, (found, progress, intervals)
+            cells[name] = parameter_intervals(run, found) | {
+                each.name: derived_interval(run, each, *of_run) for each in quantities
+            }
     symbols = {each.name: each.symbol for each in quantities}
     return FitTable(results, _warnings(results, cells), cells, symbols)

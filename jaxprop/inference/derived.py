@@ -3,30 +3,36 @@
 import dataclasses
 import inspect
 import math
+import re
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from scipy.special import expit
 
 from jaxprop.analysis.problem import Problem
+from jaxprop.components.flux import Pulsars
 from jaxprop.errors import InputError, unknown_name
-from jaxprop.inference.checks import error_caveats, fit_caveats
+from jaxprop.inference.checks import UNDETERMINED, error_caveats, fit_caveats
 from jaxprop.inference.curvature import Curvature
 from jaxprop.inference.intervals import Interval, from_curvature, from_draws, parameter_intervals
 from jaxprop.inference.posterior import Posterior, underlying_fit
 from jaxprop.inference.profile import profiles_of
-from jaxprop.inference.profile_result import Profile
-from jaxprop.inference.result import FitResult, evaluate_again
+from jaxprop.inference.profile_result import LIMIT_LEVEL, ONE_SIGMA, Profile
+from jaxprop.inference.result import FitResult, evaluate_again, is_reproduced
+from jaxprop.inference.shares import ShareProfile, log_odds
 from jaxprop.model.galaxy import Unbounded
 from jaxprop.model.model import Model
-from jaxprop.observables.photons import diffusion_angle
+from jaxprop.observables.templates import diffusion_angle
+from jaxprop.parameters.declaration import ENERGY
 from jaxprop.parameters.naming import Key, canonical, declared_unit, is_alias, join_name, symbol_of
 from jaxprop.runtime.compilation import broadcasting
 from jaxprop.runtime.console import progress_bar
 from jaxprop.runtime.latex import in_latex
 from jaxprop.typing import Given, Keywords, Number
+from jaxprop.units import energy_label, from_text
 
 _THETA_D_ENERGY = 2e4  # GeV, as for HAWC's value
 _MAX_DRAWS, _MAX_HALO_DRAWS = 4000, 400
@@ -41,6 +47,7 @@ class DerivedQuantity(NamedTuple):
     unit: str = ""
     is_log10: bool = False  # whether `function` gives the logarithm, as float32 ends at 10³⁸
     max_draws: int = _MAX_DRAWS
+    share_of: tuple[str, float] | None = None  # a component and an energy, if it is their share
 
 
 def derived_quantity(given: Given, name: str | None = None) -> DerivedQuantity:
@@ -60,7 +67,21 @@ def derived_quantity(given: Given, name: str | None = None) -> DerivedQuantity:
     return named._replace(name=label, symbol=symbol)
 
 
+def _share(given: str, whose: str, at: str) -> DerivedQuantity:
+    energy = float(ENERGY.checked(f"the energy of {given}", from_text(given, at, "GeV")))
+    symbol = f"Share of the positrons at {energy_label(energy)} ({in_latex(whose)})"
+
+    def share(problem: Problem) -> Number:
+        return jax.nn.sigmoid(log_odds(problem, whose, energy))
+
+    return DerivedQuantity(
+        given, share, symbol, max_draws=_MAX_HALO_DRAWS, share_of=(whose, energy)
+    )
+
+
 def _named_quantity(given: str) -> DerivedQuantity:
+    if share := re.fullmatch(r"(?:(.+)\.)?share@(.+)", given):
+        return _share(given, share[1] or Pulsars.name, share[2])
     owner, local = Key.of(given)
     whose = f" ({in_latex(owner)})" if owner else ""
 
@@ -98,7 +119,7 @@ def _named_quantity(given: str) -> DerivedQuantity:
     if is_alias(given):
         symbol, unit = symbol_of(given, in_latex), declared_unit(given)
         return DerivedQuantity(given, logarithm, symbol, unit, is_log10=True)
-    names = ["pair_energy", "theta_d", "d_inner", "d_outer", "energy", "edot"]
+    names = ["pair_energy", "theta_d", "d_inner", "d_outer", "energy", "edot", "share@100"]
     raise unknown_name("derived quantity", local, names)
 
 
@@ -133,6 +154,8 @@ def derive(
             - "d_inner": D₁ at 100 TeV, cm²/s. Likewise "d_outer", "energy" and "edot".
             - "theta_d": the `diffusion_angle` at 20 TeV, degrees.
             - "pair_energy": the efficiency times the spin-down energy released so far, erg.
+            - "share@100": the pulsars' share of the positron flux at 100 GeV, or at any energy.
+              Likewise "disc.share@100" and "secondaries.share@100". It has a profile of its own.
 
             Or a function written with `jax.numpy` that gives one number. It takes the model, or
             the model and a dict of every parameter, the backgrounds' included.
@@ -160,8 +183,11 @@ def derived_interval(
     quantity: DerivedQuantity,
     profiles: Sequence[Profile],
     progress: bool = False,
+    may_profile: bool = True,
 ) -> Interval:
     fit = underlying_fit(run)
+    if quantity.share_of and may_profile and run is fit and fit.free and not fit.limits:
+        return _profiled_share(fit, quantity.name, *quantity.share_of, progress)
     likelihood, best = fit.analysis.likelihood, fit.minimum_points()[0]
 
     @jax.jit
@@ -227,6 +253,26 @@ def derived_interval(
     if quantity.is_log10 and error > 0.5 * value:
         caveats.append("The error is too large to be symmetric.")
     return from_curvature(name, unit, value, error, caveats)
+
+
+def _profiled_share(
+    fit: FitResult, name: str, whose: str, energy: float, progress: bool
+) -> Interval:
+    """A share is bounded, and often far from linear in the parameters, so no error propagates."""
+    if not is_reproduced(fit):
+        raise InputError("the stored fit's model no longer gives its chi2, so fit it again")
+    with progress_bar(f"Profiling {name}", "points", progress) as bar:
+        profile = ShareProfile(fit, whose, energy, bar.update)
+        odds, gradient = profile.odds(fit.minimum_points()[0])
+        if not np.any(gradient):
+            return Interval(name, "", float(expit(odds)))
+        lower, upper = profile.ends()
+    caveats = [*fit_caveats(fit.converged, fit.diagnostics)]
+    caveats += [] if profile.has_converged else ["Some of the minimisations did not converge."]
+    caveats += [UNDETERMINED] if lower is upper is None else []
+    value = float(expit(profile.odds(fit.minimum_points()[0])[0]))
+    level = LIMIT_LEVEL if None in (lower, upper) else ONE_SIGMA
+    return Interval(name, "", value, lower, upper, "profile", level, tuple(caveats))
 
 
 def _rounding() -> float:

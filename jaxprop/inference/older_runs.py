@@ -11,6 +11,7 @@ import numpy as np
 from jaxprop.analysis.analysis import Analysis, with_source
 from jaxprop.config.describe import describe_analysis, describe_population
 from jaxprop.config.format_1 import in_format_1
+from jaxprop.datasets.photons import HARD_SPECTRA
 from jaxprop.diagnostics import Diagnostic, warn
 from jaxprop.errors import InputError
 from jaxprop.model.injection import USUAL_E_MAX
@@ -55,20 +56,31 @@ def older_configs(config: Entries, analysis: Analysis, varied: Collection[str]) 
 def older_scan_configs(
     config: Entries, analysis: Analysis, scanned: Collection[str]
 ) -> list[Entries]:
+    config = copy.deepcopy(config)
+    # No scan minimises over a pulsar's indices, so their bounds change none of its numbers.
+    problem = analysis.likelihood.problem
+    for name in with_field(config["bounds"].keys() - analysis.table.given("bounds"), *HARD_SPECTRA):
+        value = float(problem.parameters()[name])
+        config["bounds"][name] = list(problem.declarations()[name].default_bounds(value))
     configs = older_configs(config, analysis, scanned)
     return [*configs, scan_config_of_0_1(configs[-1], analysis, scanned)]
 
 
 def as_begun(analysis: Analysis, folder: Path, scanned: Collection[str]) -> Analysis:
-    """With the former default energy and `e_max`, if `folder` has a scan begun with them."""
+    """With the former energy, `e_max` and weighting, if `folder` has a scan begun with them."""
     former = _former_defaults(analysis.model)
-    for header in (folder / UNFINISHED_SCAN / "scan.json", folder / "scan.json") if former else ():
+    changes = [f"{name} = {value:.6g}" for name, value in former.items()]
+    is_stale = [getattr(data, "weighting", None) == "counts" for data in analysis.data]
+    changes += ["weighting = log-log"] * any(is_stale)
+    for header in (folder / UNFINISHED_SCAN / "scan.json", folder / "scan.json") if changes else ():
         with suppress(InputError), read_json(header, "scan") as stored:
             if stored["format_version"] == 1 and not stored["finished"]:
-                begun = with_source(analysis, analysis.model.with_values(former))
+                pairs = zip(analysis.data, is_stale, strict=True)
+                data = [d.replace(weighting="log-log") if stale else d for d, stale in pairs]
+                begun = with_source(analysis, analysis.model.with_values(former), data)
                 configs = older_scan_configs(describe_analysis(begun), begun, scanned)
                 if any(same_settings(stored["config"], as_json(each)) for each in configs):
-                    values = ", ".join(f"{name} = {value:.6g}" for name, value in former.items())
+                    values = ", ".join(changes)
                     warn(f"This scan goes on with the defaults that it was begun with: {values}.")
                     return begun
     return analysis

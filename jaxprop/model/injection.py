@@ -105,11 +105,15 @@ class Spectrum(Part):
 
     def energy_content(self, model: ModelValues) -> Array:
         """∫ E shape(E) dE over [`e_min`, `e_max`]."""
-        nodes, weights = gauss_rule(8, panels=16)
-        span = jnp.log(model.e_max / model.e_min)
-        energy = model.e_min * jnp.exp(span * nodes)
-        shape = self.shape(model, energy, lambda step: jnp.where(energy >= step, 1.0, 0.0))
-        return span * jnp.sum(weights * energy**2 * shape)
+        return _energy_between(self, model, model.e_min, model.e_max)
+
+
+def _energy_between(spectrum: Spectrum, model: ModelValues, low: Number, high: Number) -> Array:
+    nodes, weights = gauss_rule(8, panels=16)
+    span = jnp.log(high / low)
+    energy = low * jnp.exp(span * nodes)
+    shape = spectrum.shape(model, energy, lambda step: jnp.where(energy >= step, 1.0, 0.0))
+    return span * jnp.sum(weights * energy**2 * shape)
 
 
 class PowerLaw(Spectrum):
@@ -126,10 +130,11 @@ class PowerLaw(Spectrum):
 
 
 class ExponentialCutoff(Spectrum):
-    """The injection spectrum Q ∝ E^−γ exp(−E / `e_cut`), with γ the model's `spectral_index`.
+    """The injection spectrum Q ∝ E^−γ exp[−(E / `e_cut`)^β], with γ the model's `spectral_index`.
 
     Args:
         e_cut: the cutoff energy, GeV.
+        sharpness: β; above 1, the cutoff is super-exponential.
     """
 
     is_smooth = True
@@ -137,14 +142,23 @@ class ExponentialCutoff(Spectrum):
     e_cut: Number = parameter(
         within=ENERGY, symbol=r"E_\mathrm{cut}", typical=Typical(201, "in TeV")
     )
+    sharpness: Number = parameter(
+        1.0, within=Range(0, 8), bounds=(0.5, 4.0), scale="linear", symbol=r"\beta"
+    )
+
+    def _e_folds(self, energy: Number) -> Array:
+        # The limit keeps a derivative within float32's range.
+        return jnp.exp(jnp.minimum(self.sharpness * jnp.log(energy / self.e_cut), 20.0))
+
+    def _cutoff(self, model: ModelValues, energy: Array) -> Array:
+        return jnp.exp(self._e_folds(model.e_min) - self._e_folds(energy))
 
     def shape(self, model: ModelValues, energy: Array, above: StepFunction) -> Array:
-        cutoff = jnp.exp((model.e_min - energy) / self.e_cut)
-        return PowerLaw().shape(model, energy, above) * cutoff
+        return PowerLaw().shape(model, energy, above) * self._cutoff(model, energy)
 
     def range_warnings(self, model: ModelValues) -> Iterator[Diagnostic]:
         # From here on, the spectrum ends at e_max with over 5% of the power law left.
-        if np.any(3 * self.e_cut > model.e_max):
+        if np.any(self.cutoff_energy(3) > model.e_max):
             wording = (
                 "e_cut ({cut:.3g} GeV) is not far below e_max ({end:.3g} GeV), where the spectrum "
                 "ends whatever its cutoff; give no e_max, or a higher one."
@@ -153,10 +167,11 @@ class ExponentialCutoff(Spectrum):
             yield Diagnostic("hidden-cutoff", wording, "e_cut", **energies)
 
     def cutoff_energy(self, e_folds: float) -> Number:
-        return e_folds * self.e_cut
+        return e_folds ** (1 / self.sharpness) * self.e_cut
 
     def log_taper(self, low: Array, high: Number) -> Number:
-        return jnp.log(power_integral((low - high) / self.e_cut, 1.0)) - low / self.e_cut
+        first = self._e_folds(low)
+        return jnp.log(power_integral(first - self._e_folds(high), 1.0)) - first
 
 
 class BrokenPowerLaw(Spectrum):
@@ -192,6 +207,29 @@ class BrokenPowerLaw(Spectrum):
             return power_integral(2 - index, log_ratio)
 
         return self.e_break**2 * (up_to(high) - up_to(low))
+
+
+class BrokenCutoff(ExponentialCutoff, BrokenPowerLaw):
+    """An injection spectrum with the break of `BrokenPowerLaw` and the end of `ExponentialCutoff`.
+
+    Args:
+        e_break, index_below: the energy of the break in GeV, and γ₁ below it.
+        e_cut, sharpness: the cutoff energy in GeV, and its β.
+    """
+
+    is_smooth = False
+
+    def shape(self, model: ModelValues, energy: Array, above: StepFunction) -> Array:
+        return BrokenPowerLaw.shape(self, model, energy, above) * self._cutoff(model, energy)
+
+    def range_warnings(self, model: ModelValues) -> Iterator[Diagnostic]:
+        yield from BrokenPowerLaw.range_warnings(self, model)
+        yield from ExponentialCutoff.range_warnings(self, model)
+
+    def energy_content(self, model: ModelValues) -> Array:
+        kink = jnp.clip(self.e_break, model.e_min, model.e_max)
+        below = _energy_between(self, model, model.e_min, kink)
+        return below + _energy_between(self, model, kink, model.e_max)
 
 
 _tau0 = partial(

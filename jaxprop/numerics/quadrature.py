@@ -20,6 +20,11 @@ def gauss_rule(points: int, panels: int = 1) -> tuple[np.ndarray, np.ndarray]:
     return nodes.ravel(), np.tile(weights / (2 * panels), panels)
 
 
+def sinh_rule(scale: Number, span: Number, nodes: Number, weights: Number) -> tuple[Array, Array]:
+    """A rule on [0, 1], mapped to x = `scale` sinh(`span` × node): linear, and then logarithmic."""
+    return scale * jnp.sinh(span * nodes), scale * span * jnp.cosh(span * nodes) * weights
+
+
 def running_integral(points: int, power: int) -> np.ndarray:
     """The matrix from f at the nodes of `gauss_rule` to ∫ x^power f dx from 0 to each node."""
     nodes, weights = gauss_rule(points)

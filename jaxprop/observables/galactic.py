@@ -195,6 +195,8 @@ def disc_flux(
 
 
 _SUN = 8.5e3  # pc from the Galactic centre
+DISC_END = 6 * _SUN  # pc from the Sun
+HARMONICS = 24  # of Lorimer's distribution, in the Galactic longitude l
 _TABLE_STEP = 25.0  # pc
 _NODES_PER_CELL = 5
 _IMAGES_AT_ONCE = 3  # most are too far for any pairs, and are skipped
@@ -203,14 +205,18 @@ DISC_COST = 6  # of one energy, over that of a burst's flux
 
 @cache
 def _lorimer_table() -> np.ndarray:
-    """The mean of Lorimer's distribution on circles around the Sun, `_TABLE_STEP` apart."""
-    radius, (nodes, weights) = np.arange(0, 6, _TABLE_STEP / _SUN)[:, None], gauss_rule(8, 16)
+    """Lorimer's distribution on circles around the Sun, as a series in cos ml."""
+    radius = np.arange(0, DISC_END, _TABLE_STEP)[:, None] / _SUN
+    nodes, weights = gauss_rule(8, 16)
     x = np.hypot(1 - radius * np.cos(np.pi * nodes), radius * np.sin(np.pi * nodes))
-    return x**1.9 * np.exp(-5 * (x - 1)) @ weights
+    order = np.arange(HARMONICS)[:, None]
+    harmonics = np.where(order, 2, 1) * np.cos(np.pi * order * nodes) * weights
+    return harmonics @ (x**1.9 * np.exp(-5 * (x - 1))).T
 
 
-def _lorimer(radius: Array) -> Array:
-    table = jnp.array(_lorimer_table(), radius.dtype)
+def lorimer_harmonics(radius: Array, order: Number = 0) -> Array:
+    """One coefficient of that series at each `radius` (pc); the first is the circle's mean."""
+    table = jnp.array(_lorimer_table(), radius.dtype)[order]
     position = jnp.minimum(radius / _TABLE_STEP, len(table) - 1.5)
     row = position.astype(jnp.int32)
     return table[row] + (position - row) * (table[row + 1] - table[row])
@@ -226,7 +232,7 @@ def _column(distribution: str, solver: Solver, inputs: tuple[Model, Array], ener
     radius = (edges[:-1] + width * nodes).reshape(-1, len(energy))
     areas = 2 * jnp.pi * radius * (width * weights).reshape(radius.shape)
     if distribution == "lorimer":
-        areas *= _lorimer(radius)
+        areas *= lorimer_harmonics(radius)
     # The images share one rule, so that its error cancels between them as their terms do.
     heights, signs = model.galaxy.images_of_plane()
 

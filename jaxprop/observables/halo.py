@@ -15,7 +15,7 @@ from jax.scipy.special import i0e
 from jaxprop.model.diffusion import Anisotropy
 from jaxprop.model.model import Model
 from jaxprop.numerics.linalg import product, take_along
-from jaxprop.numerics.quadrature import gauss_rule, lagrange_stencil
+from jaxprop.numerics.quadrature import gauss_rule, lagrange_stencil, sinh_rule
 from jaxprop.observables import emission
 from jaxprop.observables.checks import nan_unless
 from jaxprop.observables.emission import Process
@@ -73,6 +73,14 @@ def psf_rule(angle: Array, psf: Number) -> tuple[Array, Array]:
     return source, nearest * jnp.sin(source) * weights
 
 
+def cone_rule(aperture: Number) -> tuple[Array, Array]:
+    """Rings within `aperture` of the pulsar, in radians, and their solid angles."""
+    nodes, weights = gauss_rule(4, panels=APERTURE_RINGS // 4)
+    # Logarithmic over five decades, since the halo may fill little of the cone.
+    theta, step = sinh_rule(aperture / math.sinh(12), 12, nodes, weights)
+    return theta, 2 * math.pi * jnp.sin(theta) * step
+
+
 class Halo(ABC):
     """A halo on the sky, at several photon energies. Angles are in radians, from the pulsar."""
 
@@ -94,11 +102,7 @@ class Halo(ABC):
 
     def enclosed(self, aperture: Number) -> Array:
         """The flux within `aperture` (radians), shape (energies,)."""
-        nodes, weights = gauss_rule(4, panels=APERTURE_RINGS // 4)
-        # Logarithmic over five decades, since the halo may fill little of the cone.
-        scale = aperture / math.sinh(12)
-        theta = scale * np.sinh(12 * nodes)
-        area = 2 * math.pi * jnp.sin(theta) * scale * 12 * np.cosh(12 * nodes) * weights
+        theta, area = cone_rule(aperture)
         return jnp.sum(self.brightness(theta) * area, -1)
 
 

@@ -2,10 +2,9 @@
 
 import math
 
-import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from jax.typing import ArrayLike
 
 from jaxprop.diagnostics import no_effect, warn
@@ -13,7 +12,6 @@ from jaxprop.errors import InputError
 from jaxprop.model.model import Model
 from jaxprop.model.motion import AtRest
 from jaxprop.numerics.linalg import product
-from jaxprop.numerics.quadrature import gauss_rule
 from jaxprop.observables import checks, emission
 from jaxprop.observables.aperture import OPENING_ANGLE, is_whole, read_aperture
 from jaxprop.observables.emission import Process
@@ -34,10 +32,6 @@ from jaxprop.runtime.spectra import in_blocks
 from jaxprop.solvers.select import select_solver
 from jaxprop.solvers.solver import Solver
 from jaxprop.typing import Number
-
-_HAWC_CORE = 0.06
-_HAWC_FIELD = 10.0  # degrees
-_HAWC_RINGS = 48
 
 
 def gamma_flux(
@@ -104,68 +98,6 @@ def surface_brightness(
     return photon_brightness(
         emission.INVERSE_COMPTON, model, photon_energy, angle, position_angle, up_to, psf, solver
     )
-
-
-def diffusion_angle(
-    model: Model, photon_energy: ArrayLike, *, solver: Solver | None = None
-) -> Array:
-    """HAWC's diffusion angle θ_d.
-
-    It is the least-squares fit of exp(−θ²/θ_d²) / (θ + 0.06 θ_d) to the surface brightness within
-    10°, with equal weight for equal sky area, as in a background-dominated measurement.
-
-    Args:
-        model: a `Model`.
-        photon_energy: GeV, of any shape.
-        solver: as for `positron_flux`.
-
-    Returns:
-        Degrees, with the shape of `photon_energy`; NaN where there is no halo, or no best fit.
-    """
-    return _diffusion_angle(
-        *checked_arguments(emission.INVERSE_COMPTON, model, photon_energy, solver)
-    )
-
-
-@transformable("solver")
-def _diffusion_angle(model: Model, energy: Array, solver: Solver) -> Array:
-    def of_model(model: Model, energy: Array) -> Array:
-        pairs = solve_pairs(model, solver)
-        return fitted_angle(
-            make_halo(model, pairs, energy, process=emission.INVERSE_COMPTON, solver=solver)
-        )
-
-    cost = halo_cost(model, solver, energy.size, _HAWC_RINGS)
-    return in_blocks(of_model, model, energy.ravel(), cost=cost).reshape(energy.shape)
-
-
-def fitted_angle(halo: Halo) -> Array:
-    """`diffusion_angle` at each of the halo's energies."""
-    nodes, weights = gauss_rule(_HAWC_RINGS)
-    theta, area = _HAWC_FIELD * nodes**2, nodes**3 * weights
-    profiles = halo.brightness(jnp.radians(theta))
-
-    def fit(profile: Array) -> Array:
-        profile = jnp.exp(jnp.log(profile + 1e-37) - lax.stop_gradient(jnp.log(profile[0])))
-
-        def match(log_angle: Array) -> Array:
-            x = theta * jnp.exp(-log_angle)
-            shape = jnp.exp(-(x**2)) / (x + _HAWC_CORE)
-            return jnp.log(jnp.sum(area * shape * profile) ** 2 / jnp.sum(area * shape**2))
-
-        def newton(log_angle: Array, _: None) -> tuple[Array, Array]:
-            gradient, curvature = jax.jvp(
-                jax.grad(match), (log_angle,), (jnp.ones_like(log_angle),)
-            )
-            step = jnp.clip(gradient / jnp.maximum(-curvature, 1e-6), -0.5, 0.5)
-            return log_angle + step, step
-
-        trials = jnp.log(np.geomspace(0.05, 100, 40))
-        start = trials[jnp.argmax(jax.vmap(match)(trials))]
-        log_angle, steps = lax.scan(newton, start, length=6)
-        return jnp.exp(log_angle) * jnp.where(jnp.abs(steps[-1]) < 1e-3, 1.0, jnp.nan)
-
-    return jax.vmap(fit)(profiles)
 
 
 def synchrotron_flux(

@@ -33,7 +33,7 @@ _FURTHER_LINES += [("0.4", "--"), ("0.4", ":")] + [
 ]
 _TOTAL_COLOURS = [COLOURS[0], COLOURS[5], "#332288", "#999933"]
 _MARKERS = [("o", "black"), ("s", "#882255"), ("^", "#117733"), ("D", "0.45"), ("v", "#332288")]
-_NAMED_POINTS = {"index": "photon index", "theta_d": r"$\theta_d$"}
+_NAMED_POINTS = {"index": "photon index", "theta_d": r"$\theta_d$", "sigma": r"$\sigma$"}
 _FAINTEST = 1e-5  # the y axis does not follow a model further below the data than this
 
 
@@ -191,6 +191,7 @@ class Panel:
                 drawn.append(axes.fill_between(x, *(band * weight), **look))
             for each in alike:
                 drawn += self._draw_model_at_limits(axes, each, own)
+                drawn += self._draw_as_measured(axes, each, own)
         if below is not None:
             for each, marker in zip(self.series, cycle(_MARKERS)):
                 drawn += self._draw_residuals(below, each, marker)
@@ -228,12 +229,19 @@ class Panel:
     def _draw_model_at_limits(self, axes: Axes, each: Series, colour: Colour) -> Sequence[Artist]:
         """A limit holds for a whole bin, whose model may differ from the curve at its centre."""
         limits = each.dataset.data.upper_limit
-        if not limits.any():
+        if not limits.any() or each.dataset.point_names:
             return []
         x = each.view.points().x[limits]
         y = each.prediction["total"][limits] * self.scales.weight(x)
         look = {"color": colour, "mfc": "white", "ms": 5, "label": "model for each limit"}
         return axes.plot(x / self.scales.x_unit, y, "o", **look)
+
+    def _draw_as_measured(self, axes: Axes, each: Series, colour: Colour) -> Sequence[Artist]:
+        if (found := each.view.as_measured(each.prediction["total"])) is None:
+            return []
+        x, y = found[0] / self.scales.x_unit, found[1] * self.scales.weight(found[0])
+        look = {"color": colour, "ls": "--", "marker": "o" * (len(x) == 1), "mfc": "white"}
+        return axes.plot(x, y, **look, label="model, through each template")
 
     def _draw_residuals(self, axes: Axes, each: Series, marker: tuple[str, str]) -> list[Artist]:
         dataset, pulls, unit = each.dataset, each.prediction["pull"], self.scales.x_unit

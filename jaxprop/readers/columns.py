@@ -37,7 +37,9 @@ def quantity_named(name: str) -> str | None:
     if name in quantities():
         return name
     # Comments on gamma rays speak of X-rays too, so only a whole field can name them.
-    for quantity, pattern in (_PATTERNS | {"x-ray-flux": r"x-?rays?|radio|synchrotron"}).items():
+    whole = {"x-ray-flux": r"x-?rays?|radio|synchrotron"}
+    whole["diffuse-intensity"] = r"diffuse(?:-?(?:intensity|light|emission|gamma(?:-?rays?)?))?"
+    for quantity, pattern in (_PATTERNS | whole).items():
         if re.fullmatch(rf"(?:{pattern})(?:-?flux)?", _compact(name)):
             return quantity
     return None

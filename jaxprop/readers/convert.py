@@ -62,7 +62,7 @@ class Converter:
         self.kind = kind_of(self.quantity)
         self.is_profile = "angle" in self.kind.options
         self.per_steradian = self.kind.unit != PHOTON_FLUX_UNIT
-        self.is_of_photons = self.is_profile or self.kind.unit == PHOTON_FLUX_UNIT
+        self.is_of_photons = self.is_profile or self.kind.unit.startswith(PHOTON_FLUX_UNIT)
         self._sums: dict[float, bool] = {}  # for each power of E, whether the bins are summed over
 
     def arrays(self) -> dict[str, Any]:
@@ -148,6 +148,7 @@ class Converter:
         if flux_scale(unit, not per_sr):
             problem += f" (it is {'not ' if per_sr else ''}per steradian)"
             particles = "particles, give --quantity all-electrons (or positrons, or electrons)"
+            particles += "; if diffuse photons, --quantity diffuse-intensity"
             other = "photons, give --quantity gamma-flux" if per_sr else particles
             if self.chosen.guessed:
                 remedy = f"if these are {other}; if the unit is wrong, {remedy}"
@@ -185,7 +186,7 @@ class Converter:
                 f"the first case give --flux-unit '1e{column.factor} {plain}', and in the second "
                 f"--flux-unit '1e{-column.factor} {plain}'"
             )
-        is_flux = self.is_profile or self.kind.unit in (CHARGED_FLUX_UNIT, PHOTON_FLUX_UNIT)
+        is_flux = self.is_of_photons or self.kind.unit == CHARGED_FLUX_UNIT
         factor, notes = self._flux_factor(column, unit) if is_flux else self._plain_factor(unit)
         scale = self.cells.row_scale()
         if np.ndim(scale):

@@ -1,6 +1,7 @@
 """`read_data`, from a bundled name, a file or a table in memory; and tables of plain numbers."""
 
 import os
+import re
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from pathlib import Path
@@ -19,6 +20,7 @@ from jaxprop.readers.cells import stated_level
 from jaxprop.readers.columns import quantity_named
 from jaxprop.readers.convert import Converter, fraction_scale
 from jaxprop.readers.formats import opened, tables_in
+from jaxprop.readers.gamma_catalogues import catalogue_summaries, is_catalogue_source
 from jaxprop.readers.layouts import Layout, find_layout
 from jaxprop.readers.plausibility import Shape, measured, remedy, shape_of
 from jaxprop.readers.roles import check_roles
@@ -32,6 +34,7 @@ from jaxprop.units import from_text, in_unit, parse_unit
 
 # So many rows are read first, to refuse a data set that is too long before reading all of it.
 _FIRST_ROWS = 2 * MAX_POINTS
+SUMMARY_OPTIONS = {"pulsar", "aperture", "psf"}
 
 
 def read_data(
@@ -49,13 +52,16 @@ def read_data(
     min_energy: float | None = None,
     max_energy: float | None = None,
     confidence_level: float | None = None,
+    longitude: Sequence[float] | None = None,
+    latitude: Sequence[float] | None = None,
+    unmasked_fraction: float | None = None,
 ) -> Any:
     """Read a measurement; `print` it to see what was understood.
 
     Args:
         source: a file; an astropy Table, a pandas DataFrame, a dict of arrays, gammapy's
-            FluxPoints or an array from `crdb.query`; or a bundled name, such as "ams02-2021"; see
-            docs/data.md. HAWC's give a `HaloSummary`.
+            FluxPoints or an array from `crdb.query`; a bundled name, such as "ams02-2021"; or a
+            source of gammapy's 1LHAASO or HGPS catalogue, or its name. See docs/data.md.
         quantity: what the file holds, or which of several to take; see `Measurement`.
         experiment: which of several to take, by name or by a unique part of it.
         columns: what each column holds, such as "e_low,e_high,value,error"; see docs/data.md.
@@ -66,9 +72,11 @@ def read_data(
             such as "10 arcmin".
         pulsar, min_energy, max_energy, confidence_level: see `Measurement`. The first and the
             last overrule the file.
+        longitude, latitude, unmasked_fraction: likewise, of diffuse light. They overrule the file.
 
     Returns:
-        A `Measurement` in jaxprop's units, sorted by energy or angle; or a `HaloSummary`.
+        A `Measurement` in jaxprop's units, sorted by energy or angle. A halo's published values
+        give a `HaloSummary`, and those of 1LHAASO a tuple with one for each of its two arrays.
 
     Example:
         >>> jp.read_data("ams02-2021")
@@ -77,16 +85,12 @@ def read_data(
     of_points: Keywords = {"psf": psf, "aperture": aperture}
     of_points |= {"min_energy": min_energy, "max_energy": max_energy}
     of_points |= {"confidence_level": confidence_level}
-    if isinstance(source, str) and source.lower() in SUMMARIES:
+    region: Keywords = {"longitude": longitude, "latitude": latitude}
+    region["unmasked_fraction"] = unmasked_fraction
+    if is_summary(source):
         options = dict[str, Any](quantity=quantity, experiment=experiment, columns=columns)
         options |= {"energy_unit": energy_unit, "flux_unit": flux_unit, "band": band}
-        for name, value in (options | of_points).items():
-            if value is not None and name != "aperture":
-                warn(no_effect(name, f"{source} holds summary values"))
-        summary = SUMMARIES[source.lower()]
-        return summary.replace(
-            pulsar=summary.pulsar if pulsar is None else pulsar, aperture=aperture
-        )
+        return _summaries(source, options | of_points | region | {"pulsar": pulsar})
     wanted = None if quantity is None else quantity_named(str(quantity))
     if quantity is not None and wanted is None:
         raise unknown_name("quantity", quantity, quantities())
@@ -95,7 +99,12 @@ def read_data(
     is_ratio = not (converter.kind.unit or converter.is_profile)
     if is_ratio and converter.flux_unit and not fraction_scale(converter.flux_unit):
         warn(no_effect("flux_unit", f"a {chosen.quantity} has no unit but % or a power of ten"))
-    data = converted(converter, lambda arrays: Measurement(**arrays, quantity=chosen.quantity))
+    if "longitude" in converter.kind.options:
+        region = {
+            n: _stated_numbers(chosen.table, n) if v is None else v for n, v in region.items()
+        }
+    region["quantity"] = chosen.quantity
+    data = converted(converter, lambda arrays: Measurement(**arrays, **region))
     data = data.select(np.argsort(data.energy if data.angle is None else data.angle))
     if overlapping := int(np.sum(data.overlaps() > 0)):
         converter.warnings.append(f"bins overlap ({overlapping} times); is an edge mistyped?")
@@ -107,7 +116,7 @@ def read_data(
         )
     elif confidence_level is not None and not data.upper_limit.any():
         warn(no_effect("confidence_level", "the data hold no upper limits"))
-    if pulsar is None and not kind_of(data.quantity).species:
+    if pulsar is None and kind_of(data.quantity).is_of_one_pulsar:
         pulsar = chosen.table.labelled("pulsar") or None
     if data.quantity == "gamma-flux" and chosen.guessed and data.energy.max() < SYNCHROTRON_BELOW:
         data = data.replace(quantity="x-ray-flux")
@@ -130,6 +139,42 @@ def read_data(
         description=_describe(data, chosen, converter.notes + converter.warnings),
         doubt=implausibility if chosen.guessed or converter.assumed_units else None,
     )
+
+
+def is_summary(source: Given) -> bool:
+    """Whether `read_data` takes it as a halo's published values, which need no file."""
+    return (isinstance(source, str) and source.lower() in SUMMARIES) or is_catalogue_source(source)
+
+
+def is_named(source: Given) -> bool:
+    return is_summary(source) or str(source).lower() in TABLES
+
+
+def _summaries(source: Given, options: Keywords) -> Any:
+    found = (
+        catalogue_summaries(source) if is_catalogue_source(source) else SUMMARIES[source.lower()]
+    )
+    changes = {name: value for name, value in options.items() if value is not None}
+    for name in sorted(changes.keys() - SUMMARY_OPTIONS):
+        warn(no_effect(name, f"{getattr(source, 'name', source)} holds summary values"))
+        del changes[name]
+    if "aperture" in changes:
+        changes["template"] = None
+    return changed_summaries(found, changes)
+
+
+def changed_summaries(found: Any, changes: Keywords) -> Any:
+    """One summary, or each of a tuple, with these fields."""
+    if isinstance(found, tuple):
+        return tuple(each.replace(**changes) for each in found)
+    return found.replace(**changes)
+
+
+def _stated_numbers(table: Table, name: str) -> Any:
+    """Those of a line such as "# Longitude: 15-125"; one alone as a number, and None for none."""
+    stated = table.labelled(f"(?:galactic )?{name.replace('_', '[ _]')}").replace("−", "-")
+    numbers = [float(text) for text in re.findall(r"(?<![\d.°])-?[\d.]*\d", stated)]
+    return numbers[0] / (100 if "%" in stated else 1) if len(numbers) == 1 else numbers or None
 
 
 def _stated_aperture(table: Table, note: Callable[[str], None]) -> Any:
@@ -258,6 +303,10 @@ def _describe(data: Measurement, chosen: Candidate, notes: list[str]) -> str:
     if data.aperture is not None:
         whole = is_whole(data.aperture)
         parts.append("of the whole halo" if whole else f"within {data.aperture:.4g} degrees")
+    if data.longitude is not None and data.latitude is not None:
+        box = "l from {:g} to {:g}, b from {:g} to {:g} degrees"
+        parts.append(box.format(*data.longitude, *data.latitude))
+        parts.append(f"an upper bound on {data.unmasked_fraction or 1:.0%} of the halos' light")
     ignored = [column.name for column in chosen.layout.columns if column.role is None]
     if ignored:
         parts.append(f"ignored columns {', '.join(ignored)}")
