@@ -12,9 +12,9 @@ import jaxprop as jp
 
 jax.config.update("jax_enable_x64", True)
 model = jp.preset("geminga").replace(history=jp.SpinDown())
-data, priors = ["ams02-2021", "hawc-geminga"], {"d_inner": (4.5e27, 1.2e27)}
+data = ["ams02-2021", "hawc-geminga-theta"]
 # A free e_max would end on its bound of 5 PeV, and every error would then need a profile.
-analysis = jp.Analysis(model, data, priors=priors, fix={"e_max": 5e6})
+analysis = jp.Analysis(model, data, free=["d_inner"], fix={"e_max": 5e6})
 result = jp.fit(analysis, starts=1)
 jp.plot_spectrum(result, unit="TeV").savefig("figure_and_table.png", dpi=110)
 

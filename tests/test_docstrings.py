@@ -25,6 +25,7 @@ DOCUMENTED = PUBLIC | {
 }
 # The examples of these compile a solver that no quick test needs.
 SLOW = {"surface_brightness", "gamma_flux", "density", "scan", "profile", "positron_flux", "derive"}
+SLOW |= {"gaussian_fit", "diffuse_intensity"}
 
 
 @pytest.mark.parametrize("name", DOCUMENTED)

@@ -24,7 +24,7 @@ from jaxprop.parameters.naming import Key
 from jaxprop.runtime.compilation import HostFunction, on_host
 
 _FAINTEST = 1e-9  # E³Φ in GeV² m⁻² s⁻¹ sr⁻¹, so that a flux of 0 has a logarithm
-_NONE_OR_ALL = 14.0  # in log-odds: a share within 10⁻⁶ of 0 or 1 has reached it
+_NONE_OR_ALL = 9.2  # in log-odds: a share within 10⁻⁴ of 0 or 1 has reached it
 _LONGEST_STEP, _MAX_STEPS = 2.0, 40
 
 
@@ -139,21 +139,29 @@ class ShareProfile:
         def fraction() -> float:
             return (height - inside.height) / (outside.height - inside.height)
 
-        for _ in range(_MAX_STEPS):
-            if min(height - inside.height, outside.height - height) < 0.01:
+        least_gap, is_slow = 0.03 * abs(outside.odds - inside.odds), False
+        for _ in range(_MAX_STEPS // 4):
+            gap = outside.odds - inside.odds
+            if abs(gap) < least_gap or min(height - inside.height, outside.height - height) < 0.01:
                 break
-            gap, part = outside.odds - inside.odds, float(np.clip(fraction(), 0.05, 0.95))
-            if abs(gap) < 1e-4:
-                break
+            # Where the secant crawls along a plateau, halve the gap instead.
+            part = 0.5 if is_slow else float(np.clip(fraction(), 0.05, 0.95))
             trial = self._pulled_to(inside.odds + part * gap, abs(gap) / 20, inside.point)
             inside, outside = (inside, trial) if trial.height > height else (trial, outside)
+            is_slow = abs(outside.odds - inside.odds) > 0.7 * abs(gap)
         return inside.odds + fraction() * (outside.odds - inside.odds)
 
     def _end(self, direction: int, delta_chi2: float) -> float | None:
         minima = zip(self.fit.minima, self.fit.minimum_points(), strict=True)
         allowed = [point for each, point in minima if each["chi2"] < self.fit.chi2 + delta_chi2]
-        end = max(direction * self._walk(each, direction, delta_chi2**0.5) for each in allowed)
-        return None if math.isinf(end) else float(expit(direction * end))
+        end = -math.inf
+        for point in sorted(allowed, key=lambda point: -direction * self.odds(point)[0]):
+            if math.isfinite(end) and direction * self.odds(point)[0] < -2 * _NONE_OR_ALL:
+                break  # where there is no flux at all, no gradient leads back
+            end = max(end, direction * self._walk(point, direction, math.sqrt(delta_chi2)))
+            if end == math.inf:
+                return None
+        return float(expit(direction * end))
 
     def ends(self) -> tuple[float | None, float | None]:
         """The 1σ interval; or, if one side does not close, the other's one-sided 95% limit."""

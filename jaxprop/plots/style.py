@@ -198,9 +198,13 @@ def name_hidden(axes: Axes, curves: Sequence[Any]) -> None:
 
 
 def remark(axes: Axes, text: str) -> None:
-    """A line of small print at the foot of a panel."""
+    """A line of small print at the foot or the head of a panel."""
     look: Keywords = {"ha": "center", "size": "small", "backgroundcolor": "white"}
-    axes.text(0.5, 0.04, text, transform=axes.transAxes, **look)
+    # A legend may stand there.
+    box = axes.get_legend()
+    is_taken = box and axes.transAxes.inverted().transform(box.get_window_extent())[0, 1] < 0.2
+    height, edge = (0.96, "top") if is_taken else (0.04, "baseline")
+    axes.text(0.5, height, text, transform=axes.transAxes, va=edge, **look)
 
 
 def save(figure: Figure, *paths: PathLike) -> None:

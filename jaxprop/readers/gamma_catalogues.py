@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxprop.datasets import bundled
 from jaxprop.datasets.summary import HaloSummary
-from jaxprop.errors import InputError, import_extra, unknown_name
+from jaxprop.errors import InputError, import_extra, require_name
 from jaxprop.model.pulsar_names import COMMON_NAMES, without_prefix
 from jaxprop.observables.templates import count_slope
 from jaxprop.typing import Entries, Given
@@ -33,10 +33,8 @@ def _looked_up(name: str) -> Given:
     except OSError as error:
         advice = "set GAMMAPY_DATA to a folder of gammapy's data"
         raise InputError(f"cannot open the catalogue of {name} ({error}); {advice}") from None
-    try:
-        return catalogue[name]
-    except KeyError:
-        raise unknown_name("source", name, map(str, catalogue.table["Source_Name"])) from None
+    require_name("source", name, [str(each).strip() for each in catalogue.table["Source_Name"]])
+    return catalogue[name]
 
 
 def _number(row: Given, key: str, unit: str = "") -> float | None:

@@ -128,7 +128,8 @@ def test_each_gamma_ray_data_set_is_predicted_by_its_observable(geminga):
         2e4 * ones, ones, ones, angle=[0.5, 3], angle_low=[0, 2], angle_high=[1, 4], **band
     )
     points = jp.Measurement([5e3, 2e4], 2 * ones, ones, quantity="gamma-flux")
-    summary = jp.HaloSummary(pivot=2e4, band=(8e3, 4e4), flux=(1, 1), index=(2, 1), theta_d=(5, 1))
+    stated = {"flux": (1, 1), "index": (2, 1), "theta_d": (5, 1), "template": "aperture"}
+    summary = jp.HaloSummary(pivot=2e4, band=(8e3, 4e4), weighting="log-log", **stated)
     in_rings, at_points, values = jp.Analysis(model, [rings, points, summary]).predict()
 
     angle = np.linspace([0, 2], [1, 4], 41)

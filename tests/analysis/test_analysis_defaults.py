@@ -60,7 +60,8 @@ def test_e_max_is_freed_too_if_only_the_best_fit_feels_it():
 )
 def test_only_a_given_e_max_decides_lhaasos_cutoff(given, e_cut, above):
     model = J0622.replace(spectrum=jp.ExponentialCutoff(1e5), absorption=jp.Transparent(), **given)
-    result = jp.fit(jp.Analysis(model, LHAASO, fix=["r_star", "spectral_index"], free=["e_cut"]))
+    data = LHAASO.replace(weighting="log-log")
+    result = jp.fit(jp.Analysis(model, data, fix=["r_star", "spectral_index"], free=["e_cut"]))
     interval = jp.profile(result, "e_cut")
     assert (result.best["e_cut"], interval.upper) == approx((e_cut, e_cut + above), rel=0.02)
 

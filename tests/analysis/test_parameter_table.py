@@ -39,7 +39,7 @@ def test_a_row_holds_all_about_its_parameter():
 
 
 def test_a_stored_result_gives_nothing_that_flags_do_not():
-    table = by_flags(ROOT / "fits/geminga-galaxy-ams02", "--bound=r_star=20,200").table
+    table = by_flags(ROOT / "fits/geminga-lhaaso", "--bound=r_star=20,200").table
     assert {str(key): row.given for key, row in table.rows.items() if row.given} == {
         "r_star": {"bounds"}
     }

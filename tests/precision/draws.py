@@ -33,7 +33,7 @@ class Case(NamedTuple):
 
     def of(self, point):
         model = jp.Model(energy=1.23e49, **self.parts).replace(**point)
-        return self.observable(model, *self.arguments, **self.options or {})
+        return jnp.asarray(self.observable(model, *self.arguments, **self.options or {}))
 
     def draws(self, count, seed):
         """Geminga, and then random models: each parameter's values, and the size of its step."""
@@ -109,6 +109,13 @@ CASES = {
         MOVING,
         {"angle": 60.0},
     ),
+    "Gaussian": Case(
+        jp.gaussian_fit,
+        ((1e3, 2.5e4), 3e3, 0.3, 2.0),
+        np.array([1e15, 1, 1]),
+        {"history": SPINNING},
+    ),
+    "diffuse": Case(jp.diffuse_intensity, (GAMMA[:3], (15, 125), (-5, 5)), GAMMA[:3] ** 2, {}),
     "diffusion angle": Case(jp.diffusion_angle, (GAMMA[1:3],), 1.0, {"history": SPINNING}),
 }
 
