@@ -10,7 +10,7 @@ from paths import DATA
 
 import jaxprop as jp
 from jaxprop.inference.grids import Points
-from jaxprop.observables import particles, photons, sky
+from jaxprop.observables import particles, photons, sky, templates
 from jaxprop.observables.emission import INVERSE_COMPTON
 
 PER_TEV = u.Unit("TeV-1 cm-2 s-1")
@@ -127,7 +127,7 @@ def test_populations_and_catalogues(geminga):
         ),
         (
             jp.diffusion_angle,
-            (photons, "_diffusion_angle"),
+            (templates, "_diffusion_angle"),
             {"photon_energy": 1 * u.TeV},
             {"photon_energy": 1e3},
         ),

@@ -14,6 +14,7 @@ import jaxprop as jp
 from jaxprop.analysis.analysis import starting_from
 from jaxprop.datasets.data import Data
 from jaxprop.inference.checks import data_chi2
+from jaxprop.inference.minima import distinct, fields_at
 from jaxprop.inference.minimiser import Minimum, minimise
 from jaxprop.inference.result import FitResult
 
@@ -29,12 +30,11 @@ def row(*cells: object) -> None:
     print(f"| {' | '.join(map(str, cells))} |", flush=True)
 
 
-def held(analysis: jp.Analysis, best: dict, values: dict, starts: list[dict]) -> Minimum:
-    """The lowest minimum with these `values` held, from `best` changed by each of `starts`."""
-    points = [np.array([(best | s | values)[name] for name in analysis.free]) for s in starts]
-    fixed = np.isin(analysis.free, list(values))
-    ends = (minimise(analysis.likelihood, point, fixed=fixed) for point in points)
-    return min(ends, key=lambda end: end.chi2)
+def descents(analysis: jp.Analysis, best: dict, held: dict, starts: list[dict]) -> list[Minimum]:
+    """The distinct minima with some values `held`, from `best` changed by each of `starts`."""
+    points = [np.array([(best | s | held)[name] for name in analysis.free]) for s in starts]
+    likelihood, fixed = analysis.likelihood, np.isin(analysis.free, list(held))
+    return distinct([minimise(likelihood, each, fixed=fixed) for each in points], likelihood.space)
 
 
 def hypotheses(result: FitResult) -> None:
@@ -47,46 +47,54 @@ def hypotheses(result: FitResult) -> None:
         ("No disc", NO_DISC, [BRIGHT, BRIGHT | {"spectral_index": 1.0}]),
         ("The disc has Geminga's cutoff", {"disc.e_cut": result.best["e_cut"]}, [{}, BRIGHT]),
     ):
-        end = held(analysis, result.best, values, starts)
+        end = descents(analysis, result.best, values, starts)[0]
         row(name, *(f"{chi2:.1f}" for chi2 in (end.chi2, *data_chi2(analysis.data, end))))
         print("  at", {n: float(f"{v:.3g}") for n, v in zip(result.free, end.point, strict=True)})
 
 
-def variations(result: FitResult, all_of_them: bool) -> Iterator[tuple[str, jp.Analysis]]:
-    analysis = result.analysis
+def changed(analysis: jp.Analysis, word: str, change: Callable[[Data], Data | None]) -> jp.Analysis:
+    """With each data set whose label has this `word` changed, or left out."""
+    data = (change(each) if word in each.label else each for each in analysis.data)
+    return analysis.with_data([each for each in data if each is not None])
 
-    def changed(word: str, change: Callable[[Data], Data | None]) -> jp.Analysis:
-        data = (change(each) if word in each.label else each for each in analysis.data)
-        return analysis.with_data([each for each in data if each is not None])
 
+def variations(analysis: jp.Analysis) -> Iterator[tuple[str, jp.Analysis]]:
     def exposure(wcda: float, km2a: float) -> jp.Analysis:
         index = {"WCDA": wcda, "KM2A": km2a}
-        return changed("(2024)", lambda d: d.replace(exposure_index=index[d.name.split()[1]]))
+        return changed(
+            analysis, "2024", lambda d: d.replace(exposure_index=index[d.name.split()[1]])
+        )
 
-    yield "Without LHAASO's halo", changed("(2024)", lambda _: None)
+    yield "Without LHAASO's halo", changed(analysis, "2024", lambda _: None)
     yield "α = 1 and 0.5", exposure(1.0, 0.5)
-    if all_of_them:
-        yield "Without HAWC", changed("HAWC", lambda _: None)
-        yield "Without the diffuse light", changed("diffuse", lambda _: None)
+    if "e_break" not in analysis.free:
+        yield "Without HAWC", changed(analysis, "HAWC", lambda _: None)
         yield "α = 3 and 2", exposure(3.0, 2.0)
-        yield "A PSF of 0.5°", changed("(2024)", lambda data: data.replace(psf=0.5))
-        yield "10% unmasked", changed("diffuse", lambda data: data.replace(unmasked_fraction=0.1))
-        yield "All unmasked", changed("diffuse", lambda data: data.replace(unmasked_fraction=1))
+        yield "A PSF of 0.5°", changed(analysis, "2024", lambda data: data.replace(psf=0.5))
         yield "β = 1", starting_from(analysis, {"sharpness": 1.0})
         yield "1 µG", starting_from(analysis, {"b_field": 1.0})
 
 
 def answers(result: FitResult) -> None:
     """How far the answer moves."""
-    row("Assumption", "χ²", "γ", "Share at 500 GeV", "Δχ² with no disc", "With Geminga's cutoff")
-    for name, analysis in variations(result, "e_break" not in result.free):
-        start = held(analysis, result.best, {}, [{}, BRIGHT]).point
-        fit = jp.fit(starting_from(analysis, dict(zip(result.free, start, strict=True))), starts=1)
+    row("Assumption", "χ²", "γ", "Share at 500 GeV", "Δχ² with no disc")
+    for name, analysis in variations(result.analysis):
+        minima = descents(analysis, result.best, {}, [{}, BRIGHT])
+        fit = FitResult(**fields_at(analysis, minima, {}, "lbfgs", ()))
         share = str(jp.derive(fit, "share@500")).splitlines()[0]
-        no_disc = held(analysis, fit.best, NO_DISC, [BRIGHT])
-        cutoff = held(analysis, fit.best, {"disc.e_cut": result.best["e_cut"]}, [{}])
-        rises = (f"{end.chi2 - fit.chi2:.1f}" for end in (no_disc, cutoff))
-        row(name, f"{fit.chi2:.1f}", f"{fit.best['spectral_index']:.2f}", share, *rises)
+        rise = descents(analysis, fit.best, NO_DISC, [BRIGHT])[0].chi2 - fit.chi2
+        row(name, f"{fit.chi2:.1f}", f"{fit.best['spectral_index']:.2f}", share, f"{rise:.1f}")
+
+
+def masks(result: FitResult) -> None:
+    """The cost of a disc whose spectrum ends where Geminga's does."""
+    row("Unmasked", "Δχ²")
+    for fraction in (1.0, 0.1, 0.01):
+        analysis = changed(
+            result.analysis, "diffuse", lambda d, f=fraction: d.replace(unmasked_fraction=f)
+        )
+        same = descents(analysis, result.best, {"disc.e_cut": result.best["e_cut"]}, [{}, BRIGHT])
+        row(fraction, f"{same[0].chi2 - descents(analysis, result.best, {}, [{}])[0].chi2:.1f}")
 
 
 def predictions(model: jp.Model) -> None:
@@ -104,12 +112,8 @@ if __name__ == "__main__":
     for quantity in ("share@100", "share@500"):
         found = jp.derive(stored, quantity)
         print(f"{found} (best: {found.value:.2g})", flush=True)
-    for minimum in stored.minima:
-        predictions(
-            stored.model.replace(
-                **{n: minimum[n] for n in stored.free if n in stored.model.parameters()}
-            )
-        )
-    if "disc.efficiency" in stored.free:
-        hypotheses(stored)
-        answers(stored)
+    for point in stored.minimum_points():
+        predictions(stored.analysis.likelihood.at_point(point).source)
+    hypotheses(stored)
+    answers(stored)
+    masks(stored)

@@ -40,7 +40,10 @@ def from_format_1(config: Entries) -> Entries:
         data.setdefault("aperture", WHOLE)
         if "pivot" in data:
             data.update(exposure_index=0.0, weighting="log-log")
-    if model["spectrum"]["kind"] == "ExponentialCutoff":
+    if (
+        model["spectrum"].keys() == {"kind", "e_cut"}
+        and model["spectrum"]["kind"] == "ExponentialCutoff"
+    ):
         model["spectrum"]["sharpness"] = 1.0
         config["fix"] = [*config["fix"], "sharpness"]
     if model["history"]["kind"] != "Burst":

@@ -1,6 +1,7 @@
 """The Galaxy's diffuse gamma rays, as a bound on the light of the `Disc`'s halos."""
 
 from collections.abc import Collection, Sequence
+from typing import cast
 
 import numpy as np
 from jax import Array
@@ -19,8 +20,8 @@ from jaxprop.units import PHOTON_FLUX_UNIT
 
 def _disc(flux_model: FluxModel) -> Disc:
     for each in flux_model.backgrounds:
-        if isinstance(each, Disc):
-            return each
+        if DIFFUSE_LIGHT in each.measured_by:
+            return cast(Disc, each)
     raise InputError(f"diffuse light bounds {Disc.how_to_add}", about="data")
 
 
@@ -87,7 +88,7 @@ class DiffuseIntensity(_OfTheDisc, Dataset):
         return list(solved)
 
     def sees(self, component: Component) -> bool:
-        return isinstance(component, Disc)
+        return DIFFUSE_LIGHT in component.measured_by
 
     @property
     def only_bounds(self) -> np.ndarray:

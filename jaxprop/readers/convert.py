@@ -147,8 +147,8 @@ class Converter:
         remedy = "give the true one with --flux-unit"
         if flux_scale(unit, not per_sr):
             problem += f" (it is {'not ' if per_sr else ''}per steradian)"
-            particles = "particles, give --quantity all-electrons (or positrons, or electrons)"
-            particles += "; if diffuse photons, --quantity diffuse-intensity"
+            particles = "particles, give --quantity all-electrons (or positrons, or electrons; "
+            particles += "for diffuse photons, diffuse-intensity)"
             other = "photons, give --quantity gamma-flux" if per_sr else particles
             if self.chosen.guessed:
                 remedy = f"if these are {other}; if the unit is wrong, {remedy}"

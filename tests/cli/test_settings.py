@@ -86,6 +86,8 @@ FLAGS = {
     "--energy-unit": ("--data=one.csv --flux-unit=GeV-1/m2/s/sr", "--energy-unit=1.2e0GeV"),
     "--flux-unit": ("--data=one.csv --quantity=positrons", "--flux-unit=1e1GeV-1/m2/s/sr"),
     "--band": ("--data=one.csv", "--band=1e3"),
+    "--longitude": ("--data=lhaaso-diffuse-outer --disc=1000", "--longitude=-10,10"),
+    "--latitude": ("--data=lhaaso-diffuse-outer --disc=1000", "--latitude=0,2deg"),
     "--covariance": ("--data=one.csv", "--covariance=covariance.csv"),
     "--correlation-length": ("", "--correlation-length=0.5"),
     "--no-intervals": ("", "--no-intervals"),

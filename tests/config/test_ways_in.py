@@ -25,6 +25,7 @@ def uniform(energy, radius, log10_d):
 
 
 ARGUMENTS = {
+    "BrokenCutoff": {"e_break": 2e3, "index_below": 1.5, "e_cut": 1e5, "sharpness": 2.0},
     "OneZone": {"law": "inner"},
     "MultiZone": {"radii": [120.0], "log10_d": [29.0], "delta": [0.4]},
     "SmoothTransition": {"width": 12.0},

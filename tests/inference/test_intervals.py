@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from approx import approx
-from paths import ROOT, STORED, STORED_0_2
+from paths import ROOT, STORED, STORED_0_2, STORED_0_3
 
 import jaxprop as jp
 from jaxprop.inference.checks import ON_BOUND, UNDETERMINED
@@ -146,9 +146,7 @@ def test_files_of_another_run_or_damaged_ones_are_not_used(tmp_path):
 
 
 def test_a_flux_and_a_factor_of_one_name_take_two_rows():
-    latex = jp.compare(
-        FITS / "geminga-ams02", FITS / "geminga-galaxy-ams02", intervals=False
-    ).to_latex()
+    latex = jp.compare(FITS / "geminga-ams02", STORED_0_3 / "galaxy", intervals=False).to_latex()
     flux, factor = (row.split(" & ") for row in latex.splitlines() if row.startswith("$C_s$"))
     assert (flux[0], flux[2]) == ("$C_s$ [GeV$^{-1}$ m$^{-2}$ s$^{-1}$ sr$^{-1}$]", r"-- \\")
     assert factor[:2] == ["$C_s$", "--"]

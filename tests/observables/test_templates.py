@@ -129,7 +129,7 @@ def test_against_gammapys_fit_to_simulated_counts(band, pivot, alpha):
     centre = SkyCoord(model.ra, model.dec, unit="deg")
     geometry = WcsGeom.create(skydir=centre, width=16, binsz=0.1, axes=[axis], proj="ZEA")
     dataset = MapDataset.create(geometry, energy_axis_true=axis.copy(name="energy_true"))
-    exposure = 3e18 * (axis.center.value / pivot) ** alpha * (pivot / 3) ** 1.3  # cm² s
+    exposure = 2e18 * (axis.center.value / pivot) ** alpha * (pivot / 3) ** 1.3  # cm² s
     dataset.exposure.quantity = (
         exposure[:, None, None] * np.ones(geometry.data_shape) * u.cm**2 * u.s
     )
@@ -141,7 +141,7 @@ def test_against_gammapys_fit_to_simulated_counts(band, pivot, alpha):
     theta = geometry.separation(centre).deg
     signal = np.array([np.interp(theta, rings, each) for each in profiles])
     signal *= np.radians(0.1) ** 2 * exposure[:, None, None]
-    dataset.background.data = 100 * signal.max(axis=(1, 2), keepdims=True) * np.ones(signal.shape)
+    dataset.background.data = 30 * signal.max(axis=(1, 2), keepdims=True) * np.ones(signal.shape)
     dataset.counts.data = np.random.default_rng(0).poisson(signal + dataset.background.data)
 
     spatial = models.GaussianSpatialModel.from_position(centre, sigma="1.5 deg")
@@ -149,8 +149,11 @@ def test_against_gammapys_fit_to_simulated_counts(band, pivot, alpha):
     spatial.sigma.frozen = False
     guess = f"{1e-12 * (pivot / 3) ** -2.3} TeV-1 cm-2 s-1"
     spectral = models.PowerLawSpectralModel(index=2.3, amplitude=guess, reference=pivot * u.TeV)
+    spectral.index.min, spectral.index.max, spectral.amplitude.min, spatial.sigma.max = 1, 5, 0, 4
     dataset.models = [models.SkyModel(spectral, spatial)]
-    assert Fit().optimize([dataset]).success
+    # MINUIT's test of convergence fails in the rounding of so large a statistic.
+    search = {"backend": "scipy", "method": "Nelder-Mead", "tol": 0.01}
+    assert Fit(optimize_opts=search).optimize([dataset]).success
     fitted = 1e-3 * spectral.amplitude.value, spectral.index.value, spatial.sigma.value
     ours = jp.gaussian_fit(model, 1e3 * np.array(band), 1e3 * pivot, 0.3, alpha)
     print(np.divide(ours, fitted), ours.index - fitted[1], signal.sum())

@@ -53,7 +53,7 @@ def test_bounds_and_scales_are_those_of_release_0_2_0():
 
     stored = json.loads((STORED_0_2 / "expected.json").read_text())["spaces"]
     found = default_spaces()
-    assert found.keys() == stored.keys()
+    assert found.keys() == {*stored, "sharpness"}
     np.testing.assert_allclose([found[name] for name in stored], [*stored.values()], rtol=1e-12)
 
 

@@ -41,7 +41,8 @@ def test_a_config_gives_the_analysis_that_it_gave():
     analysis = jp.read_config(STORED / "joint.toml")
     assert (analysis.free, analysis.points) == (stored.free, stored.points)
     assert analysis.start == approx(stored.start, rel=1e-12)
-    np.testing.assert_allclose([*analysis.bounds.values()], [*stored.bounds.values()], rtol=1e-12)
+    widened = stored.bounds | {"spectral_index": (-0.9, 3.5)}  # as it holds photons
+    np.testing.assert_allclose([*analysis.bounds.values()], [*widened.values()], rtol=1e-12)
 
 
 @pytest.mark.slow(optimise=False)

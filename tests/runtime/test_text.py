@@ -10,6 +10,7 @@ from paths import DATA, ROOT
 
 import jaxprop as jp
 from jaxprop.datasets.bundled import SUMMARIES, TABLES
+from jaxprop.datasets.data import data_sets_in
 from jaxprop.diagnostics import stored_diagnostic
 from jaxprop.runtime.latex import in_latex, unit_in_latex
 
@@ -67,7 +68,7 @@ def test_nothing_leaves_a_comment_or_a_cell(result):
 
 
 def test_everything_prints_on_a_windows_console(result, geminga):
-    bundled = [jp.read_data(name) for name in TABLES | SUMMARIES]
+    bundled = data_sets_in([jp.read_data(name) for name in TABLES | SUMMARIES])
     for data in bundled:
         assert str(data).isascii()
     named = bundled[0].replace(name="χ² 天", description=None)
