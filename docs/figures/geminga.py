@@ -1,7 +1,8 @@
-"""The tables of docs/geminga.md, for one stored fit. Each takes about a quarter of an hour.
+"""The tables of docs/geminga.md, for one stored fit. Each takes about 40 minutes.
 
 python docs/figures/geminga.py fits/geminga-lhaaso
 python docs/figures/geminga.py fits/geminga-lhaaso-broken
+python docs/figures/geminga.py fits/geminga-ams02-hawc
 """
 
 import sys
@@ -17,6 +18,7 @@ from jaxprop.inference.checks import data_chi2
 from jaxprop.inference.minima import distinct, fields_at
 from jaxprop.inference.minimiser import Minimum, minimise
 from jaxprop.inference.result import FitResult
+from jaxprop.inference.shares import ShareProfile
 
 ERG_PER_GEV = 1.602e-3
 # Starts in the valley where Geminga makes the excess, and in that of a soft disc.
@@ -39,15 +41,19 @@ def descents(analysis: jp.Analysis, best: dict, held: dict, starts: list[dict]) 
 
 def hypotheses(result: FitResult) -> None:
     """Each one's χ², by data set."""
-    analysis = result.analysis
-    row("Hypothesis", "χ²", *(data.name for data in analysis.data))
-    for name, values, starts in (
+    analysis, best = result.analysis, result.best
+    bright = np.array([(best | BRIGHT)[name] for name in result.free])
+    half = ShareProfile(result, "pulsar", 500.0, lambda: None).pulled_to(0.0, 0.02, bright).point
+    ends = {"Half at 500 GeV": Minimum(analysis.likelihood.evaluate(half), 0.0, True, 0)}
+    for name, held, starts in (
         ("The best fit", {}, [{}]),
         ("γ = 2.2", {"spectral_index": 2.2}, [{}, BRIGHT]),
         ("No disc", NO_DISC, [BRIGHT, BRIGHT | {"spectral_index": 1.0}]),
-        ("The disc has Geminga's cutoff", {"disc.e_cut": result.best["e_cut"]}, [{}, BRIGHT]),
+        ("The disc has Geminga's cutoff", {"disc.e_cut": best["e_cut"]}, [{}, BRIGHT]),
     ):
-        end = descents(analysis, result.best, values, starts)[0]
+        ends[name] = descents(analysis, best, held, starts)[0]
+    row("Hypothesis", "χ²", *(data.name for data in analysis.data))
+    for name, end in ends.items():
         row(name, *(f"{chi2:.1f}" for chi2 in (end.chi2, *data_chi2(analysis.data, end))))
         print("  at", {n: float(f"{v:.3g}") for n, v in zip(result.free, end.point, strict=True)})
 
@@ -114,6 +120,7 @@ if __name__ == "__main__":
         print(f"{found} (best: {found.value:.2g})", flush=True)
     for point in stored.minimum_points():
         predictions(stored.analysis.likelihood.at_point(point).source)
-    hypotheses(stored)
-    answers(stored)
-    masks(stored)
+    if "disc.efficiency" in stored.free:
+        hypotheses(stored)
+        answers(stored)
+        masks(stored)

@@ -1,4 +1,4 @@
-"""The numbers of docs/hawc.md. It takes about two minutes."""
+"""The numbers of docs/hawc.md."""
 
 import jax
 import numpy as np
@@ -34,17 +34,3 @@ for b_field in (3.0, 1.0):
         print(
             f"  aperture {aperture}: index {indices[0]} over 8-40 TeV, {indices[1]} over 1-50 TeV"
         )
-
-model, data = HALO, ["ams02-2021", "hawc-geminga-theta"]
-with_cutoff = model.replace(spectrum=jp.ExponentialCutoff(3e5))
-analyses = {
-    "500 TeV": jp.Analysis(model.replace(e_max=5e5), data, free=["d_inner"]),
-    "3 µG": jp.Analysis(model, data, free=["d_inner"]),
-    "B free": jp.Analysis(model, data, free=["d_inner", "b_field"]),
-    "cutoff": jp.Analysis(with_cutoff, data, free=["d_inner", "e_cut"]),
-}
-results = {name: jp.fit(analysis, starts=1) for name, analysis in analyses.items()}
-print(jp.compare(results, intervals=False))
-for name, result in results.items():
-    print(name, np.round(result.data_chi2, 1), result.predictions[1]["total"])
-print(jp.profile(results["B free"], "b_field"))

@@ -119,7 +119,8 @@ def _warn_of_unused(config: Config, analysis: Analysis, flags: Flags) -> None:
     warn_that_nothing_is_fitted(config, flags, reason)
     if flags["no_intervals"]:
         warn(no_effect("--no-intervals", reason))
-    warn_of_flags(flags, (*COVARIANCE_FLAGS, "pulsar", "aperture", "psf"), reason)
+    of_photons = ("pulsar", "aperture", "psf", "longitude", "latitude")
+    warn_of_flags(flags, (*COVARIANCE_FLAGS, *of_photons), reason)
     warn_of_keys(config, flags, ["upper_limits"], reason)
     for row, data in enumerate(analysis.data):
         if row != drawn_row(analysis):

@@ -13,6 +13,7 @@ from jaxprop.datasets.particles import NO_DIFFUSE_LIGHT, NO_SKY_DIRECTION
 from jaxprop.diagnostics import Diagnostic
 from jaxprop.errors import InputError
 from jaxprop.model.diffusion import DIFFUSION_PARAMETERS
+from jaxprop.model.galaxy import Unbounded
 from jaxprop.model.model import Model, Source
 from jaxprop.numerics.quadrature import gauss_rule
 from jaxprop.observables.aperture import aperture_label, is_whole
@@ -156,10 +157,11 @@ class PhotonFlux(Photons):
         """Refuse a flux with no aperture, unless that share of it lies within `field` degrees."""
         if self.is_whole or self.aperture is not None or is_traced(source):
             return
-        pairs = Pairs(source.member_at(self.pulsar_index))
+        # A slab does not act on a halo, and would only warn of that.
+        pairs = Pairs(source.member_at(self.pulsar_index).replace_fields({"galaxy": Unbounded()}))
         inside, everywhere = (pairs.flux(energy, self.process, angle) for angle in (field, None))
-        if not np.all(inside >= least * everywhere):
-            share = np.min(inside[everywhere != 0] / everywhere[everywhere != 0])
+        if np.any(inside < least * everywhere):
+            share = np.nanmin(inside[everywhere != 0] / everywhere[everywhere != 0])
             raise InputError(
                 f"{self.data.source or self.data.name} has no aperture, but as little as "
                 f"{share:.1%} of the model's flux is {aperture_label(field)}; give the radius that "

@@ -140,10 +140,11 @@ class SummaryValues(PhotonFlux):
     @property
     def highest_energy(self) -> float:
         """Where a power law of the measured index has most of its counts behind it."""
-        if self.data.index is None or self.data.weighting != "counts":  # type: ignore[attr-defined]
-            return self.band.high
-        fall = self.data.index[0] - self.band.exposure_index - 1  # type: ignore[attr-defined]
-        return min(self.band.high, self.band.low * np.exp(2 / max(fall, 0.1)))
+        data: Given = self.data
+        if data.index is None or data.weighting != "counts":
+            return data.band[1]
+        fall = max(data.index[0] - data.exposure_index - 1, 0.1)
+        return np.clip(data.band[0] * np.exp(2 / fall), 2 * data.pivot, data.band[1])
 
     def require_predictable(self, source: Source) -> None:
         if self._has_spectrum and self.template is Template:

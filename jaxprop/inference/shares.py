@@ -108,7 +108,8 @@ class ShareProfile:
         value, gradient = on_host(found)
         return float(value), np.array(gradient)
 
-    def _pulled_to(self, target: float, width: float, start: np.ndarray) -> _Reached:
+    def pulled_to(self, target: float, width: float, start: np.ndarray) -> _Reached:
+        """The point of the profile near the log-odds `target`, in the valley of `start`."""
         self.tick()
         pulled: Any = _Pulled(self.likelihood, self.odds, target, width)
         found = minimise(pulled, start)
@@ -127,7 +128,7 @@ class ShareProfile:
         for _ in range(_MAX_STEPS):
             if direction * inside.odds > _NONE_OR_ALL:
                 break
-            trial = self._pulled_to(inside.odds + direction * step, step / 5, inside.point)
+            trial = self.pulled_to(inside.odds + direction * step, step / 5, inside.point)
             if trial.height > height:
                 return self._crossing(inside, trial, height)
             if direction * (trial.odds - inside.odds) < 1e-3 * step:
@@ -146,7 +147,7 @@ class ShareProfile:
                 break
             # Where the secant crawls along a plateau, halve the gap instead.
             part = 0.5 if is_slow else float(np.clip(fraction(), 0.05, 0.95))
-            trial = self._pulled_to(inside.odds + part * gap, abs(gap) / 20, inside.point)
+            trial = self.pulled_to(inside.odds + part * gap, abs(gap) / 20, inside.point)
             inside, outside = (inside, trial) if trial.height > height else (trial, outside)
             is_slow = abs(outside.odds - inside.odds) > 0.7 * abs(gap)
         return inside.odds + fraction() * (outside.odds - inside.odds)

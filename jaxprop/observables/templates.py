@@ -167,7 +167,7 @@ def hawc_fit(halo: Halo) -> HawcFit:
             shared, own = overlaps(log_angle)
             return jnp.log(shared**2 / own)
 
-        trials = jnp.log(np.geomspace(0.05, 100, 40))
+        trials = jnp.log(np.geomspace(0.05, 1000, 50))
         log_angle = _falling_root(jax.grad(match), trials[jnp.argmax(jax.vmap(match)(trials))], 0.5)
         return jnp.divide(*overlaps(log_angle)), jnp.exp(log_angle)
 

@@ -3,13 +3,13 @@
 import dataclasses
 import json
 from functools import partial
+from pathlib import Path
 from types import SimpleNamespace
 
 import numpy as np
 import pytest
 from approx import approx
 from marks import beyond_ci
-from paths import ROOT
 
 import jaxprop as jp
 from jaxprop.analysis.likelihood import Evaluation
@@ -49,7 +49,9 @@ def test_a_mock_is_fitted_at_least_as_well_as_from_its_truth(seed):
 def test_the_whole_galaxy_with_hawc_ends_at_a_faint_geminga(cli):
     flags = "--secondaries computed --disc 1000 --set galaxy=Slab --prior background_norm=1,0.3"
     flags += " --fix e_max=10PeV --free disc.spectral_index --free disc.r_star --no-intervals"
-    stored = ROOT / "fits" / "geminga-ams02-hawc"
+    stored = Path("config.toml")
+    text = 'model.history = "SpinDown"\npriors.d_inner = [4.5e27, 1.2e27]\ndata = ["ams02-2021", '
+    stored.write_text(text + '{ source = "hawc-geminga", aperture = 180, weighting = "log-log" }]')
     assert cli("fit", stored, *flags.split(), "--bound=disc.efficiency=0.001,1", "--out=a")[0] == 0
     result = jp.load_result("a")
     assert (result.chi2, result.best["efficiency"]) == approx((30.40, 0.246), abs=0.02)

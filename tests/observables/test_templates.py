@@ -156,7 +156,6 @@ def test_against_gammapys_fit_to_simulated_counts(band, pivot, alpha):
     assert Fit(optimize_opts=search).optimize([dataset]).success
     fitted = 1e-3 * spectral.amplitude.value, spectral.index.value, spatial.sigma.value
     ours = jp.gaussian_fit(model, 1e3 * np.array(band), 1e3 * pivot, 0.3, alpha)
-    print(np.divide(ours, fitted), ours.index - fitted[1], signal.sum())
     assert (ours.flux, ours.sigma) == approx(fitted[::2], rel=0.03)
     assert ours.index == approx(fitted[1], abs=0.02)
 
