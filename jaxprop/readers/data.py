@@ -172,8 +172,11 @@ def changed_summaries(found: Any, changes: Keywords) -> Any:
 
 def _stated_numbers(table: Table, name: str) -> Any:
     """Those of a line such as "# Longitude: 15-125"; one alone as a number, and None for none."""
-    stated = table.labelled(f"(?:galactic )?{name.replace('_', '[ _]')}").replace("−", "-")
-    numbers = [float(text) for text in re.findall(r"(?<![\d.°])-?[\d.]*\d", stated)]
+    stated = table.labelled(f"(?:galactic )?{name.replace('_', '[ _]')}")
+    if re.search("rad|arc", stated):
+        raise table.text.fault(0, f"its {name}, {stated[:40]!r}, must be in degrees")
+    plain = re.sub("[−–]", "-", stated.replace("..", " "))
+    numbers = [float(text) for text in re.findall(r"(?<![\d°])-?\d*\.?\d+", plain)]
     return numbers[0] / (100 if "%" in stated else 1) if len(numbers) == 1 else numbers or None
 
 

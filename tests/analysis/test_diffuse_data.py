@@ -32,6 +32,12 @@ def test_a_users_table_takes_its_box_from_options_or_comments(tmp_path):
     assert jp.read_data(path, longitude=(-10, 10)).longitude == (-10, 10)
 
 
+@pytest.mark.parametrize("stated", ["-10..20", "–10 to 20", "[-10.0, 20.0]", "−10° < b < +20°"])
+def test_spellings_of_a_range(tmp_path, stated):
+    (path := tmp_path / "mine.csv").write_text(f"# Latitude: {stated}\n{BARE.read_text()}", "utf-8")
+    assert jp.read_data(path, quantity="diffuse", longitude=(0, 9)).latitude == (-10, 20)
+
+
 @pytest.mark.parametrize(
     ("options", "words"),
     [
