@@ -173,7 +173,9 @@ class HaloSummary(Data):
 
     @printable
     def __str__(self) -> str:
-        return f"{self.name}: the halo's {', '.join(self.labels)} at {self.pivot:g} GeV"
+        pairs = zip(self.labels, self.upper_limit, strict=True)
+        stated = ", ".join(f"{name} (a limit)" if is_limit else name for name, is_limit in pairs)
+        return f"{self.name}: the halo's {stated} at {self.pivot:g} GeV"
 
     @printable
     def __repr__(self) -> str:

@@ -259,7 +259,7 @@ def diffuse_intensity(
     Example:
         >>> average = jp.Model(r_star=68.0, efficiency=0.02)
         >>> print(f"{jp.diffuse_intensity(average, 2e4, (15, 125), (-5, 5)):.2g}")
-        0
+        1.5e-16
     """
     model, box = checks.checked_source(model), Box.of(longitude, latitude)
     energy = checks.checked_array("energy", energy, ENERGY)

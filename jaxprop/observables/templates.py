@@ -250,7 +250,7 @@ def gaussian_fit(
         >>> halo = jp.preset("geminga").replace(history=jp.SpinDown())
         >>> found = jp.gaussian_fit(halo, (2.5e4, 1e6), 5e4, psf=0.3, exposure_index=1.25)
         >>> print(f"{found.flux:.2g}, {found.index:.2f}, {found.sigma:.2f}")
-        0
+        1.3e-18, 3.14, 1.38
     """
     ends = checks.checked_array("band", band, ENERGY)
     if np.shape(ends) != (2,) or not (is_traced(ends) or ends[0] < ends[1]):
