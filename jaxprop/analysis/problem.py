@@ -241,6 +241,9 @@ class Problem:
             return []
         rows = zip(self.datasets, self.pulsar_rows, strict=True)
         shares = [each for each, row in rows if row is None or source.names[row] not in owners]
+        shares = [
+            each for each in shares if "e_max" not in each.ignored_parameters(self.flux_model)
+        ]
         return [each.data.label for each in shares if each.e_max_effect(source) > _FELT]
 
     def _with_free_end(self, choices: ParameterTable) -> tuple[Self, ParameterTable] | None:

@@ -12,7 +12,7 @@ from jaxprop.datasets.dataset import Dataset, Detector, ModelTerm, PlotAxes
 from jaxprop.datasets.photons import HARD_SPECTRA
 from jaxprop.errors import InputError
 from jaxprop.model.features import GALAXY
-from jaxprop.model.model import Model
+from jaxprop.model.model import Model, Source
 from jaxprop.observables.diffuse import Box, SteadyPairs, diffuse_cost, light_of_disc
 from jaxprop.typing import Given, Number, PyTree
 from jaxprop.units import PHOTON_FLUX_UNIT
@@ -103,6 +103,10 @@ class DiffuseIntensity(_OfTheDisc, Dataset):
 
     def measured_species(self, others: Sequence[Dataset]) -> set[str]:
         return {DIFFUSE_LIGHT}
+
+    def e_max_effect(self, source: Source) -> float:
+        # About what a steady source with γ = 2.2 loses; docs/halo.md#the-highest-energies.
+        return 3 * self.energy.max() / source.shared.e_max
 
     def unused_settings(self, medium: Model) -> dict[str, str]:
         parts = (*medium.motion.settable_names(), *medium.galaxy.settable_names())

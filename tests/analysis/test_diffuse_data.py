@@ -9,6 +9,7 @@ from scipy.optimize import brentq
 import jaxprop as jp
 
 slow = pytest.mark.slow(optimise=False)
+pytestmark = pytest.mark.filterwarnings("ignore:.*depends on e_max")
 BOTH = ["lhaaso-diffuse-inner", "lhaaso-diffuse-outer"]
 BARE = DATA / "inputs" / "diffuse_per_steradian.csv"
 
@@ -54,10 +55,12 @@ def test_refusals(options, words):
 
 
 def test_what_is_free_and_what_is_idle():
-    alone = jp.Analysis(data=BOTH, components=[jp.Disc()])
+    alone = jp.Analysis(data=BOTH, components=[jp.Disc(own={"e_max": 1e6})])
     assert (alone.free, alone.warnings) == (("disc.efficiency",), [])
     masked = jp.Analysis(data=BOTH, components=[jp.Disc()], free=[f"{BOTH[0]}.unmasked_fraction"])
     assert masked.start[f"{BOTH[0]}.unmasked_fraction"] == 0.62
+    assert "depends on e_max" in masked.warnings[0]
+    assert "e_max" in jp.Analysis(data=["ams02-2021", *BOTH], components=[jp.Disc()]).free
     with pytest.warns(UserWarning, match="scale_height has no effect"):
         jp.Analysis(components=[jp.Disc()], free=["disc.scale_height"])
 

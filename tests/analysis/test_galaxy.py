@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from approx import approx
 from models import PAPER
-from paths import DATA, ROOT
+from paths import DATA, STORED_0_3
 
 import jaxprop as jp
 from jaxprop.cli.flags import config_from
@@ -187,9 +187,9 @@ def test_the_fits_of_an_independent_code(parts, options, chi2, r_star):
 
 @pytest.mark.slow(optimise=False)
 def test_a_scan_minimises_over_all_three_normalisations():
-    best = jp.load_result(ROOT / "fits" / "geminga-galaxy-ams02")
+    best = jp.load_result(STORED_0_3 / "galaxy")
     grid = {name: [best.best[name]] for name in ("r_star", "spectral_index")}
-    scan = jp.scan(jp.Analysis(IN_SLAB, components=GALAXY, priors=PRIOR), grid)
+    scan = jp.scan(best.analysis, grid)
     assert scan.chi2.item() == approx(best.chi2, abs=0.01)
     for name in ("efficiency", "disc.efficiency", "background_norm"):
         assert scan.profiled[name].item() == approx(best.best[name], rel=0.01)

@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 from approx import approx
 from effort import in_float32
+from marks import beyond_ci
 from models import paper
 from oracles import burst_density, flux_error
 
@@ -65,15 +66,14 @@ def test_monogems_likelihood_where_its_flux_fades_away():
 
 
 @pytest.mark.slow
-def test_fits_of_forty_pulsars_find_the_minimum_of_float64():
-    for seed in range(5):
-        analysis = jp.Analysis(ordinary_pulsars(seed))
-        expected = jp.fit(analysis)
-        with in_float32():
-            found = jp.fit(jp.Analysis(ordinary_pulsars(seed)))
-        assert found.converged == expected.converged
-        assert found.chi2 == approx(expected.chi2, abs=0.3)
-        assert found.values["r_star"] == approx(expected.values["r_star"], rel=0.05)
+@pytest.mark.parametrize("seed", [0, 1, *map(beyond_ci, range(2, 5))])
+def test_fits_of_forty_pulsars_find_the_minimum_of_float64(seed):
+    expected = jp.fit(jp.Analysis(ordinary_pulsars(seed)))
+    with in_float32():
+        found = jp.fit(jp.Analysis(ordinary_pulsars(seed)))
+    assert found.converged == expected.converged
+    assert found.chi2 == approx(expected.chi2, abs=0.3)
+    assert found.values["r_star"] == approx(expected.values["r_star"], rel=0.05)
 
 
 # A few roundings of float32 above the distance, and up to where it resolves the gap.
