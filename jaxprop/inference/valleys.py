@@ -17,6 +17,7 @@ _LOGIT_WIDTH = 1.8
 _MAX_DELTA_CHI2 = 30.0  # the valley is followed until χ² has risen by this much
 _MAX_NODES = 50
 _CUTOFF_DELTA_CHI2, _COMPRESSION, _STEEPNESS = 5.0, 0.92, 3.0
+_FAR = 20.0  # a cutoff that no chain reaches
 _NEGLIGIBLE = 1e-4  # of the posterior
 _KERNEL_VARIANCE = 0.9  # twice the variance of the interpolating kernel, in nodes²
 
@@ -37,7 +38,7 @@ class Valley(NamedTuple):
     curvatures: Number  # (nodes, parameters): of the valley, along the second coordinate
     centre: Number
     width: Number
-    cutoffs: Number  # (2,): the first coordinate, at a Δχ² of _CUTOFF_DELTA_CHI2 on each side
+    cutoffs: Number  # (2,): the first coordinate, where a steep rise of χ² begins on each side
 
     def unit(self, coordinates: Number) -> tuple[Array, Array]:
         """The position in the unit cube, and the log Jacobian of the map."""
@@ -97,26 +98,50 @@ def _mode(likelihood: Likelihood, point: np.ndarray) -> tuple:
     return _conditional_minimum(likelihood, np.log(unit / (1 - unit)), np.ones(len(point), bool))
 
 
+def _followed(likelihood: Likelihood, start: tuple, moving: np.ndarray, step: float) -> list[tuple]:
+    """The conditional minima at each `step` of the one logit that is not `moving`."""
+    nodes = [start, start]
+    while len(nodes) < _MAX_NODES and (len(nodes) < 4 or nodes[-1][1] < start[1] + _MAX_DELTA_CHI2):
+        guess = np.where(moving, 2 * nodes[-1][0] - nodes[-2][0], nodes[-1][0] + step)
+        nodes.append(_conditional_minimum(likelihood, guess, moving))
+    return nodes[2:]
+
+
+def _reach(likelihood: Likelihood, nodes: list[tuple], moving: np.ndarray, width: float) -> float:
+    """How far from the first of the `nodes` a steep rise of χ² begins, in units of `width`."""
+    distances = np.array([abs(node[0] - nodes[0][0])[~moving][0] for node in nodes]) / width
+    rises = np.array([node[1] - nodes[0][1] for node in nodes])
+    if np.all(rises < 1 + 1.5 * distances**2):
+        return _FAR  # softening a gentle rise would make a long tail, in which chains stick
+    beyond = min(np.sum(rises < _CUTOFF_DELTA_CHI2), len(nodes) - 1)
+    if rises[beyond] < _MAX_DELTA_CHI2:
+        return max(distances[beyond], 1.0)
+    # A plateau ends in a wall, which one step of the nodes leaps over: bisect that step.
+    low, high = nodes[beyond - 1][0], nodes[beyond][0]
+    for _ in range(6):
+        middle, chi2, _ = _conditional_minimum(likelihood, (low + high) / 2, moving)
+        low, high = (middle, high) if chi2 < nodes[0][1] + _CUTOFF_DELTA_CHI2 else (low, middle)
+    return abs(low - nodes[0][0])[~moving][0] / width
+
+
 def find_valley(likelihood: Likelihood, best: np.ndarray) -> Valley:
     """Follow the conditional minimum from the best fit, along r_star if that is free."""
     start = _mode(likelihood, best)
     errors = np.sqrt(np.diag(np.linalg.inv(start[2])))
     free = likelihood.free
     column = free.index("r_star") if "r_star" in free else int(np.argmax(errors))
-    others, step = np.arange(len(best)) != column, min(errors[column] / 5, 0.2)
-    sides = []
-    for direction in (-1, 1):
-        nodes = [start, start]
-        while len(nodes) < _MAX_NODES and (
-            len(nodes) < 4 or nodes[-1][1] < start[1] + _MAX_DELTA_CHI2
-        ):
-            guess = 2 * nodes[-1][0] - nodes[-2][0]
-            guess[column] = nodes[-1][0][column] + direction * step
-            nodes.append(_conditional_minimum(likelihood, guess, others))
-        sides.append(nodes[2:])
+    others = np.arange(len(best)) != column
+    while True:
+        step = min(errors[column] / 5, 0.2)
+        sides = [_followed(likelihood, start, others, sign * step) for sign in (-1, 1)]
+        is_flat = any(side[-1][1] < start[1] + _CUTOFF_DELTA_CHI2 for side in sides)
+        if not is_flat or errors[column] >= _LOGIT_WIDTH:
+            break
+        # Data that only bound a parameter leave a plateau, far wider than the curvature at its end.
+        errors[column] = min(5 * errors[column], _LOGIT_WIDTH)
     nodes = [*sides[0][::-1], start, *sides[1]]
-    inside = [sum(node[1] < start[1] + _CUTOFF_DELTA_CHI2 for node in side) + 1 for side in sides]
-    cutoffs = np.array([-1, 1]) * np.maximum(np.array(inside) * step / errors[column], 1.0)
+    reaches = [_reach(likelihood, [start, *side], others, errors[column]) for side in sides]
+    cutoffs = np.array([-1, 1]) * np.array(reaches)
     centres = np.array([node[0] for node in nodes])
     # At a fixed r_star, the efficiency still curves with the index.
     second = (np.array(likelihood.free) == "spectral_index") & others

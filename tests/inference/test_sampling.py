@@ -130,6 +130,33 @@ def test_each_valley_is_sampled_with_its_weight():
     )
 
 
+class Plateau(ThreeValleys):
+    """Data that only bound x from above."""
+
+    free = ("r_star", "y")  # so that the map runs along x
+
+    def __init__(self, wall):
+        self.wall = wall
+
+    def residuals(self, x, y):
+        return [40 * (x - self.wall) * (x.real > self.wall), y - 1]
+
+
+@pytest.mark.slow(optimise=False)
+def test_a_plateau_that_ends_in_a_wall_is_sampled_evenly():
+    toy = Plateau(wall=-1.0)
+    mixture = Mixture.of(toy, np.array([[-0.99, 1.0]]))
+    store = SimpleNamespace(read=lambda _: None, is_due=lambda _: False, write=lambda *_: None)
+    records = run_chains(*nuts(toy, mixture, 2, 200, 0), 200, 1500, store, shown=False)
+    units, _ = jax.vmap(mixture.valleys[0].unit)(records["z"].reshape(-1, 2))
+    drawn = toy.space.point(np.asarray(units))[:, 0]
+    width = 2 + np.sqrt(np.pi / 2) / 40  # with the wall's half Gaussian
+    shares = np.histogram(drawn, [-3, -2.5, -2, -1.5, -1])[0] / drawn.size
+    np.testing.assert_allclose(shares, 0.5 / width, atol=0.05)
+    # The whole plateau lies within a few steps, however sharp the wall is.
+    assert toy.space.point(np.asarray(mixture.valleys[0].unit(jnp.array([-8.0, 0]))[0]))[0] < -2.8
+
+
 @pytest.mark.slow
 @pytest.mark.exhaustive
 def test_the_default_posterior_holds_the_second_valley(default_fit):
