@@ -21,7 +21,7 @@ from jaxprop.inference.intervals import Interval, from_curvature, from_draws, pa
 from jaxprop.inference.posterior import Posterior, underlying_fit
 from jaxprop.inference.profile import profiles_of
 from jaxprop.inference.profile_result import LIMIT_LEVEL, ONE_SIGMA, Profile
-from jaxprop.inference.result import FitResult, evaluate_again, is_reproduced
+from jaxprop.inference.result import FitResult, evaluate_again, require_reproduced
 from jaxprop.inference.shares import ShareProfile, log_odds
 from jaxprop.model.galaxy import Unbounded
 from jaxprop.model.model import Model
@@ -259,8 +259,7 @@ def _profiled_share(
     fit: FitResult, name: str, whose: str, energy: float, progress: bool
 ) -> Interval:
     """A share is bounded, and often far from linear in the parameters, so no error propagates."""
-    if not is_reproduced(fit):
-        raise InputError("the stored fit's model no longer gives its chi2, so fit it again")
+    require_reproduced(fit)
     with progress_bar(f"Profiling {name}", "points", progress) as bar:
         profile = ShareProfile(fit, whose, energy, bar.update)
         odds, gradient = profile.odds(fit.minimum_points()[0])

@@ -113,8 +113,8 @@ class FitResult(Fit):
             had = {*(known if self.chi2 == before else ()), *(p.name for p in self.profiles)}
             return [name for name in self.misleading if name not in had]
 
-        if needed() and self.fitted is None and not is_reproduced(self):
-            raise InputError("the stored fit's model no longer gives its chi2, so fit it again")
+        if needed() and self.fitted is None:
+            require_reproduced(self)
         make = partial(profile_of, self, level=ONE_SIGMA, progress=progress, to_draw=False)
         self.keep(profiles_in_turn(self, needed, make))
 
@@ -281,6 +281,12 @@ def is_reproduced(result: FitResult) -> bool:
     """Whether the model still gives the fit's χ², which float32 moves by up to 0.3."""
     best = result.analysis.likelihood.evaluate(result.minimum_points()[0])
     return math.isclose(best.chi2, result.chi2, rel_tol=0.01, abs_tol=0.5)
+
+
+def require_reproduced(result: FitResult) -> None:
+    """A profile measures Δχ² from the stored χ², and so needs the model that gave it."""
+    if not is_reproduced(result):
+        raise InputError("the stored fit's model no longer gives its chi2, so fit it again")
 
 
 def evaluate_again(result: FitResult) -> Evaluation:
