@@ -71,6 +71,11 @@ def _halo() -> Case:
     return Case(brightness, 1e-10 / _PHOTONS[:, None] ** 2, [_GEMINGA, *_TAILS])
 
 
+def _waves() -> Case:
+    points = [{"efficiency": 0.75, "distance": distance} for distance in (250.0, 2500.0, 3.0)]
+    return _flux(_ENERGY[::5], points, diffusion=jp.SelfGenerated(), history=jp.SpinDown())
+
+
 def _galaxy() -> Case:
     parts = [jp.ComputedSecondaries(), jp.Disc(min_distance=3000.0)]
     analysis = jp.Analysis(jp.Model(galaxy=jp.Slab()), components=parts)
@@ -89,6 +94,10 @@ CASES: dict[str, Callable[[], Case]] = {
     "The energy grid": lambda: _flux(
         _ENERGY, [_GEMINGA, *_TAILS], losses=jp.DiscreteCompton(), b_inner=1.0
     ),
+    "An evolving zone": lambda: _flux(
+        _ENERGY[::5], [_GEMINGA, *_TAILS], diffusion=jp.EvolvingZone(diffusion_index=0.5)
+    ),
+    "Self-generated waves": _waves,
     "The whole Galaxy's likelihood": _galaxy,
 }
 

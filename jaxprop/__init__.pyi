@@ -27,6 +27,7 @@ from .model.diffusion import MultiZone as MultiZone
 from .model.diffusion import OneZone as OneZone
 from .model.diffusion import SmoothTransition as SmoothTransition
 from .model.diffusion import TwoZone as TwoZone
+from .model.evolving import EvolvingZone as EvolvingZone
 from .model.galaxy import Slab as Slab
 from .model.galaxy import Unbounded as Unbounded
 from .model.injection import BrokenCutoff as BrokenCutoff
@@ -46,11 +47,13 @@ from .model.radiation import SchlickeiserRuppel as SchlickeiserRuppel
 from .model.transport import Anisotropic as Anisotropic
 from .model.transport import QuasiBallistic as QuasiBallistic
 from .model.transport import Superdiffusion as Superdiffusion
+from .model.turbulence import SelfGenerated as SelfGenerated
 from .observables.diffuse import diffuse_intensity as diffuse_intensity
 from .observables.galactic import disc_flux as disc_flux
 from .observables.galactic import secondary_flux as secondary_flux
 from .observables.particles import anisotropy as anisotropy
 from .observables.particles import density as density
+from .observables.particles import diffusion_coefficient as diffusion_coefficient
 from .observables.particles import dipole as dipole
 from .observables.particles import positron_flux as positron_flux
 from .observables.photons import gamma_flux as gamma_flux
@@ -68,5 +71,6 @@ from .readers.data import read_data as read_data
 from .solvers.characteristics import Characteristics as Characteristics
 from .solvers.energy_grid.solver import EnergyGrid as EnergyGrid
 from .solvers.splitting import OperatorSplitting as OperatorSplitting
+from .solvers.waves.solver import WaveGrowth as WaveGrowth
 
 __version__: str

@@ -4,6 +4,7 @@ from jaxprop.components.flux import Component
 from jaxprop.datasets.dataset import Dataset, PlotAxes
 from jaxprop.model.absorption import Absorption
 from jaxprop.model.diffusion import ContinuousDiffusion, Diffusion
+from jaxprop.model.evolving import EvolvingDiffusion, EvolvingProfile
 from jaxprop.model.injection import History, Spectrum
 from jaxprop.model.radiation import Losses
 from jaxprop.parameters.declaration import Range, parameter
@@ -14,6 +15,8 @@ __all__ = [
     "ContinuousDiffusion",
     "Dataset",
     "Diffusion",
+    "EvolvingDiffusion",
+    "EvolvingProfile",
     "History",
     "Losses",
     "PlotAxes",

@@ -16,6 +16,7 @@ from jaxprop.datasets.identity import pulsar_of
 from jaxprop.datasets.kinds import as_dataset
 from jaxprop.diagnostics import as_text, no_effect, warn
 from jaxprop.errors import InputError, counted
+from jaxprop.model.features import FLUX
 from jaxprop.model.model import Source
 from jaxprop.model.presets import preset
 from jaxprop.observables.checks import checked_source
@@ -235,7 +236,9 @@ def _problem(
 ) -> Problem:
     backgrounds = tuple(each.beside(source) for each in backgrounds)
     datasets = list(map(as_dataset, data))
-    asked = {f for kinds in (backgrounds, datasets) for each in kinds for f in each.features}
+    asked = {FLUX} | {
+        f for kinds in (backgrounds, datasets) for each in kinds for f in each.features
+    }
     flux_model = FluxModel(Pulsars(source), backgrounds, select_solver(solver, source, asked=asked))
     for dataset in datasets:
         dataset.require_components(flux_model)

@@ -182,7 +182,11 @@ class Problem:
         return self.source.parameters() | self.nuisances()
 
     def declarations(self) -> dict[str, Parameter]:
-        return self.flux_model.declarations() | self.detectors.declarations()
+        declared = self.flux_model.declarations() | self.detectors.declarations()
+        if not self.solver.traits.is_linear:
+            for name in naming.with_field(declared, "efficiency"):
+                declared[name] = replace(declared[name], role=None)  # nothing may rescale by it
+        return declared
 
     def unit_of(self, name: str) -> str:
         """The unit in which a user gives a value under this name."""
@@ -263,7 +267,7 @@ class Problem:
             # They measure nothing, and bound an efficiency.
             bounded = (b.factor for b in backgrounds if any(each.sees(b) for each in datasets))
             return ["efficiency"] if sees_pulsars else list(filter(None, bounded))
-        has_zone = not medium.diffusion.is_uniform
+        has_zone = "r_star" not in medium.diffusion.unused_parameters
         names = [name for name in medium.usually_free() if name != "r_star" or has_zone]
         measured = {species for each in datasets for species in each.measured_species(datasets)}
         seen = (b for b in backgrounds if not measured.isdisjoint(b.measured_by))

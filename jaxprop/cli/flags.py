@@ -36,7 +36,7 @@ from jaxprop.units import from_text, is_number, read_number, to_number
 READER_FLAGS: tuple[str, ...] = ("quantity", "experiment", "columns", "energy_unit", "flux_unit")
 READER_FLAGS += ("band", "pulsar", "aperture", "psf", "longitude", "latitude")
 # The names whose values are no numbers.
-_WORDS = (*PART_KINDS, "zone", "law", "function", "photon_fields")
+_WORDS = (*PART_KINDS, "zone", "law", "geometry", "function", "photon_fields")
 _ENERGY_FLAGS = ("--energy", "--range")
 COVARIANCE_FLAGS = ("covariance", "correlation_length")
 

@@ -60,7 +60,7 @@ aperture_option = click.option(
 solver_option = click.option(
     "--solver",
     metavar="NAME",
-    help="characteristics (default), precise, energygrid, or splitting (the paper's).",
+    help="characteristics (default), precise, energygrid, wavegrowth, or splitting (the paper's).",
 )
 output_options = _together(
     click.option(

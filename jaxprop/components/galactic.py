@@ -14,7 +14,7 @@ from jax import Array, lax
 from jaxprop.components.flux import Average, Component, Flag
 from jaxprop.diagnostics import Diagnostic
 from jaxprop.errors import InputError, kind_named, listed, require_name
-from jaxprop.model.features import GALAXY, require_solvable
+from jaxprop.model.features import GALAXY, SECONDARIES, require_solvable
 from jaxprop.model.model import Model, Source
 from jaxprop.numerics.linalg import product
 from jaxprop.numerics.quadrature import lagrange_matrix
@@ -102,7 +102,7 @@ class ComputedSecondaries(Component):
         return float(galactic.source_table(self.source_term)[0, 0]), math.inf
 
     def beside(self, source: Source) -> Self:
-        require_solvable(source.shared, GALAXY)
+        require_solvable(source.shared, SECONDARIES)
         return self
 
     def input_warnings(self, source: Source) -> list[Diagnostic]:

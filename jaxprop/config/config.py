@@ -53,6 +53,7 @@ from jaxprop.solvers.characteristics import Characteristics
 from jaxprop.solvers.energy_grid.solver import EnergyGrid
 from jaxprop.solvers.solver import Solver
 from jaxprop.solvers.splitting import OperatorSplitting
+from jaxprop.solvers.waves.solver import WaveGrowth
 from jaxprop.typing import Entries, Given
 
 _MAX_BYTES = 10_000_000
@@ -64,7 +65,7 @@ KEY_TYPES |= {"data": str | dict | list, "background": str | dict | list, "compo
 KEY_TYPES |= {"min_energy": _ENERGY, "max_energy": _ENERGY, "upper_limits": bool | float | str}
 KEY_TYPES |= {"solver": str | dict} | dict.fromkeys(keyed_components(), bool | _ENERGY | dict)
 _SOLVERS: dict[str, Callable[..., Solver]] = {"characteristics": Characteristics}
-_SOLVERS |= {"precise": Characteristics.precise, "energygrid": EnergyGrid}
+_SOLVERS |= {"precise": Characteristics.precise, "energygrid": EnergyGrid, "wavegrowth": WaveGrowth}
 _SOLVERS |= dict.fromkeys(["operatorsplitting", "splitting"], OperatorSplitting)
 
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Iterator
+from functools import partial
 from itertools import pairwise
 from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 
@@ -26,6 +27,7 @@ OUTER_PIVOT = 1.0  # GeV
 LOG10_D = Range(20, 36, "log10 of cm²/s")
 DELTA = Range(-1, 2)
 DIFFUSION_PARAMETERS = ("r_star", "log10_d_inner", "delta_inner", "log10_d_outer", "delta_outer")
+JUST_BEYOND = 1 + 1e-6  # a profile's last node, which may lie on a jump
 LOG10_PC2_PER_YEAR = math.log10(CM_PER_PC**2 / SECONDS_PER_YEAR)
 
 
@@ -63,6 +65,10 @@ class Diffusion(Part):
     is_causal: ClassVar[bool] = False
     # Whether diffusion is slower across an axis than along it.
     is_anisotropic: ClassVar[bool] = False
+    # Whether D changes with time, so that `shells` are only today's; see `EvolvingDiffusion`.
+    is_evolving: ClassVar[bool] = False
+    # Whether the pairs change D, so that `shells` are only those at birth; see `SelfGenerated`.
+    is_self_generated: ClassVar[bool] = False
 
     def halo_warnings(self, model: ModelValues) -> Iterator[Diagnostic]:
         """Where this profile makes the halo's shape unreliable."""
@@ -102,6 +108,10 @@ class Diffusion(Part):
         """D in pc²/yr as the solvers see it, at one `radius`; a boundary counts as outside."""
         boundaries, coefficients = self.shells(model, energy, refinement)
         return coefficients[jnp.sum(boundaries <= radius)]
+
+    def today(self, model: ModelValues, energy: Array, radius: Number) -> Array:
+        """`at`, but a smooth profile gives its own value, and not that of a shell."""
+        return self.at(model, energy, radius, 1)
 
     def model_constraints(self, model: ModelValues) -> Iterator[Condition]:
         """Conditions on this part and the model together, in the form of `constraints`."""
@@ -189,6 +199,29 @@ class MultiZone(Diffusion):
         return jnp.array([model.r_star, *self.radii]), jnp.stack(laws)
 
 
+def shells_of_profile(
+    profile: Callable[[Array], Array], nodes: Array, refinement: int
+) -> tuple[Array, Array]:
+    """`Diffusion.shells` for D as a function of one radius, which is smooth between the `nodes`.
+
+    Two shells per interval match the mean and the first moment of 1/D, which makes the piecewise
+    constant profile accurate to fourth order.
+    """
+    starts = jnp.concatenate([jnp.zeros(1), nodes[:-1]])
+
+    def subdivided(fractions: np.ndarray) -> Array:
+        return (starts[:, None] + (nodes - starts)[:, None] * fractions).ravel()
+
+    radii = jnp.append(subdivided(gauss_rule(2, refinement)[0]), nodes[-1] * JUST_BEYOND)
+    sampled = jax.vmap(profile)(radii)
+    near, far = 1 / sampled[:-1:2], 1 / sampled[1:-1:2]
+    mean, tilt = (near + far) / 2, (far - near) / math.sqrt(3)
+    resolved = (near > 0) & (far > 0) & (near < 3 * far) & (far < 3 * near)
+    halves = jnp.where(resolved[:, None], jnp.stack([mean - tilt, mean + tilt], 1), jnp.nan)
+    coefficients = jnp.concatenate([1 / halves.reshape(-1, *sampled.shape[1:]), sampled[-1:]])
+    return subdivided(np.arange(1, 2 * refinement + 1) / (2 * refinement)), coefficients
+
+
 class ContinuousDiffusion(Diffusion):
     """The base class of smooth diffusion profiles. A subclass defines `coefficient` and `nodes`."""
 
@@ -212,22 +245,12 @@ class ContinuousDiffusion(Diffusion):
         raise NotImplementedError
 
     def shells(self, model: ModelValues, energy: Array, refinement: int = 1) -> tuple[Array, Array]:
-        # Two shells per interval match the mean and the first moment of 1/D, which makes the
-        # piecewise constant profile accurate to fourth order.
-        nodes = self.nodes(model)
-        starts = jnp.concatenate([jnp.zeros(1), nodes[:-1]])
+        profile = partial(self.coefficient, model, energy)
+        return shells_of_profile(profile, self.nodes(model), refinement)
 
-        def subdivided(fractions: np.ndarray) -> Array:
-            return (starts[:, None] + (nodes - starts)[:, None] * fractions).ravel()
-
-        radii = jnp.append(subdivided(gauss_rule(2, refinement)[0]), nodes[-1] * (1 + 1e-6))
-        sampled = jax.vmap(lambda radius: self.coefficient(model, energy, radius))(radii)
-        near, far = 1 / sampled[:-1:2], 1 / sampled[1:-1:2]
-        mean, tilt = (near + far) / 2, (far - near) / math.sqrt(3)
-        resolved = (near > 0) & (far > 0) & (near < 3 * far) & (far < 3 * near)
-        halves = jnp.where(resolved[:, None], jnp.stack([mean - tilt, mean + tilt], 1), jnp.nan)
-        coefficients = jnp.concatenate([1 / halves.reshape(-1, *energy.shape), sampled[-1:]])
-        return subdivided(np.arange(1, 2 * refinement + 1) / (2 * refinement)), coefficients
+    def today(self, model: ModelValues, energy: Array, radius: Number) -> Array:
+        end = self.nodes(model)[-1] * JUST_BEYOND
+        return self.coefficient(model, energy, jnp.minimum(radius, end))
 
 
 class SmoothTransition(ContinuousDiffusion):

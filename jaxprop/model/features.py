@@ -22,9 +22,9 @@ class Feature(NamedTuple):
 
 DIFFUSION = Feature(
     "ordinary diffusion",
-    "transport by a Green's function",
+    "another law of transport",
     ("diffusion",),
-    lambda m: not m.diffusion.has_own_kernel,
+    lambda m: not (m.diffusion.has_own_kernel or m.diffusion.is_self_generated),
 )
 MOTION = Feature("a moving pulsar", "a pulsar at rest", ("motion",), lambda m: m.motion.is_moving)
 BIRTHPLACE_ZONE = Feature(
@@ -47,38 +47,65 @@ INNER_FIELD = Feature(
     "b_inner", "one magnetic field", ("b_inner",), lambda m: m.b_inner is not None
 )
 JUMPS = Feature("DiscreteCompton", "continuous losses", ("losses",), lambda m: m.losses.is_discrete)
+EVOLVING = Feature(
+    "{diffusion}", "a D that stays as it is", ("diffusion",), lambda m: m.diffusion.is_evolving
+)
+WAVES = Feature(
+    "{diffusion}", "a D that is given", ("diffusion",), lambda m: m.diffusion.is_self_generated
+)
+TUBE = Feature(
+    "a tube, which has only a density and a diffusion_coefficient",
+    "pairs that spread in all directions",
+    ("geometry",),
+    lambda model: model.diffusion.is_self_generated and model.diffusion.is_tube,
+)
 # No model has these; an observable asks for them.
 DIPOLE = Feature("the dipole", "fluxes and densities", (), lambda model: False)
 GALAXY = Feature("the rest of the Galaxy", "single pulsars", (), lambda model: False)
+SECONDARIES = GALAXY._replace(name="the flux of secondaries")
+FLUX = Feature("a flux of positrons or photons", "densities", (), lambda model: False)
 FEATURES: tuple[Feature, ...] = (DIFFUSION, MOTION, BIRTHPLACE_ZONE, DELAYED_BURST, OTHER_TRANSPORT)
-FEATURES += (SLAB, INNER_FIELD, JUMPS, DIPOLE, GALAXY)
+FEATURES += (SLAB, INNER_FIELD, JUMPS, EVOLVING, WAVES, TUBE)
+FEATURES += (FLUX, DIPOLE, GALAXY, SECONDARIES)
 
 
 class Scope(NamedTuple):
-    """The features that a method solves, and the pairs of them that it cannot solve together."""
+    """The features that a method solves, and the pairs of them that it cannot solve together.
+
+    Every method that gives a density gives a `FLUX`, unless a pair says otherwise.
+    """
 
     supports: set[Feature]
     incompatible: tuple[tuple[Feature, Feature], ...] = ()
 
     def covers(self, features: Collection[Feature]) -> bool:
         is_excluded = any(set(pair) <= set(features) for pair in self.incompatible)
-        return self.supports >= set(features) and not is_excluded
+        return self.supports >= set(features) - {FLUX} and not is_excluded
 
     def shortfall(self, features: Collection[Feature], model: ModelValues) -> str:
         """Why it does not cover these, in words that follow a solver's name."""
         for feature in features:
-            if feature not in self.supports:
+            if feature not in {*self.supports, FLUX}:
                 return f"solves only {feature.absence}, not {feature.of(model)}"
         pair = next(pair for pair in self.incompatible if set(pair) <= set(features))
         return f"does not solve {listed([each.of(model) for each in pair])} together"
 
 
-_SOLVED_BY_BOTH = {DIFFUSION, DELAYED_BURST, SLAB, DIPOLE, GALAXY}
-ON_TRACKS = Scope(_SOLVED_BY_BOTH | {MOTION, BIRTHPLACE_ZONE}, ((DELAYED_BURST, BIRTHPLACE_ZONE),))
+_SOLVED_BY_BOTH = {DIFFUSION, DELAYED_BURST, SLAB, DIPOLE, GALAXY, SECONDARIES}
+ON_TRACKS = Scope(
+    _SOLVED_BY_BOTH | {MOTION, BIRTHPLACE_ZONE, EVOLVING},
+    (
+        (DELAYED_BURST, BIRTHPLACE_ZONE),
+        *((EVOLVING, other) for other in (MOTION, BIRTHPLACE_ZONE, GALAXY)),
+    ),
+)
 ON_ENERGY_GRID = Scope(_SOLVED_BY_BOTH | {INNER_FIELD, JUMPS})
 BY_GREENS_FUNCTION = Scope({OTHER_TRANSPORT, DELAYED_BURST})
+WITH_WAVES = Scope(
+    {WAVES, TUBE, DELAYED_BURST, DIPOLE, SECONDARIES}, ((TUBE, FLUX), (TUBE, DIPOLE))
+)
 # Those of the solvers that are chosen by themselves. A model outside all of them is refused.
-SOLVABLE = (ON_TRACKS, BY_GREENS_FUNCTION, ON_ENERGY_GRID)
+SOLVABLE = (ON_TRACKS, BY_GREENS_FUNCTION, ON_ENERGY_GRID, WITH_WAVES)
 
 
 def features_of(model: ModelValues, *asked: Feature) -> list[Feature]:

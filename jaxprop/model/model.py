@@ -454,6 +454,11 @@ class Model(Part, Source):
         return not self.motion.is_moving and not self.diffusion.is_anisotropic
 
     @property
+    def has_cusp(self) -> bool:
+        """Whether a point source still injects, so that the density is infinite there."""
+        return self.history.is_continuous and not self.diffusion.is_self_generated
+
+    @property
     def escape_age(self) -> Number:
         """How long pairs have been leaving the nebula, in yr."""
         if self.release_time is None:

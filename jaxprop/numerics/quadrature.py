@@ -35,6 +35,16 @@ def running_integral(points: int, power: int) -> np.ndarray:
     return np.einsum("ij,ijk->ik", rule, legendre(2 * inside - 1, points - 1)) @ to_series
 
 
+def cumulative_rule(size: int, points: int = 6) -> np.ndarray:
+    """The matrix from f at 0, 1, ... `size` − 1 to ∫ f dx up to each, by local polynomials."""
+    pieces, powers = np.zeros((size, size)), np.arange(points)
+    for end in range(1, size):
+        nodes = np.clip(end - points // 2, 0, size - points) + powers
+        moments = (nodes - end + 1.0) ** powers[:, None]
+        pieces[end, nodes] = np.linalg.solve(moments, 1 / (powers + 1))
+    return np.cumsum(pieces, axis=0)
+
+
 def cubic_interpolation(x: Array, nodes: Number, values: Number) -> Array:
     """Hermite's cubic through rising `nodes`, with the derivatives of parabolas through three."""
     nodes, values = jnp.asarray(nodes), jnp.asarray(values)

@@ -68,6 +68,10 @@ def _short_thomas(row_sum: Array, conductance: Array, rhs: Array) -> Array:
     for row in zip(row_sum, conductance, rhs, strict=True):
         inner, (offset, multiplier, _) = _eliminate_row(inner, row)
         rows.append((offset, multiplier))
+    return _substituted_back(rows)
+
+
+def _substituted_back(rows: list[tuple[Array, Array]]) -> Array:
     solution = [rows.pop()[0]]
     for offset, multiplier in reversed(rows):
         solution.append(offset + multiplier * solution[-1])
@@ -131,6 +135,30 @@ def solve(row_sum: Array, conductance: Array, rhs: Array, algorithm: str = "auto
     if algorithm == "auto":
         return by_platform(row_sum, conductance, rhs, cpu=_partly_reduced, gpu=_cyclic)
     return (_thomas if algorithm == "thomas" else _cyclic)(row_sum, conductance, rhs)
+
+
+def solve_with_drift(column_sum: Array, outward: Array, inward: Array, rhs: Array) -> Array:
+    """As `solve`, for the flux `outward`[i] x[i] − `inward`[i] x[i+1] from row i to the next.
+
+    That is not symmetric, but conserves Σ s x, so the Thomas algorithm can carry column sums.
+    """
+
+    def eliminate(inner: tuple[Array, Array], row: tuple[Array, ...]) -> tuple[tuple, tuple]:
+        own_sum, outward, inward, own_rhs = row
+        reduced, load = own_sum + inner[0], own_rhs + inner[1]
+        inverse = 1 / (reduced + outward)
+        offset, multiplier = load * inverse, inward * inverse
+        return (reduced * multiplier, outward * offset), (offset, multiplier)
+
+    inner, rows = (jnp.zeros_like(rhs[0]),) * 2, (column_sum, outward, inward, rhs)
+    if len(rhs) > _SHORT:
+        offset, multiplier = lax.scan(eliminate, inner, rows)[1]
+        return _recur(offset, multiplier, reverse=True)
+    eliminated = []
+    for row in zip(*rows, strict=True):
+        inner, result = eliminate(inner, row)
+        eliminated.append(result)
+    return _substituted_back(eliminated)
 
 
 def fold(rows: Array, fill: float = 0.0) -> Array:

@@ -16,7 +16,7 @@ from jax.typing import ArrayLike
 from jaxprop.constants import CM_PER_PC, FLUX_PER_DENSITY, PROTON_MASS_IN_MG, SECONDS_PER_YEAR
 from jaxprop.diagnostics import Diagnostic, warn
 from jaxprop.errors import InputError, require_name
-from jaxprop.model.features import GALAXY, require_solvable
+from jaxprop.model.features import GALAXY, SECONDARIES, require_solvable
 from jaxprop.model.model import Model
 from jaxprop.model.motion import AtRest
 from jaxprop.numerics.linalg import product
@@ -101,7 +101,7 @@ def secondary_flux(
     """
     model = checks.checked_source(model)
     require_name("species", species, SPECIES)
-    require_solvable(model, GALAXY)
+    require_solvable(model, SECONDARIES)
     energy, table = checks.checked_array("energy", energy, ENERGY), source_table(source_term)
     if not is_traced(energy) and np.any(energy < table[0, 0]):
         raise InputError(

@@ -12,7 +12,8 @@ from jax.typing import ArrayLike
 
 from jaxprop.constants import FLUX_PER_DENSITY, LIGHT_SPEED_PC_PER_YEAR
 from jaxprop.errors import InputError
-from jaxprop.model.features import DIPOLE, refusal
+from jaxprop.model.diffusion import LOG10_PC2_PER_YEAR
+from jaxprop.model.features import DIPOLE, FLUX, refusal
 from jaxprop.model.galaxy import Unbounded
 from jaxprop.model.model import Model, Source
 from jaxprop.numerics.quadrature import gauss_rule
@@ -118,13 +119,51 @@ def density(
             radius=radius, angle=checks.checked_array("angle", angle, checks.ANGLE)
         )
     model = checks.checked_source(model)
-    chosen = select_solver(solver, model, energy, radius)
+    chosen = select_solver(solver, model, energy, radius, asked=())
     checks.warn_if_bounded(model)
     if not model.is_spherical:
         values = _axial_density(model, energy, radius, angle, chosen)
         return checks.warn_if_unresolved(model, values)
     solve = partial(spherical_density, model, energy, radius)
     return _resolved(solve, model, chosen, solver is None)
+
+
+def diffusion_coefficient(
+    model: Model, energy: ArrayLike, radius: ArrayLike, *, solver: Solver | None = None
+) -> Array:
+    """Today's diffusion coefficient. On a jump, it is the value outside.
+
+    For `Anisotropic` it is that along the field, and for other transport the model's own law.
+
+    Args:
+        model: a `Model`.
+        energy: GeV, of any shape.
+        radius: in pc, of any shape, from the centre of the slow zone. That is the pulsar, unless
+            it has left the zone at its birthplace.
+        solver: as for `positron_flux`; only `SelfGenerated` needs a solve.
+
+    Returns:
+        cm²/s, shape `energy.shape + radius.shape`.
+
+    Example:
+        >>> inside, outside = jp.diffusion_coefficient(jp.preset("geminga"), 1e5, [10.0, 100.0])
+        >>> print(f"{inside:.3g} {outside:.3g}")
+        4.5e+27 6.58e+30
+    """
+    energy = checks.checked_array("energy", energy, ENERGY)
+    radius = checks.checked_array("radius", radius, checks.RADIUS)
+    model = checks.checked_source(model)
+    return _coefficient(model, energy, radius, select_solver(solver, model, asked=()))
+
+
+@transformable("solver")
+def _coefficient(model: Model, energy: Array, radius: Array, solver: Solver) -> Array:
+    is_physical = ENERGY.contains(energy.ravel())
+    safe = jnp.where(is_physical, energy.ravel(), 1.0)
+    cost = density_cost(model, solver, energy.size, radius.size)
+    values = in_blocks(solver.coefficient, model, safe, radius.ravel(), cost=cost)
+    factor = 10**LOG10_PC2_PER_YEAR * checks.nan_unless(is_physical, model)
+    return _checked_density(values, factor, radius).reshape(energy.shape + radius.shape)
 
 
 def density_cost(model: Model, solver: Solver, energies: int, points: int) -> int:
@@ -316,7 +355,7 @@ def rank(
 
     With `compile_only`, that starts in the background, and the result holds zeros.
     """
-    solver = select_solver(solver, source, energy, asked=[] if background is None else [DIPOLE])
+    solver = select_solver(solver, source, energy, asked=[FLUX if background is None else DIPOLE])
     run = _compiled_ranking.prepare if compile_only else _compiled_ranking
     flux, anisotropy = on_host(run(source.with_resting(), energy, background, solver=solver))
     checks.warn_if_unresolved(source, flux.sum(axis=0) if anisotropy is None else anisotropy)

@@ -328,6 +328,6 @@ def brightness_of(
         values = halo.convolved(theta, width)
     else:
         values = halo.towards(theta, jnp.radians(position_angle), width)
-    if psf is None and model.history.is_continuous:
+    if psf is None and model.has_cusp:
         values += jnp.where((angle == 0) & (values > 0), jnp.inf, 0.0)
     return values

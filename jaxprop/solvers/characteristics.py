@@ -21,14 +21,15 @@ from jaxprop.solvers import cooling
 from jaxprop.solvers.interpolation import NODES, can_interpolate, interpolated_burst_density
 from jaxprop.solvers.moving.density import density_around, density_at_earth, footprint_at_earth
 from jaxprop.solvers.moving.field import Resolution, distance_from_centre
-from jaxprop.solvers.radial import finite_volumes
+from jaxprop.solvers.radial import evolving, finite_volumes
 from jaxprop.solvers.radial.adjoint import response
 from jaxprop.solvers.radial.time_stepping import integrate_in_time
-from jaxprop.solvers.solver import Estimate, RadialProfile, Solver, Traits
+from jaxprop.solvers.solver import Estimate, RadialProfile, Solver, Traits, Tunable
 from jaxprop.typing import Number
 
 _NEGLIGIBLE_EXPONENT = 16.0  # a slab's images that are this much fainter are skipped
 _CLOSED_FORM_COST = 400  # per energy: its quadratures
+_EVOLVING_COST = 2  # of a mesh that moves, over one at rest
 _PROFILE_COST = 6  # of a density at any radius, over that at Earth
 
 
@@ -94,7 +95,8 @@ class Characteristics(Solver):
             return 4 * solved * self._resolution.coarse().size  # sweeps, and some fine solves
         steps = 2 * self.steps if model.history.is_continuous else self.steps
         cells = self.cells + max(model.diffusion.interface_count(model, self.refinement), 1)
-        return energies * cells * (self.degree + 1) * steps
+        factor = _EVOLVING_COST if model.diffusion.is_evolving else 1
+        return factor * energies * cells * (self.degree + 1) * steps
 
     @property
     def _resolution(self) -> Resolution:
@@ -210,6 +212,8 @@ class Characteristics(Solver):
         in_blocks = partial(spectrum_in_blocks, model=model, energy=energy, has_adjoint=True)
         if _has_closed_form(model):
             return in_blocks(self._gaussian_at_earth, cost=_CLOSED_FORM_COST * energy.size)
+        if model.diffusion.is_evolving:
+            return in_blocks(self._evolving_at_earth, cost=cost, has_adjoint=False)
         # Near the edge, a continuous history's derivative in the age would be off by 2%.
         is_worthwhile = energy.size > 1.5 * NODES and not model.history.is_continuous
         if not (is_worthwhile and self.allows_interpolation):
@@ -228,6 +232,17 @@ class Characteristics(Solver):
     def _gaussian_at_earth(self, model: Model, energy: Array) -> Array:
         radius = jnp.reshape(model.distance, 1)
         return cooling.gaussian_density(model, self._track(model, energy), radius)[:, 0]
+
+    def _evolving_shells(self, model: Model, energy: Array, factor: int) -> evolving.Shells:
+        steps = factor * (
+            3 * self.steps // 2 if model.history.is_continuous else 6 * self.steps // 5
+        )
+        return evolving.Shells.along(model, self._track(model, energy), steps, self.refinement)
+
+    def _evolving_at_earth(self, model: Model, energy: Array) -> Array:
+        shells = self._evolving_shells(model, energy, 1)
+        density = evolving.density_at_one_radius(shells, self.cells, self.degree, model.distance)
+        return _clipped_tail(density) * shells.time_grid.amount
 
     def _at_earth(self, model: Model, energy: Array) -> Array:
         track = self._track(model, energy)
@@ -262,6 +277,10 @@ class Characteristics(Solver):
         if _has_closed_form(model):
             return cooling.gaussian_density(model, self._track(model, energy), radius)
         # One mesh serves every radius here, so it is finer than the one built around Earth.
+        if model.diffusion.is_evolving:
+            shells = self._evolving_shells(model, energy, 2)
+            density = evolving.density_at_radii(shells, 2 * self.cells, self.degree, radius)
+            return (_clipped_tail(density) * shells.time_grid.amount).T
         time_grid = cooling.make_time_grid(model, self._track(model, energy), 2 * self.steps)
         return self._profile(model, time_grid, 3 * self.cells).at(radius[:, None]).T
 
@@ -301,6 +320,14 @@ class Characteristics(Solver):
         return finite_volumes.SimilarityVariable(boundaries, lengths), d_dt
 
 
+def asks_for_precise(solver: Tunable) -> bool | None:
+    """Whether this is `Characteristics.precise()` or the default; None if it is neither."""
+    if not isinstance(solver, Characteristics) or solver.interpolate:
+        return None
+    known = {Characteristics(): False, Characteristics.precise(): True}
+    return known.get(replace(solver, interpolate=None))
+
+
 def _is_spherical_about_release(model: Model) -> bool:
     """Whether the pairs are symmetric about where they were released, as in a fixed medium."""
     fixed_medium = model.diffusion.is_uniform or not model.motion.carries_zone
@@ -310,6 +337,8 @@ def _is_spherical_about_release(model: Model) -> bool:
 def _why_not_interpolated(model: Model) -> str | None:
     if not _is_spherical_about_release(model):
         return None if can_interpolate(model) else "this flux has kinks, so each energy is solved"
+    if model.diffusion.is_evolving:
+        return "a zone that evolves is solved at each energy"
     if model.history.is_continuous:
         return "continuous injection at rest is solved at each energy"
     if _has_closed_form(model):
@@ -318,7 +347,8 @@ def _why_not_interpolated(model: Model) -> str | None:
 
 
 def _has_closed_form(model: Model) -> bool:
-    return model.diffusion.is_uniform and not model.history.is_continuous
+    diffusion = model.diffusion
+    return diffusion.is_uniform and not (diffusion.is_evolving or model.history.is_continuous)
 
 
 def _at_release_point(model: Model) -> Model:
@@ -330,7 +360,7 @@ def _at_release_point(model: Model) -> Model:
     )
 
 
-def _clipped_tail(density: Array, visible: Array) -> Array:
+def _clipped_tail(density: Array, visible: Array | bool = True) -> Array:
     """From particles per steradian, with the rounding noise of the far tail set to zero."""
     keep = (visible & (density > 0)) | jnp.isnan(density)
     return jnp.where(keep, density, 0.0) / (4 * math.pi)

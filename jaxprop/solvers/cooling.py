@@ -129,7 +129,7 @@ class TimeGrid(NamedTuple):
 
     energy: Array  # GeV
     duration: Array  # dt per step, yr
-    time: Number  # since birth, yr; None for a burst or a steady source
+    time: Number  # since birth, yr; None where nothing depends on it
     injection: Array  # pairs injected at each step, as a multiple of `amount`
     amount: Array  # shape (energies,): in today's GeV⁻¹, over the cm³ in a pc³
 
@@ -176,14 +176,16 @@ def _discrete_step(offset: Number) -> Array:
     return 0.5 + jnp.where(offset < 0, -1, 1) * jnp.where(x < 1, near, far)
 
 
-def continuous_time_grid(
-    model: Model, track: Track, steps: int, final_refinement: float = 0.0
+def graded_time_grid(
+    model: Model, track: Track, steps: int, time_scale: Number, final_refinement: float = 0.0
 ) -> TimeGrid:
-    """`final_refinement`, from 0 to below 1, shortens today's steps by that fraction."""
-    # Steps grow geometrically from the history's time scale, and then stay uniform.
+    """Steps grow geometrically from `time_scale` (yr) after birth, and then stay uniform.
+
+    `final_refinement`, from 0 to below 1, shortens today's steps by that fraction.
+    """
     _, first_derivative = _position(track, 1.0)
     first_dt = first_derivative / model.loss_rate(track.energy * jnp.exp(track.log_ratio))
-    scale = (model.history.time_scale(model.age) + track.start) / first_dt
+    scale = (time_scale + track.start) / first_dt
     small = 1 / (2 + 1 / (_GROWTH_LIMIT * scale))
     growth = _GROWTH_LIMIT - jnp.log(small)
     total = jnp.log1p(small * jnp.expm1(growth))
@@ -203,6 +205,9 @@ def continuous_time_grid(
     lengths = (dt_per_step[:-2:2] + 4 * dt_per_step[1::2] + dt_per_step[2::2]) / 6
     time = track.start + product(np.tri(steps + 1, steps, -1), lengths)
     energy, energy_step = energy[::2], energy_step[::2]
+    if not model.history.is_continuous:
+        injection = jnp.broadcast_to(np.eye(steps + 1, 1), energy.shape)
+        return TimeGrid(energy, dt_per_step[::2], time, injection, burst_amount(model, track))
 
     def above(step_energy: Number) -> Array:
         log_ratio = jnp.log(step_energy / track.energy)
@@ -235,7 +240,8 @@ def make_time_grid(
 ) -> TimeGrid:
     """`times` times for a burst, and twice as many for a continuous history."""
     if model.history.is_continuous:
-        return continuous_time_grid(model, track, 2 * times - 1, final_refinement)
+        time_scale = model.history.time_scale(model.age)
+        return graded_time_grid(model, track, 2 * times - 1, time_scale, final_refinement)
     return burst_time_grid(model, track, times - 1)
 
 
@@ -275,7 +281,7 @@ def total_pairs(model: Model, energy: Array) -> Array:
     if not model.history.is_continuous:
         return burst_amount(model, track)
     steps = 127
-    time_grid = continuous_time_grid(model, track, steps)
+    time_grid = graded_time_grid(model, track, steps, model.history.time_scale(model.age))
     weights = _start_weights(steps)[::-1, None]
     return time_grid.amount * jnp.sum(weights * time_grid.injection, axis=0)
 

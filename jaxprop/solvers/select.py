@@ -4,16 +4,17 @@ from collections.abc import Collection
 
 from jaxprop.diagnostics import no_effect, warn
 from jaxprop.errors import InputError
-from jaxprop.model.features import Feature, features_of, require_solvable
+from jaxprop.model.features import FLUX, Feature, features_of, require_solvable
 from jaxprop.model.model import Source
 from jaxprop.solvers.characteristics import Characteristics
 from jaxprop.solvers.energy_grid.solver import EnergyGrid
 from jaxprop.solvers.greens import GreensFunctions
 from jaxprop.solvers.solver import Solver
+from jaxprop.solvers.waves.solver import WaveGrowth
 from jaxprop.typing import Number
 
 # These are chosen by themselves, the first that supports the model. The first is the default.
-AUTOMATIC: tuple[type[Solver], ...] = (Characteristics, GreensFunctions, EnergyGrid)
+AUTOMATIC: tuple[type[Solver], ...] = (Characteristics, GreensFunctions, EnergyGrid, WaveGrowth)
 
 
 def select_solver(
@@ -22,12 +23,13 @@ def select_solver(
     energy: Number = (),
     radius: Number = None,
     *,
-    asked: Collection[Feature] = (),
+    asked: Collection[Feature] = (FLUX,),
 ) -> Solver:
     """The solver to use for `source` at these energies (GeV) and radii (pc; Earth's if None).
 
     `solver` is the user's choice, or None. The default solver is replaced by another automatic one
     where the model needs that; any other choice is refused if it does not support the model.
+    `asked` is what is wanted of it, beyond a density.
     """
     model = source.stacked()  # a pulsar's own value may be what needs another solver
     require_solvable(model, *asked)

@@ -2,8 +2,10 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
+from functools import partial
 from typing import ClassVar, NamedTuple, Self
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -135,6 +137,11 @@ class Solver(Tunable, ABC):
     def for_averages(self) -> "Solver":
         """This solver for the means of `local_density` over bins of energy."""
         return self
+
+    def coefficient(self, model: Model, energy: Array, radius: Array) -> Array:
+        """Today's D in pc²/yr, with the arguments and the shape of `density`."""
+        at_one = partial(model.diffusion.today, model, energy)
+        return jax.vmap(at_one, out_axes=1)(radius)
 
     def diffusion_at_earth(self, model: Model, energy: Array) -> Array:
         """The D, in pc²/yr, that turns the gradient of `local_density` into a current."""

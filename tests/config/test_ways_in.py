@@ -31,6 +31,8 @@ ARGUMENTS = {
     "SmoothTransition": {"width": 12.0},
     "CustomDiffusion": {"function": uniform, "values": [27.5], "radii": [10.0, 100.0]},
     "Anisotropic": {"alfven_mach": 0.3, "position_angle": 20.0, "law": "outer"},
+    "EvolvingZone": {"radius_index": 0.3, "diffusion_index": 0.5, "zone_time": 2e3},
+    "SelfGenerated": {"geometry": "sphere", "source_size": 2.0, "ion_density": 0.1},
     "Superdiffusion": {"levy_index": 1.7},
     "SpinDown": {"tau0": 2e4, "braking_index": 2.5},
     "Burst": {"tau0": 2e4},

@@ -2,7 +2,7 @@
 
 import dataclasses
 import re
-from itertools import product
+from itertools import combinations
 
 import jax.numpy as jnp
 import pytest
@@ -21,6 +21,8 @@ CHANGES = {
     "A `Slab`": {"galaxy": jp.Slab()},
     "`b_inner`": {"b_inner": 1.0},
     "`DiscreteCompton`": {"losses": jp.DiscreteCompton()},
+    "`EvolvingZone`": {"diffusion": jp.EvolvingZone()},
+    "`SelfGenerated`": {"diffusion": jp.SelfGenerated()},
     "The dipole": {},
     "The disc": {},
 }
@@ -45,16 +47,19 @@ def is_solved(features, solver=None):
 def test_the_docs_table_of_combinations():
     section = (ROOT / "docs" / "physics.md").read_text("utf-8").split("## What can be combined")[1]
     lines = re.findall(r"^\|(.*)\|$", section.split("\n## ")[0], re.MULTILINE)
-    (_, *columns), _, *rows = ([cell.strip() for cell in line.split("|")] for line in lines)
-    table = {name: dict(zip(columns, cells, strict=True)) for name, *cells in rows}
-    assert list(table) == list(CHANGES)
-    assert len(table) == len(FEATURES) - 1  # all but ordinary diffusion
-    for first, second in product(CHANGES, CHANGES):
-        expected = "" if first == second else "yes" if is_solved({first, second}) else "no"
-        assert table[first][second] == expected, (first, second)
+    _, _, *rows = ([cell.strip() for cell in line.split("|")] for line in lines)
+    refused = {name: others.lower().split(", ") for name, others in rows}
+    assert set(refused) < {*CHANGES, "`OperatorSplitting`"}
+    # All but ordinary diffusion, the tube, fluxes and secondaries, which the text names.
+    assert len(CHANGES) == len(FEATURES) - 4
+    for first, second in combinations(CHANGES, 2):
+        if "diffusion" not in CHANGES[first].keys() & CHANGES[second].keys():
+            pairs = (first, second), (second, first)
+            is_listed = any(b.lower() in refused.get(a, ()) for a, b in pairs)
+            assert is_listed != is_solved({first, second}), (first, second)
     for name in CHANGES:
-        expected = "yes" if is_solved({name}, jp.OperatorSplitting()) else "no"
-        assert table[name]["`OperatorSplitting`"] == expected, name
+        is_listed = name.lower() in refused["`OperatorSplitting`"]
+        assert is_listed != is_solved({name}, jp.OperatorSplitting()), name
 
 
 @dataclasses.dataclass(frozen=True)

@@ -3,7 +3,7 @@
 import copy
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 from typing import Self
 
@@ -19,7 +19,7 @@ from jaxprop.numerics.underflow import quotient
 from jaxprop.runtime.blocks import max_in_batch
 from jaxprop.runtime.spectra import spectrum_in_blocks
 from jaxprop.solvers import cooling
-from jaxprop.solvers.characteristics import Characteristics
+from jaxprop.solvers.characteristics import asks_for_precise
 from jaxprop.solvers.energy_grid.elements import POINTS, Elements
 from jaxprop.solvers.energy_grid.field import Field, RadialGrid, grid_for_earth, grid_for_profile
 from jaxprop.solvers.energy_grid.time_stepping import Series
@@ -76,10 +76,7 @@ class EnergyGrid(Solver):
 
     @classmethod
     def instead_of(cls, solver: Tunable) -> Self | None:
-        if not isinstance(solver, Characteristics) or solver.interpolate:
-            return None
-        known = {Characteristics(): cls(), Characteristics.precise(): cls.precise()}
-        return known.get(replace(solver, interpolate=None))
+        return {False: cls(), True: cls.precise(), None: None}[asks_for_precise(solver)]
 
     def cost(self, model: Model, energies: int) -> int:
         # The whole grid evolves, however few energies are wanted.

@@ -112,19 +112,26 @@ class Modes(NamedTuple):
     outer: np.ndarray  # (modes,): overlap with x
     rest: np.ndarray  # (2, 2): the overlaps of 1 − x and x that the modes leave over
     powers: np.ndarray  # (modes, modes): each mode over x (1 − x), in powers of 2x − 1
+    series: np.ndarray  # (degree + 1, modes): each mode in Legendre polynomials
 
 
-@cache
-def cell_modes(degree: int) -> Modes:
+def legendre_basis(degree: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """As series in P_k(2x − 1): the rows 1 − x and x, and the bubbles' columns; then ∫ P_k² dx."""
     order = np.arange(degree + 1)
     norms = 1 / (2 * order + 1.0)
     # Doubling the top term cancels the leading dispersion error, as in Numerov's stencil.
     norms[-1] *= 2
     identity = np.eye(degree + 1)
     bubbles = (identity[:, 2:] - identity[:, :-2]) / np.sqrt(4 * (2 * order[2:] - 1))
+    return np.stack([identity[0] - identity[1], identity[0] + identity[1]]) / 2, bubbles, norms
+
+
+@cache
+def cell_modes(degree: int) -> Modes:
+    lines, bubbles, norms = legendre_basis(degree)
+    order, identity = np.arange(degree + 1), np.eye(degree + 1)
     inverse_decay, vectors = np.linalg.eigh(bubbles.T @ (norms[:, None] * bubbles))
     series = bubbles @ vectors / np.sqrt(inverse_decay)
-    lines = np.stack([identity[0] - identity[1], identity[0] + identity[1]]) / 2
     overlap = lines @ (norms[:, None] * series)
     rest = lines @ (norms * lines).T - overlap @ overlap.T
     to_powers = np.stack(
@@ -133,7 +140,7 @@ def cell_modes(degree: int) -> Modes:
     # Dividing by 1 − y² = 4x (1 − x) is a running sum over every second power.
     divide = np.tril((order[:, None] - order) % 2 == 0)[:-2]
     powers = 4 * divide @ to_powers.T @ series
-    return Modes(1 / inverse_decay, overlap[0], overlap[1], rest, powers)
+    return Modes(1 / inverse_decay, overlap[0], overlap[1], rest, powers, series)
 
 
 class Cells(NamedTuple):
