@@ -124,7 +124,10 @@ class JaxpropSpectralModel(_OfHalo, models.SpectralModel):
             # gammapy leaves out the NaN of a draw that is unphysical.
             with suppress(*[InputError] * (len(rows) > 1)), enable_x64(self.is_x64):
                 pairs = Pairs(
-                    self._at(dict(zip(columns, row, strict=False))), self.solver, distinct
+                    self._at(dict(zip(columns, row, strict=False))),
+                    self.solver,
+                    distinct,
+                    many=True,
                 )
                 spectrum[:] = pairs.flux(distinct, INVERSE_COMPTON, self.aperture)
         chosen = flux[draw.reshape(draws.shape[:-1]), plane.reshape(np.shape(energy))]
@@ -181,7 +184,7 @@ class JaxpropSpatialModel(_OfHalo, models.SpatialModel):
         distinct, plane = np.unique(in_gev, return_inverse=True)
         nearest = _MEAN_INVERSE_ANGLE * self.resolution
         with enable_x64(self.is_x64):
-            pairs = Pairs(moved, self.solver, distinct)
+            pairs = Pairs(moved, self.solver, distinct, many=True)
             table = Sky(pairs, distinct).table(nearest, self.radius)
             whole = pairs.flux(distinct, INVERSE_COMPTON, self.aperture)
         plane = plane.reshape(np.shape(in_gev))

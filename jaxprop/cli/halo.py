@@ -5,9 +5,8 @@ from pathlib import Path
 import click
 
 from jaxprop.cli import options
-from jaxprop.cli.halo_files import View, write_halo
 from jaxprop.cli.halo_pulsar import chosen_halo
-from jaxprop.cli.setup import announce_device, output_folder, start_jax
+from jaxprop.cli.setup import announce_device, importing_meanwhile, output_folder, start_jax
 from jaxprop.runtime.folders import HALO_FILES, new_run
 from jaxprop.typing import Given
 
@@ -60,7 +59,10 @@ def halo(config: Path | None, out: Path | None, overwrite: bool, **flags: Given)
     folder = output_folder(out, "halo", HALO_FILES, overwrite)
     start_jax(flags["float32"])
 
-    model, solver = chosen_halo(config, flags)
+    with importing_meanwhile("jaxprop.cli.halo_files", "astropy.wcs", "astropy.io.fits"):
+        model, solver = chosen_halo(config, flags)
+    from jaxprop.cli.halo_files import View, write_halo
+
     view = View.of(model, flags)
     announce_device()
     with new_run(folder, "halo", overwrite) as new:

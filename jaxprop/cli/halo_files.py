@@ -144,26 +144,28 @@ def _cubes(sky: Sky, view: View, folder: Path) -> list[str]:
     return written
 
 
+def _with_width(sky: Sky, view: View) -> View:
+    return view if view.width else view.with_width(sky.suitable_width(view.psf))
+
+
 def write_halo(model: Model, solver: Solver, view: View, folder: Path) -> list[str]:
     """The names of the files. One that cannot be computed is left out, with a warning."""
     pairs = Pairs(model, solver, view.energy)
     in_bands = Sky(pairs, view.bands[:, 0], BOTH_PROCESSES, view.bands[:, 1])
     in_cubes = Sky(pairs, view.energy)
     with progress_bar("Computing", "parts", True, total=3) as progress:
-        # A second core solves for the maps while the first computes and draws the spectrum.
+        # A second core does the numerics, while the first draws.
         pool = ThreadPoolExecutor(1)
-        solved = [pool.submit(getattr, sky, "halos") for sky in (in_bands, in_cubes)]
-        pool.shutdown(wait=False)
-        written = _spectrum(pairs, view, folder)
-        if view.width is None:
-            solved[0].result()
-            view = view.with_width(in_bands.suitable_width(view.psf))
-        for stage, sky, done in zip(
-            (_profiles_and_maps, _cubes), (in_bands, in_cubes), solved, strict=True
-        ):
+        try:
+            sized = pool.submit(_with_width, in_bands, view)
+            cubes = pool.submit(lambda: _cubes(in_cubes, sized.result(), folder))
+            written = _spectrum(pairs, view, folder)
             progress.update()
-            done.result()
-            written += stage(sky, view, folder)
+            written += _profiles_and_maps(in_bands, view := sized.result(), folder)
+            progress.update()
+            written += cubes.result()
+        finally:
+            pool.shutdown(cancel_futures=True)
         progress.update()
     click.echo(
         f"Maps: {view.width:g}° across, with a PSF of σ = {view.psf:.3g}°; the cubes have none."

@@ -17,7 +17,7 @@ from jaxprop.errors import InputError, listed
 from jaxprop.model.model import Model, Source
 from jaxprop.model.presets import preset, preset_of_power, resembles_preset
 from jaxprop.observables.aperture import WHOLE
-from jaxprop.observables.emission import INVERSE_COMPTON
+from jaxprop.observables.emission import BOTH_PROCESSES, INVERSE_COMPTON
 from jaxprop.observables.sky import Pairs
 from jaxprop.parameters.naming import join_name, without_parameters
 from jaxprop.solvers.solver import Solver
@@ -115,6 +115,7 @@ def chosen_halo(path: Path | None, flags: Flags) -> tuple[Model, Solver]:
         model = model.replace(ra=0.0, dec=0.0)
         click.echo("With no --ra and --dec, the cubes are centred on RA = Dec = 0.")
 
+    Pairs(model, solver).prepare(BOTH_PROCESSES)
     if model.history.is_continuous and (name := _preset_without_efficiency(config, model, pulsar)):
         model = _with_measured_flux(model, name, solver)
     click.echo(f"Injection: {model.history!r}; losses: {model.losses!r}; --set changes them.")

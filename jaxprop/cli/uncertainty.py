@@ -106,14 +106,14 @@ def sample(config: Path | None, out: Path | None, overwrite: bool, **flags: Give
         out, "sample", () if unfinished else FIT_FILES + _SAMPLE_FILES, overwrite
     )
     start_jax(flags["float32"])
-    from jaxprop.plots.parameter_space import plot_corner
-    from jaxprop.plots.spectra import plot_fit
-    from jaxprop.plots.style import save
-
     settings = sampling.checked_settings(*(flags[k] for k in ("chains", "draws", "warmup", "seed")))
     loaded = config_from(config, flags)
     analysis = sampling.checked_analysis(announce_analysis(loaded))
     result = run_fit(loaded, analysis, folder, overwrite)
+    from jaxprop.plots.parameter_space import plot_corner
+    from jaxprop.plots.spectra import plot_fit
+    from jaxprop.plots.style import save
+
     store = ChainStore(folder, result, settings, overwrite)
     overwrite = overwrite or bool(store.stored)
     prepare_folder(folder, FIT_FILES + _SAMPLE_FILES, overwrite)

@@ -19,7 +19,8 @@ from jaxprop.numerics.quadrature import gauss_rule
 from jaxprop.observables.aperture import aperture_label, is_whole
 from jaxprop.observables.checks import photon_warnings
 from jaxprop.observables.emission import INVERSE_COMPTON, SYNCHROTRON, Process, process_for
-from jaxprop.observables.halo import make_halo, solve_pairs
+from jaxprop.observables.halo import make_halo
+from jaxprop.observables.halo_pairs import solve_pairs
 from jaxprop.observables.photons import (
     count_pairs,
     received_flux,

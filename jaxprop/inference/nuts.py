@@ -12,6 +12,7 @@ from jax import Array
 from jaxprop.analysis.likelihood import Likelihood
 from jaxprop.errors import import_extra
 from jaxprop.inference.valleys import Mixture
+from jaxprop.runtime.compilation import HostFunction
 from jaxprop.typing import Number, PyTree
 
 # Warm-up tunes the step mostly in the main valley, and it would diverge in a less Gaussian one.
@@ -32,7 +33,7 @@ class Potential:
         point, log_prior = self._point_and_prior(coordinates, label)
         return -(self.likelihood.log_likelihood(self.likelihood.values_at(point)) + log_prior)
 
-    def value_and_gradient(self, coordinates: Array, label: Number) -> tuple[Array, Array]:
+    def value_and_gradient(self, coordinates: Number, label: Number) -> tuple[Array, Array]:
         """From the fit's compiled likelihood, which spares compiling the solver once more.
 
         They may differ from a call's by the error of interpolation, about 10⁻⁶ in the default fit.
@@ -82,14 +83,20 @@ def nuts(
     settings = {"step_size": 0.3, "target_accept_prob": 0.9, "max_tree_depth": 8}
     settings |= {"trajectory_length": None}  # type: ignore[dict-item]
     origins = np.random.default_rng(seed).uniform(-1.5, 1.5, (chains, len(likelihood.free)))
-    keys = jax.random.split(jax.random.PRNGKey(seed), chains)
-    label, states = np.zeros((), np.int32) if has_several else None, []
-    for key, origin in zip(keys, jnp.asarray(origins), strict=True):
-        start = infer.util.ParamInfo(origin, *potential.value_and_gradient(origin, label))
-        own_key = jax.random.split(key)[0]
-        sampler = initial(start, warmup, model_args=(label,), rng_key=own_key, **settings)
-        states.append(ChainState(sampler, label))
-    within = jax.jit(sample)
+    label = np.zeros((), np.int32) if has_several else None
+
+    def first_state(key: Array, origin: Array, energy: Array, gradient: Array) -> PyTree:
+        start, own_key = infer.util.ParamInfo(origin, energy, gradient), jax.random.split(key)[0]
+        return initial(start, warmup, model_args=(label,), rng_key=own_key, **settings)
+
+    # The transition takes longest to compile, so it begins first.
+    begin, within = HostFunction(first_state, "least"), HostFunction(sample, "moderate")
+    within.prepare(begin.prepare(np.zeros(2, np.uint32), origins[0], 0.0, origins[0]), (label,))
+    keys = np.asarray(jax.random.split(jax.random.PRNGKey(seed), chains))
+    states = [
+        ChainState(begin(key, origin, *potential.value_and_gradient(origin, label)), label)
+        for key, origin in zip(keys, origins, strict=True)
+    ]
 
     def transition(state: ChainState) -> ChainState:
         before = state.sampler

@@ -2,8 +2,10 @@
 
 import math
 from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 
 import numpy as np
+from tqdm import tqdm
 
 from jaxprop.analysis.analysis import Analysis
 from jaxprop.diagnostics import as_text
@@ -19,6 +21,7 @@ from jaxprop.inference.result import FitResult
 from jaxprop.parameters.declaration import Range
 from jaxprop.parameters.naming import canonical
 from jaxprop.runtime.console import progress_bar
+from jaxprop.runtime.parallel import run_in_threads
 from jaxprop.typing import Given
 
 
@@ -73,6 +76,9 @@ def point_at_limits(result: FitResult) -> np.ndarray:
 
 
 _MAX_POINTS = 40_000
+_WAVE = (
+    8  # points that are fitted side by side; it is fixed, so that no result depends on the cores
+)
 
 
 def checked_grid(analysis: Analysis, grid: Mapping[str, Given]) -> Points:
@@ -91,7 +97,7 @@ def checked_grid(analysis: Analysis, grid: Mapping[str, Given]) -> Points:
 
 
 def _follow_over_grid(
-    profiler: Profiler, origin: np.ndarray, fixed_values: np.ndarray, tick: Callable[[], None]
+    profiler: Profiler, origin: np.ndarray, fixed_values: np.ndarray, progress: tqdm
 ) -> list[Minimum]:
     """One valley over the grid: outwards from `origin`, each point from its nearest neighbour."""
     targets = np.tile(origin, (len(fixed_values), 1))
@@ -99,11 +105,17 @@ def _follow_over_grid(
     units = profiler.space.unit(targets)
     order = np.argsort(np.linalg.norm(units - profiler.space.unit(origin), axis=1))
     found: dict[int, Minimum] = {}
-    for count, index in enumerate(order):
-        distances = np.linalg.norm(units[order[:count]] - units[index], axis=1)
-        start = found[order[np.argmin(distances)]].point if count else origin
-        found[index] = profiler.at(fixed_values[index], start)
+
+    def fit_at(index: int, known: np.ndarray, tick: Callable[[], None]) -> Minimum:
         tick()
+        distances = np.linalg.norm(units[known] - units[index], axis=1)
+        start = found[known[np.argmin(distances)]].point if len(known) else origin
+        return profiler.at(fixed_values[index], start)
+
+    while (count := len(found)) < len(order):
+        wave = order[count : count + min(1 + count // 4, _WAVE)]
+        jobs = [partial(fit_at, index, order[:count]) for index in wave]
+        found |= zip(wave, run_in_threads(jobs, progress), strict=True)
     return [found[index] for index in range(len(fixed_values))]
 
 
@@ -123,9 +135,7 @@ def profile_map(result: FitResult, grid: Mapping[str, Given], *, progress: bool 
     fixed_values = np.stack(list(points.rows(np.arange(size)).values()), axis=1)
     origins = result.minimum_points()
     with progress_bar("Mapping", "fits", progress, total=size * len(origins)) as display:
-        valleys = [
-            _follow_over_grid(profiler, origin, fixed_values, display.update) for origin in origins
-        ]
+        valleys = [_follow_over_grid(profiler, origin, fixed_values, display) for origin in origins]
     profiler.update_fit()
     lowest = [min(rivals, key=lambda m: m.chi2) for rivals in zip(*valleys, strict=True)]
     chi2 = np.reshape([minimum.chi2 for minimum in lowest], points.shape)

@@ -1,8 +1,10 @@
 """Follows the valleys of χ² with some parameters held, to the ends of a profile's interval."""
 
 import math
+import threading
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Collection, Iterator, Sequence
+from functools import partial
 from itertools import groupby, pairwise
 
 import numpy as np
@@ -20,6 +22,7 @@ from jaxprop.inference.profile_result import (
     delta_chi2_for,
 )
 from jaxprop.runtime.console import progress_bar
+from jaxprop.runtime.parallel import run_in_threads
 from jaxprop.typing import Entries, Number
 
 
@@ -59,13 +62,15 @@ class Profiler:
         self.columns = [result.free.index(name) for name in names]
         self.fixed = np.isin(result.free, names)
         self.lowest: Minimum | None = None  # of all that it has found
+        self._lock = threading.Lock()
 
     def at(self, values: Number, start: np.ndarray) -> Minimum:
         """The nearest minimum to `start` with the held parameters at `values`."""
         start = start.copy()
         start[self.columns] = values
         found = minimise(self.likelihood, start, fixed=self.fixed)
-        self.lowest = min(found, self.lowest or found, key=lambda each: each.chi2)
+        with self._lock:
+            self.lowest = min(found, self.lowest or found, key=lambda each: each.chi2)
         return found
 
     def update_fit(self) -> bool:
@@ -119,11 +124,15 @@ class Valleys:
         (self.column,) = profiler.columns
         self.ends: list[Minimum] = []
         result = profiler.result
-        self.branches = [
-            self._branch(point)
+        # The fit has been there, and a new descent would only move it by its tolerance.
+        starts = [
+            Minimum(profiler.likelihood.evaluate(point), 0.0, converged=True, steps=0)
             for minimum, point in zip(result.minima, result.minimum_points(), strict=True)
             if minimum["chi2"] < result.chi2 + height
         ]
+        walks = run_in_threads([partial(self._walk, s, way) for s in starts for way in (-1, 1)])
+        sides = zip(walks[::2], starts, walks[1::2], strict=True)
+        self.branches = [[*reversed(down), start, *up] for down, start, up in sides]
         self.branches += list(self._gaps())
 
     def value(self, minimum: Minimum) -> float:
@@ -136,12 +145,9 @@ class Valleys:
         self.tick()
         return self.profiler.at(guess[self.column], guess)
 
-    def _branch(self, point: np.ndarray) -> Branch:
-        # The fit has been there, and a new descent would only move it by its tolerance.
-        lowest = Minimum(self.profiler.likelihood.evaluate(point), 0.0, converged=True, steps=0)
-        return [*reversed(self._walk(lowest, -1)), lowest, *self._walk(lowest, 1)]
-
-    def _walk(self, start: Minimum, direction: int) -> Branch:
+    def _walk(
+        self, start: Minimum, direction: int, stop_if_cancelled: Callable[[], None]
+    ) -> Branch:
         space, column = self.profiler.space, self.column
         error = np.sqrt(Curvature(space, start.evaluation).covariance()[column, column])
         step = float(
@@ -151,6 +157,7 @@ class Valleys:
         unit = before = space.unit(start.point)
         branch = [start]
         while self.delta_chi2(branch[-1]) < self.height and unit[column] != bound:
+            stop_if_cancelled()
             # Going on in the last direction follows a curved valley.
             guess = 2 * unit - before
             guess[column] = unit[column] + direction * step * self.stride

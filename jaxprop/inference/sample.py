@@ -55,11 +55,14 @@ def _with_bands(posterior: Posterior, shown: bool) -> Posterior:
     """With the 2.5, 16, 50, 84 and 97.5% quantiles of each data set's curve."""
     result, points = posterior.fit, posterior.points
     chosen = points[:: max(1, len(points) // _BAND_DRAWS)]
-    likelihood, curves = result.analysis.likelihood, []
+    likelihood = result.analysis.likelihood
+
+    def totals(point: np.ndarray, tick: Callable[[], None]) -> list[np.ndarray]:
+        tick()
+        return [parts["total"] for parts in likelihood.curves(point)]
+
     with progress_bar("Credible bands", "draws", shown, total=len(chosen)) as progress:
-        for point in chosen:
-            curves.append([parts["total"] for parts in likelihood.curves(point)])
-            progress.update()
+        curves = run_in_threads([partial(totals, point) for point in chosen], progress)
     levels = [0.025, 0.16, 0.5, 0.84, 0.975]
     bands = [np.quantile(np.array(one), levels, axis=0) for one in zip(*curves, strict=True)]
     if result.fitted is None:  # an earlier release may have stored its curves on another grid

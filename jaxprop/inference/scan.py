@@ -35,7 +35,12 @@ from jaxprop.parameters import naming
 from jaxprop.parameters.declaration import ENERGY
 from jaxprop.runtime.blocks import MEMORY_VARIABLE, device_memory, rows_in_memory
 from jaxprop.runtime.console import progress_bar
-from jaxprop.runtime.parallel import from_first_host, over_devices, require_same_on_all_hosts
+from jaxprop.runtime.parallel import (
+    from_first_host,
+    over_devices,
+    parallel_programs,
+    require_same_on_all_hosts,
+)
 from jaxprop.runtime.storage import PathLike
 from jaxprop.solvers.select import select_solver
 from jaxprop.typing import Entries, Given, Number
@@ -124,6 +129,11 @@ def profiled_chi2(problem: Problem, profiled: Profiled) -> Array:
     return jnp.concatenate([jnp.stack([ends.chi2[best], decrease[best]]), ends.point[best]])
 
 
+def _spectrum(shared: tuple[Problem, Array], row: dict[str, Array]) -> Array:
+    problem, energy = shared[0].at(row), shared[1]
+    return positron_flux(problem.source, energy, solver=problem.solver)
+
+
 _COST_PER_CHUNK = 225_000_000  # in `Solver.cost`: 100,000 energies of the default solver
 _MAX_MODELS_PER_CHUNK, _PROBED_MODELS = 2048, 32
 # A GPU launches as many kernels for a few models as for a block that fills its memory.
@@ -196,15 +206,13 @@ def run_scan(
         chunk_size = checked_count("chunk_size", chunk_size, 1, 1_000_000)
     warn(*(found := list(input_warnings(analysis, problem, points, energy))))
 
-    def one_model(problem: Problem, row: dict[str, Array]) -> Array:
-        moved = problem.at(row)
-        if energy is None:
-            return profiled_chi2(moved, profiled)
-        return positron_flux(moved.source, energy, solver=moved.solver)
-
     identity = _identity(analysis, points, energy, chunk_size)
     older = older_scan_configs(identity["config"], analysis, points.values)
-    run, size = over_devices(one_model, problem), math.prod(points.shape)
+    if energy is None:
+        run = over_devices(lambda own, row: profiled_chi2(own.at(row), profiled), problem)
+    else:
+        run = over_devices(_spectrum, (problem, energy))
+    size = math.prod(points.shape)
     # Chunks of one size need one compilation, so even them out and pad the last.
     chunk_size = -(-size // -(-size // (chunk_size or _chunk_size(problem, energy))))
     if out is not None or jax.process_count() > 1:
@@ -291,7 +299,7 @@ def _chunk_size(problem: Problem, energy: Number) -> int:
         # Spectra are cut into blocks by themselves, but not every likelihood is.
         blocks = 1 if energy is None else _GPU_BLOCKS_OF_SPECTRA
         most = min(blocks * rows_in_memory(cost), _MAX_MODELS_PER_GPU)
-    return max(most, 1) * jax.device_count()
+    return max(most, 1) * parallel_programs()
 
 
 def _fill(

@@ -5,13 +5,13 @@ The Klein–Nishina kernel is that of Jones (1968), as in Blumenthal & Gould (19
 
 import math
 from collections.abc import Mapping
-from functools import cache
+from functools import cache, reduce
 from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaxprop import constants
 from jaxprop.constants import BOLTZMANN, ELECTRON_MASS, LIGHT_SPEED, THOMSON_CROSS_SECTION
@@ -117,7 +117,7 @@ class DiscreteCompton(KleinNishina):
 
 _PLANCK_ENERGY = math.pi**4 / 15  # ∫ x³ / (eˣ − 1) dx
 _LOG_RECOIL_RANGE = (-20, 16)
-_DEGREE = 6
+_DEGREE, _DEGREE_OF_LOG = 15, 3
 
 
 def _kernel_terms(q: Number, log_q: Number) -> tuple[Number, Number]:
@@ -140,27 +140,51 @@ def loss_ratio(recoil: np.ndarray) -> np.ndarray:
 
 
 @cache
-def _loss_table() -> np.ndarray:
-    """ln(loss ratio) as one polynomial per unit of ln recoil, shape (degree + 1, pieces)."""
-    low, high = _LOG_RECOIL_RANGE
-    x = np.polynomial.chebyshev.chebpts2(_DEGREE + 1) / 2
-    recoil = np.exp(x[:, None] + np.arange(low, high) + 0.5)
-    return np.polyfit(x, np.log(loss_ratio(recoil.ravel())).reshape(recoil.shape), _DEGREE)
+def _loss_series() -> tuple[list[Number], list[Number]]:
+    """P and Q in loss ratio = w⁴ [P + (1 − w)⁸ ln(recoil) Q], with w = 1 / (1 + √recoil).
+
+    They are polynomials in 2w − 1, fitted to 1e-6. The form has both limits of the exact rate, and
+    takes neither a table nor an exponential, which would cost more than the rest of a spectrum.
+    """
+    log_recoil = np.linspace(*_LOG_RECOIL_RANGE, 181)
+    w = 1 / (1 + np.exp(log_recoil / 2))
+    powers = np.vander(2 * w - 1, _DEGREE + 1)
+    of_log = ((1 - w) ** 8 * log_recoil)[:, None] * powers[:, -_DEGREE_OF_LOG - 1 :]
+    design = np.hstack([powers, of_log]) * (w**4 / loss_ratio(np.exp(log_recoil)))[:, None]
+    series = np.linalg.lstsq(design, np.ones_like(w))[0].tolist()
+    return series[: _DEGREE + 1], series[_DEGREE + 1 :]
 
 
+def _fitted_loss_ratio(root: Array, log_recoil: Array) -> Array:
+    w = 1 / (1 + root)
+    z: Number = 2 * w - 1
+    plain, of_log = (reduce(lambda total, c: total * z + c, each) for each in _loss_series())
+    return w**4 * (plain + (1 - w) ** 8 * log_recoil * of_log)
+
+
+def _root_and_log(energy: Array, thermal_energy: Number) -> tuple[Array, Array]:
+    """Of the recoil. In factors, so that all photon fields share the work on the energy."""
+    per_energy = thermal_energy * (4 / ELECTRON_MASS**2)
+    log_recoil = jnp.maximum(jnp.log(energy), -80.0) + jnp.log(per_energy)
+    return jnp.sqrt(energy) * jnp.sqrt(per_energy), log_recoil
+
+
+@jax.custom_jvp
 @jax.jit
 def loss_suppression(energy: Array, thermal_energy: Number) -> Array:
     """The exact loss rate over that in the Thomson limit, for `energy` and kT in GeV."""
-    low, high = _LOG_RECOIL_RANGE
-    position = jnp.log(energy * (thermal_energy * (4 / ELECTRON_MASS**2))) - low
-    inside = jnp.clip(position, 0, high - low - 1e-3)
-    piece = jnp.floor(inside)
-    index, offset = piece.astype(jnp.int32), inside - piece - 0.5
-    log_ratio, *rest = (jnp.asarray(row).at[index].get(mode="clip") for row in _loss_table())
-    for coefficient in rest:
-        log_ratio = log_ratio * offset + coefficient
-    # Beyond the table, the ratio is below 1e-13 and falls as the recoil squared.
-    return jnp.exp(log_ratio - 2 * jnp.maximum(position - inside, 0))
+    # The barrier keeps XLA from compiling the series again for each field and each use.
+    return lax.optimization_barrier(_fitted_loss_ratio(*_root_and_log(energy, thermal_energy)))
+
+
+@loss_suppression.defjvp
+@jax.jit
+def _suppression_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    """One derivative, in ln(recoil), serves all directions."""
+    root, log_recoil = _root_and_log(*primals)
+    along = root / 2, jnp.ones_like(log_recoil)
+    ratio, slope = lax.optimization_barrier(jax.jvp(_fitted_loss_ratio, (root, log_recoil), along))
+    return ratio, slope * (tangents[0] / primals[0] + tangents[1] / primals[1])
 
 
 def recoil_parameter(energy: Number, temperature: Number) -> Number:
@@ -230,11 +254,14 @@ def photon_yield(
     nodes, weights = gauss_rule(32)
     span = jnp.log1p(30 / softest)
     log_q = -span * nodes
-    x = softest * jnp.exp(-log_q)
-    plain, recoiling = _kernel_terms(jnp.exp(log_q), log_q)
-    planck = span * weights * x**2 * jnp.exp(-x) / -jnp.expm1(-x)
+    q = jnp.exp(log_q)
+    x = softest / q
+    plain, recoiling = _kernel_terms(q, log_q)
     recoil = 1 / (2 * remainder * (1 + remainder))
-    integral = jnp.sum(planck * plain, -1) + recoil * jnp.sum(planck * recoiling, -1)
+    planck = x**2 * jnp.exp(-x) / -jnp.expm1(-x)
+    integral = span[..., 0] * jnp.sum(
+        weights * planck * (plain + recoil[..., None] * recoiling), -1
+    )
     scale = 0.75 * THOMSON_CROSS_SECTION * LIGHT_SPEED / _PLANCK_ENERGY
     # Grouped so that no factor leaves float32's range.
     targets = (ELECTRON_MASS / thermal_energy) ** 2 * energy_density

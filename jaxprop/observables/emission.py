@@ -36,9 +36,14 @@ class Process(ABC):
     def max_photon_energy(self, model: Model, pair_energy: float) -> float:
         """The photon energy above which the emission of such pairs is negligible."""
 
+    @property
+    def parts(self) -> tuple["Process", ...]:
+        """The single processes whose sum it is."""
+        return (self,)
+
     def min_pair_energy(self, photon_energy: Number) -> Number:
         """The pair energy below which none of these photons are made."""
-        return 0 * photon_energy.min()
+        return 0.0
 
 
 PAIR_ENERGIES = 128  # about as many as `pair_energies` gives
@@ -87,7 +92,7 @@ class _InverseCompton(Process):
         return pair_energy / 2
 
     def min_pair_energy(self, photon_energy: Number) -> Number:
-        return photon_energy.min()
+        return photon_energy.min(initial=np.inf)
 
     def matrix(self, model: Model, panel: Panel, photon_energy: Array) -> Array:
         photon = photon_energy[:, None]
@@ -145,8 +150,12 @@ class _Both(Process):
         return SYNCHROTRON.max_photon_energy(model, pair_energy)
 
     def matrix(self, model: Model, panel: Panel, photon_energy: Array) -> Array:
-        arguments = (model, panel, photon_energy)
-        return SYNCHROTRON.matrix(*arguments) + INVERSE_COMPTON.matrix(*arguments)
+        first, second = (part.matrix(model, panel, photon_energy) for part in self.parts)
+        return first + second
+
+    @property
+    def parts(self) -> tuple[Process, ...]:
+        return SYNCHROTRON, INVERSE_COMPTON
 
 
 INVERSE_COMPTON = _InverseCompton("inverse-Compton")

@@ -2,8 +2,8 @@
 
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
 from typing import Self
 
 import jax
@@ -14,15 +14,14 @@ from jax.scipy.special import i0e
 
 from jaxprop.model.diffusion import Anisotropy
 from jaxprop.model.model import Model
-from jaxprop.numerics.linalg import product, take_along
+from jaxprop.numerics.linalg import product
 from jaxprop.numerics.quadrature import gauss_rule, lagrange_stencil, sinh_rule
 from jaxprop.observables import emission
 from jaxprop.observables.checks import nan_unless
 from jaxprop.observables.emission import Process
 from jaxprop.observables.particles import density_cost
-from jaxprop.parameters.declaration import ENERGY
-from jaxprop.runtime.blocks import equal_blocks, map_slices, max_in_batch
-from jaxprop.solvers.panels import STENCIL
+from jaxprop.parameters.declaration import ENERGY, numpy_for
+from jaxprop.runtime.blocks import map_slices
 from jaxprop.solvers.solver import Solver
 from jaxprop.typing import Number
 
@@ -138,9 +137,13 @@ class SphericalHalo(Halo):
         theta = jnp.clip(angle.ravel(), 1e-7, math.pi - 1e-4)
         impact, radii = self.distance * jnp.sin(theta), self.radii[:, None]
         crossed = radii > impact * (1 + 1e-6)
-        far = jnp.where(crossed, jnp.arccosh(jnp.where(crossed, radii / impact, 2.0)), 0.0)
-        near = jnp.clip(jnp.arcsinh(1 / jnp.tan(theta)), -far, far)
-        ramps = radii * (far + near) - impact * (jnp.sinh(far) + jnp.sinh(near))
+        # t and sinh t, where each sphere is left; and where it is entered, or else at Earth.
+        sinh_far = jnp.sqrt(jnp.where(crossed, (radii / impact - 1) * (radii / impact + 1), 1.0))
+        far = jnp.where(crossed, jnp.log(radii / impact + sinh_far), 0.0)
+        sinh_far, sinh_earth = jnp.where(crossed, sinh_far, 0.0), 1 / jnp.tan(theta)
+        near = jnp.clip(jnp.arcsinh(sinh_earth), -far, far)
+        ramps = radii * (far + near)
+        ramps -= impact * (sinh_far + jnp.clip(sinh_earth, -sinh_far, sinh_far))
         total = product(self.gradient_jumps, ramps)
         if self.step is not None:
             total += self.step[:, None] * (far + near)[_ZONE_NODE - 1]
@@ -322,47 +325,13 @@ MAX_ERROR = 1e-2  # of a moving pulsar's central brightness, or of its flux
 def band_rule(low: Array, high: Array) -> tuple[Array, Array]:
     """Energies and weights of dE for integrals from `low` to `high`, along a new last axis."""
     nodes, weights = gauss_rule(BAND_NODES)
-    span = jnp.log(high / low)[..., None]
-    energy = low[..., None] * jnp.exp(span * nodes)
-    return energy, energy * jnp.where(span > 0, span, jnp.nan) * weights
+    xp = numpy_for(low, high)
+    span = xp.log(high / low)[..., None]
+    energy = low[..., None] * xp.exp(span * nodes)
+    return energy, energy * xp.where(span > 0, span, np.nan) * weights
 
 
-_PAIRS_AT_ONCE = 24
-
-
-def solve_pairs(model: Model, solver: Solver, lowest: Number = None) -> Array:
-    """The density at `pair_energies`, from which every halo of this pulsar follows.
-
-    Its shape is (energies, `radial_nodes`). For a moving pulsar it is (energies, 2, points of the
-    `axial_grid`), with the error estimate second. If only the pairs above `lowest` (GeV) are
-    wanted, the others may be 0.
-    """
-
-    def solve(energy: Array) -> Array:
-        if not model.motion.is_moving:
-            return solver.halo_density(model, energy, radial_nodes(model))
-        along, across = axial_grid(model)
-        return jnp.stack(solver.axial_density(model, energy, along.ravel(), across.ravel()), axis=1)
-
-    energy = emission.pair_energies(model, solver)
-    if lowest is None or solver.traits.solves_all_energies:
-        return solve(energy)
-    # An interpolation to `lowest` takes some nodes below it too.
-    falling = jnp.argsort(-lax.stop_gradient(energy))
-    wanted = STENCIL + jnp.sum(~(energy < lowest))
-    ranks = equal_blocks(len(energy), _PAIRS_AT_ONCE)
-    points = (2, axial_grid(model)[0].size) if model.motion.is_moving else (_NODES,)
-
-    def if_wanted(ranks: Array) -> Array:
-        nothing = partial(jnp.zeros, (len(ranks), *points), energy.dtype)
-        return lax.cond(
-            max_in_batch(ranks[0] < wanted),
-            lambda: solve(take_along(energy, falling[ranks], 0)),
-            nothing,
-        )
-
-    solved = lax.map(if_wanted, ranks).reshape(-1, *points)
-    return solved.at[jnp.argsort(falling)].get(unique_indices=True)
+MOVING_PAIRS_AT_ONCE = 24
 
 
 def halo_cost(model: Model, solver: Solver, energies: int, angles: int) -> int:
@@ -370,7 +339,7 @@ def halo_cost(model: Model, solver: Solver, energies: int, angles: int) -> int:
     if model.motion.is_moving:
         # Its pairs and sightlines are taken in blocks, so the memory follows one block's cost.
         points = _POLAR_ANGLES * _NODES // STRIDE
-        of_pairs = solver.cost(model, _PAIRS_AT_ONCE) + emission.PAIR_ENERGIES * points
+        of_pairs = solver.cost(model, MOVING_PAIRS_AT_ONCE) + emission.PAIR_ENERGIES * points
         tables = points + _RINGS * _AZIMUTHS + 4 * angles
         return of_pairs + emission.emission_cost(energies) + 4 * energies * tables
     cost = density_cost(model, solver, emission.PAIR_ENERGIES, _NODES)
@@ -391,15 +360,23 @@ def make_halo(
     solver: Solver,
 ) -> Halo:
     """The halo of `solve_pairs`, at each 1-D photon `energy`, or in bands from there to `up_to`."""
+    matrix = in_bands(
+        lambda energy: emission.emission_matrix(model, energy, process, solver)[1], energy, up_to
+    )
+    return halo_of(model, pairs, matrix * nan_unless(ENERGY.contains(energy), model)[:, None])
+
+
+def in_bands(matrix_at: Callable[[Number], Number], energy: Number, up_to: Number) -> Number:
+    """An `emission_matrix` at each `energy`, or integrated from there to `up_to` (GeV)."""
     if up_to is None:
-        _, matrix = emission.emission_matrix(model, energy, process, solver)
-    else:
-        inside, weights = band_rule(energy, up_to)
-        _, matrix = emission.emission_matrix(model, inside.ravel(), process, solver)
-        matrix = jnp.sum(
-            matrix.reshape(len(matrix), *inside.shape, -1) * weights[..., None], axis=2
-        )
-    matrix *= nan_unless(ENERGY.contains(energy), model)[:, None]
+        return matrix_at(energy)
+    inside, weights = band_rule(energy, up_to)
+    matrix = matrix_at(inside.ravel())
+    return (matrix.reshape(len(matrix), *inside.shape, -1) * weights[..., None]).sum(axis=2)
+
+
+def halo_of(model: Model, pairs: Array, matrix: Array) -> Halo:
+    """`make_halo`, for an `emission_matrix` that is at hand."""
     if model.motion.is_moving:
         return _moving_halo(model, pairs, matrix[0])
     radii = radial_nodes(model)

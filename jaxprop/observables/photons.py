@@ -4,7 +4,7 @@ import math
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxprop.diagnostics import no_effect, warn
@@ -23,8 +23,8 @@ from jaxprop.observables.halo import (
     Halo,
     halo_cost,
     make_halo,
-    solve_pairs,
 )
+from jaxprop.observables.halo_pairs import solve_pairs
 from jaxprop.observables.whole_sky import pairs_in_view
 from jaxprop.parameters.declaration import ENERGY, Range, is_traced
 from jaxprop.runtime.compilation import transformable
@@ -173,6 +173,20 @@ def checked_opening(name: str, value: ArrayLike | None) -> Number:
     return angle
 
 
+def without_normalisation(model: Model, solver: Solver) -> tuple[Model, Number]:
+    """A model to solve, and the factor on its result that carries the efficiency and energy.
+
+    Each derivative of a solve costs another, and these need none.
+    """
+    if not solver.traits.is_linear:
+        return model, 1.0
+    name = "log10_edot" if model.holds_edot else "log10_energy"
+    held = lax.stop_gradient(log10 := getattr(model, name))
+    unscaled = model.replace_fields({"efficiency": 1.0, name: held})
+    factor = model.efficiency * 10 ** (log10 - held)
+    return unscaled, factor * checks.nan_unless(jnp.array(True), model)
+
+
 def _radians(angle: Number, within: Range) -> Array:
     return jnp.radians(angle) * jnp.where(within.contains(angle), 1.0, jnp.nan)
 
@@ -215,13 +229,27 @@ def whole_halo_flux(
 ) -> Array:
     """`gamma_flux` of the whole halo, for the `pairs` of `count_pairs`."""
     _, matrix = emission.emission_matrix(model, energy.ravel(), process, solver)
+    flux = flux_of_number(model, pairs, matrix).reshape(energy.shape)
+    return flux * checks.nan_unless(ENERGY.contains(energy), model)
+
+
+def flux_of_number(model: Model, pairs: Array, matrix: Array) -> Array:
+    """The flux of so many pairs at the pulsar's distance, for an `emission_matrix`."""
     if len(matrix) < len(pairs):
         pairs = jnp.sum(pairs, axis=0, keepdims=True)
     flux = sum(product(of_zone, in_zone) for of_zone, in_zone in zip(matrix, pairs, strict=True))
-    flux = jnp.where(flux < 0, 0.0, flux).reshape(energy.shape)  # rounding, where none are left
-    return (
-        flux / (4 * math.pi * model.distance**2) * checks.nan_unless(ENERGY.contains(energy), model)
-    )
+    flux = jnp.where(flux < 0, 0.0, flux)  # rounding, where none are left
+    return flux / (4 * math.pi * model.distance**2)
+
+
+def whole_sky_flux(model: Model, pairs: Array, matrix: Array) -> Array:
+    """The same for the `pairs` of `solve_pairs`, each at its own distance."""
+    in_view = pairs_in_view(model, pairs)
+    flux = flux_of_number(model, in_view.value, matrix)
+    if not model.motion.is_moving:
+        return flux
+    is_unresolved = flux_of_number(model, in_view.error, matrix) > MAX_ERROR * flux
+    return flux * jnp.where(is_unresolved, jnp.nan, 1.0)
 
 
 @transformable("process", "solver")
@@ -229,11 +257,13 @@ def _received_flux(
     model: Model, energy: Array, aperture: Number, process: Process, solver: Solver
 ) -> Array:
     def of_model(model: Model, energy: Array, aperture: Number) -> Array:
-        pairs = solve_pairs(model, solver)
+        pairs = solve_pairs(model, solver, process.min_pair_energy(energy))
         return received_flux(model, pairs, energy, aperture, process=process, solver=solver)
 
     cost = halo_cost(model, solver, energy.size, APERTURE_RINGS)
-    return in_blocks(of_model, model, energy.ravel(), aperture, cost=cost).reshape(energy.shape)
+    unscaled, factor = without_normalisation(model, solver)
+    flux = in_blocks(of_model, unscaled, energy.ravel(), aperture, cost=cost)
+    return factor * flux.reshape(energy.shape)
 
 
 def received_flux(
@@ -246,12 +276,8 @@ def received_flux(
     if aperture is not None or model.diffusion.is_anisotropic:
         halo = make_halo(model, pairs, energy, process=process, solver=solver)
         return enclosed_flux(halo, 180.0 if aperture is None else aperture)
-    in_view = pairs_in_view(model, pairs)
-    flux = whole_halo_flux(model, in_view.value, energy, process, solver)
-    if not model.motion.is_moving:
-        return flux
-    error = whole_halo_flux(model, in_view.error, energy, process, solver)
-    return flux * jnp.where(error > MAX_ERROR * flux, jnp.nan, 1.0)
+    _, matrix = emission.emission_matrix(model, energy, process, solver)
+    return whole_sky_flux(model, pairs, matrix) * checks.nan_unless(ENERGY.contains(energy), model)
 
 
 def enclosed_flux(halo: Halo, aperture: Number) -> Array:
@@ -307,15 +333,16 @@ def _brightness(
         up_to = up_to.ravel()
 
     def of_model(model: Model, energy: Array, up_to: Number, *view: Number) -> Array:
-        pairs = solve_pairs(model, solver)
+        pairs = solve_pairs(model, solver, process.min_pair_energy(energy))
         halo = make_halo(model, pairs, energy, up_to, process=process, solver=solver)
         return brightness_of(model, halo, *view)
 
     energies = energy.size * (1 if up_to is None else BAND_NODES)
     cost = halo_cost(model, solver, energies, angle.size * (1 if psf is None else PSF_RINGS))
     view = angle, position_angle, psf
-    values = in_blocks(of_model, model, energy.ravel(), up_to, *view, cost=cost)
-    return values.reshape(energy.shape + angle.shape)
+    unscaled, factor = without_normalisation(model, solver)
+    values = in_blocks(of_model, unscaled, energy.ravel(), up_to, *view, cost=cost)
+    return factor * values.reshape(energy.shape + angle.shape)
 
 
 def brightness_of(

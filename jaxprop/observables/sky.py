@@ -5,7 +5,7 @@ Offsets are in degrees, towards rising longitude and latitude in the map's `Fram
 
 import threading
 from collections.abc import Callable
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -15,8 +15,9 @@ from jaxprop.model.astrometry import galactic_north_angle, to_galactic
 from jaxprop.model.model import Model
 from jaxprop.observables import checks, photons
 from jaxprop.observables.aperture import Aperture, is_whole
-from jaxprop.observables.emission import INVERSE_COMPTON, SYNCHROTRON, Process
-from jaxprop.observables.halo import Halo, make_halo, solve_pairs
+from jaxprop.observables.emission import INVERSE_COMPTON, SYNCHROTRON, Process, emission_matrix
+from jaxprop.observables.halo import Halo, halo_of, in_bands
+from jaxprop.observables.halo_pairs import solve_pairs
 from jaxprop.runtime.blocks import equal_blocks
 from jaxprop.runtime.compilation import HostFunction, on_host
 from jaxprop.solvers.select import select_solver
@@ -25,7 +26,7 @@ from jaxprop.typing import Number
 
 _RINGS = 300
 _POSITION_ANGLES = 720  # around a ring of a halo that is not circular
-_ENERGIES_AT_ONCE = 100
+_ENERGIES_AT_ONCE, _PHOTONS_AT_ONCE = 100, 16
 _SUBPIXELS = 4  # along each side; they average over the central cusp
 FRAMES = ("icrs", "galactic")
 BROADBAND = np.geomspace(1e-16, 1e6, 177)  # GeV; from 24 MHz to 1 PeV
@@ -75,43 +76,68 @@ def _compiled(function: Callable[..., Any]) -> dict[bool, HostFunction]:
     return {True: HostFunction(function, "least"), False: HostFunction(function, "moderate")}
 
 
-_solve_pairs, _make_halo = HostFunction(solve_pairs, "moderate"), _compiled(make_halo)
-_count_pairs = _compiled(photons.count_pairs)
-_whole_flux = HostFunction(photons.whole_halo_flux, "least")
-_received_flux = HostFunction(photons.received_flux, "moderate")
-_enclosed_flux = HostFunction(photons.enclosed_flux, "moderate")
+_solve_pairs, _count_pairs = _compiled(solve_pairs), _compiled(photons.count_pairs)
+_emission_matrix, _halo_of = _compiled(emission_matrix), _compiled(halo_of)
+_whole_sky_flux = _compiled(photons.whole_sky_flux)
 _brightness = HostFunction(photons.brightness_of, "moderate")
+_flux_of_number = HostFunction(photons.flux_of_number, "least")
+_enclosed_flux = HostFunction(photons.enclosed_flux, "moderate")
 
 
 class Pairs:
     """One pulsar's pairs. They are solved when first needed, and once for all of its photons."""
 
-    def __init__(self, model: Model, solver: Solver | None = None, energy: Number = ()) -> None:
-        """The solver's grid, if it has one, is extended down to `energy` (GeV)."""
+    def __init__(
+        self, model: Model, solver: Solver | None = None, energy: Number = (), many: bool = False
+    ) -> None:
+        """The solver's grid, if it has one, is extended down to `energy` (GeV).
+
+        `many` says that others like these will follow, so that a longer compilation pays.
+        """
         self.model = checks.checked_source(model)
         self.solver = select_solver(solver, model, energy)
+        self.is_brief = model.is_spherical and not (many or self.solver.traits.solves_all_energies)
         self._density, self._solving = None, threading.Lock()
+
+    def prepare(self, process: Process) -> None:
+        """Start to compile the solve and this process's emission, side by side."""
+        _solve_pairs[self.is_brief].prepare(self.model, solver=self.solver)
+        for part in process.parts:
+            static = {"process": part, "solver": self.solver}
+            _emission_matrix[self.is_brief].prepare(self.model, np.ones(_PHOTONS_AT_ONCE), **static)
 
     @property
     def density(self) -> Any:
         with self._solving:  # two threads may ask at once
             if self._density is None:
-                self._density = _solve_pairs(self.model, solver=self.solver)
+                self._density = _solve_pairs[self.is_brief](self.model, solver=self.solver)
         return self._density
 
     @cached_property
     def number(self) -> Any:
         return _count_pairs[not self.solver.traits.counts_pairs](self.model, solver=self.solver)
 
+    def emission(self, process: Process, energy: np.ndarray) -> np.ndarray:
+        """`emission_matrix`, in blocks of one size, so that each process is compiled once."""
+        blocks = np.resize(energy, (-(-len(energy) // _PHOTONS_AT_ONCE), _PHOTONS_AT_ONCE))
+        compiled = partial(_emission_matrix[self.is_brief], self.model, solver=self.solver)
+        first, *rest = (
+            np.concatenate([compiled(block, process=part)[1] for block in blocks], axis=1)
+            for part in process.parts
+        )
+        return sum(rest, first)[:, : len(energy)]
+
     def flux(self, energy: np.ndarray, process: Process, aperture: Aperture = None) -> np.ndarray:
         """As `gamma_flux`, at each 1-D `energy`."""
-        model, static = self.model, {"process": process, "solver": self.solver}
-        photons.checked_arguments(process, model, energy, None, not is_whole(aperture))
+        model = self.model
+        _, energy, _ = photons.checked_arguments(
+            process, model, energy, None, not is_whole(aperture)
+        )
         if is_whole(aperture):
-            return on_host(_whole_flux(model, self.number, energy, **static))
+            return on_host(_flux_of_number(model, self.number, self.emission(process, energy)))
         if aperture is not None or model.diffusion.is_anisotropic:
             return Sky(self, energy, process).flux(float(aperture or 180.0))
-        flux = _received_flux(model, self.density, energy, None, **static)
+        flux = _whole_sky_flux[self.is_brief](model, self.density, self.emission(process, energy))
         return on_host(checks.warn_if_unresolved(model, flux))
 
     def broadband(self, energy: np.ndarray, aperture: Aperture) -> dict[str, np.ndarray]:
@@ -136,15 +162,9 @@ class Sky:
     @cached_property
     def halos(self) -> list[Halo]:
         """In blocks of energies, which bound the memory and share a compilation."""
-        static = {"process": self.process, "solver": self.pairs.solver}
+        matrix = in_bands(partial(self.pairs.emission, self.process), self.energy, self.up_to)
         return [
-            _make_halo[self.model.is_spherical](
-                self.model,
-                self.pairs.density,
-                self.energy[rows],
-                None if self.up_to is None else self.up_to[rows],
-                **static,
-            )
+            _halo_of[self.pairs.is_brief](self.model, self.pairs.density, matrix[:, rows])
             for rows in equal_blocks(len(self.energy), _ENERGIES_AT_ONCE)
         ]
 

@@ -27,8 +27,8 @@ from jaxprop.observables.halo import (
     cone_rule,
     halo_cost,
     make_halo,
-    solve_pairs,
 )
+from jaxprop.observables.halo_pairs import solve_pairs
 from jaxprop.observables.photons import checked_arguments
 from jaxprop.parameters.declaration import ENERGY, Range, is_traced
 from jaxprop.runtime.compilation import transformable
@@ -199,7 +199,7 @@ def diffusion_angle(
 @transformable("solver")
 def _diffusion_angle(model: Model, energy: Array, solver: Solver) -> Array:
     def of_model(model: Model, energy: Array) -> Array:
-        pairs = solve_pairs(model, solver)
+        pairs = solve_pairs(model, solver, INVERSE_COMPTON.min_pair_energy(energy))
         halo = make_halo(model, pairs, energy, process=INVERSE_COMPTON, solver=solver)
         return hawc_fit(halo).angle
 

@@ -131,7 +131,7 @@ class HostFunction:
         leaves = [leaf if isinstance(leaf, jax.Array) else np.asarray(leaf) for leaf in leaves]
         types = tuple((leaf.shape, jax.dtypes.canonicalize_dtype(leaf.dtype)) for leaf in leaves)
         options = _compiler_options(self.effort)
-        key = (structure, types, tuple(static.items()), jnp.result_type(float), options)
+        key = (structure, types, frozenset(static.items()), jnp.result_type(float), options)
 
         def of_leaves(*leaves: jax.Array) -> PyTree:
             return self.function(*jax.tree.unflatten(structure, leaves), **static)

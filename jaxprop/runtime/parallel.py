@@ -6,6 +6,7 @@ import os
 import threading
 from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import CancelledError, ThreadPoolExecutor
+from functools import lru_cache, partial
 from typing import Any
 
 import jax
@@ -17,14 +18,28 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from tqdm import tqdm
 
 from jaxprop.errors import InputError
+from jaxprop.numerics.platforms import is_set_up_for_cpu
 from jaxprop.runtime.compilation import broadcasting
 from jaxprop.runtime.storage import as_json
 
 enable_x64 = (jax if hasattr(jax, "enable_x64") else jax.experimental).enable_x64
 
 
+def cores() -> int:
+    """How many this process may use."""
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def parallel_programs() -> int:
+    """How many copies of a program should run side by side: one on each device, or on each core.
+
+    XLA's own threads gain little within one program on a CPU, but independent ones scale.
+    """
+    return cores() if is_set_up_for_cpu() and jax.device_count() == 1 else jax.device_count()
+
+
 def run_in_threads(
-    jobs: Sequence[Callable[[Callable[[], None]], Any]], progress: tqdm
+    jobs: Sequence[Callable[[Callable[[], None]], Any]], progress: tqdm | None = None
 ) -> list[Any]:
     """Each `job(tick)`. JAX releases the GIL while it computes, so threads do run in parallel.
 
@@ -35,7 +50,8 @@ def run_in_threads(
     def tick() -> None:
         if stopped.is_set():
             raise CancelledError
-        progress.update()
+        if progress is not None:
+            progress.update()
 
     @broadcasting
     def run(job: Any) -> Any:
@@ -43,7 +59,7 @@ def run_in_threads(
         with enable_x64(x64):
             return job(tick)
 
-    pool = ThreadPoolExecutor(min(os.cpu_count() or 1, 4))
+    pool = ThreadPoolExecutor(cores())
     try:
         return list(pool.map(run, jobs))
     finally:
@@ -54,33 +70,58 @@ def run_in_threads(
 Rows = dict[str, np.ndarray]
 
 
-def over_devices(function: Callable[..., jax.Array], shared: Any) -> Callable[[Rows], np.ndarray]:
-    """`function(shared, row)` for every row, with the rows split over all devices."""
-    mesh = Mesh(np.array(jax.devices()), ("models",))
+@lru_cache(maxsize=4)
+def _mapped(function: Callable[..., jax.Array], mesh: Mesh | None) -> Any:
+    """Kept, so that a further scan of the same kind needs no compiling."""
+    of_rows = jax.vmap(function, in_axes=(None, 0))
+    if mesh is None:
+        return jax.jit(of_rows)
     split, whole = PartitionSpec("models"), PartitionSpec()
-    mapped = jax.shard_map(
-        jax.vmap(function, in_axes=(None, 0)),
-        mesh=mesh,
-        in_specs=(whole, split),
-        out_specs=split,
-        check_vma=False,
-    )
-    compiled = jax.jit(mapped, out_shardings=NamedSharding(mesh, whole))
+    specs: Any = {"in_specs": (whole, split), "out_specs": split, "check_vma": False}
+    mapped = jax.shard_map(of_rows, mesh=mesh, **specs)
+    return jax.jit(mapped, out_shardings=NamedSharding(mesh, whole))
 
-    def placed(array: Any, spec: PartitionSpec) -> jax.Array:
-        array = np.asarray(array)
-        return jax.make_array_from_callback(
-            array.shape, NamedSharding(mesh, spec), array.__getitem__
-        )
 
-    shared = jax.tree.map(lambda leaf: placed(leaf, whole), shared)
+def _on_cores(function: Callable[..., jax.Array], shared: Any) -> Callable[[Rows], np.ndarray]:
+    compiled, shared = _mapped(function, None), jax.device_put(jax.tree.map(np.asarray, shared))
+
+    def solve(piece: Rows, _: object) -> np.ndarray:
+        return np.asarray(compiled(shared, piece))
+
+    def run(rows: Rows) -> np.ndarray:
+        columns = (np.split(column, parallel_programs()) for column in rows.values())
+        pieces = [dict(zip(rows, own, strict=True)) for own in zip(*columns, strict=True)]
+        compiled.lower(shared, pieces[0]).compile()  # once, and not in every thread
+        return np.concatenate(run_in_threads([partial(solve, piece) for piece in pieces]))
+
+    return run
+
+
+def _on_mesh(function: Callable[..., jax.Array], shared: Any) -> Callable[[Rows], np.ndarray]:
+    mesh = Mesh(np.array(jax.devices()), ("models",))
+
+    def placed(array: Any, *axes: str) -> jax.Array:
+        array, sharding = np.asarray(array), NamedSharding(mesh, PartitionSpec(*axes))
+        return jax.make_array_from_callback(array.shape, sharding, array.__getitem__)
+
+    compiled, shared = _mapped(function, mesh), jax.tree.map(placed, shared)
+
+    def run(rows: Rows) -> np.ndarray:
+        result = compiled(shared, {name: placed(row, "models") for name, row in rows.items()})
+        return np.asarray(result.addressable_data(0))
+
+    return run
+
+
+def over_devices(function: Callable[..., jax.Array], shared: Any) -> Callable[[Rows], np.ndarray]:
+    """`function(shared, row)` for every row, with the rows split over all devices or cores."""
+    of_padded = (_on_cores if jax.device_count() == 1 else _on_mesh)(function, shared)
 
     @broadcasting
     def run(rows: Rows) -> np.ndarray:
         size = len(next(iter(rows.values())))
-        padded = {k: np.pad(v, (0, -size % mesh.size), mode="edge") for k, v in rows.items()}
-        result = compiled(shared, {name: placed(column, split) for name, column in padded.items()})
-        return np.asarray(result.addressable_data(0))[:size]
+        padding = 0, -size % parallel_programs()
+        return of_padded({k: np.pad(v, padding, mode="edge") for k, v in rows.items()})[:size]
 
     return run
 

@@ -3,7 +3,6 @@
 The tracks are the characteristics of the transport equation in energy.
 """
 
-from collections.abc import Callable
 from functools import cache
 from typing import NamedTuple
 
@@ -20,6 +19,7 @@ from jaxprop.numerics.underflow import is_zero
 from jaxprop.typing import Number
 
 _NEWTON_LIMIT = 40
+_LONGEST = 9.0  # a step of Newton's method changes the energy at most tenfold
 
 
 class Track(NamedTuple):
@@ -47,31 +47,52 @@ def cooling_time(model: Model, energy: Array, log_ratio: Array, points: int = 48
     return jnp.sum(weights / model.loss_rate(energies), axis=0)
 
 
+def _distance_cooled(
+    model: Model, energy: Array, direction: int, limit: Number, points: int
+) -> Array:
+    """How far in ln E a track leads from `energy` in the pairs' age: up (+1) or down (−1).
+
+    It is Newton's method in 1/E, in which the time is linear for Thomson losses. Each iteration
+    only adds the time of its own step, and the root is differentiated implicitly.
+    """
+    nodes, weights = gauss_rule(max(points // 5, 4))
+    shape = (-1,) + (1,) * jnp.ndim(energy)
+    nodes, weights = np.append(nodes, 1).reshape(shape), np.append(weights, 0).reshape(shape)
+    # Newton's method squares the error, so after a change this small it is negligible.
+    small = 1e-5 if jnp.result_type(energy, float) == jnp.float64 else 3e-4
+
+    def residual(log_ratio: Array) -> Array:
+        end = energy * jnp.exp(direction * log_ratio)
+        time = direction * cooling_time(model, energy, direction * log_ratio, points)
+        return (time - model.escape_age) * model.loss_rate(end) / end
+
+    def iterate(state: tuple) -> tuple:
+        before, log_ratio, time_left, is_active, count = state
+        step = log_ratio - before
+        passed = jnp.exp(jnp.log(energy) + direction * (before + step * nodes))
+        lifetime = passed / model.loss_rate(passed)
+        time_left -= step * sum(weights * lifetime)
+        change = jnp.clip(
+            direction * time_left / lifetime[-1], -_LONGEST, _LONGEST / (1 + _LONGEST)
+        )
+        better = jnp.clip(log_ratio - direction * jnp.log1p(-change), 1e-3 * log_ratio, limit)
+        better = jnp.where(is_active, better, log_ratio)
+        return log_ratio, better, time_left, jnp.abs(better - log_ratio) > small * better, count + 1
+
+    def search(_: object, zero: Array) -> Array:
+        start = zero, zero, zero + model.escape_age, jnp.ones(zero.shape, bool), 0
+        return lax.while_loop(lambda s: jnp.any(s[3]) & (s[4] < _NEWTON_LIMIT), iterate, start)[1]
+
+    zero = jnp.zeros(jnp.shape(energy), jnp.result_type(energy, float))
+    return lax.custom_root(residual, zero, search, lambda _, change: change)
+
+
 def find_track(model: Model, energy: Array, points: int) -> Track:
     """Follow each `energy` (GeV, below `e_max`) back to the first release, or up to `e_max`."""
     max_log_ratio = jnp.log(model.e_max / energy)
     # The search stops a little past e_max, so that rounding cannot hide which tracks got there.
-    search_limit = lax.stop_gradient(1.01 * max_log_ratio + 1e-3)
-
-    def residual(log_ratio: Array) -> Array:
-        first = energy * jnp.exp(log_ratio)
-        time_error = cooling_time(model, energy, log_ratio, points) - model.escape_age
-        return time_error * model.loss_rate(first) / first
-
-    def newton_step(log_ratio: Array, residual: Array) -> Array:
-        # A Newton step in 1/E, in which the time is linear for Thomson losses.
-        return jnp.clip(
-            log_ratio - jnp.log1p(jnp.maximum(residual, -0.9)), 1e-3 * log_ratio, search_limit
-        )
-
-    def lost_fraction(typical: Array) -> Array:
-        """1 − E / first energy, if b / E² were everywhere as at the `typical` energy."""
-        fraction = model.escape_age * model.loss_rate(typical) / typical * (energy / typical)
-        return jnp.minimum(fraction, 0.99)
-
-    halfway = energy / (1 - lost_fraction(energy) / 2)
-    guess = jnp.minimum(-jnp.log1p(-lost_fraction(halfway)), search_limit)
-    root = _newton_root(residual, newton_step, guess)
+    limit = lax.stop_gradient(1.01 * max_log_ratio + 1e-3)
+    root = _distance_cooled(model, energy, 1, limit, points)
     from_birth = root < max_log_ratio
     log_ratio = jnp.where(from_birth, root, max_log_ratio)
     time_left = model.escape_age - cooling_time(model, energy, log_ratio, points)
@@ -82,39 +103,7 @@ def find_track(model: Model, energy: Array, points: int) -> Track:
 
 def cooled_energy(model: Model, first: Array) -> Array:
     """Today's energy, in GeV, of a particle released first, with the energy `first`."""
-
-    def residual(log_ratio: Array) -> Array:
-        energy = first * jnp.exp(-log_ratio)
-        time_error = cooling_time(model, energy, log_ratio) - model.escape_age
-        return time_error * model.loss_rate(energy) / energy
-
-    def newton_step(log_ratio: Array, residual: Array) -> Array:
-        return log_ratio + jnp.log1p(jnp.maximum(-residual, -0.9))
-
-    guess = jnp.log1p(model.escape_age * model.loss_rate(first) / first)
-    return first * jnp.exp(-_newton_root(residual, newton_step, guess))
-
-
-def _newton_root(
-    residual: Callable[[Array], Array], newton_step: Callable[[Array, Array], Array], guess: Array
-) -> Array:
-    """The root of `residual`, whose derivative is 1 there. It is differentiated implicitly."""
-    # Newton's method squares the error, so after a change this small it is negligible.
-    small = 1e-5 if guess.dtype == jnp.float64 else 3e-4
-
-    def unconverged(state: tuple[Array, Array, int]) -> Array:
-        _, is_active, count = state
-        return jnp.any(is_active) & (count < _NEWTON_LIMIT)
-
-    def search(residual: Callable[[Array], Array], guess: Array) -> Array:
-        def iterate(state: tuple[Array, Array, int]) -> tuple[Array, Array, int]:
-            log_ratio, is_active, count = state
-            better = jnp.where(is_active, newton_step(log_ratio, residual(log_ratio)), log_ratio)
-            return better, jnp.abs(better - log_ratio) > small * better, count + 1
-
-        return lax.while_loop(unconverged, iterate, (guess, jnp.ones(guess.shape, bool), 0))[0]
-
-    return lax.custom_root(residual, lax.stop_gradient(guess), search, lambda _, change: change)
+    return first * jnp.exp(-_distance_cooled(model, first, -1, jnp.inf, 48))
 
 
 # Steps are uniform in E to minus this power, and so nearly uniform in ∫ D dt for any usual D(E).

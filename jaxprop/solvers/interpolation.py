@@ -159,7 +159,7 @@ class _Trend(NamedTuple):
     @classmethod
     def of(cls, model: Model, track: cooling.Track) -> "_Trend":
         boundaries, _ = model.diffusion.shells(model, track.energy)
-        lengths = cooling.diffusion_lengths(model, track, points=12)
+        lengths = cooling.diffusion_lengths(model, track, points=6)
         xi = SimilarityVariable(boundaries, lengths).at(model.distance)
         limited = jnp.where(xi > MAX_XI, MAX_XI, xi)
         return cls(xi, -(limited**2) - 3 * jnp.log(lengths[-1]))

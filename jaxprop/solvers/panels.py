@@ -44,20 +44,26 @@ class GradedPanel(NamedTuple):
     end: Array
     size: int
     spectrum: Spectrum = PowerLaw()  # whose cutoff the pairs in this panel share
+    # Whether the nodes are dense at the end too. At `e_max`, the pairs have had no time to spread.
+    ends_sharply: bool = False
 
     @property
     def quadrature_points(self) -> int:
-        return 3 * self.size // 2
+        return min(3 * self.size // 2, 96)
 
     @property
     def span(self) -> Array:
         return jnp.log(self.end / self.anchor)
 
     def energies(self) -> Array:
-        return self.anchor * jnp.exp(self.span * ((np.arange(self.size) + 0.5) / self.size) ** 2)
+        square = ((np.arange(self.size) + 0.5) / self.size) ** 2
+        fraction = square * (2 - square) if self.ends_sharply else square
+        return self.anchor * jnp.exp(self.span * fraction)
 
     def interpolation(self, energy: Array) -> Array:
         fraction = jnp.log(energy / self.anchor) / jnp.where(self.span == 0, 1.0, self.span)
+        if self.ends_sharply:
+            fraction /= 1 + jnp.sqrt(jnp.clip(1 - fraction, 1e-12, 1.0))
         position = self.size * jnp.sqrt(jnp.clip(fraction, 1e-12, 1.0)) - 0.5
         weights = lagrange_matrix(position, STENCIL, self.size)
         nodes, taper = self.energies(), partial(self.spectrum.log_taper, high=self.end)
@@ -73,5 +79,5 @@ def panels_for_tracks(model: Model) -> list[Panel]:
     if not model.history.is_continuous:
         return [GradedPanel(edge, lowest, 64)]
     lower_break = jnp.minimum(model.e_min, edge)
-    above_edge = GradedPanel(edge, model.e_max, 56, model.spectrum)
+    above_edge = GradedPanel(edge, model.e_max, 72, model.spectrum, ends_sharply=True)
     return [GradedPanel(lower_break, lowest, 8), GradedPanel(edge, lower_break, 56), above_edge]

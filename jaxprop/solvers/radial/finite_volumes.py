@@ -88,7 +88,8 @@ def make_mesh(boundaries: Array, grid: Array) -> Mesh:
 def in_cells(mesh: Mesh, d_dt: Array) -> Array:
     """D dt in each shell, (shells, steps, energies), as that in (steps, cells, energies)."""
     today = _by_cell(mesh, d_dt[:, -1:])[0]
-    return _by_cell(mesh, d_dt) * padding_factor(mesh.edges, today)
+    # The barrier keeps a batch's transposition out of this loop, which then vectorises.
+    return lax.optimization_barrier(_by_cell(mesh, d_dt) * padding_factor(mesh.edges, today))
 
 
 def _by_cell(mesh: Mesh, values: Array) -> Array:
