@@ -240,6 +240,49 @@ def jump_rate(energy: Array, log_ratio: Array, temperature: Number, density: Num
     return scale / BOLTZMANN * density / temperature * jnp.exp(log_rate - jump)
 
 
+_LAST_TARGET, _PLANCK_DEGREE = 200.0, 30  # the first in units of kT
+
+
+@cache
+def _planck_series() -> np.ndarray:
+    """`planck_integrals` times e^s, as Chebyshev series in s^¼ / (3 + s^¼); good to 3e-6."""
+    z = np.polynomial.chebyshev.chebpts1(2 * _PLANCK_DEGREE)
+    y = (z + 1) / 2 / (1 + 3 * _LAST_TARGET**-0.25)
+    softest, (nodes, weights) = (3 * y / (1 - y))[:, None] ** 4, gauss_rule(8, panels=32)
+    span = np.log1p(40 / softest)
+    x = softest * np.exp(span * nodes)
+    planck = span * weights * x**2 * np.exp(softest - x) / -np.expm1(-x)
+    integrals = [
+        np.sum(planck * term, axis=1) for term in _kernel_terms(softest / x, -span * nodes)
+    ]
+    return np.polynomial.chebyshev.chebfit(z, np.transpose(integrals), _PLANCK_DEGREE)
+
+
+def _fitted_planck_integrals(softest: Array) -> Array:
+    root = jnp.sqrt(jnp.sqrt(softest))
+    z = 2 * (1 + 3 * _LAST_TARGET**-0.25) * root / (3 + root) - 1
+    first, *rest = _planck_series().reshape(-1, 2, *(1,) * softest.ndim)
+    later, last = 0.0, 0.0
+    for coefficient in reversed(rest):  # Clenshaw's recurrence
+        later, last = coefficient + 2 * z * later - last, later
+    return (first + z * later - last) * jnp.exp(-softest)
+
+
+@jax.custom_jvp
+@jax.jit
+def planck_integrals(softest: Array) -> Array:
+    """∫ K(s/x) x dx / (eˣ − 1) from s = `softest` up, for both `_kernel_terms` K; (2, ...)."""
+    return lax.optimization_barrier(_fitted_planck_integrals(softest))
+
+
+@planck_integrals.defjvp
+@jax.jit
+def _planck_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    """One derivative, in ln s, serves all directions."""
+    value, slope = lax.optimization_barrier(jax.jvp(_fitted_planck_integrals, primals, primals))
+    return value, slope * (tangents[0] / primals[0])
+
+
 def photon_yield(
     photon_energy: Array, remainder: Array, thermal_energy: Number, energy_density: Number
 ) -> Array:
@@ -250,18 +293,8 @@ def photon_yield(
     energy = photon_energy * (1 + remainder)
     # The softest target photon that can be scattered up to photon_energy, in units of kT.
     softest = ELECTRON_MASS**2 / (4 * thermal_energy) / (energy * remainder)
-    softest = jnp.minimum(softest, 200.0)[..., None]
-    nodes, weights = gauss_rule(32)
-    span = jnp.log1p(30 / softest)
-    log_q = -span * nodes
-    q = jnp.exp(log_q)
-    x = softest / q
-    plain, recoiling = _kernel_terms(q, log_q)
-    recoil = 1 / (2 * remainder * (1 + remainder))
-    planck = x**2 * jnp.exp(-x) / -jnp.expm1(-x)
-    integral = span[..., 0] * jnp.sum(
-        weights * planck * (plain + recoil[..., None] * recoiling), -1
-    )
+    plain, recoiling = planck_integrals(jnp.minimum(softest, _LAST_TARGET))
+    integral = plain + recoiling / (2 * remainder * (1 + remainder))
     scale = 0.75 * THOMSON_CROSS_SECTION * LIGHT_SPEED / _PLANCK_ENERGY
     # Grouped so that no factor leaves float32's range.
     targets = (ELECTRON_MASS / thermal_energy) ** 2 * energy_density

@@ -47,7 +47,7 @@ class Process(ABC):
 
 
 PAIR_ENERGIES = 128  # about as many as `pair_energies` gives
-_KERNEL_VALUES = 50_000  # for each photon energy, over all panels, fields and quadratures
+_KERNEL_VALUES = 20_000  # for each photon energy, over all panels, fields and quadratures
 
 
 def emission_cost(photon_energies: int) -> int:

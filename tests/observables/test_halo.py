@@ -9,6 +9,9 @@ from approx import approx
 from scipy import integrate, special
 
 import jaxprop as jp
+from jaxprop.constants import BOLTZMANN, CM_PER_PC
+from jaxprop.model.radiation import photon_yield
+from jaxprop.numerics.quadrature import gauss_rule
 from jaxprop.observables.halo import SphericalHalo, radial_nodes
 
 pytestmark = pytest.mark.paper
@@ -221,3 +224,34 @@ def test_a_bursts_missing_tev_photons_are_explained(geminga):
         np.testing.assert_array_equal(jp.gamma_flux(geminga, [2e3, 2e4]), 0)
     with pytest.warns(UserWarning, match="burst.*SpinDown"):
         jax.eval_shape(lambda: jp.surface_brightness(geminga, [100.0, 3e3], np.zeros(4)))
+
+
+@pytest.mark.slow(optimise=False)
+@pytest.mark.parametrize("history", [jp.SpinDown(3e3), jp.Burst()])
+def test_a_halo_from_few_energies_is_that_from_all(history):
+    model, angles = jp.Model(history=history, r_star=40.0), [0.3, 2.0, 8.0, 20.0]
+    photons = [3.0, 30.0, 3e2, 3e3, 3e4] if history.is_continuous else [1.0, 10.0, 100.0]
+    every = jp.Characteristics(interpolate=False)
+    truth = jp.surface_brightness(model, photons, angles, solver=every)
+    assert jp.surface_brightness(model, photons, angles) == approx(truth, rel=1e-3)
+    # The lowest photon decides which pairs are solved, and must not change the others.
+    alone = jp.surface_brightness(model, [photons[-2]] * len(photons), angles)[0]
+    assert alone == approx(jp.surface_brightness(model, photons, angles)[-2], rel=1e-9)
+
+
+@pytest.mark.slow(optimise=False)
+def test_a_halo_just_below_e_max():
+    """Against the density and the kernel, summed over the pairs' energy and a line of sight."""
+    model = jp.Model(history=jp.SpinDown(), absorption=jp.Transparent())
+    photon, impacts = 4.4e5, np.array([1.0, 3.0, 6.0])
+    nodes, weights = gauss_rule(8, panels=12)
+    span = np.log((model.e_max / photon - 1) / 1e-7)
+    remainder = 1e-7 * np.exp(span * nodes)
+    fields = BOLTZMANN * np.array(model.photon_temperature), 1e-9 * np.array(model.photon_density)
+    kernel = photon_yield(photon, remainder[:, None], *fields).sum(axis=1)
+    kernel *= photon * remainder * span * weights
+    radius = impacts[:, None] * np.cosh(4 * nodes)
+    emissivity = np.tensordot(kernel, jp.density(model, photon * (1 + remainder), radius), 1)
+    truth = 8 * CM_PER_PC * (emissivity * radius) @ weights / (4 * np.pi)
+    angles = np.degrees(np.arcsin(impacts / model.distance))
+    assert jp.surface_brightness(model, photon, angles) == approx(truth, rel=5e-3)

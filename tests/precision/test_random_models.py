@@ -15,7 +15,7 @@ from jaxprop.solvers.solver import Solver
 VALUE_TOLERANCE, GRADIENT_TOLERANCE = 3e-3, 1e-2  # docs/numerics.md#accuracy
 # A CPU solves a batch of these row by row, as it does each alone.
 COSTLY = ["splitting", "comoving", "energy grid", "gamma rays", "X-rays", "halo", "X-ray halo"]
-COSTLY += ["Gaussian", "diffuse"]
+COSTLY += ["Gaussian", "diffuse", "waves"]
 COSTLY += ["diffusion angle", "birthplace", "moving density", "anisotropic halo", "smooth"]
 # These add no further solver or observable.
 VARIANTS = ["smooth", "slab", "ballistic", "birthplace", "moving density", "anisotropic halo"]
