@@ -21,7 +21,7 @@ from jaxprop.solvers.panels import STENCIL
 from jaxprop.solvers.solver import Solver
 from jaxprop.typing import Number
 
-_SOLVED_PER_PANEL, _AT_ONCE = 28, 13
+_SOLVED_PER_PANEL, _AT_ONCE = 26, 20
 _ROOT = 8  # a high root is as smooth as the logarithm, and stays finite where the profile ends
 
 

@@ -19,7 +19,7 @@ from jaxprop.numerics.underflow import is_zero
 from jaxprop.typing import Number
 
 _NEWTON_LIMIT = 40
-_LONGEST = 9.0  # a step of Newton's method changes the energy at most tenfold
+_LONGEST = 5.0  # a step of Newton's method changes the energy at most sixfold
 
 
 class Track(NamedTuple):
@@ -55,7 +55,7 @@ def _distance_cooled(
     It is Newton's method in 1/E, in which the time is linear for Thomson losses. Each iteration
     only adds the time of its own step, and the root is differentiated implicitly.
     """
-    nodes, weights = gauss_rule(max(points // 5, 4))
+    nodes, weights = gauss_rule(max(points // 4, 4))
     shape = (-1,) + (1,) * jnp.ndim(energy)
     nodes, weights = np.append(nodes, 1).reshape(shape), np.append(weights, 0).reshape(shape)
     # Newton's method squares the error, so after a change this small it is negligible.

@@ -25,7 +25,9 @@ FITS = ROOT / "fits"
 def chosen(cli, monkeypatch):
     """Run the command up to its work: (model, view, what it said)."""
     seen = []
-    monkeypatch.setattr("jaxprop.cli.halo.write_halo", lambda *inputs: seen.append(inputs) or [])
+    monkeypatch.setattr(
+        "jaxprop.cli.halo_files.write_halo", lambda *inputs: seen.append(inputs) or []
+    )
 
     def run(*arguments):
         status, printed, warnings = cli("halo", *arguments)

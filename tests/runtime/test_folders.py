@@ -221,7 +221,7 @@ def test_a_sampler_stopped_at_its_figures_gives_them_without_sampling_again(cli,
     ],
 )
 def test_limits_are_checked_before_any_work(cli, monkeypatch, command, message):
-    monkeypatch.setattr("jaxprop.cli.halo.write_halo", None)
+    monkeypatch.setattr("jaxprop.cli.halo_files.write_halo", None)
     monkeypatch.setattr("jaxprop.cli.fit.resumable_fit", None)
     status, _, errors = cli(*command, "--out=run")
     assert (status, message in errors, Path("run").exists()) == (2, True, False)
