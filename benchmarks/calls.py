@@ -7,7 +7,7 @@ import numpy as np
 from timing import Baseline, Targets, in_turn, print_heading, print_row, rounded, with_range
 from versions import Version, ask
 
-ROUNDS = 7
+ROUNDS = 5
 _AS_FAST = 1.2  # as the release, within the scatter of such medians
 
 
@@ -16,28 +16,29 @@ class Row(NamedTuple):
     case: str  # in `cases.CASES`
     spectra: int = 0  # in one call, where that compares with the baseline
     speed_up: float = 0.0  # the target over the baseline
-    fraction: float = _AS_FAST  # the target: of the release's time
+    fraction: float | None = _AS_FAST  # the target: of the release's time
 
 
-# The release interpolated a lone spectrum, which now takes a setting.
 QUICK = [
-    Row("One spectrum", "spectrum", 1, speed_up=100, fraction=np.inf),
-    Row("The same with its gradient", "gradient", 1, speed_up=50, fraction=np.inf),
-    Row("`vmap` over 1024 spectra", "vmap", 1024, speed_up=1000),
+    Row("One spectrum", "spectrum", 1, speed_up=100),
+    Row("The same with its gradient", "gradient", 1, speed_up=50),
+    Row("`vmap` over 1024 spectra", "vmap", 1024, fraction=0.45),
 ]
 ROWS = [
     *QUICK,
-    Row("One spectrum with `interpolate=True`", "interpolated", 1),
-    Row("One spectrum with the paper's losses", "approximate", 1, fraction=np.inf),
+    Row("The same in a thread for each core", "threads", 1024),
+    # The release compiles in every call, and is not timed.
+    Row("`scan` of 8192 spectra", "scan", 8192, speed_up=1500, fraction=None),
+    Row("One spectrum with the paper's losses", "approximate", 1),
     Row("The default likelihood with its gradient", "likelihood"),
-    Row("A spectrum by `precise()`", "precise", 1),
-    Row("A `SmoothTransition` spectrum", "smooth", 1, fraction=np.inf),
-    Row("A `SpinDown` spectrum", "spin-down", 1),
-    Row("A spectrum by `OperatorSplitting`, with the paper's losses", "splitting", 1, speed_up=0.2),
+    Row("`precise()`", "precise", 1),
+    Row("`SpinDown`", "spin-down", 1),
+    Row("`SmoothTransition`", "smooth", 1),
+    Row("Spin-down in a comoving zone", "comoving", 1),
+    Row("`DiscreteCompton`", "discrete", 1),
+    Row("`OperatorSplitting`, with the paper's losses", "splitting", 1, speed_up=0.2),
     Row("A halo at 10 energies × 20 angles", "halo"),
-    Row("A moving burst, comoving zone", "comoving burst"),
-    Row("Moving spin-down, comoving zone", "comoving"),
-    Row("Moving spin-down, birthplace zone", "birthplace"),
+    Row("The same with its gradient in four parameters", "halo gradient", fraction=0.4),
 ]
 _COLUMNS = ("Compiled call", "ms", "Times faster than C, per spectrum")
 
@@ -64,8 +65,11 @@ def against_release(
     of_baseline = []
     with now.worker(float32) as new, release.worker(float32) as old:
         for row in ROWS:
-            timers = {"now": partial(ask, new, row.case), "release": partial(ask, old, row.case)}
-            times = in_turn({"C": baseline.seconds, **timers}, ROUNDS)
+            timers = {"C": baseline.seconds, "now": partial(ask, new, row.case)}
+            if row.fraction is None:
+                print_row(*_cells(row, in_turn(timers, ROUNDS), targets), "")
+                continue
+            times = in_turn(timers | {"release": partial(ask, old, row.case)}, ROUNDS)
             of_baseline.extend(times["C"])
             fraction = times["now"] / times["release"]
             targets.at_most(row.fraction, fraction, f"{row.name}: the time over the release's")

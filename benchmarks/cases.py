@@ -3,8 +3,10 @@
 Run as a program, this reads the name of a case from each line, and answers with its seconds.
 """
 
+import os
 import sys
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from functools import cache
 
 import jax
@@ -40,15 +42,22 @@ def spectrum(solver: object = None, **changes: object) -> Call:
     return lambda: jp.positron_flux(model, ENERGY, solver=solver)
 
 
-def interpolating() -> jp.Characteristics:
-    """The release has no such setting, and always interpolates."""
-    has_setting = hasattr(jp.Characteristics, "interpolate")
-    return jp.Characteristics(interpolate=True) if has_setting else jp.Characteristics()
-
-
 def vmapped(count: int) -> Call:
     spectra, models = jax.jit(jax.vmap(flux_at)), random_models(count)
     return lambda: spectra(models)
+
+
+def threaded(count: int) -> Call:
+    """The line of docs/jax.md."""
+    spectra, cores = jax.jit(jax.vmap(flux_at)), os.cpu_count()
+    columns = {name: values.reshape(cores, -1) for name, values in random_models(count).items()}
+    pieces = [{name: rows[core] for name, rows in columns.items()} for core in range(cores)]
+    return lambda: np.concatenate(list(ThreadPoolExecutor().map(spectra, pieces)))
+
+
+def scanned(count: int) -> Call:
+    models = random_models(count)
+    return lambda: jp.scan(MODEL, table=models, energy=ENERGY).flux
 
 
 def summed(count: int) -> Call:
@@ -71,15 +80,19 @@ def likelihood() -> Call:
     return lambda: both(point)
 
 
-def halo() -> Call:
-    model = MODEL.replace(history=jp.SpinDown())
+def halo_at(values: dict[str, float]) -> jax.Array:
+    model = MODEL.replace(history=jp.SpinDown(), edot=3.25e34, absorption=jp.PairProduction())
     photons, angles = np.geomspace(1e3, 1e5, 10), np.linspace(0.5, 10, 20)
-    return lambda: jp.surface_brightness(model, photons, angles)
+    return jax.numpy.log(jp.surface_brightness(model.replace(**values), photons, angles)).sum()
+
+
+def halo(transform: Callable = lambda function: function) -> Call:
+    compiled, point = jax.jit(transform(halo_at)), POINT | {"log10_d_inner": 27.65}
+    return lambda: compiled(point)
 
 
 CASES: dict[str, Callable[[], Call]] = {
     "spectrum": spectrum,
-    "interpolated": lambda: spectrum(interpolating()),
     "gradient": gradient,
     "vmap": lambda: vmapped(1024),
     "likelihood": likelihood,
@@ -89,9 +102,11 @@ CASES: dict[str, Callable[[], Call]] = {
     "smooth": lambda: spectrum(diffusion=jp.SmoothTransition(10.0)),
     "splitting": lambda: spectrum(jp.OperatorSplitting(), losses=jp.SchlickeiserRuppel()),
     "halo": halo,
-    "comoving burst": lambda: moving(jp.Burst(), "comoving"),
+    "halo gradient": lambda: halo(jax.value_and_grad),
+    "threads": lambda: threaded(1024),
+    "scan": lambda: scanned(8192),
+    "discrete": lambda: spectrum(losses=jp.DiscreteCompton()),
     "comoving": lambda: moving(jp.SpinDown(), "comoving"),
-    "birthplace": lambda: moving(jp.SpinDown(), "birthplace"),
 }
 
 

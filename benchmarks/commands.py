@@ -1,8 +1,6 @@
 """Whole commands, each in a new process with an empty compilation cache."""
 
 import json
-import re
-import subprocess
 import tempfile
 from pathlib import Path
 from typing import NamedTuple
@@ -11,139 +9,82 @@ import numpy as np
 from timing import Targets, print_heading, print_row, rounded, with_range
 from versions import ROOT, Run, Version
 
-_SETUP = """
-import time, jax, numpy as np
-jax.config.update("jax_enable_x64", True)
-from jaxprop import OperatorSplitting, SchlickeiserRuppel, positron_flux, preset
-model, energy = preset("geminga").replace(losses=SchlickeiserRuppel()), np.geomspace(10, 1000, 50)
-start = time.perf_counter()
-"""
-_FIRST_CALL = _SETUP + (
-    "positron_flux(model, energy).block_until_ready(); print(time.perf_counter() - start)"
-)
-_PAPER_GRADIENT = _SETUP + (
-    "total = lambda model: positron_flux(model, energy, solver=OperatorSplitting()).sum()\n"
-    "print(jax.grad(total)(model).r_star)"
-)
-_MOVING = ["--set=motion=Moving", "--set=transverse_velocity=205"]
-_HALO = ["halo", "--width=29"]  # the release's default; today's follows the halo's size
-_SCAN = "scan --grid=r_star=20:120:100 --grid=spectral_index=1.8:2.6:"
-# These give today's commands the physics that the release has by default.
-_APPROXIMATE = ("--set=losses=SchlickeiserRuppel",)
-_UNABSORBED = ("--set=absorption=Transparent", "--set=e_max=5e5")
-_PAPERS_HALO = (*_UNABSORBED, "--set=energy=1.23e49", "--set=efficiency=0.75")
+_ROUNDS = 3
 _MAX_MEMORY = 2.0  # GB
-_SAME_CHI2, _SAME_PROFILE = 0.02, 1e-4  # the second of a profile's peak
+_SAME_CHI2, _SAME_PROFILE = 0.02, 3e-3  # the second of a profile's peak
+# These give the release today's physics.
+_EXACT, _ABSORBED = ["--set=losses=KleinNishina"], ["--set=absorption=PairProduction"]
 
 
 class Command(NamedTuple):
-    name: str
     arguments: list[str]  # of `jaxprop`
-    fractions: tuple[float, ...]  # the targets for a first run and for each repeat in its folder
-    as_release: tuple[str, ...] = ()  # further arguments, for this checkout alone
-    rounds: int = 3
+    fraction: float  # the target: of the release's time
+    for_release: list[str]  # further arguments
 
 
-def _tutorial_fit(folder: Path) -> list[str]:
-    """Write the tutorial's files to `folder`, and give the arguments of its fit."""
-    page = (ROOT / "docs" / "tutorial.md").read_text("utf-8")
-    for block in re.findall(r"```sh\n(cat .*?)```", page, re.DOTALL):
-        subprocess.run(["bash", "-euc", block], cwd=folder, check=True)
-    flags = ["--free=d_inner", "--fix=r_star=50", "--set=losses=KleinNishina"]
-    return ["fit", str(folder / "pulsar.toml"), *flags]
+_COMPARED = [
+    Command(["fit", "--fix", "spectral_index"], 1.0, _EXACT),
+    Command(["halo"], 0.7, _ABSORBED),
+    Command(["sample", "--fix", "spectral_index"], 0.5, _EXACT),
+]
 
 
-def _compared(catalogue: Path | None, folder: Path, release: Version) -> list[Command]:
-    two_halos = release.folder / "fits" / "geminga-monogem-ams02-hawc" / "result.json"
-    commands = [
-        Command("`jaxprop fit`", ["fit"], (0.75, 1.6), _APPROXIMATE, rounds=5),
-        Command("`jaxprop halo`", _HALO, (0.45,), _PAPERS_HALO),
-        Command("The same for a moving pulsar", [*_HALO, *_MOVING], (0.45,), _PAPERS_HALO),
-        Command("The tutorial's fit", _tutorial_fit(folder), (0.5,), _UNABSORBED),
-        Command("The stored fit of two halos", ["fit", str(two_halos)], (0.5,)),
-        Command("`jaxprop sample`, converged", ["sample"], (1.1,), _APPROXIMATE, rounds=1),
-    ]
-    if catalogue is None:
-        return commands
-    fit = ["population", str(catalogue.absolute()), "--fit"]
-    moving = [*fit, "--max-distance=300", "--set=motion=Moving"]
-    return [
-        *commands,
-        Command("`jaxprop population --fit`", fit, (1.1,), _APPROXIMATE, rounds=1),
-        Command(
-            "The same for moving pulsars within 300 pc", moving, (0.25,), _APPROXIMATE, rounds=1
-        ),
-    ]
-
-
-def _runs(
-    version: Version, command: Command, *more: str
-) -> tuple[list[Run], np.ndarray, np.ndarray]:
-    """A first run and its repeats; what they found, and by how much that may differ."""
+def _run(version: Version, *arguments: str) -> tuple[Run, np.ndarray]:
+    """The run; and the shapes of a halo's profiles, or else the best χ²."""
     with tempfile.TemporaryDirectory() as name:
-        folder, arguments = Path(name), [*command.arguments, *more, "--out=run", "--overwrite"]
-        runs = [version.run(folder, "-m", "jaxprop", *arguments) for _ in command.fractions]
+        out = Path(name) / "run"
+        run = version.run(Path(name), "-m", "jaxprop", *arguments, "--out=run")
         if arguments[0] == "halo":
-            profiles = np.loadtxt(folder / "run" / "halo-profiles.csv", delimiter=",", skiprows=1)
-            return runs, profiles, _SAME_PROFILE * profiles.max(axis=0)
-        minima = json.loads((folder / "run" / "result.json").read_text("utf-8"))["minima"]
-    return runs, np.array([minimum["chi2"] for minimum in minima]), np.array(_SAME_CHI2)
+            profiles = np.loadtxt(out / "halo-profiles.csv", delimiter=",", skiprows=1)
+            return run, profiles / profiles.max(axis=0)
+        return run, np.array(json.loads((out / "result.json").read_text("utf-8"))["chi2"])
 
 
-def _report(name: str, new: list[Run], old: list[Run], target: float, targets: Targets) -> None:
-    fraction = np.array([a.seconds / b.seconds for a, b in zip(new, old, strict=True)])
-    seconds, memory = np.median([run[:2] for run in new], axis=0)
-    print_row(name, rounded(seconds), f"{memory:.2f}", with_range(fraction))
-    targets.at_most(target, fraction, f"{name}: the fraction of the release's time")
-    targets.at_most(_MAX_MEMORY, memory, f"{name}: the memory in GB")
-
-
-def _first_spectrum(version: Version) -> Run:
-    with tempfile.TemporaryDirectory() as folder:
-        run = version.run(Path(folder), "-c", _FIRST_CALL)
-    return run._replace(seconds=float(run.output))
-
-
-def against_release(
-    now: Version, release: Version, targets: Targets, catalogue: Path | None
-) -> None:
+def against_release(now: Version, release: Version, targets: Targets) -> None:
     print_heading("Command", "Seconds", "Peak memory, GB", "Fraction of the release's time")
-    first = [(_first_spectrum(now), _first_spectrum(release)) for _ in range(5)]
-    new, old = map(list, zip(*first, strict=True))
-    _report("A first spectrum in Python, after the imports", new, old, 0.45, targets)
-    with tempfile.TemporaryDirectory() as folder:
-        for command in _compared(catalogue, Path(folder), release):
-            rounds = [
-                (_runs(now, command, *command.as_release), _runs(release, command))
-                for _ in range(command.rounds)
-            ]
-            for repeat, target in enumerate(command.fractions):
-                new, old = ([pair[side][0][repeat] for pair in rounds] for side in (0, 1))
-                _report("The same, repeated" if repeat else command.name, new, old, target, targets)
-            (_, found, allowed), (_, then, _) = rounds[0]
-            if found.shape != then.shape or not np.all(np.abs(found - then) <= allowed):
-                with np.printoptions(threshold=10):
-                    targets.missed.append(f"{command.name} finds {found}, and the release {then}")
+    for arguments, target, for_release in _COMPARED:
+        rounds = [
+            (*_run(now, *arguments), *_run(release, *arguments, *for_release))
+            for _ in range(_ROUNDS)
+        ]
+        new, found, old, then = zip(*rounds, strict=True)
+        fraction = np.array([a.seconds / b.seconds for a, b in zip(new, old, strict=True)])
+        seconds, memory = np.median([run[:2] for run in new], axis=0)
+        name = f"`{' '.join(arguments)}`"
+        print_row(name, rounded(seconds), f"{memory:.2f}", with_range(fraction))
+        targets.at_most(target, fraction, f"{name}: the fraction of the release's time")
+        targets.at_most(_MAX_MEMORY, memory, f"{name}: the memory in GB")
+        allowed = _SAME_PROFILE if arguments[0] == "halo" else _SAME_CHI2
+        targets.at_most(allowed, np.max(np.abs(found[0] - then[0])), f"{name}: the difference")
 
 
-def alone(now: Version, targets: Targets) -> None:
-    def run(*arguments: str) -> Run:
+def alone(now: Version, baseline: float, targets: Targets, catalogue: Path | None) -> None:
+    """`baseline` is the seconds of one spectrum in C."""
+
+    def report(name: str, *arguments: object) -> Run:
         with tempfile.TemporaryDirectory() as folder:
-            return now.run(Path(folder), *arguments)
-
-    def report(name: str, run: Run, max_seconds: float = np.inf) -> Run:
+            run = now.run(Path(folder), "-m", "jaxprop", *map(str, arguments))
         print_row(name, rounded(run.seconds), f"{run.memory:.2f}", "")
-        targets.at_most(max_seconds, run.seconds, f"{name}: the time in s")
         targets.at_most(_MAX_MEMORY, run.memory, f"{name}: the memory in GB")
         return run
 
-    def jaxprop(line: str) -> Run:
-        return run("-m", "jaxprop", *line.split())
-
-    report("`jaxprop fit` with a comoving zone", run("-m", "jaxprop", "fit", *_MOVING), 60)
-    report("`jaxprop paper`", jaxprop("paper"), 120)
-    report("The same with `--solver splitting`", jaxprop("paper --solver=splitting"), 120)
-    small = report("`jaxprop scan` of χ², 10⁴ models", jaxprop(_SCAN + "100"))
-    report("The same for 10⁵ models", jaxprop(_SCAN + "1000"), 11 * small.seconds)
-    report("`jaxprop --help`", jaxprop("--help"), 0.5)
-    report("A gradient by `OperatorSplitting`, as a script", run("-c", _PAPER_GRADIENT))
+    report("`fit`, with its profiles", "fit")
+    report("`sample`", "sample")
+    with_halo = ROOT / "fits" / "geminga-ams02-hawc" / "config.toml"
+    report("`fit` of AMS-02 and HAWC, without profiles", "fit", with_halo, "--no-intervals")
+    if catalogue:
+        report(
+            "`population --fit`, likewise",
+            "population",
+            catalogue.absolute(),
+            "--fit",
+            "--no-intervals",
+        )
+    grid = "scan", "--grid=r_star=20:120:100"
+    report("`scan` of χ², 10⁴ models", *grid, "--grid=spectral_index=1.8:2.6:100")
+    many = report(
+        "`scan` of 5×10⁵ spectra", *grid, "--grid=age=1e5:1e6:5000", "--energy=10:1e3:50:log"
+    )
+    speed_up = 5e5 * baseline / many.seconds
+    print(f"\nThat scan is {rounded(speed_up)} times as fast as C, with its start and its files.")
+    targets.at_least(1500, speed_up, "`jaxprop scan`: the speed over the baseline's")

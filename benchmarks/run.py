@@ -8,6 +8,7 @@ device JAX uses; the baseline always runs on the CPU. Missed targets are listed 
 
 import argparse
 import os
+import statistics
 import tempfile
 from pathlib import Path
 
@@ -39,8 +40,9 @@ def main() -> None:
     else:
         with tempfile.TemporaryDirectory() as folder:
             release = Version.release(Path(folder))
-            commands.against_release(now, release, targets, options.catalogue)
-            commands.alone(now, targets)
+            commands.against_release(now, release, targets)
+            in_c = statistics.median(baseline.seconds() for _ in range(5))
+            commands.alone(now, in_c, targets, options.catalogue)
             calls.against_release(now, release, baseline, targets, options.float32)
         scaling.large_batches(now, targets)
         scaling.error_against_time(baseline, options.out / "error-time.png")

@@ -7,7 +7,7 @@ import time
 from pathlib import Path
 from typing import NamedTuple
 
-RELEASE = "ca77363"  # version 0.2.0
+RELEASE = "465a119"  # version 0.3.0
 ROOT = Path(__file__).resolve().parents[1]
 
 

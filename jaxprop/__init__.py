@@ -6,7 +6,7 @@ describes them. All else is internal.
 
 import lazy_loader as _lazy_loader
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 
 # Names load on first use, so that the command line can start without importing JAX.
 __getattr__, __dir__, __all__ = _lazy_loader.attach_stub(__name__, __file__)

@@ -6,6 +6,7 @@ differ.
 """
 
 from collections.abc import Callable, Mapping
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -22,6 +23,7 @@ from jaxprop.datasets.dataset import Dataset, Detector, ModelTerm
 from jaxprop.numerics.linalg import value_and_derivatives
 from jaxprop.parameters.declaration import Parameter
 from jaxprop.runtime.compilation import HostFunction, on_host, transformable
+from jaxprop.runtime.parallel import run_in_threads
 from jaxprop.typing import Curves, Number, PyTree
 
 
@@ -274,8 +276,17 @@ class Likelihood:
             names |= {field: name for field, name in of_detector if name in self.free}
             at = np.array([values[name] for name in names.values()], float)
             compiled = _solve_cheap if term.is_cheap(expensive.medium) else _solve
-            run = compiled.prepare if compile_only else compiled
-            return run(term, expensive, detector(row), at, *shared, names=tuple(names))
+            first, *rest = pieces = term.pieces(expensive)
+
+            def run(piece: FluxModel) -> tuple[PyTree, PyTree]:
+                call = compiled.prepare if compile_only else compiled
+                return call(term, piece, detector(row), at, *shared, names=tuple(names))
+
+            if compile_only or not rest:
+                return run(first)
+            found = run_in_threads([partial(lambda p, _: on_host(run(p)), p) for p in pieces])
+            derivatives = {name: term.joined([own[name] for _, own in found]) for name in names}
+            return term.joined([value for value, _ in found]), derivatives
 
         return self.problem.solve_terms(datasets, detector, solve_term)
 

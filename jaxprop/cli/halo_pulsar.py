@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxprop.cli.flags import announce_power, config_from
 from jaxprop.cli.options import Flags
-from jaxprop.cli.unused import ONLY_AT_EARTH, warn_of_flags, warn_that_no_data_are_used
+from jaxprop.cli.unused import warn_of_flags, warn_that_no_data_are_used
 from jaxprop.config.config import Config
 from jaxprop.datasets.bundled import SUMMARIES
 from jaxprop.datasets.data import data_sets_in
@@ -110,7 +110,8 @@ def chosen_halo(path: Path | None, flags: Flags) -> tuple[Model, Solver]:
         source, solver = config.source(), config.solver()
         model = source.member(pulsar := _one_pulsar(source, flags["pulsar"]))
     warn_that_no_data_are_used(config, {})  # its own flags are not those of data
-    warn_of_flags(flags, ["interpolate"], ONLY_AT_EARTH)
+    if not model.is_spherical:
+        warn_of_flags(flags, ["interpolate"], "such a halo is solved at every energy")
     if is_new and "ra" not in config.table.values:
         model = model.replace(ra=0.0, dec=0.0)
         click.echo("With no --ra and --dec, the cubes are centred on RA = Dec = 0.")

@@ -11,7 +11,6 @@ from jaxprop.cli import options
 from jaxprop.cli.flags import announce_power, config_from, values_in
 from jaxprop.cli.setup import announce_device, start_jax
 from jaxprop.cli.unused import (
-    ONLY_AT_EARTH,
     warn_of_flags,
     warn_of_keys,
     warn_that_no_data_are_used,
@@ -75,8 +74,8 @@ def spectrum(
         unused = unused_by_whole_halo(source.stacked()) if is_whole(aperture) else {}
     warn(*unused_warnings(loaded.table.given("value"), unused))
     if gamma:
-        warn_of_flags(flags, ["interpolate"], ONLY_AT_EARTH)
         if "solver" in unused:
+            warn_of_flags(flags, ["interpolate"], WHOLE_HALO)
             warn_of_keys(loaded, flags, ["solver"], WHOLE_HALO)
         label = "gamma-ray flux [GeV-1 cm-2 s-1]"
         flux = gamma_flux(

@@ -21,9 +21,6 @@ _FLAGS |= {key: tuple(flag.name for flag in k.flags) for key, k in keyed_compone
 _FLAGS["background"] = ("background", *(f"background_{key}" for key in BACKGROUND_OPTIONS))
 
 
-ONLY_AT_EARTH = "only the flux at Earth is interpolated"
-
-
 def warn_of_flags(flags: Flags, names: Iterable[str], reason: str) -> None:
     options = click.get_current_context().command.params
     spellings = {option.name: option.opts[0] for option in options}

@@ -105,6 +105,14 @@ class ModelTerm(Part):
         """Some that do not change it, so that a fit can spare their derivatives."""
         return ()
 
+    def pieces(self, flux_model: FluxModel) -> list[FluxModel]:
+        """Models that can be evaluated side by side, for `joined` to put together."""
+        return [flux_model]
+
+    def joined(self, values: Sequence[PyTree]) -> PyTree:
+        """The value from those of the `pieces`; or likewise a derivative."""
+        return values[0]
+
     def is_cheap(self, medium: Model) -> bool:
         """Whether it takes far less time to run than to compile."""
         return False

@@ -40,6 +40,9 @@ class DipoleBins(EnergyBins):
             for each in flux_model.backgrounds
         }
 
+    def pieces(self, flux_model: FluxModel) -> list[FluxModel]:
+        return [flux_model]
+
     def cost(self, flux_model: FluxModel) -> int:
         return _COST * super().cost(flux_model)
 

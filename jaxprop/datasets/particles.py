@@ -5,6 +5,7 @@ from collections.abc import Callable, Collection, Iterator, Sequence
 from functools import partial
 from typing import Self
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -71,6 +72,14 @@ class EnergyBins(ModelTerm):
             each.name: self.averages_of(each, flux_model, detector, each.species)
             for each in flux_model.components
         }
+
+    def pieces(self, flux_model: FluxModel) -> list[FluxModel]:
+        shards = flux_model.source.shards()
+        return [flux_model.replace_fields({"pulsars": Pulsars(shard)}) for shard in shards]
+
+    def joined(self, values: Sequence[PyTree]) -> PyTree:
+        pulsars = jax.tree.map(lambda *parts: sum(parts), *(each[Pulsars.name] for each in values))
+        return values[0] | {Pulsars.name: pulsars}
 
     def averages_of(
         self,

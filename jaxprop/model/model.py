@@ -162,6 +162,10 @@ class Source(ABC):
     def summed(self, function: Callable[["Model"], Array]) -> Array:
         return function(self.shared)
 
+    def shards(self) -> list[Self]:
+        """Copies whose results of `summed` add up to its own, for several cores to share."""
+        return [self]
+
     def sky_axes(self) -> Array:
         """Each pulsar's east, north and direction in the axes of `dipole`: (pulsars, 3, 3)."""
         return jnp.eye(3)[None]

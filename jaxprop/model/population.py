@@ -59,6 +59,7 @@ _OF_PRESETS = ("distance", "age", "ra", "dec")
 _OF_VELOCITY = ("transverse_velocity", "radial_velocity", *PROPER_MOTION)
 # The solver sizes its own blocks. This cost bounds the memory of the work around it.
 _COST_BESIDE_SOLVER = 100_000
+_PULSARS_PER_SHARD, _MAX_SHARDS = 32, 16
 
 
 @jax.tree_util.register_dataclass
@@ -82,6 +83,7 @@ class Population(Source):
             astrometry.
         resting: the indices of moving pulsars that are solved at rest; see `with_resting`.
         presets: the indices of presets that were given no energy and no power.
+        shard: if given, `summed` takes only that one of the `shards`.
 
     Example:
         >>> pair = jp.Population.of(jp.Model(), ["a", "b"], distance=[250, 400], age=[3e5, 1e5])
@@ -100,6 +102,7 @@ class Population(Source):
     from_catalogue: bool = dataclasses.field(default=False, metadata=STATIC)
     resting: tuple[int, ...] = dataclasses.field(default=(), metadata=STATIC)
     presets: tuple[int, ...] = dataclasses.field(default=(), metadata=STATIC)
+    shard: Number = None
 
     @classmethod
     def of(
@@ -282,23 +285,46 @@ class Population(Source):
                 unused.pop(name, None)
         return unused
 
+    def _groups(self) -> list[tuple[np.ndarray, dict[str, Given]]]:
+        """The rows of the pulsars that are solved alike, each with the changes to their models."""
+        resting = np.array(self.resting, int)
+        others = np.setdiff1d(np.arange(len(self.names)), resting)
+        groups = (resting, {"motion": AtRest()}), (others, {})
+        return [(rows, changes) for rows, changes in groups if rows.size]
+
+    def _of_rows(self, function: Callable[[Model], Array], rows: Number, changes: Given) -> Array:
+        def of_one(index: Array) -> Array:
+            model = self.at_row(jnp.asarray(rows)[index])
+            return function(model.replace_fields(changes) if changes else model)
+
+        return map_rows(jax.vmap(of_one), len(rows), rows_in_memory(_COST_BESIDE_SOLVER))
+
     def each(self, function: Callable[[Model], Array]) -> Array:
-        block = rows_in_memory(_COST_BESIDE_SOLVER)
-
-        def of_group(rows: np.ndarray, changes: dict[str, Given]) -> Array:
-            of_rows = jax.vmap(lambda row: function(self.at_row(row).replace_fields(changes)))
-            return map_rows(lambda index: of_rows(jnp.asarray(rows)[index]), len(rows), block)
-
-        if not self.resting:
-            return map_rows(jax.vmap(lambda r: function(self.at_row(r))), len(self.names), block)
-        resting = np.array(self.resting)
-        moving = np.setdiff1d(np.arange(len(self.names)), resting)
-        groups = [of_group(resting, {"motion": AtRest()})]
-        groups += [of_group(moving, {})] if moving.size else []
-        return jnp.concatenate(groups)[np.argsort(np.append(resting, moving))]
+        groups = self._groups()
+        values = jnp.concatenate([self._of_rows(function, *group) for group in groups])
+        order = np.argsort(np.concatenate([rows for rows, _ in groups]))
+        return values[order] if len(groups) > 1 else values
 
     def summed(self, function: Callable[[Model], Array]) -> Array:
-        return jnp.sum(self.each(function), axis=0)
+        if self.shard is None:
+            return jnp.sum(self.each(function), axis=0)
+        terms, count = [], self._shard_count
+        for rows, changes in self._groups():
+            # Every shard has as many rows, so that all share a compilation.
+            place = self.shard + count * np.arange(-(-len(rows) // count))
+            values = self._of_rows(function, jnp.asarray(rows)[place % len(rows)], changes)
+            terms.append(jnp.sum(jnp.where(place < len(rows), values.T, 0.0), axis=-1).T)
+        return sum(terms[1:], terms[0])
+
+    @property
+    def _shard_count(self) -> int:
+        # It does not depend on the cores, so that the rounding of a sum does not either.
+        return min(2 ** int(np.log2(max(len(self.names) // _PULSARS_PER_SHARD, 1))), _MAX_SHARDS)
+
+    def shards(self) -> list[Self]:
+        if self._shard_count == 1:
+            return [self]
+        return [dataclasses.replace(self, shard=np.int32(k)) for k in range(self._shard_count)]
 
     def with_resting(self, varied: Iterable[str] = ()) -> Self:
         """Moving pulsars with no velocity then take the far quicker solver at rest."""

@@ -6,6 +6,7 @@ A system is written in conductances g and row sums s, with rows first and any ba
 
 The last row's conductance leads to x = 0. Every algorithm carries the row sum instead of the
 diagonal, so it never subtracts large conductances; that keeps stiff systems accurate in float32.
+JAX's own `tridiagonal_solve` has looped over the batch on a GPU (jax-ml/jax#28544).
 """
 
 from collections.abc import Callable

@@ -342,7 +342,12 @@ def _brightness(
     view = angle, position_angle, psf
     unscaled, factor = without_normalisation(model, solver)
     values = in_blocks(of_model, unscaled, energy.ravel(), up_to, *view, cost=cost)
-    return factor * values.reshape(energy.shape + angle.shape)
+    # An infinite centre must not reach the factor's derivative.
+    is_cusp = jnp.isinf(values)
+    values = factor * jnp.where(is_cusp, 0.0, values) + jnp.where(
+        is_cusp & (factor > 0), jnp.inf, 0
+    )
+    return values.reshape(energy.shape + angle.shape)
 
 
 def brightness_of(

@@ -50,6 +50,7 @@ class Characteristics(Solver):
         interpolate: whether a flux at many energies is interpolated from a few, which saves time
             in each call but costs some in compiling. By default it is where that pays: in a
             `vmap` or population of 16 or more, in `log_likelihood`, and for a moving pulsar.
+            False also solves a halo at every energy.
     """
 
     cells: int = 4

@@ -247,3 +247,12 @@ def test_a_scans_own_settings_are_checked(geminga):
 def test_bad_grids_are_refused(geminga, grid, message):
     with pytest.raises(jp.InputError, match=message):
         jp.scan(geminga, grid)
+
+
+@pytest.mark.slow(optimise=False)
+def test_spectra_do_not_depend_on_the_number_of_cores(monkeypatch):
+    table, energy = {"r_star": np.linspace(20, 90, 7)}, np.array([30.0, 300.0])
+    truth = [jp.positron_flux(jp.Model(r_star=radius), energy) for radius in table["r_star"]]
+    for count in (1, 3):
+        monkeypatch.setattr("jaxprop.runtime.parallel.cores", lambda count=count: count)
+        np.testing.assert_allclose(jp.scan(jp.Model(), table=table, energy=energy).flux, truth)

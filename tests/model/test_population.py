@@ -83,3 +83,16 @@ def test_opposite_dipoles_subtract(pair):
     np.testing.assert_allclose(
         jp.anisotropy(pair, ENERGY), abs(f1 * a1 - f2 * a2) / (f1 + f2), rtol=1e-8
     )
+
+
+@pytest.mark.slow(optimise=False)
+def test_a_fit_sums_the_shards_of_a_large_population():
+    rng = np.random.default_rng(0)
+    own = {"distance": rng.uniform(200, 2000, 131), "age": rng.uniform(1e5, 1e6, 131)}
+    pulsars = jp.Population.of(jp.Model(efficiency=0.01), list(map(str, range(131))), **own)
+    assert len(pulsars.shards()) == 4
+    analysis = jp.Analysis(pulsars, components=[jp.ComputedSecondaries()])
+    found = analysis.likelihood.evaluate(analysis.likelihood.start)
+    value, gradient = jax.value_and_grad(analysis.log_likelihood)(analysis.start)
+    assert found.chi2 == approx(-2 * value, rel=1e-4)
+    assert -found.residuals @ found.jacobian == approx([gradient[n] for n in analysis.free], 1e-3)

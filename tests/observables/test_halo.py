@@ -255,3 +255,12 @@ def test_a_halo_just_below_e_max():
     truth = 8 * CM_PER_PC * (emissivity * radius) @ weights / (4 * np.pi)
     angles = np.degrees(np.arcsin(impacts / model.distance))
     assert jp.surface_brightness(model, photon, angles) == approx(truth, rel=5e-3)
+
+
+@pytest.mark.slow(optimise=False)
+def test_an_infinite_centre_leaves_the_other_derivatives_finite():
+    def off_centre(efficiency):
+        model = jp.Model(history=jp.SpinDown()).replace(efficiency=efficiency)
+        return jp.surface_brightness(model, 1e4, [0.0, 1.0])[1]
+
+    assert jax.grad(off_centre)(0.5) == approx(2 * off_centre(0.5))

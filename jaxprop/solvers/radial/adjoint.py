@@ -1,7 +1,32 @@
 """The density at Earth, and its derivative by one adjoint scan.
 
-docs/numerics.md ("The adjoint rule") derives this, with the same names. Arguments are as in
-`integrate_in_time`. u = rN is the solution, and v = rW the adjoint.
+Arguments are as in `integrate_in_time`. u = rN is the solution, and u̇ is Δt du/dt by the multistep
+formula. A cell runs from r₋ to r₊, with the width h, a coordinate x from 0 to 1, and s = D Δt. In
+it, u is the line between its edge values, plus modes φₖ with amplitudes aₖ and decay rates λₖ. A
+source of q particles per steradian sets u(0) = q/s.
+
+For any test function v = rW of that form, with amplitudes bₖ and v(0) = 0, the scheme says that
+
+    B = Σ_steps (Σ_cells [h ∫ v u̇ dx + (s/h) (r₋ r₊ ΔN ΔW + Σ λₖ aₖ bₖ)] − q W₁) = 0.
+
+Its terms are `storage`, `transport` and `source`; Δ is across a cell, and W₁ is on the first edge.
+B is linear in u, so v can be chosen for which (∂B/∂u) δu is the change of N at Earth today. Then
+dN/dp = −∂B/∂p for p among the edges, s and q, with N, W, aₖ and bₖ held.
+
+Transport is symmetric in u and v, and storage is a convolution in time, so Σ v u̇ = Σ u v̇ with the
+formula run backwards. Hence v is the same scan in reverse, from one particle at Earth today.
+`_weighted_balance` has B's first derivatives, and `FrozenTerms` holds its fixed factors:
+
+    varying         fixed
+    h               overlap = ∫ u v̇ dx
+    an edge's r     edge_overlap = N Σ h ∫ ψ v̇ dx + Ẇ Σ h ∫ ψ u dx, with ψ the edge's hat function
+    u(0)            centre_overlap = h ∫ (1 − x) v̇ dx, in the first cell
+    s r₋ r₊ / h     line_gradients = ΔN ΔW
+    s / h           mode_gradients = Σ λₖ aₖ bₖ
+    q               first_weight = W₁
+
+In a stiff cell the amplitudes are small differences of large numbers. So `mode_gradients` comes
+from the adjoint's equation for each mode, h ∫ φₖ v̇ dx + (s/h) λₖ bₖ = 0.
 """
 
 from functools import partial
