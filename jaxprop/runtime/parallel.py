@@ -62,6 +62,11 @@ def run_in_threads(
     pool = ThreadPoolExecutor(cores())
     try:
         return list(pool.map(run, jobs))
+    except RuntimeError as error:
+        # Ctrl-C inside one of `threading`'s waits can surface as an error about its lock.
+        if isinstance(error.__context__, KeyboardInterrupt):
+            raise error.__context__ from None
+        raise
     finally:
         stopped.set()
         pool.shutdown(wait=False, cancel_futures=True)
@@ -84,6 +89,7 @@ def _mapped(function: Callable[..., jax.Array], mesh: Mesh | None) -> Any:
 
 def _on_cores(function: Callable[..., jax.Array], shared: Any) -> Callable[[Rows], np.ndarray]:
     compiled, shared = _mapped(function, None), jax.device_put(jax.tree.map(np.asarray, shared))
+    is_compiled = threading.Event()
 
     def solve(piece: Rows, _: object) -> np.ndarray:
         return np.asarray(compiled(shared, piece))
@@ -91,7 +97,9 @@ def _on_cores(function: Callable[..., jax.Array], shared: Any) -> Callable[[Rows
     def run(rows: Rows) -> np.ndarray:
         columns = (np.split(column, parallel_programs()) for column in rows.values())
         pieces = [dict(zip(rows, own, strict=True)) for own in zip(*columns, strict=True)]
-        compiled.lower(shared, pieces[0]).compile()  # once, and not in every thread
+        if not is_compiled.is_set():
+            compiled.lower(shared, pieces[0]).compile()  # once, and not in every thread
+            is_compiled.set()
         return np.concatenate(run_in_threads([partial(solve, piece) for piece in pieces]))
 
     return run

@@ -94,7 +94,7 @@ def test_bad_flags(cli, arguments, message):
 def test_the_files(cli, monkeypatch):
     from gammapy.modeling.models import TemplateSpatialModel
 
-    monkeypatch.setattr(sky, "_solve_pairs", solve := Mock(wraps=sky._solve_pairs))
+    monkeypatch.setitem(sky._solve_pairs, True, solve := Mock(wraps=sky._solve_pairs[True]))
     flags = ["--band=8e3,4e4", "--energy=1e3,1e4", "--pixel=0.29", "--set=efficiency=0.75"]
     assert cli("halo", "--out=out", *flags)[0] == 0
     assert solve.call_count == 1

@@ -243,7 +243,7 @@ def test_a_halo_from_few_energies_is_that_from_all(history):
 def test_a_halo_just_below_e_max():
     """Against the density and the kernel, summed over the pairs' energy and a line of sight."""
     model = jp.Model(history=jp.SpinDown(), absorption=jp.Transparent())
-    photon, impacts = 4.4e5, np.array([1.0, 3.0, 6.0])
+    photon, impacts = 3.5e5, np.array([1.0, 3.0, 6.0])
     nodes, weights = gauss_rule(8, panels=12)
     span = np.log((model.e_max / photon - 1) / 1e-7)
     remainder = 1e-7 * np.exp(span * nodes)

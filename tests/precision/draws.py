@@ -90,14 +90,13 @@ CASES = {
     "birthplace": flux(MOVING, motion=jp.Moving(205.0, zone="birthplace"), history=SPINNING),
     "energy grid": flux("b_inner", b_inner=1.0, losses=jp.DiscreteCompton()),
     "evolving": flux("radius_index diffusion_index zone_time", diffusion=jp.EvolvingZone()),
-    "waves": Case(
-        jp.diffusion_coefficient,
-        (FEW, RADIUS),
-        1e-28 / np.sqrt(FEW)[:, None],
-        {"history": SPINNING, "diffusion": jp.SelfGenerated()},
+    "waves": flux(
         "source_size ion_density",
-        {"solver": jp.WaveGrowth(32, 40, 120)},
+        jp.WaveGrowth(32, 40, 120),
+        history=SPINNING,
+        diffusion=jp.SelfGenerated(),
     ),
+    "coefficient": Case(jp.diffusion_coefficient, (FEW, RADIUS), 1e-28, {}),
     "density": Case(jp.density, (FEW, RADIUS), np.outer(FEW**2, RADIUS), {"history": SPINNING}),
     "dipole": Case(jp.dipole, (ENERGY,), 1.0, {}, options=WITH_BACKGROUND),
     "anisotropy": Case(

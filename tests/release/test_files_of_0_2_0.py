@@ -50,7 +50,8 @@ def test_a_config_gives_the_analysis_that_it_gave():
 def test_every_kind_of_data_set_is_predicted_as_it_was():
     result = jp.load_result(STORED / "joint")
     for total, stored in zip(result.analysis.predict(result.best), result.predictions, strict=True):
-        np.testing.assert_allclose(total, stored["total"], rtol=1e-6)
+        # A halo is now interpolated from fewer energies, which moves it by 5e-6 here.
+        np.testing.assert_allclose(total, stored["total"], rtol=1e-5)
     for name in ("joint", "mock"):
         chi2 = -2 * jp.read_config(STORED / name).log_likelihood()
         assert chi2 == approx(EXPECTED[name], rel=1e-6)

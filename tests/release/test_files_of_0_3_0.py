@@ -79,4 +79,6 @@ def test_a_model_of_gammapy_gives_the_flux_that_it_gave():
 
     (model,) = Models.read(STORED / "gammapy.yaml")
     flux = model.spectral_model([100, 2e5] * u.GeV).to_value("GeV-1 cm-2 s-1")
-    np.testing.assert_allclose(flux, [9.85658710e-14, 1.32482732e-22], rtol=1e-6)
+    # At 200 TeV, today's finer nodes below e_max move it by 2e-5.
+    np.testing.assert_allclose(flux[0], 9.85658710e-14, rtol=1e-6)
+    np.testing.assert_allclose(flux[1], 1.32482732e-22, rtol=3e-5)

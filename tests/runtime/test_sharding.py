@@ -11,8 +11,8 @@ from marks import beyond_ci
 import jaxprop as jp
 from jaxprop.runtime import isolation, spectra
 
-CASES = ["flux", "interpolated population astrometry", "moving", "likelihood profile"]
-CASES += [beyond_ci("density dipole whole-halo")]
+CASES = ["flux", "interpolated population astrometry", "likelihood profile"]
+CASES += [beyond_ci("moving"), beyond_ci("density dipole whole-halo")]
 
 
 @pytest.mark.slow(optimise=False)

@@ -141,7 +141,7 @@ def density_at_one_radius(shells: Shells, cells: int, degree: int, radius: Numbe
     xi = jnp.clip((radius - shells.boundaries[-1, -1]) / length, 0, MAX_XI)
     outer = cells // 2
     reach = (xi + jnp.sqrt(xi**2 + IMAGE_EXPONENT)) / 2 * length
-    mesh = _Mesh.of(shells, cells + 1, reach * np.arange(1, outer + 1)[:, None] / outer)
+    mesh = _Mesh.of(shells, cells + 1, reach * (np.arange(1, outer + 1)[:, None] / outer) ** 1.4)
     visible = shells.can_reach(jnp.full((1, len(xi)), radius))[0] & (xi < MAX_XI)
     radius = jnp.where(visible, radius, mesh.edges[-1, 0] / 2)
     mesh, observer = mesh.with_edge_at(radius)
