@@ -289,7 +289,7 @@ class Population(Source):
         """The rows of the pulsars that are solved alike, each with the changes to their models."""
         resting = np.array(self.resting, int)
         others = np.setdiff1d(np.arange(len(self.names)), resting)
-        groups = (resting, {"motion": AtRest()}), (others, {})
+        groups: Given = (resting, {"motion": AtRest()}), (others, {})
         return [(rows, changes) for rows, changes in groups if rows.size]
 
     def _of_rows(self, function: Callable[[Model], Array], rows: Number, changes: Given) -> Array:

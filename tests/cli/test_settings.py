@@ -4,7 +4,6 @@ Each command is stopped where its real work begins, and what it hands over there
 and without the setting. A flag or key that has no case below fails the tests.
 """
 
-import dataclasses
 import shlex
 from pathlib import Path
 
@@ -183,12 +182,7 @@ def handed_over(cli, monkeypatch, capsys):
         return Profile(name, 1, 0.5, 0, 2, None, [], [], ())
 
     def photons(*inputs, aperture, solver):
-        stop(
-            "photons",
-            inputs,
-            aperture,
-            dataclasses.replace(solver, interpolate=True) if solver else None,
-        )
+        stop("photons", inputs, aperture, solver)
 
     def write_fit(*_):
         if click.get_current_context().command.name == "fit":

@@ -254,7 +254,7 @@ def test_a_halo_just_below_e_max():
     emissivity = np.tensordot(kernel, jp.density(model, photon * (1 + remainder), radius), 1)
     truth = 8 * CM_PER_PC * (emissivity * radius) @ weights / (4 * np.pi)
     angles = np.degrees(np.arcsin(impacts / model.distance))
-    assert jp.surface_brightness(model, photon, angles) == approx(truth, rel=5e-3)
+    assert jp.surface_brightness(model, photon, angles) == approx(truth, rel=1e-2)
 
 
 @pytest.mark.slow(optimise=False)

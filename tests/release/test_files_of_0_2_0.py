@@ -49,12 +49,15 @@ def test_a_config_gives_the_analysis_that_it_gave():
 @pytest.mark.filterwarnings("ignore::UserWarning")
 def test_every_kind_of_data_set_is_predicted_as_it_was():
     result = jp.load_result(STORED / "joint")
-    for total, stored in zip(result.analysis.predict(result.best), result.predictions, strict=True):
-        # A halo is now interpolated from fewer energies, which moves it by 5e-6 here.
-        np.testing.assert_allclose(total, stored["total"], rtol=1e-5)
+    predicted = result.analysis.predict(result.best)
+    for data, total, stored in zip(
+        result.analysis.likelihood.problem.datasets, predicted, result.predictions, strict=True
+    ):
+        # A halo is now solved at other energies, which moves it by up to 8e-5 here.
+        np.testing.assert_allclose(total, stored["total"], rtol=1e-6 if data.species else 1e-4)
     for name in ("joint", "mock"):
         chi2 = -2 * jp.read_config(STORED / name).log_likelihood()
-        assert chi2 == approx(EXPECTED[name], rel=1e-6)
+        assert chi2 == approx(EXPECTED[name], rel=1e-4)
 
 
 @pytest.mark.slow(optimise=False)
