@@ -35,7 +35,7 @@ ROWS = [
     Row("`SpinDown`", "spin-down", 1),
     Row("`SmoothTransition`", "smooth", 1),
     Row("Spin-down in a comoving zone", "comoving", 1),
-    Row("`DiscreteCompton`", "discrete", 1),
+    Row("`DiscreteCompton`", "discrete", 1, fraction=None),  # the release fails with NumPy 2.5
     Row("`OperatorSplitting`, with the paper's losses", "splitting", 1, speed_up=0.2),
     Row("A halo at 10 energies × 20 angles", "halo"),
     Row("The same with its gradient in four parameters", "halo gradient", fraction=0.4),

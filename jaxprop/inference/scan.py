@@ -136,6 +136,7 @@ def _spectrum(shared: tuple[Problem, Array], row: dict[str, Array]) -> Array:
 
 _COST_PER_CHUNK = 225_000_000  # in `Solver.cost`: 100,000 energies of the default solver
 _MAX_MODELS_PER_CHUNK, _PROBED_MODELS = 2048, 32
+_MAX_LIKELIHOODS_PER_CORE = 512  # they are not solved in blocks, and every core holds its own
 # A GPU launches as many kernels for a few models as for a block that fills its memory.
 _GPU_BLOCKS_OF_SPECTRA, _MAX_MODELS_PER_GPU = 16, 100_000
 
@@ -294,7 +295,8 @@ def _chunk_size(problem: Problem, energy: Number) -> int:
         model = problem.source.shared
         cost = len(problem.source.names) * problem.solver.cost(model, len(energy))
     if is_set_up_for_cpu():
-        most = min(_COST_PER_CHUNK // max(cost, 1), _MAX_MODELS_PER_CHUNK, rows_in_memory(cost))
+        limit = _MAX_LIKELIHOODS_PER_CORE if energy is None else _MAX_MODELS_PER_CHUNK
+        most = min(_COST_PER_CHUNK // max(cost, 1), limit, rows_in_memory(cost))
     else:
         # Spectra are cut into blocks by themselves, but not every likelihood is.
         blocks = 1 if energy is None else _GPU_BLOCKS_OF_SPECTRA

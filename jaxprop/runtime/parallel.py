@@ -88,18 +88,18 @@ def _mapped(function: Callable[..., jax.Array], mesh: Mesh | None) -> Any:
 
 
 def _on_cores(function: Callable[..., jax.Array], shared: Any) -> Callable[[Rows], np.ndarray]:
-    compiled, shared = _mapped(function, None), jax.device_put(jax.tree.map(np.asarray, shared))
-    is_compiled = threading.Event()
-
-    def solve(piece: Rows, _: object) -> np.ndarray:
-        return np.asarray(compiled(shared, piece))
+    shared, programs = jax.device_put(jax.tree.map(np.asarray, shared)), {}
 
     def run(rows: Rows) -> np.ndarray:
         columns = (np.split(column, parallel_programs()) for column in rows.values())
         pieces = [dict(zip(rows, own, strict=True)) for own in zip(*columns, strict=True)]
-        if not is_compiled.is_set():
-            compiled.lower(shared, pieces[0]).compile()  # once, and not in every thread
-            is_compiled.set()
+        # It is compiled here, and not once more by every thread.
+        if (size := len(next(iter(rows.values())))) not in programs:
+            programs[size] = _mapped(function, None).lower(shared, pieces[0]).compile()
+
+        def solve(piece: Rows, _: object) -> np.ndarray:
+            return np.asarray(programs[size](shared, piece))
+
         return np.concatenate(run_in_threads([partial(solve, piece) for piece in pieces]))
 
     return run
