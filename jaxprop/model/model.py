@@ -16,7 +16,9 @@ from jax import Array
 from jaxprop.constants import CM_PER_PC, GEV_PER_ERG, MOMENT_OF_INERTIA, SECONDS_PER_YEAR
 from jaxprop.diagnostics import Diagnostic, no_effect, warn
 from jaxprop.errors import InputError, require_name
-from jaxprop.model import astrometry
+
+# A config names a part by its class, so `evolving` and `turbulence` must have been imported.
+from jaxprop.model import astrometry, evolving, turbulence  # noqa: F401
 from jaxprop.model.absorption import Absorption, PairProduction
 from jaxprop.model.diffusion import DELTA, LOG10_D, Diffusion, TwoZone
 from jaxprop.model.features import require_solvable

@@ -1,6 +1,8 @@
 """Every part and every number can be given by flag, in a config and in Python, with units too."""
 
 import json
+import subprocess
+import sys
 import warnings
 from pathlib import Path
 
@@ -252,3 +254,15 @@ def test_a_damaged_result_gets_one_line(cli, key, value):
         status, _, errors = cli(*command, "result.json")
         assert (status, errors.count("\n")) == (2, 1)
         assert errors.startswith("error: result.json")
+
+
+def test_a_new_process_knows_every_public_part_by_name():
+    program = """
+import jaxprop.config.config, jaxprop as jp
+from jaxprop.parameters.part import Part, subclasses_of
+known = set(subclasses_of(Part))
+public = [getattr(jp, name) for name in jp.__all__]
+print(sorted(set(subclasses_of(Part)) - known))
+"""
+    run = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True)
+    assert run.stdout == "[]\n", run.stderr
