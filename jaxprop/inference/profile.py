@@ -76,9 +76,8 @@ def point_at_limits(result: FitResult) -> np.ndarray:
 
 
 _MAX_POINTS = 40_000
-_WAVE = (
-    8  # points that are fitted side by side; it is fixed, so that no result depends on the cores
-)
+# So many points are fitted side by side. It is fixed, so that no result depends on the cores.
+_WAVE = 8
 
 
 def checked_grid(analysis: Analysis, grid: Mapping[str, Given]) -> Points:

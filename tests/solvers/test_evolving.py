@@ -14,6 +14,7 @@ from oracles import YEAR, birth_energy, d_inner, d_outer, flux_error, injected, 
 from paths import DATA
 from scipy.integrate import solve_ivp
 from scipy.sparse import diags
+from slopes import logarithmic_slopes
 
 import jaxprop as jp
 from jaxprop.constants import CM_PER_PC, FLUX_PER_DENSITY
@@ -171,15 +172,10 @@ def test_a_halo_of_young_pairs_sees_only_todays_zone():
 def test_every_derivative_in_a_batch_and_in_float32(history):
     model = SEDOV.replace(history=history, diffusion_index=0.3)
     total = jax.jit(lambda m: jnp.sum(ENERGY**3 * jp.positron_flux(m, ENERGY)))
-    gradient = jax.grad(total)(model).parameters()
-    with in_float32():
-        batch = jax.tree.map(lambda leaf: jnp.full(2, leaf), model)
-        single = jax.tree.map(lambda leaf: float(leaf[1]), jax.vmap(jax.grad(total))(batch))
-    for name, value in model.parameters().items():
-        above, below = (total(model.with_values({name: value * (1 + h)})) for h in (1e-6, -1e-6))
-        slope, scale = float(above - below) / 2e-6, float(total(model))
-        assert value * gradient[name] == pytest.approx(slope, rel=1e-4, abs=1e-5 * scale), name
-        assert value * single.parameters()[name] == pytest.approx(slope, 5e-3, 1e-3 * scale), name
+    scale = float(total(model))
+    for name, slope, double, single in logarithmic_slopes(total, model):
+        assert double == pytest.approx(slope, rel=1e-4, abs=1e-5 * scale), name
+        assert single == pytest.approx(slope, 5e-3, 1e-3 * scale), name
 
 
 def sedov_radius(model, time):

@@ -7,10 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from approx import approx
-from effort import in_float32
 from marks import beyond_ci
 from oracles import flux_error
 from paths import DATA
+from slopes import logarithmic_slopes
 
 import jaxprop as jp
 from jaxprop.inference.starts import survey
@@ -141,15 +141,9 @@ def test_a_sphere_has_a_halo_with_a_finite_centre():
 @pytest.mark.parametrize("model", [SPHERE, beyond_ci(TUBE)])
 def test_every_derivative_in_a_batch_and_in_float32(model):
     total = jax.jit(lambda m: jnp.sum(jnp.log(1e15 * jp.density(m, ENERGY, 10.0, solver=COARSE))))
-    gradient = jax.grad(total)(model).parameters()
-    with in_float32():
-        batch = jax.tree.map(lambda leaf: jnp.full(2, leaf), model)
-        single = jax.tree.map(lambda leaf: float(leaf[1]), jax.vmap(jax.grad(total))(batch))
-    for name, value in model.parameters().items():
-        above, below = (total(model.with_values({name: value * (1 + h)})) for h in (1e-6, -1e-6))
-        slope = float(above - below) / 2e-6
-        assert value * gradient[name] == pytest.approx(slope, rel=1e-3, abs=1e-4), name
-        assert value * single.parameters()[name] == pytest.approx(slope, rel=0.01, abs=0.01), name
+    for name, slope, double, single in logarithmic_slopes(total, model):
+        assert double == pytest.approx(slope, rel=1e-3, abs=1e-4), name
+        assert single == pytest.approx(slope, rel=0.01, abs=0.01), name
 
 
 @pytest.mark.filterwarnings("ignore::UserWarning")
