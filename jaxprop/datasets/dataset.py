@@ -119,9 +119,12 @@ class ModelTerm(Part):
 
     def evaluate(self, flux_model: FluxModel, detector: Detector, *shared: PyTree) -> PyTree:
         """`shared` holds the value of the `shared_term`, if there is one; `solve` gets it too."""
+        return self.solve(self.source_in(flux_model), detector, flux_model.solver, *shared)
+
+    def source_in(self, flux_model: FluxModel) -> Any:
+        """Its one pulsar, or all of them."""
         source, row = flux_model.source, self.pulsar_index
-        source = source if row is None else source.at_row(row)
-        return self.solve(source, detector, flux_model.solver, *shared)
+        return source if row is None else source.at_row(row)
 
     def cost(self, flux_model: FluxModel) -> int:
         """Its `Solver.cost`. Unless a subclass knows better, that of a halo for each pulsar."""

@@ -23,12 +23,15 @@ from jaxprop.observables.halo import make_halo
 from jaxprop.observables.halo_pairs import solve_pairs
 from jaxprop.observables.photons import (
     count_pairs,
+    normalising_parameters,
     received_flux,
     whole_halo_flux,
+    without_normalisation,
 )
 from jaxprop.observables.sky import Pairs
 from jaxprop.observables.spectrum_end import photons_lost_to_e_max
 from jaxprop.parameters.declaration import is_traced
+from jaxprop.parameters.naming import with_field
 from jaxprop.parameters.part import setting
 from jaxprop.solvers.solver import Solver
 from jaxprop.typing import Given, Number, PyTree
@@ -59,10 +62,17 @@ class _OfOnePulsar(ModelTerm):
 
 
 class PairDensity(_OfOnePulsar):
+    """It leaves out the factor of `without_normalisation`, whose derivatives need no solve."""
+
     lowest: Number  # GeV: of the pairs that are wanted
 
+    def ignored_parameters(self, flux_model: FluxModel) -> Collection[str]:
+        factors = normalising_parameters(flux_model.medium, flux_model.solver)
+        of_pulsars = with_field(flux_model.source.parameters(), *factors)
+        return {*super().ignored_parameters(flux_model), *of_pulsars}
+
     def solve(self, source: Model, detector: Detector, solver: Solver) -> Array:
-        return solve_pairs(source, solver, self.lowest)
+        return solve_pairs(without_normalisation(source, solver)[0], solver, self.lowest)
 
 
 class PairNumber(_OfOnePulsar):
@@ -93,6 +103,12 @@ class Photons(Dataset, _OfOnePulsar):
             return PairNumber(pulsar_index=self.pulsar_index)
         lowest = self.process.min_pair_energy(detector.energy_scale * self.photon_energies)
         return PairDensity(lowest, pulsar_index=self.pulsar_index)
+
+    def evaluate(self, flux_model: FluxModel, detector: Detector, *shared: PyTree) -> PyTree:
+        (pairs,) = shared
+        if self.uses_diffusion:
+            pairs *= without_normalisation(self.source_in(flux_model), flux_model.solver)[1]
+        return super().evaluate(flux_model, detector, pairs)
 
     def is_cheap(self, medium: Model) -> bool:
         return medium.is_spherical or not self.uses_diffusion

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxprop.numerics.linalg import product
 from jaxprop.typing import Number
 
 _legendre_rule = cache(np.polynomial.legendre.leggauss)
@@ -73,6 +74,18 @@ def lagrange_stencil(
     x = position - first
     weights = [math.prod((x - j) / (k - j) for j in nodes if j != k) for k in nodes]
     return [first.astype(int) + k for k in nodes], weights
+
+
+def sum_by_node(first: Array, values: Array, size: int) -> Array:
+    """Add up stencils, (..., stencil points, positions), that begin at the nodes `first`.
+
+    The result is (..., `size`). It is a product, since a GPU sums a scatter in any order.
+    """
+    points = values.shape[-2]
+    starts_at = first[..., None] == np.arange(size - points + 1)
+    sums, others = product(values, starts_at.astype(values.dtype)), [(0, 0)] * (values.ndim - 2)
+    shifted = [jnp.pad(sums[..., k, :], [*others, (k, points - 1 - k)]) for k in range(points)]
+    return sum(shifted[1:], shifted[0])
 
 
 def lagrange_matrix(position: Array, points: int, size: int) -> Array:

@@ -113,9 +113,7 @@ class _InverseCompton(Process):
         weighted = (CM_PER_PC * jnp.sum(photons, -1)) * (
             photon * remainder * (high - low) * weights
         )
-        return jnp.sum(weighted[..., None] * panel.interpolation(photon * (1 + remainder)), axis=1)[
-            None
-        ]
+        return panel.node_weights(photon * (1 + remainder), weighted)[None]
 
 
 class _Synchrotron(Process):
@@ -141,7 +139,7 @@ class _Synchrotron(Process):
         # Grouped so that no factor leaves float32's range.
         photons = (CM_PER_PC * radiation.SYNCHROTRON_RATE * b_field) * shape / photon
         weighted = photons * (energy * span * weights)
-        return jnp.sum(weighted[..., None] * panel.interpolation(energy), axis=1)
+        return panel.node_weights(energy, weighted)
 
 
 class _Both(Process):

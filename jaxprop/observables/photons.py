@@ -173,14 +173,20 @@ def checked_opening(name: str, value: ArrayLike | None) -> Number:
     return angle
 
 
+def normalising_parameters(model: Model, solver: Solver) -> tuple[str, ...]:
+    """Those that only multiply the pairs' density: the efficiency, and the energy or the power."""
+    amount = "log10_edot" if model.holds_edot else "log10_energy"
+    return ("efficiency", amount) if solver.traits.is_linear else ()
+
+
 def without_normalisation(model: Model, solver: Solver) -> tuple[Model, Number]:
     """A model to solve, and the factor on its result that carries the efficiency and energy.
 
     Each derivative of a solve costs another, and these need none.
     """
-    if not solver.traits.is_linear:
+    if not (names := normalising_parameters(model, solver)):
         return model, 1.0
-    name = "log10_edot" if model.holds_edot else "log10_energy"
+    _, name = names
     held = lax.stop_gradient(log10 := getattr(model, name))
     unscaled = model.replace_fields({"efficiency": 1.0, name: held})
     factor = model.efficiency * 10 ** (log10 - held)

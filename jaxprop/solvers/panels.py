@@ -9,8 +9,10 @@ from jax import Array
 
 from jaxprop.model.injection import PowerLaw, Spectrum
 from jaxprop.model.model import Model
-from jaxprop.numerics.quadrature import lagrange_matrix
+from jaxprop.numerics.linalg import take_along
+from jaxprop.numerics.quadrature import lagrange_stencil, sum_by_node
 from jaxprop.solvers.cooling import cooled_energy
+from jaxprop.typing import Number
 
 STENCIL = 6
 _MAX_E_FOLDS = 15.0  # e-folds of a cutoff between a node and an energy; more could overflow
@@ -33,8 +35,8 @@ class Panel(Protocol):
     def energies(self) -> Array:
         """The nodes of one interval, GeV."""
 
-    def interpolation(self, energy: Array) -> Array:
-        """The weights of the densities at those nodes, shape (*energy.shape, nodes)."""
+    def node_weights(self, energy: Array, weights: Array) -> Array:
+        """A rule's `weights` at `energy`, both (rules, points), as (rules, nodes) for the nodes."""
 
 
 class GradedPanel(NamedTuple):
@@ -55,22 +57,29 @@ class GradedPanel(NamedTuple):
     def span(self) -> Array:
         return jnp.log(self.end / self.anchor)
 
-    def energies(self) -> Array:
-        square = ((np.arange(self.size) + 0.5) / self.size) ** 2
+    def _energy_of(self, node: Number) -> Array:
+        square = ((node + 0.5) / self.size) ** 2
         fraction = square * (2 - square) if self.ends_sharply else square
         return self.anchor * jnp.exp(self.span * fraction)
 
-    def interpolation(self, energy: Array) -> Array:
+    def energies(self) -> Array:
+        return self._energy_of(np.arange(self.size))
+
+    def node_weights(self, energy: Array, weights: Array) -> Array:
         fraction = jnp.log(energy / self.anchor) / jnp.where(self.span == 0, 1.0, self.span)
         if self.ends_sharply:
             fraction /= 1 + jnp.sqrt(jnp.clip(1 - fraction, 1e-12, 1.0))
         position = self.size * jnp.sqrt(jnp.clip(fraction, 1e-12, 1.0)) - 0.5
-        weights = lagrange_matrix(position, STENCIL, self.size)
-        nodes, taper = self.energies(), partial(self.spectrum.log_taper, high=self.end)
-        # No polynomial follows an exponential cutoff, so that is divided out as well.
-        log_ratio = taper(jnp.minimum(energy, self.end)[..., None]) - taper(nodes)
-        cutoff = jnp.exp(jnp.minimum(log_ratio, _MAX_E_FOLDS))
-        return weights * cutoff * (nodes / energy[..., None]) ** _SPECTRAL_WEIGHT
+        rows, basis = (jnp.stack(x, axis=1) for x in lagrange_stencil(position, STENCIL, self.size))
+        nodes = self._energy_of(rows)
+        terms = basis * weights[:, None] * (nodes / energy[:, None]) ** _SPECTRAL_WEIGHT
+        if self.spectrum.has_cutoff:
+            # No polynomial follows an exponential cutoff, so that is divided out as well.
+            taper = partial(self.spectrum.log_taper, high=self.end)
+            at_nodes = take_along(taper(self.energies()), rows.ravel(), 0).reshape(rows.shape)
+            log_ratio = taper(jnp.minimum(energy, self.end))[:, None] - at_nodes
+            terms *= jnp.exp(jnp.minimum(log_ratio, _MAX_E_FOLDS))
+        return sum_by_node(rows[:, 0], terms, self.size)
 
 
 def panels_for_tracks(model: Model) -> list[Panel]:

@@ -93,10 +93,10 @@ class ElementPanel(NamedTuple):
     def energies(self) -> Array:
         return self.anchor * (self.end / self.anchor) ** np.array(_radau_points())
 
-    def interpolation(self, energy: Array) -> Array:
+    def node_weights(self, energy: Array, weights: Array) -> Array:
         position = jnp.log(energy / self.anchor) / jnp.log(self.end / self.anchor)
-        weights = jnp.moveaxis(_basis(jnp.clip(position, 0, 1)), 0, -1)
-        return weights * self.energies() / energy[..., None]
+        basis = jnp.moveaxis(_basis(jnp.clip(position, 0, 1)), 0, -1)
+        return jnp.sum(weights[..., None] * (basis * self.energies() / energy[..., None]), axis=1)
 
 
 class Elements(NamedTuple):
