@@ -6,7 +6,7 @@ differ.
 """
 
 from collections.abc import Callable, Mapping
-from functools import partial
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import jax
@@ -101,6 +101,10 @@ def _linearised(
     return [_first_order(value, derivatives, own) for value, derivatives in terms]
 
 
+def _values_of(solved: Solved) -> Solved:
+    return [[value for value, _ in terms] for terms in solved]
+
+
 def _first_order(
     value: PyTree, derivatives: dict[str, PyTree], offsets: dict[str, Number]
 ) -> PyTree:
@@ -115,7 +119,7 @@ def _first_order(
 # Below this `Problem.cost`, compiling the solver takes longer than all of a fit's calls to it.
 _SMALL_PROBLEM = 5_000_000
 _MOVE_ENERGIES = ("modulation", "energy_scale")  # a detector's other parameters need no solve
-_solve, _solve_cheap = HostFunction(solve, "moderate"), HostFunction(solve, "least")
+_solve, _solve_cheap = HostFunction(solve, "moderate"), HostFunction(solve, "moderate")
 _compare, _predict = HostFunction(compare, "least"), HostFunction(prediction_of, "least")
 _curve_jacobian = HostFunction(curve_jacobian, "least")
 
@@ -159,12 +163,13 @@ class Likelihood:
 
     For methods that compile a loop of their own; these can be traced:
         at(values), at_point(point): the `Problem`, a pytree, with parameters changed.
-        log_likelihood(values), log_prior(values)
+        log_likelihood(values), log_prior(values), in_cube(unit)
 
     Attributes:
         free, space, start: the free names, their bounds and scales, and the first point.
         declared: the declaration of each free parameter.
         problem: the `Problem` at the values that the user gave.
+        is_small: whether a solve takes at most some milliseconds.
     """
 
     def __init__(self, problem: Problem, table: ParameterTable) -> None:
@@ -174,9 +179,9 @@ class Likelihood:
         scales = list(map(Parameter.is_logarithmic, self.declared, low))
         self.space = ParameterSpace(low, high, np.array(scales, bool))
         self.start = np.clip([float(self._values[name]) for name in self.free], low, high)
-        is_small = problem.cost() < _SMALL_PROBLEM
+        self.is_small = problem.cost() < _SMALL_PROBLEM
         # Always taking the usual derivatives lets fits that fix some of them share a compilation.
-        usual = problem.flux_model.medium.usually_free() if is_small else ()
+        usual = problem.flux_model.medium.usually_free() if self.is_small else ()
         expensive = problem.flux_model.expensive_parameters()
         self._of_solver = sorted({*usual, *self.free} & expensive)
         self._on_device: dict[np.dtype, Problem] = {}
@@ -211,6 +216,24 @@ class Likelihood:
 
         return evaluate
 
+    def terms_with_derivatives(self, point: np.ndarray) -> tuple[float, Solved, list[Solved]]:
+        """The data's χ²; what `Problem.solve` gives; and its derivative in each free parameter."""
+        solved = on_host(self._solve(list(enumerate(self.problem.datasets)), point))
+        found = Evaluation(point, *on_host(_compare(self._placed(), point, solved, free=self.free)))
+        chi2 = found.chi2 - np.sum(found.residuals[::-1][: len(self.problem.priors)] ** 2)
+        changes = [[(jax.tree.map(np.zeros_like, v), d) for v, d in terms] for terms in solved]
+
+        def along(direction: np.ndarray) -> Solved:
+            offsets = self.values_at(direction)
+            return [_linearised(self.problem, *each, offsets) for each in enumerate(changes)]
+
+        return chi2, _values_of(solved), list(map(along, np.eye(len(point))))
+
+    @cached_property
+    def zero_terms(self) -> Solved:
+        """Zeros in the shapes of what `Problem.solve` gives."""
+        return _values_of(self._solve(list(enumerate(self.problem.datasets)), self.start, True))
+
     def prepare(self) -> None:
         """Start to compile `evaluate`, tracing each function while the one before it compiles."""
         solved = self._solve(list(enumerate(self.problem.datasets)), self.start, compile_only=True)
@@ -234,8 +257,8 @@ class Likelihood:
     def _curves(self, grid: CurveGrid, point: np.ndarray, solved: Solved) -> list[Curves]:
         problem = self.at_point(point)
         return grid.joined(
-            _predict(batch, problem.flux_model, problem.detector(row), [v for v, _ in terms])
-            for (row, batch), terms in zip(grid.batches, solved, strict=True)
+            _predict(batch, problem.flux_model, problem.detector(row), terms)
+            for (row, batch), terms in zip(grid.batches, _values_of(solved), strict=True)
         )
 
     def log_likelihood(self, values: Mapping[str, Number] | None) -> Array:
@@ -249,6 +272,13 @@ class Likelihood:
     def log_prior(self, values: Mapping[str, Number] | None) -> Array:
         """Up to a constant; −inf outside the bounds."""
         return _log_prior(self.at(values), self.space, self.log_uniform, self.free)
+
+    def in_cube(self, unit: Array) -> tuple[Array, Array]:
+        """The point at this position in the unit cube, and ln of the prior's density there."""
+        space = self.space
+        point = jnp.clip(space.point(unit, jnp), space.low, space.high)
+        log_jacobian = jnp.sum(jnp.log(jnp.where(space.logarithmic, point, 1.0)))
+        return point, self.log_prior(self.values_at(point)) + log_jacobian
 
     @property
     def log_uniform(self) -> np.ndarray:

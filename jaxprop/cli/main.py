@@ -20,7 +20,7 @@ from jaxprop.errors import InputError
 _COMMANDS = {
     "fit": ("fit", "Fit a pulsar to data; by default, Geminga to AMS-02's positrons."),
     "profile": ("uncertainty", "Fit, then give profile-likelihood intervals and contours."),
-    "sample": ("uncertainty", "Fit, then sample the posterior with NUTS."),
+    "sample": ("uncertainty", "Fit, then sample the posterior."),
     "scan": ("scan", "Map chi2 or spectra over a grid or table of parameters."),
     "simulate": ("fit", "Draw mock data from a model."),
     "spectrum": ("spectrum", "Print or save a pulsar's own spectrum at Earth."),

@@ -94,10 +94,15 @@ def profile(config: Path | None, out: Path | None, overwrite: bool, **flags: Giv
 @click.option(
     "--seed", type=click.IntRange(0), default=0, show_default=True, help="Of the random numbers."
 )
+@click.option(
+    "--emulate/--no-emulate",
+    default=None,
+    help="Propose the draws by an emulator, or by NUTS. By default, slow models are emulated.",
+)
 @options.output_options
 @options.analysis_options
 def sample(config: Path | None, out: Path | None, overwrite: bool, **flags: Given) -> int:
-    """Fit, then sample the posterior with NUTS. Needs the 'sample' extra.
+    """Fit, then sample the posterior. Needs the 'sample' extra.
 
     To resume a stopped run, repeat the command with its folder as --out.
     """
@@ -114,14 +119,14 @@ def sample(config: Path | None, out: Path | None, overwrite: bool, **flags: Give
     from jaxprop.plots.spectra import plot_fit
     from jaxprop.plots.style import save
 
-    store = ChainStore(folder, result, settings, overwrite)
+    store = ChainStore(folder, result, settings | {"emulate": flags["emulate"]}, overwrite)
     overwrite = overwrite or bool(store.stored)
     prepare_folder(folder, FIT_FILES + _SAMPLE_FILES, overwrite)
     store.open()
     # The draws stay in the store until the figures are made too.
     with run_with_fit(result, folder, overwrite, obsolete=[UNFINISHED_CHAINS]) as new:
         click.echo(f"Sampling into {folder}; the same command with --out {folder} resumes it.")
-        posterior = sampling.draw_posterior(result, settings, store, progress=True)
+        posterior = sampling.draw_posterior(result, settings, store, True, flags["emulate"])
         click.echo(f"\n{posterior}\n")
         posterior.save(new / sampling.CHAINS_FILE)
         write_text(new / "summary.csv", csv_text(posterior.summary_columns()))

@@ -296,7 +296,7 @@ class ChainStore(CheckpointStore):
         self,
         folder: storage.PathLike | None,
         result: FitResult,
-        settings: dict[str, int],
+        settings: Entries,
         overwrite: bool,
     ) -> None:
         identity = settings | describe_run(result.analysis) | {"config": result.config}

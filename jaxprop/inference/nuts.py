@@ -1,6 +1,5 @@
 """The No-U-Turn sampler within a valley of the posterior, and Metropolis jumps between valleys."""
 
-from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
@@ -11,12 +10,21 @@ from jax import Array
 
 from jaxprop.analysis.likelihood import Likelihood
 from jaxprop.errors import import_extra
+from jaxprop.inference.chains import Records, Sampler
 from jaxprop.inference.valleys import Mixture
 from jaxprop.runtime.compilation import HostFunction
 from jaxprop.typing import Number, PyTree
 
 # Warm-up tunes the step mostly in the main valley, and it would diverge in a less Gaussian one.
 _SHORTER_STEP = 0.25
+# What is kept of each transition: ArviZ's name, and the field of NumPyro's state.
+_RECORDED = {
+    "z": "z",
+    "diverging": "diverging",
+    "energy": "energy",
+    "n_steps": "num_steps",
+    "acceptance_rate": "accept_prob",
+}
 
 
 class Potential:
@@ -49,11 +57,9 @@ class Potential:
         return jnp.sum((residuals + jnp.sum(jacobian * move, axis=1)) ** 2) / 2 - log_prior
 
     def _point_and_prior(self, coordinates: Array, label: Number) -> tuple[Array, Array]:
-        space = self.likelihood.space
         unit, log_jacobian = self.mixture.unit(coordinates, label)
-        point = jnp.clip(space.point(unit, jnp), space.low, space.high)
-        log_jacobian += jnp.sum(jnp.log(jnp.where(space.logarithmic, point, 1.0)))
-        return point, self.likelihood.log_prior(self.likelihood.values_at(point)) + log_jacobian
+        point, log_prior = self.likelihood.in_cube(unit)
+        return point, log_prior + log_jacobian
 
 
 class ChainState(NamedTuple):
@@ -73,39 +79,57 @@ def _jumped(potential: Potential, state: ChainState) -> ChainState:
     return state
 
 
-def nuts(
-    likelihood: Likelihood, mixture: Mixture, chains: int, warmup: int, seed: int
-) -> tuple[Callable[[ChainState], ChainState], list[ChainState]]:
-    """The transition, and each chain's first state."""
-    infer, potential = import_extra("numpyro.infer", "sample"), Potential(likelihood, mixture)
-    traced, has_several = jax.jit(potential), len(mixture.valleys) > 1
-    initial, sample = infer.hmc.hmc(potential_fn_gen=lambda label: partial(traced, label=label))
-    settings = {"step_size": 0.3, "target_accept_prob": 0.9, "max_tree_depth": 8}
-    settings |= {"trajectory_length": None}  # type: ignore[dict-item]
-    origins = np.random.default_rng(seed).uniform(-1.5, 1.5, (chains, len(likelihood.free)))
-    label = np.zeros((), np.int32) if has_several else None
+class Nuts(Sampler):
+    """NumPyro's kernel, which tunes its step and its metric during `warmup` transitions."""
 
-    def first_state(key: Array, origin: Array, energy: Array, gradient: Array) -> PyTree:
-        start, own_key = infer.util.ParamInfo(origin, energy, gradient), jax.random.split(key)[0]
-        return initial(start, warmup, model_args=(label,), rng_key=own_key, **settings)
+    def __init__(self, likelihood: Likelihood, mixture: Mixture, warmup: int) -> None:
+        infer = import_extra("numpyro.infer", "sample")
+        self.potential, self.warmup = Potential(likelihood, mixture), warmup
+        self._label = label = np.zeros((), np.int32) if len(mixture.valleys) > 1 else None
+        traced = jax.jit(self.potential)
+        initial, sample = infer.hmc.hmc(potential_fn_gen=lambda label: partial(traced, label=label))
+        settings = {"step_size": 0.3, "target_accept_prob": 0.9, "max_tree_depth": 8}
+        settings |= {"trajectory_length": None}  # type: ignore[dict-item]
 
-    # The transition takes longest to compile, so it begins first.
-    begin, within = HostFunction(first_state, "least"), HostFunction(sample, "moderate")
-    within.prepare(begin.prepare(np.zeros(2, np.uint32), origins[0], 0.0, origins[0]), (label,))
-    keys = np.asarray(jax.random.split(jax.random.PRNGKey(seed), chains))
-    states = [
-        ChainState(begin(key, origin, *potential.value_and_gradient(origin, label)), label)
-        for key, origin in zip(keys, origins, strict=True)
-    ]
+        def first_state(key: Array, origin: Array, energy: Array, gradient: Array) -> PyTree:
+            start, own_key = (
+                infer.util.ParamInfo(origin, energy, gradient),
+                jax.random.split(key)[0],
+            )
+            return initial(start, warmup, model_args=(label,), rng_key=own_key, **settings)
 
-    def transition(state: ChainState) -> ChainState:
+        # The transition takes longest to compile, so it begins first.
+        self._begin = HostFunction(first_state, "least")
+        self._within, origin = HostFunction(sample, "moderate"), np.zeros(len(likelihood.free))
+        state = self._begin.prepare(np.zeros(2, np.uint32), origin, 0.0, origin)
+        self._within.prepare(state, (label,))
+
+    def first_states(self, chains: int, seed: int) -> list[ChainState]:
+        potential, label = self.potential, self._label
+        shape = chains, len(potential.likelihood.free)
+        origins = np.random.default_rng(seed).uniform(-1.5, 1.5, shape)
+        keys = np.asarray(jax.random.split(jax.random.PRNGKey(seed), chains))
+        return [
+            ChainState(self._begin(key, at, *potential.value_and_gradient(at, label)), label)
+            for key, at in zip(keys, origins, strict=True)
+        ]
+
+    def transition(self, state: ChainState) -> ChainState:
         before = state.sampler
         tuned, factor = before.adapt_state, _SHORTER_STEP if state.label else 1.0
         scaled = tuned._replace(step_size=np.asarray(np.asarray(tuned.step_size) * factor))
-        after = within(before._replace(adapt_state=scaled), (state.label,))
+        after = self._within(before._replace(adapt_state=scaled), (state.label,))
         # Warm-up sets a new step size by itself.
-        after = after if int(before.i) < warmup else after._replace(adapt_state=tuned)
+        after = after if int(before.i) < self.warmup else after._replace(adapt_state=tuned)
         state = state._replace(sampler=after)
-        return _jumped(potential, state) if has_several else state
+        return state if state.label is None else _jumped(self.potential, state)
 
-    return transition, states
+    def record(self, state: ChainState) -> Records:
+        record = {
+            key: np.asarray(getattr(state.sampler, field)) for key, field in _RECORDED.items()
+        }
+        return record if state.label is None else record | {"valley": np.asarray(state.label)}
+
+    def units(self, records: Records) -> np.ndarray:
+        mixture = self.potential.mixture
+        return jax.jit(jax.vmap(mixture.unit))(records["z"], records.get("valley"))[0]

@@ -112,8 +112,11 @@ class Posterior:
                 f"{name:<{width}} {row['median']:10.5g} {sides} {checks}  {self.priors[name]}"
             )
         chains, draws = self.settings["chains"], self.settings["draws"]
-        divergences = counted(self.divergences, "divergence")
-        lines += ["", f"{chains} chains of {draws} draws; {divergences}"]
+        health = counted(self.divergences, "divergence")
+        if "emulator_error" in self.statistics:
+            share = self.statistics["acceptance_rate"].mean()
+            health = f"the solver accepted {share:.0%} of an emulator's proposals"
+        lines += ["", f"{chains} chains of {draws} draws; {health}"]
         return "\n".join(lines + [f"Warning: {warning}" for warning in self.warnings])
 
     def summary_columns(self) -> dict[str, list[Any]]:

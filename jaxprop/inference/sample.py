@@ -1,4 +1,4 @@
-"""`sample`: the posterior, by NumPyro's No-U-Turn sampler."""
+"""`sample`: the posterior, by the sampler that suits the model."""
 
 import dataclasses
 import warnings
@@ -6,15 +6,17 @@ from collections.abc import Callable, Collection
 from functools import partial
 from pathlib import Path
 
-import jax
 import numpy as np
 
 from jaxprop.analysis.analysis import Analysis
 from jaxprop.config.config import Config
+from jaxprop.diagnostics import warn
 from jaxprop.errors import InputError, checked_count, import_extra
+from jaxprop.inference.chains import Sampler, run_chains
 from jaxprop.inference.checkpoints import ChainStore
+from jaxprop.inference.emulated import EmulatedTempering, Training
 from jaxprop.inference.fit import resumable_fit
-from jaxprop.inference.nuts import nuts
+from jaxprop.inference.nuts import Nuts
 from jaxprop.inference.older_runs import same_settings
 from jaxprop.inference.posterior import CHAINS_FILE, Posterior, read_chains
 from jaxprop.inference.result import FitResult, evaluate_again, load_result, result_folder
@@ -26,10 +28,11 @@ from jaxprop.runtime.compilation import broadcasting
 from jaxprop.runtime.console import progress_bar
 from jaxprop.runtime.parallel import run_in_threads
 from jaxprop.runtime.storage import PathLike
-from jaxprop.typing import Entries, PyTree
+from jaxprop.typing import Entries
 
 EXTRA_MODULES = ("numpyro", "arviz", "xarray", "h5netcdf", "corner")
 _BAND_DRAWS = 200
+_USEFUL_ERROR = 4.0  # of an emulator's χ²; with more, the chains would often stand still
 
 
 def require_sampling_extra() -> None:
@@ -73,7 +76,7 @@ def _with_bands(posterior: Posterior, shown: bool) -> Posterior:
 
 def _missed_minima(result: FitResult, points: np.ndarray, statistics: Collection[str]) -> list[str]:
     """For chains that kept to one valley, as all did up to 0.3.0, the modes that they missed."""
-    if "valley" in statistics:
+    if "valley" in statistics or "emulator_error" in statistics:
         return []
     likelihood, messages = result.analysis.likelihood, []
     space, (best, *others) = likelihood.space, result.minimum_points()
@@ -96,11 +99,12 @@ def sample(
     draws: int = 500,
     warmup: int = 200,
     seed: int = 0,
+    emulate: bool | None = None,
     progress: bool = False,
     out: PathLike | None = None,
     overwrite: bool = False,
 ) -> Posterior:
-    """Sample the posterior with NumPyro's No-U-Turn sampler. It needs the `sample` extra.
+    """Sample the posterior. It needs the `sample` extra.
 
     Within its bounds, a parameter has its Gaussian prior if it was given one; else a scale is
     log-uniform, and anything else uniform. The chains jump between all minima that the fit found.
@@ -110,6 +114,8 @@ def sample(
         chains: how many; they run in parallel.
         draws, warmup: for each chain.
         seed: of the random numbers.
+        emulate: whether an emulator proposes the draws, which the solver then accepts or rejects.
+            If not, NumPyro's NUTS does. By default it is used where a solve is slow, as for a halo.
         progress: whether to show the progress.
         out: a folder that keeps the draws as they come, and gets chains.nc at the end. After a
             stop, the same call resumes, and gives the same draws.
@@ -119,6 +125,8 @@ def sample(
         A `Posterior`, whose `draws` have the shape (chains, draws), in each parameter's unit.
     """
     settings = checked_settings(chains, draws, warmup, seed)
+    if not isinstance(emulate, bool | None):
+        raise InputError(f"emulate must be True, False or None, not {emulate!r}", about="emulate")
     with claimed(out):
         if out is not None:
             folders.prepare_folder(out, [CHAINS_FILE], overwrite)
@@ -127,9 +135,9 @@ def sample(
         else:
             result = resumable_fit(target, out, overwrite, progress=progress)
         checked_analysis(result.analysis)
-        store = ChainStore(out, result, settings, overwrite)
+        store = ChainStore(out, result, settings | {"emulate": emulate}, overwrite)
         store.open()
-        posterior = draw_posterior(result, settings, store, progress)
+        posterior = draw_posterior(result, settings, store, progress, emulate)
         if out is not None:
             obsolete = [*folders.files_of_chains(Path(out)), folders.UNFINISHED_CHAINS]
             obsolete += [] if result is target else folders.unfinished_fits(Path(out))
@@ -199,98 +207,57 @@ def checked_analysis(analysis: Analysis) -> Analysis:
 
 @broadcasting
 def draw_posterior(
-    result: FitResult, settings: dict[str, int], store: ChainStore, progress: bool
+    result: FitResult,
+    settings: dict[str, int],
+    store: ChainStore,
+    progress: bool,
+    emulate: bool | None = None,
 ) -> Posterior:
     """`sample`, with checked `settings` and an open `store`, which it leaves as it is."""
-    analysis, (chains, draws, warmup, seed) = result.analysis, settings.values()
-    mixture = _mixture(result, store)
-    transition, states = nuts(analysis.likelihood, mixture, chains, warmup, seed)
-    records = run_chains(transition, states, warmup, draws, store, progress)
-
-    coordinates = records.pop("z").reshape(chains * draws, -1)
-    labels = records["valley"].ravel() if "valley" in records else None
-    units, _ = jax.jit(jax.vmap(mixture.unit))(coordinates, labels)
-    points = analysis.likelihood.space.point(np.asarray(units, float))
-    by_chain = points.reshape(chains, draws, -1)
+    analysis = result.analysis
+    sampler = _emulated(result, store, settings["seed"], emulate, progress) or _nuts(
+        result, store, settings["warmup"]
+    )
+    units, statistics = run_chains(sampler, store, progress, **settings)
+    points = analysis.likelihood.space.point(units)
     posterior = Posterior(
-        draws={name: by_chain[..., i] for i, name in enumerate(analysis.free)},
-        statistics=records,
+        draws={name: points[..., i] for i, name in enumerate(analysis.free)},
+        statistics=statistics,
         priors=stated_priors(analysis),
         bands=[],
-        missed=_missed_minima(result, points, records),
+        missed=_missed_minima(result, np.concatenate(points), statistics),
         fit=result,
         settings=settings,
     )
     return _with_bands(posterior, progress)
 
 
-def _mixture(result: FitResult, store: ChainStore) -> Mixture:
+def _emulated(
+    result: FitResult, store: ChainStore, seed: int, emulate: bool | None, shown: bool
+) -> Sampler | None:
+    """None where NUTS is to run. Stored draws go on with the sampler that began them."""
+    likelihood, arrays = result.analysis.likelihood, store.read("emulator")
+    is_wanted = not likelihood.is_small if emulate is None else emulate
+    if arrays is None and (not is_wanted or store.read("valley") is not None):
+        return None
+    sampler = EmulatedTempering(likelihood)
+    if arrays is None:
+        with progress_bar("Training an emulator", "solves", shown) as progress:
+            training = sampler.train(result.minimum_points(), seed, progress)
+        if not (emulate or training.error < _USEFUL_ERROR):
+            warn(f"An emulator misses chi2 by {training.error:.2g}, so the slower NUTS is used.")
+            return None
+        store.forget()
+        store.write("emulator", arrays := training.arrays())
+    sampler.training = Training.from_arrays(arrays)
+    return sampler
+
+
+def _nuts(result: FitResult, store: ChainStore, warmup: int) -> Sampler:
     """Stored draws are in the coordinates of the valleys stored with them, and in no others."""
-    arrays = store.read("valley")
+    likelihood, arrays = result.analysis.likelihood, store.read("valley")
     if arrays is None:
         store.forget()
-        arrays = Mixture.of(result.analysis.likelihood, result.minimum_points()).arrays()
+        arrays = Mixture.of(likelihood, result.minimum_points()).arrays()
         store.write("valley", arrays)
-    return Mixture.from_arrays(arrays)
-
-
-# What is kept of each transition: ArviZ's name, and the field of NumPyro's state.
-_RECORDED = {
-    "z": "z",
-    "diverging": "diverging",
-    "energy": "energy",
-    "n_steps": "num_steps",
-    "acceptance_rate": "accept_prob",
-}
-
-
-def _record_of(state: PyTree) -> dict[str, np.ndarray]:
-    record = {key: np.asarray(getattr(state.sampler, field)) for key, field in _RECORDED.items()}
-    return record if state.label is None else record | {"valley": np.asarray(state.label)}
-
-
-class _Chain:
-    """The sampler's state, random key included, and a record of every transition so far."""
-
-    def __init__(self, name: str, first_state: PyTree, store: ChainStore) -> None:
-        self.name, self.store = name, store
-        # Weakly typed leaves would compile the transition a second time.
-        self.state = jax.tree.map(np.asarray, first_state)
-        self.records: dict[str, list[np.ndarray]] = {key: [] for key in _record_of(self.state)}
-        stored = store.read(name)
-        if stored is not None:
-            records, leaves = stored[: len(self.records)], stored[len(self.records) :]
-            self.records = {key: list(r) for key, r in zip(self.records, records, strict=True)}
-            self.state = jax.tree.unflatten(jax.tree.structure(self.state), leaves)
-
-    def __len__(self) -> int:
-        return len(self.records["z"])
-
-    def run(
-        self, transition: Callable[[PyTree], PyTree], length: int, tick: Callable[[], None]
-    ) -> None:
-        while len(self) < length:
-            self.state = transition(self.state)
-            for key, value in _record_of(self.state).items():
-                self.records[key].append(value)
-            if len(self) == length or self.store.is_due(self.name):
-                arrays = [*self.records.values(), *jax.tree.leaves(self.state)]
-                self.store.write(self.name, [np.asarray(array) for array in arrays])
-            tick()
-
-
-def run_chains(
-    transition: Callable[[PyTree], PyTree],
-    first_states: list[PyTree],
-    warmup: int,
-    draws: int,
-    store: ChainStore,
-    shown: bool,
-) -> dict[str, np.ndarray]:
-    """The coordinates "z" and each statistic, with shape (chains, draws, ...)."""
-    chains = [_Chain(f"chain-{i}", state, store) for i, state in enumerate(first_states)]
-    total, done = len(chains) * (warmup + draws), sum(map(len, chains))
-    with progress_bar("Sampling", "draws", shown, total=total, done=done) as progress:
-        jobs = [partial(chain.run, transition, warmup + draws) for chain in chains]
-        run_in_threads(jobs, progress)
-    return {key: np.array([c.records[key][warmup:] for c in chains]) for key in chains[0].records}
+    return Nuts(likelihood, Mixture.from_arrays(arrays), warmup)

@@ -1,11 +1,9 @@
-"""NUTS against direct integration, and stopping and resuming it."""
+"""Both samplers against direct integration, and stopping and resuming them."""
 
 import dataclasses
 import json
 import re
 import time
-from types import SimpleNamespace
-from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,13 +11,13 @@ import numpy as np
 import pytest
 from approx import approx
 from paths import STORED, STORED_0_2
+from valleys import Plateau, ThreeValleys, drawn_shares
 
 import jaxprop as jp
-from jaxprop.analysis.likelihood import Evaluation
-from jaxprop.analysis.space import ParameterSpace
 from jaxprop.inference import checkpoints
-from jaxprop.inference.nuts import ChainState, Potential, nuts
-from jaxprop.inference.sample import run_chains, stored_draws
+from jaxprop.inference.chains import Sampler, run_chains
+from jaxprop.inference.nuts import Nuts, Potential
+from jaxprop.inference.sample import stored_draws
 from jaxprop.inference.valleys import Mixture
 
 
@@ -33,7 +31,8 @@ def test_draws_of_any_efficiency_above_1_are_warned_of(name):
 
 
 @pytest.mark.slow
-def test_nuts_matches_direct_integration(cli, tmp_path):
+@pytest.mark.parametrize("sampler", ["--no-emulate", "--emulate"])
+def test_the_draws_match_direct_integration(cli, tmp_path, sampler):
     import arviz
 
     # Ten points leave a wide, skewed posterior, on which the priors and Jacobians matter.
@@ -43,6 +42,7 @@ def test_nuts_matches_direct_integration(cli, tmp_path):
         "--fix=background_index",
         "--min-energy=100",
         "--max-energy=500",
+        sampler,
     ]
     priors = ["--bound=r_star=35,130", "--prior=efficiency=0.7,0.1,0.3"]
     status, output, progress = cli(
@@ -54,6 +54,7 @@ def test_nuts_matches_direct_integration(cli, tmp_path):
     chains = arviz.from_netcdf(tmp_path / "run" / "chains.nc")
     assert json.loads(chains.posterior.attrs["config"])["free"] == ["r_star", "efficiency"]
     assert chains.sample_stats["diverging"].shape == (2, 1000)
+    assert ("emulator_error" in chains.sample_stats) == (sampler == "--emulate")
 
     analysis = jp.read_config(tmp_path / "run")
     radius, efficiency = np.linspace(35, 130, 200), np.linspace(0.2, 2, 400)[:, None]
@@ -87,71 +88,22 @@ def test_the_first_state_has_the_potentials_own_value_and_gradient():
             np.testing.assert_allclose(first, later, rtol=1e-8, atol=1e-8)
 
 
-class ThreeValleys:
-    """A likelihood whose curved valleys differ in width and depth, with high ridges between."""
-
-    free, problem = ("x", "y"), SimpleNamespace(priors=())
-    space = ParameterSpace(np.array([-3.0, -9.0]), np.array([3.0, 9.0]), np.zeros(2, bool))
-
-    def residuals(self, x, y):
-        return [4 * (x + 2) * (x - 0.5) * (x - 2), (y - x**2) * (2 + x / 2), 0.6 * (x + 2)]
-
-    def evaluate(self, point):
-        slopes = [np.imag(self.residuals(*(point + 1e-20j * e))) * 1e20 for e in np.eye(2)]
-        return Evaluation(point, np.array(self.residuals(*point)), np.transpose(slopes), [])
-
-    def values_at(self, point):
-        return point
-
-    def log_likelihood(self, point):
-        return -sum(each**2 for each in self.residuals(*point)) / 2
-
-    def log_prior(self, point):
-        return 0.0
-
-
 @pytest.mark.slow(optimise=False)
 def test_each_valley_is_sampled_with_its_weight():
-    toy = ThreeValleys()
+    toy, ridges = ThreeValleys(), [-3, -1, 1.3, 3]
     mixture = Mixture.of(toy, np.array([[-2, 4], [0.5, 0.25], [2, 4], [-2.001, 4]]))
     assert len(mixture.valleys) == 3
-    mixture = Mixture.from_arrays(mixture.arrays())
-    store = SimpleNamespace(read=lambda _: None, is_due=lambda _: False, write=lambda *_: None)
-    records = run_chains(*nuts(toy, mixture, 2, 200, 0), 200, 1500, store, shown=False)
-    units, _ = jax.vmap(mixture.unit)(records["z"].reshape(-1, 2), records["valley"].ravel())
-    drawn = toy.space.point(np.asarray(units))[:, 0]
-    x, y = np.linspace(-3, 3, 3001), np.linspace(-9, 9, 901)[:, None]
-    mass = np.exp(toy.log_likelihood((x, y))).sum(axis=0)
-    ridges = [-3, -1, 1.3, 3]
-    expected = np.histogram(x, ridges, weights=mass / mass.sum())[0]
-    assert expected.min() > 0.01
-    np.testing.assert_allclose(
-        np.histogram(drawn, ridges)[0] / 3000, expected, rtol=0.1, atol=0.008
-    )
-
-
-class Plateau(ThreeValleys):
-    """Data that only bound x from above."""
-
-    free = ("r_star", "y")  # so that the map runs along x
-
-    def __init__(self, wall):
-        self.wall = wall
-
-    def residuals(self, x, y):
-        return [40 * (x - self.wall) * (x.real > self.wall), y - 1]
+    drawn = drawn_shares(toy, Nuts(toy, Mixture.from_arrays(mixture.arrays()), 200), ridges)
+    assert toy.shares(ridges).min() > 0.01
+    np.testing.assert_allclose(drawn, toy.shares(ridges), rtol=0.1, atol=0.008)
 
 
 @pytest.mark.slow(optimise=False)
 def test_a_plateau_that_ends_in_a_wall_is_sampled_evenly():
     toy = Plateau(wall=-1.0)
     mixture = Mixture.of(toy, np.array([[-0.99, 1.0]]))
-    store = SimpleNamespace(read=lambda _: None, is_due=lambda _: False, write=lambda *_: None)
-    records = run_chains(*nuts(toy, mixture, 2, 200, 0), 200, 1500, store, shown=False)
-    units, _ = jax.vmap(mixture.valleys[0].unit)(records["z"].reshape(-1, 2))
-    drawn = toy.space.point(np.asarray(units))[:, 0]
+    shares = drawn_shares(toy, Nuts(toy, mixture, 200), [-3, -2.5, -2, -1.5, -1])
     width = 2 + np.sqrt(np.pi / 2) / 40  # with the wall's half Gaussian
-    shares = np.histogram(drawn, [-3, -2.5, -2, -1.5, -1])[0] / drawn.size
     np.testing.assert_allclose(shares, 0.5 / width, atol=0.05)
     # The whole plateau lies within a few steps, however sharp the wall is.
     assert toy.space.point(np.asarray(mixture.valleys[0].unit(jnp.array([-8.0, 0]))[0]))[0] < -2.8
@@ -182,15 +134,26 @@ def test_the_default_posterior_holds_the_second_valley(default_fit):
     assert not posterior.missed
 
 
-class State(NamedTuple):
-    """The fields of NumPyro's state that are recorded, with a random walk in place of NUTS."""
+class RandomWalk(Sampler):
+    """Its state is a position and a seed."""
 
-    z: np.ndarray
-    seed: int
-    diverging: bool = False
-    energy: float = 0.0
-    num_steps: int = 1
-    accept_prob: float = 1.0
+    def __init__(self, stop_at, taken):
+        self.stop_at, self.taken = stop_at, taken
+
+    def first_states(self, chains, seed):
+        return [(np.zeros(2), seed)]
+
+    def transition(self, state):
+        if (seed := int(state[1])) == self.stop_at:
+            raise KeyboardInterrupt
+        self.taken.append(seed)
+        return state[0] + np.random.default_rng(seed).normal(size=2), seed + 1
+
+    def record(self, state):
+        return {"z": state[0]}
+
+    def units(self, records):
+        return records["z"]
 
 
 def test_stopped_chains_resume_to_the_same_draws(tmp_path, monkeypatch):
@@ -198,18 +161,10 @@ def test_stopped_chains_resume_to_the_same_draws(tmp_path, monkeypatch):
     result, taken = jp.load_result(STORED), []
 
     def run(folder, stop_at=None, seed=0, overwrite=False):
-        def walk(chain):
-            state = chain.sampler
-            if state.seed == stop_at:
-                raise KeyboardInterrupt
-            taken.append(int(state.seed))
-            step = np.random.default_rng(int(state.seed)).normal(size=2)
-            return ChainState(state._replace(z=state.z + step, seed=state.seed + 1), None)
-
         store = checkpoints.ChainStore(folder, result, {"seed": seed}, overwrite)
         store.open()
-        first = ChainState(State(np.zeros(2), seed), None)
-        return run_chains(walk, [first], 5, 20, store, shown=False)["z"]
+        walk = RandomWalk(stop_at, taken)
+        return run_chains(walk, store, False, chains=1, draws=20, warmup=5, seed=seed)[0]
 
     expected = run(None)
     taken.clear()

@@ -1,0 +1,163 @@
+"""The emulator against the solver, and the chains that walk on it against direct integration."""
+
+import importlib
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from approx import approx
+from valleys import Plateau, ThreeValleys, drawn_shares
+
+import jaxprop as jp
+from jaxprop.analysis.emulator import Emulator, Solve
+from jaxprop.inference import checkpoints, emulated
+from jaxprop.inference.emulated import EmulatedTempering, Training
+from jaxprop.inference.starts import quasi_random
+from jaxprop.inference.tempering import Ladder
+from jaxprop.numerics.gaussians import Gaussians
+from jaxprop.numerics.splines import Spline
+
+sampling = importlib.import_module("jaxprop.inference.sample")
+
+
+def test_a_spline_follows_smooth_functions_and_ignores_an_idle_axis():
+    def functions(x):
+        return jnp.stack([jnp.sin(4 * x[0]) * jnp.exp(x[2]), x[0] * x[2] ** 3])
+
+    points, new = np.split(np.random.default_rng(0).random((400, 3)), [300])
+    values, gradients = (jax.vmap(f)(points) for f in (functions, jax.jacfwd(functions)))
+    spline = Spline.fitted(points, np.array(values), np.array(gradients).mT, np.ones(300))
+    assert list(spline.axes) == [0, 2]
+    np.testing.assert_allclose(jax.vmap(spline)(new), jax.vmap(functions)(new), atol=1e-3)
+
+
+def test_a_mixture_draws_from_the_density_that_it_states():
+    rng = np.random.default_rng(0)
+    x = rng.beta(2, 5, 2000)
+    mixture = Gaussians.fitted(np.stack([x, x**2 + rng.uniform(0.1, 0.2, 2000)], axis=1), rng)
+    drawn = jax.jit(jax.vmap(mixture.draw))(rng.random((40_000, 3)))
+    middles = (np.arange(400) + 0.5) / 400
+    grid = np.stack(np.meshgrid(middles, middles, indexing="ij"), axis=-1).reshape(-1, 2)
+    density = np.exp(jax.jit(jax.vmap(mixture.log_density))(grid))
+    assert density.mean() == approx(1, abs=2e-3)
+    expected = density.reshape(8, 50, 8, 50).mean(axis=(1, 3)) / 64
+    found = np.histogram2d(*np.transpose(drawn), 8, [(0, 1), (0, 1)])[0] / len(drawn)
+    np.testing.assert_allclose(found, expected, atol=0.006)
+    assert np.mean(np.abs(drawn[:, 1] - drawn[:, 0] ** 2 - 0.15) < 0.07) > 0.9
+
+
+@jax.tree_util.register_static
+class Tilted:
+    """An emulator whose χ² is wrong by `slope` × x."""
+
+    def __init__(self, slope):
+        self.slope = slope
+
+    def log_likelihood(self, toy, unit):
+        point = toy.space.point(unit, jnp)
+        return toy.log_likelihood(point) - self.slope * point[0] / 2
+
+
+def untrained(toy, slope):
+    """Its steps come from walks that were told of no minimum."""
+    rng, sampler = np.random.default_rng(0), EmulatedTempering(toy)
+    ladder = Ladder.starting(rng.random((2048, 2)), 300.0, rng)
+    training = Training(ladder, ladder.archive[:32], 64, 0.0, Tilted(slope))
+    for _ in range(2):
+        training, _ = sampler._walked(training, rng)
+    sampler.training = training._replace(rounds=4)
+    return sampler
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("slope", [0.0, -0.8])  # the second makes the last valley 5 times too heavy
+def test_each_valley_gets_its_weight_even_from_a_wrong_emulator(slope):
+    toy, ridges = ThreeValleys(), [-3, -2, -1, 1.3, 3]
+    drawn = drawn_shares(toy, untrained(toy, slope), ridges, draws=5000)
+    np.testing.assert_allclose(drawn, toy.shares(ridges), rtol=0.05, atol=0.006)
+
+
+@pytest.mark.slow
+def test_a_plateau_between_a_bound_and_a_wall_is_sampled_evenly():
+    toy, edges = Plateau(wall=-1.0), [-3, -2.9, -2, -1.1, -1, 3]
+    drawn = drawn_shares(toy, untrained(toy, 0.0), edges, draws=5000)
+    np.testing.assert_allclose(drawn, toy.shares(edges), rtol=0.05, atol=0.006)
+
+
+@pytest.mark.slow
+def test_the_emulator_gives_the_solvers_chi2_between_its_points():
+    bounds = {"r_star": (45, 90), "spectral_index": (2.0, 2.4), "efficiency": (0.3, 1.5)}
+    fixed = ["background_norm", "background_index"]
+    analysis = jp.Analysis(bounds=bounds, fix=fixed, priors={"efficiency": (0.7, 0.1)})
+    likelihood, rng = analysis.likelihood, np.random.default_rng(0)
+    solves = [Solve.at(likelihood, unit) for unit in quasi_random(128, 3)]
+    failed = solves[0]._replace(chi2=np.inf, values=solves[0].values * np.nan)
+    emulator = Emulator.from_arrays(jax.tree.leaves(Emulator.of(likelihood, [failed, *solves])))
+    # The efficiency is a factor, and needs no axis.
+    assert [[analysis.free[i] for i in each.axes] for each in emulator.splines] == [
+        ["r_star", "spectral_index"]
+    ]
+    units = rng.uniform(0.05, 0.95, (20, 3))
+    found = jax.jit(jax.vmap(lambda unit: emulator.log_likelihood(likelihood, unit)))(units)
+    points = map(likelihood.values_at, likelihood.space.point(units))
+    exact = jax.jit(analysis.log_likelihood)
+    np.testing.assert_allclose(found, [exact(point) for point in points], rtol=1e-3)
+
+
+@pytest.fixture
+def short_training(monkeypatch):
+    for name, value in {"_MIN_STAGES": 2, "_MAX_STAGES": 3, "_LADDERS": 8}.items():
+        monkeypatch.setattr(emulated, name, value)
+    return jp.fit(jp.Analysis(fix=["spectral_index", "background_index"]), starts=1)
+
+
+FEW = {"chains": 2, "draws": 30, "warmup": 20}
+
+
+@pytest.mark.slow
+def test_stopped_chains_resume_without_training_again(short_training, tmp_path, monkeypatch):
+    expected = jp.sample(short_training, emulate=True, **FEW)
+    assert "the solver accepted" in str(expected)
+    transition, calls = EmulatedTempering.transition, iter(range(45))
+
+    def stopping(self, state):
+        if next(calls, None) is None:
+            raise KeyboardInterrupt
+        return transition(self, state)
+
+    monkeypatch.setattr(checkpoints.ChainStore, "is_due", lambda *_: True)
+    with monkeypatch.context() as patched:
+        patched.setattr(EmulatedTempering, "transition", stopping)
+        with pytest.raises(KeyboardInterrupt):
+            jp.sample(short_training, emulate=True, out=tmp_path, **FEW)
+    with pytest.raises(jp.InputError, match="differ in their emulate"):
+        jp.sample(short_training, emulate=False, out=tmp_path, **FEW)
+    monkeypatch.delattr(EmulatedTempering, "train")
+    jp.sample(short_training, emulate=True, out=tmp_path, **FEW)
+    stored = jp.load_posterior(tmp_path)
+    np.testing.assert_array_equal(stored.points, expected.points)
+    assert str(stored) == str(expected)
+
+
+@pytest.mark.slow
+def test_a_slow_model_is_emulated_unless_that_fails(short_training, monkeypatch):
+    monkeypatch.setattr(short_training.analysis.likelihood, "is_small", False)
+    assert "emulator_error" in jp.sample(short_training, **FEW).statistics
+    monkeypatch.setattr(sampling, "_USEFUL_ERROR", 0.0)
+    with pytest.warns(UserWarning, match="the slower NUTS is used"):
+        assert "n_steps" in jp.sample(short_training, **FEW).statistics
+
+
+@pytest.mark.slow
+def test_the_emulator_serves_in_float32(float32, short_training):
+    posterior = jp.sample(short_training, emulate=True, chains=2, draws=300, warmup=20)
+    assert posterior.statistics["acceptance_rate"].mean() > 0.9
+    best, error = short_training.best["r_star"], short_training.errors["r_star"]
+    low, high = np.quantile(posterior.draws["r_star"], [0.16, 0.84])
+    assert (low, high) == approx((best - error, best + error), abs=0.4 * error)
+
+
+def test_emulate_takes_no_word():
+    with pytest.raises(jp.InputError, match="emulate must be True, False or None"):
+        jp.sample(emulate="no")
