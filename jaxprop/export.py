@@ -1,6 +1,7 @@
 """The halo for gamma-ray analysis tools: as a FITS cube, and as a gammapy model."""
 
 from collections.abc import Sequence
+from itertools import starmap
 from pathlib import Path
 from typing import Any
 
@@ -85,18 +86,18 @@ def _plate_carree(
     if abs(dec) + side * pixel / 2 > 89:
         raise InputError("astromodels takes no map that reaches a pole; lower the width")
     widening = 1 / np.cos(np.radians(dec))
-    table = sky.table(pixel / 20, 2 * side * pixel)
-    samples = pixel_offsets(side, pixel)
-    cube = np.zeros((len(sky.energy), side, side))
-    for east, north in samples:
+
+    def place(east: np.ndarray, north: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         positions = (0.0, np.radians(dec), np.radians(east * widening), np.radians(dec + north))
-        cube += table.at(np.degrees(angular_separation(*positions)), position_angle(*positions).deg)
+        return np.degrees(angular_separation(*positions)), position_angle(*positions).deg
+
+    cube = sky.table(pixel / 20, 2 * side * pixel).mean(starmap(place, pixel_offsets(side, pixel)))
     # astromodels 2.6 counts CRPIX from 0, and takes the rows of the array for RA.
     middle = (side - 1) / 2
     header = _axis(1, "RA---CAR", ra, pixel * widening, middle)
     header |= _axis(2, "DEC--CAR", 0.0, pixel, middle - dec / pixel)
     header["COMMENT"] = "For astromodels only: the two sky axes are swapped in the array."
-    return cube.mT / (1e6 * len(samples)), header | {"BUNIT": "keV-1 cm-2 s-1 sr-1"}
+    return cube.mT / 1e6, header | {"BUNIT": "keV-1 cm-2 s-1 sr-1"}
 
 
 def write_template(

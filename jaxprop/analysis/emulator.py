@@ -4,7 +4,8 @@ It learns what the solver gives, and not χ². Each such value is smooth and dep
 parameters, which the solver's derivatives reveal. Backgrounds, errors and limits stay exact.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -12,13 +13,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.flatten_util import ravel_pytree
+from tqdm import tqdm
 
 from jaxprop.analysis.likelihood import Likelihood
 from jaxprop.numerics.splines import Spline
+from jaxprop.runtime.parallel import run_in_threads
 from jaxprop.typing import Number, PyTree
 
 _LINEAR_BELOW = 1e-3  # of a value's largest; above that, its logarithm is fitted
 _NEAR_CHI2, _LEAST_WEIGHT = 30.0, 0.01  # solves count less as they lie further above the best
+_MARGIN = 1e-6  # a normalisation may be 0 on a face of the cube
 
 
 def _flat(tree: PyTree) -> np.ndarray:
@@ -41,6 +45,19 @@ class Solve(NamedTuple):
         return cls(
             unit, chi2, _flat(terms), gradients * likelihood.space.derivative(point)[:, None]
         )
+
+
+def solves_at(
+    likelihood: Likelihood, units: np.ndarray, progress: tqdm | None = None
+) -> list[Solve]:
+    """At each of these points, on all cores."""
+
+    def solve(unit: np.ndarray, tick: Callable[[], None]) -> Solve:
+        tick()
+        return Solve.at(likelihood, unit)
+
+    inside = np.clip(units, _MARGIN, 1 - _MARGIN)
+    return run_in_threads([partial(solve, unit) for unit in inside], progress)
 
 
 def _proportional(likelihood: Likelihood, solves: Solve) -> np.ndarray:

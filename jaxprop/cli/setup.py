@@ -14,7 +14,7 @@ import click
 import jax
 
 from jaxprop.runtime.claims import FolderInUseError, claimed
-from jaxprop.runtime.compilation import TRACING_DONE
+from jaxprop.runtime.compilation import WAITING
 from jaxprop.runtime.folders import prepare_folder
 
 
@@ -51,7 +51,7 @@ def importing_meanwhile(*modules: str) -> Iterator[None]:
     """Import modules that are needed next, in the time that Python spends waiting for XLA."""
 
     def import_all() -> None:
-        TRACING_DONE.wait()  # an import would take the GIL from it
+        WAITING.wait()  # an import would take the GIL from the tracing
         for module in modules:
             importlib.import_module(module)
 
@@ -60,7 +60,7 @@ def importing_meanwhile(*modules: str) -> Iterator[None]:
     try:
         yield
     finally:
-        TRACING_DONE.set()
+        WAITING.set()
         thread.join()
 
 

@@ -16,6 +16,7 @@ from jaxprop.inference import sample as sampling
 from jaxprop.inference.checkpoints import ChainStore
 from jaxprop.inference.profile_result import ONE_SIGMA, write_profiles
 from jaxprop.inference.profiler import profiles_in_turn
+from jaxprop.inference.samplers import SAMPLERS
 from jaxprop.parameters.naming import canonical, normal_key
 from jaxprop.runtime.folders import UNFINISHED_CHAINS, prepare_folder
 from jaxprop.runtime.storage import csv_text, write_text
@@ -95,9 +96,9 @@ def profile(config: Path | None, out: Path | None, overwrite: bool, **flags: Giv
     "--seed", type=click.IntRange(0), default=0, show_default=True, help="Of the random numbers."
 )
 @click.option(
-    "--emulate/--no-emulate",
-    default=None,
-    help="Propose the draws by an emulator, or by NUTS. By default, slow models are emulated.",
+    "--sampler",
+    type=click.Choice(SAMPLERS, case_sensitive=False),
+    help="By default tempering for a slow model, such as a halo, and else NUTS.",
 )
 @options.output_options
 @options.analysis_options
@@ -119,14 +120,14 @@ def sample(config: Path | None, out: Path | None, overwrite: bool, **flags: Give
     from jaxprop.plots.spectra import plot_fit
     from jaxprop.plots.style import save
 
-    store = ChainStore(folder, result, settings | {"emulate": flags["emulate"]}, overwrite)
+    store = ChainStore(folder, result, settings | {"sampler": flags["sampler"]}, overwrite)
     overwrite = overwrite or bool(store.stored)
     prepare_folder(folder, FIT_FILES + _SAMPLE_FILES, overwrite)
     store.open()
     # The draws stay in the store until the figures are made too.
     with run_with_fit(result, folder, overwrite, obsolete=[UNFINISHED_CHAINS]) as new:
         click.echo(f"Sampling into {folder}; the same command with --out {folder} resumes it.")
-        posterior = sampling.draw_posterior(result, settings, store, True, flags["emulate"])
+        posterior = sampling.draw_posterior(result, settings, store, True, flags["sampler"])
         click.echo(f"\n{posterior}\n")
         posterior.save(new / sampling.CHAINS_FILE)
         write_text(new / "summary.csv", csv_text(posterior.summary_columns()))

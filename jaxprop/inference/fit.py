@@ -194,10 +194,11 @@ def _descents(
     points, chi2 = starting_points(likelihood, starts), np.zeros(0)
     with progress_bar("Fitting", "steps", shown) as progress:
         monitor = _Monitor(store, progress)
-        likelihood.prepare()
+        # The small functions compile on another core while the solver is traced.
         prepare_optimizer(optimizer, len(likelihood.free))
         if likelihood.problem.charged_edges().size:
             prepare_validity(likelihood.problem.source)
+        likelihood.prepare()
         if starts > 1:
             surveyed = survey(likelihood, starts, progress)
             points, chi2 = points + surveyed.best_distinct(starts), surveyed.chi2

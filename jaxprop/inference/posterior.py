@@ -114,8 +114,8 @@ class Posterior:
         chains, draws = self.settings["chains"], self.settings["draws"]
         health = counted(self.divergences, "divergence")
         if "emulator_error" in self.statistics:
-            share = self.statistics["acceptance_rate"].mean()
-            health = f"the solver accepted {share:.0%} of an emulator's proposals"
+            share = self.statistics["solver_acceptance"].mean()
+            health += f"; the solver accepted {share:.0%} of an emulator's proposals"
         lines += ["", f"{chains} chains of {draws} draws; {health}"]
         return "\n".join(lines + [f"Warning: {warning}" for warning in self.warnings])
 

@@ -1,4 +1,4 @@
-"""`sample`: the posterior, by the sampler that suits the model."""
+"""`sample`: a fit, then its posterior with credible bands; and opening stored chains."""
 
 import dataclasses
 import warnings
@@ -10,17 +10,15 @@ import numpy as np
 
 from jaxprop.analysis.analysis import Analysis
 from jaxprop.config.config import Config
-from jaxprop.diagnostics import warn
-from jaxprop.errors import InputError, checked_count, import_extra
-from jaxprop.inference.chains import Sampler, run_chains
+from jaxprop.errors import InputError, checked_count, import_extra, require_name
+from jaxprop.inference.chains import run_chains
 from jaxprop.inference.checkpoints import ChainStore
-from jaxprop.inference.emulated import EmulatedTempering, Training
 from jaxprop.inference.fit import resumable_fit
-from jaxprop.inference.nuts import Nuts
 from jaxprop.inference.older_runs import same_settings
 from jaxprop.inference.posterior import CHAINS_FILE, Posterior, read_chains
 from jaxprop.inference.result import FitResult, evaluate_again, load_result, result_folder
-from jaxprop.inference.valleys import Mixture, relative_weight
+from jaxprop.inference.samplers import SAMPLERS, set_up
+from jaxprop.inference.valleys import relative_weight
 from jaxprop.parameters.naming import canonical
 from jaxprop.runtime import folders
 from jaxprop.runtime.claims import claimed
@@ -32,7 +30,6 @@ from jaxprop.typing import Entries
 
 EXTRA_MODULES = ("numpyro", "arviz", "xarray", "h5netcdf", "corner")
 _BAND_DRAWS = 200
-_USEFUL_ERROR = 4.0  # of an emulator's χ²; with more, the chains would often stand still
 
 
 def require_sampling_extra() -> None:
@@ -99,7 +96,7 @@ def sample(
     draws: int = 500,
     warmup: int = 200,
     seed: int = 0,
-    emulate: bool | None = None,
+    sampler: str | None = None,
     progress: bool = False,
     out: PathLike | None = None,
     overwrite: bool = False,
@@ -114,8 +111,8 @@ def sample(
         chains: how many; they run in parallel.
         draws, warmup: for each chain.
         seed: of the random numbers.
-        emulate: whether an emulator proposes the draws, which the solver then accepts or rejects.
-            If not, NumPyro's NUTS does. By default it is used where a solve is slow, as for a halo.
+        sampler: "nuts", or "tempering" on an emulator. By default it is the second where a solve is
+            slow, as for a halo.
         progress: whether to show the progress.
         out: a folder that keeps the draws as they come, and gets chains.nc at the end. After a
             stop, the same call resumes, and gives the same draws.
@@ -125,8 +122,8 @@ def sample(
         A `Posterior`, whose `draws` have the shape (chains, draws), in each parameter's unit.
     """
     settings = checked_settings(chains, draws, warmup, seed)
-    if not isinstance(emulate, bool | None):
-        raise InputError(f"emulate must be True, False or None, not {emulate!r}", about="emulate")
+    if sampler is not None:
+        require_name("sampler", sampler, SAMPLERS)
     with claimed(out):
         if out is not None:
             folders.prepare_folder(out, [CHAINS_FILE], overwrite)
@@ -135,9 +132,9 @@ def sample(
         else:
             result = resumable_fit(target, out, overwrite, progress=progress)
         checked_analysis(result.analysis)
-        store = ChainStore(out, result, settings | {"emulate": emulate}, overwrite)
+        store = ChainStore(out, result, settings | {"sampler": sampler}, overwrite)
         store.open()
-        posterior = draw_posterior(result, settings, store, progress, emulate)
+        posterior = draw_posterior(result, settings, store, progress, sampler)
         if out is not None:
             obsolete = [*folders.files_of_chains(Path(out)), folders.UNFINISHED_CHAINS]
             obsolete += [] if result is target else folders.unfinished_fits(Path(out))
@@ -211,14 +208,12 @@ def draw_posterior(
     settings: dict[str, int],
     store: ChainStore,
     progress: bool,
-    emulate: bool | None = None,
+    sampler: str | None = None,
 ) -> Posterior:
     """`sample`, with checked `settings` and an open `store`, which it leaves as it is."""
     analysis = result.analysis
-    sampler = _emulated(result, store, settings["seed"], emulate, progress) or _nuts(
-        result, store, settings["warmup"]
-    )
-    units, statistics = run_chains(sampler, store, progress, **settings)
+    chosen = set_up(sampler, result, store, settings["seed"], settings["warmup"], progress)
+    units, statistics = run_chains(chosen, store, progress, **settings)
     points = analysis.likelihood.space.point(units)
     posterior = Posterior(
         draws={name: points[..., i] for i, name in enumerate(analysis.free)},
@@ -230,34 +225,3 @@ def draw_posterior(
         settings=settings,
     )
     return _with_bands(posterior, progress)
-
-
-def _emulated(
-    result: FitResult, store: ChainStore, seed: int, emulate: bool | None, shown: bool
-) -> Sampler | None:
-    """None where NUTS is to run. Stored draws go on with the sampler that began them."""
-    likelihood, arrays = result.analysis.likelihood, store.read("emulator")
-    is_wanted = not likelihood.is_small if emulate is None else emulate
-    if arrays is None and (not is_wanted or store.read("valley") is not None):
-        return None
-    sampler = EmulatedTempering(likelihood)
-    if arrays is None:
-        with progress_bar("Training an emulator", "solves", shown) as progress:
-            training = sampler.train(result.minimum_points(), seed, progress)
-        if not (emulate or training.error < _USEFUL_ERROR):
-            warn(f"An emulator misses chi2 by {training.error:.2g}, so the slower NUTS is used.")
-            return None
-        store.forget()
-        store.write("emulator", arrays := training.arrays())
-    sampler.training = Training.from_arrays(arrays)
-    return sampler
-
-
-def _nuts(result: FitResult, store: ChainStore, warmup: int) -> Sampler:
-    """Stored draws are in the coordinates of the valleys stored with them, and in no others."""
-    likelihood, arrays = result.analysis.likelihood, store.read("valley")
-    if arrays is None:
-        store.forget()
-        arrays = Mixture.of(likelihood, result.minimum_points()).arrays()
-        store.write("valley", arrays)
-    return Nuts(likelihood, Mixture.from_arrays(arrays), warmup)

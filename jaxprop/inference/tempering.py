@@ -1,118 +1,167 @@
-"""Parallel tempering on the unit cube, with the steps of differential evolution.
+"""Parallel tempering on an emulator, which is trained where the walkers find the posterior."""
 
-A step is a multiple of the difference of two earlier points of that temperature (ter Braak & Vrugt
-2008, Stat. Comput. 18, 435). It needs no gradient and no tuning, and no wall makes it diverge.
-Half of the coldest rung's moves are instead drawn from a fit to its earlier points.
-"""
-
-import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from functools import partial
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
+from tqdm import tqdm
 
+from jaxprop.analysis.emulator import Emulator, solves_at
+from jaxprop.analysis.likelihood import Likelihood
+from jaxprop.inference.chains import Records
+from jaxprop.inference.delayed import Proposer
+from jaxprop.inference.ladder import SNAPSHOTS, Ladder, Walkers, walk
+from jaxprop.inference.starts import quasi_random
 from jaxprop.numerics.gaussians import Gaussians
+from jaxprop.runtime.compilation import HostFunction, on_host
+from jaxprop.runtime.parallel import run_in_threads
 from jaxprop.typing import Number
 
-SNAPSHOTS = 64  # of one walk
-_MAX_RUNGS = 16
-_SHORTEST = 0.01  # of a difference
-_DRAWN_AT_ONCE = 8  # steps' random numbers; an even number
+_LADDERS, _BATCHES = 32, 4  # that explore the emulator while it is trained
+_FIRST_SOLVES, _SOLVES_PER_STAGE = 256, 128
+_MIN_STAGES, _MAX_STAGES = 6, 14
+_WARM = 0.02  # the lowest power of the likelihood at which the emulator is improved
+_GOOD_ERROR = 1.0  # of χ², for nine in ten of the posterior's points
+_MIN_ROUNDS, _MAX_ROUNDS = 8, 256  # of a chain's walk
+_CORRELATION = 0.15  # of any parameter, across half of a chain's walk
 
-# At a point of the unit cube: the logarithms of the likelihood and of the prior.
-Density = Callable[[Array], tuple[Array, Array]]
 
+class Training(NamedTuple):
+    """All that the chains need, and that takes long to find."""
 
-class Ladder(NamedTuple):
-    """The temperatures, coldest first, with what each one's steps are made of."""
+    ladder: Ladder
+    units: Number  # (ladders, rungs, parameters): where the chains can start
+    rounds: Number  # of one walk
+    error: Number  # of χ², for nine in ten of the posterior's points
+    emulator: Emulator
 
-    powers: Number  # (rungs,): of the likelihood, from 1 down
-    archive: Number  # (points, rungs, parameters)
-    coldest: Gaussians  # fitted to that rung's archive
+    def arrays(self) -> list[np.ndarray]:
+        """For storing."""
+        return list(map(np.asarray, jax.tree.leaves(self)))
 
     @classmethod
-    def of(cls, powers: np.ndarray, archive: np.ndarray, rng: np.random.Generator) -> "Ladder":
-        return cls(powers, archive, Gaussians.fitted(archive[:, 0], rng))
-
-    @classmethod
-    def starting(cls, points: np.ndarray, rise: float, rng: np.random.Generator) -> "Ladder":
-        """Up to the temperature at which a typical `rise` of χ² is no obstacle."""
-        dimensions = points.shape[1]
-        ratio = 1 + 3.6 / math.sqrt(dimensions)  # a quarter of a Gaussian's swaps are accepted
-        rungs = np.clip(2 + math.log(max(rise / dimensions, 1.0), ratio) // 1, 4, _MAX_RUNGS)
-        archive = np.repeat(points[:, None], int(rungs), axis=1)
-        return cls.of(ratio ** -np.arange(rungs), archive, rng)
+    def from_arrays(cls, arrays: Sequence[np.ndarray]) -> "Training":
+        ladder = Ladder(arrays[0], arrays[1], Gaussians(*arrays[2:6]))
+        units, rounds, error, *rest = arrays[6:]
+        return cls(ladder, units, rounds, error, Emulator.from_arrays(rest))
 
 
-class Walkers(NamedTuple):
-    """One on each rung."""
-
-    unit: Number  # (rungs, parameters)
-    log_likelihood: Number
-    log_prior: Number
-
-    def where(self, condition: Array, other: "Walkers") -> "Walkers":
-        pairs = zip(self, other, strict=True)
-        return Walkers(*(jnp.where(condition, a.T, b.T).T for a, b in pairs))
+class _State(NamedTuple):
+    unit: Number  # (rungs, parameters); the first is the draw
+    key: Number
+    log_likelihood: Number  # the emulator's, at the draw
 
 
-def _steps(ladder: Ladder, key: Array) -> Array:
-    """For `_DRAWN_AT_ONCE` moves of every rung. A step is as likely as its opposite."""
-    (size, rungs, _), keys = ladder.archive.shape, jax.random.split(key, 3)
-    first, second = jax.random.randint(keys[0], (2, _DRAWN_AT_ONCE, rungs), 0, size)
-    difference = ladder.archive[first, np.arange(rungs)] - ladder.archive[second, np.arange(rungs)]
-    length, share = jax.random.uniform(keys[1], (2, _DRAWN_AT_ONCE, rungs, 1))
-    # A whole difference leaps between valleys. Moving few parameters crosses a plateau sooner.
-    moves = jax.random.uniform(keys[2], difference.shape) < 0.1 + 1.3 * share
-    return difference * moves * jnp.minimum(_SHORTEST ** (1.1 * length - 0.1), 1.0)
+def _correlation(paths: np.ndarray) -> float:
+    """The largest of any parameter, between successive rows of (times, ladders, parameters)."""
+    ranks = paths.reshape(-1, paths.shape[-1]).argsort(axis=0).argsort(axis=0).reshape(paths.shape)
+    # A parameter's tails can be slower than its bulk.
+    centred = ranks - ranks.mean()
+    both = np.concatenate([centred, np.abs(centred) - np.abs(centred).mean()], axis=-1)
+    return float(np.max(np.mean(both[1:] * both[:-1], axis=(0, 1)) / both.var(axis=(0, 1))))
 
 
-def walk(density: Density, ladder: Ladder, unit: Array, key: Array, rounds: Number) -> Walkers:
-    """`SNAPSHOTS` states along a new first axis, evenly spread over `rounds` × 8 moves.
+class Tempering(Proposer):
+    """Set `training` before the chains run: to what `train` gives, now or in an earlier run."""
 
-    Moves and swaps come in an order that reads the same backwards, so the whole walk obeys detailed
-    balance. Delayed acceptance relies on that.
-    """
-    rung = np.arange(len(ladder.powers))
+    training: Training
 
-    def at(unit: Array) -> Walkers:
-        found = (jnp.nan_to_num(each, nan=-jnp.inf) for each in jax.vmap(density)(unit))
-        return Walkers(unit, *found)
+    def __init__(self, likelihood: Likelihood) -> None:
+        self.likelihood = likelihood
 
-    def swapped(walkers: Walkers, parity: Number, thresholds: Array) -> Walkers:
-        partner = jnp.clip(rung + 1 - 2 * ((rung + parity) % 2), 0, rung[-1])
-        others = Walkers(*(each[partner] for each in walkers))
-        rise = walkers.log_likelihood - others.log_likelihood
-        rise *= ladder.powers - ladder.powers[partner]
-        return others.where(rise < thresholds[jnp.minimum(rung, partner)], walkers)
+        def emulated_walk(emulator: Emulator, *arguments: Number) -> Walkers:
+            def density(unit: Array) -> tuple[Array, Array]:
+                return emulator.log_likelihood(likelihood, unit), likelihood.in_cube(unit)[1]
 
-    def advance(walkers: Walkers, drawn: tuple) -> tuple[Walkers, None]:
-        step, thresholds, parity, fresh, wants_fresh = drawn
-        is_fresh = wants_fresh & (rung == 0)
-        # Faces that reflect would break the steps' symmetry; joined ones keep it.
-        trial = at(jnp.where(is_fresh[:, None], fresh, (walkers.unit + step) % 1))
-        old, new = jax.vmap(ladder.coldest.log_density)(jnp.stack([walkers.unit[0], fresh]))
-        rise = ladder.powers * (walkers.log_likelihood - trial.log_likelihood)
-        rise += walkers.log_prior - trial.log_prior + jnp.where(is_fresh, new - old, 0)
-        moved = trial.where(rise < thresholds[0], walkers)
-        return swapped(moved, parity, thresholds[1]), None
+            return walk(density, *arguments)
 
-    def one_round(_: Array, state: tuple[Walkers, Array]) -> tuple[Walkers, Array]:
-        key, of_steps, of_tests, of_fresh = jax.random.split(state[1], 4)
-        thresholds = jax.random.exponential(of_tests, (_DRAWN_AT_ONCE, 2, len(rung)))
-        uniform = jax.random.uniform(of_fresh, (_DRAWN_AT_ONCE, unit.shape[1] + 2))
-        fresh = jax.vmap(ladder.coldest.draw)(uniform[:, 1:]), uniform[:, 0] < 0.5
-        drawn = _steps(ladder, of_steps), thresholds, (np.arange(_DRAWN_AT_ONCE) + 1) % 2, *fresh
-        return lax.scan(advance, state[0], drawn)[0], key
+        self._walk = HostFunction(emulated_walk, "moderate")
+        self._walk_many = HostFunction(
+            jax.vmap(emulated_walk, (None, None, 0, 0, None), 1), "moderate"
+        )
 
-    def snapshot(state: tuple[Walkers, Array], count: Array) -> tuple[tuple, Walkers]:
-        state = lax.fori_loop(0, count, one_round, state)
-        return state, state[0]
+    def _walked(self, training: Training, rng: np.random.Generator) -> tuple[Training, Walkers]:
+        """After a walk of every ladder; and its snapshots, (times, ladders, rungs, ...)."""
+        emulator, ladder = jax.device_put((training.emulator, training.ladder))
 
-    key, of_first = jax.random.split(key)
-    first = swapped(at(unit), 0, jax.random.exponential(of_first, rung.shape))
-    counts = jnp.diff(jnp.arange(SNAPSHOTS + 1) * rounds // SNAPSHOTS)
-    return lax.scan(snapshot, (first, key), counts)[1]
+        def run(units: np.ndarray, keys: np.ndarray, _: object) -> Walkers:
+            return on_host(self._walk_many(emulator, ladder, units, keys, training.rounds))
+
+        keys = rng.integers(2**32, size=(_LADDERS, 2), dtype=np.uint32)
+        batches = zip(np.split(training.units, _BATCHES), np.split(keys, _BATCHES), strict=True)
+        found = run_in_threads([partial(run, *batch) for batch in batches])
+        paths = Walkers(*(np.hstack(each) for each in zip(*found, strict=True)))
+        ladder = Ladder.of(training.ladder.powers, np.concatenate(paths.unit), rng)
+        return training._replace(ladder=ladder, units=paths.unit[-1]), paths
+
+    def train(self, minima: Sequence[np.ndarray], seed: int, progress: tqdm) -> Training:
+        """Solve all over the bounds; then, in stages, where the emulator puts the posterior."""
+        likelihood, rng = self.likelihood, np.random.default_rng(seed)
+        size, known = len(likelihood.free), likelihood.space.unit(np.array(minima))
+        solves = solves_at(
+            likelihood, np.vstack([known, quasi_random(_FIRST_SOLVES, size)]), progress
+        )
+        chi2 = np.array([each.chi2 for each in solves if each.chi2 < np.inf])
+        rise = float(np.quantile(chi2, 0.1) - chi2.min())
+        ladder = Ladder.starting(rng.random((SNAPSHOTS * _LADDERS, size)), rise, rng)
+        units = ladder.archive[:_LADDERS].copy()
+        units[::2, 0] = np.resize(known, (_LADDERS // 2, size))
+        training = Training(ladder, units, SNAPSHOTS, np.inf, Emulator.of(likelihood, solves))
+
+        for stage in range(1, _MAX_STAGES + 1):
+            for _ in range(2):  # each walk improves the next one's steps
+                training, paths = self._walked(training, rng)
+            # Half of the points are of the posterior, and half surround it.
+            half, warm = _SOLVES_PER_STAGE // 2, max(np.sum(ladder.powers > _WARM), 2)
+            rungs = np.append(np.zeros(half, int), rng.integers(1, warm, half))
+            chosen = rng.permutation(SNAPSHOTS * _LADDERS)[: len(rungs)], rungs
+            solves += (new := solves_at(likelihood, np.concatenate(paths.unit)[chosen], progress))
+            emulated = -2 * np.concatenate(paths.log_likelihood)[chosen]
+            errors = np.abs([each.chi2 for each in new] - emulated)[:half]
+            error = np.quantile(errors, 0.9, method="lower")
+            training = training._replace(emulator=Emulator.of(likelihood, solves), error=error)
+            progress.set_postfix_str(f"error of chi2 = {error:.2g}", refresh=False)
+            if stage >= _MIN_STAGES and error < _GOOD_ERROR:
+                break
+        return self._with_rounds(training, rng, progress)
+
+    def _with_rounds(
+        self, training: Training, rng: np.random.Generator, progress: tqdm
+    ) -> Training:
+        """With a walk so long that its ends are nearly independent."""
+        for _ in range(2):  # the best archive is that of long walks on the last emulator
+            training, paths = self._walked(training._replace(rounds=4 * SNAPSHOTS), rng)
+            progress.refresh()
+        rounds, coldest = _MIN_ROUNDS, paths.unit[:, :, 0]  # its rows are 4 rounds apart
+        while rounds < _MAX_ROUNDS and _correlation(coldest[:: rounds // 8]) > _CORRELATION:
+            rounds *= 2
+        return training._replace(rounds=rounds)
+
+    def first_states(self, chains: int, seed: int) -> list[_State]:
+        self._placed = jax.device_put((self.training.emulator, self.training.ladder))
+        keys = np.random.default_rng([seed, 1]).integers(2**32, size=(chains, 2), dtype=np.uint32)
+        units = np.resize(self.training.units, (chains, *self.training.units.shape[1:]))
+        return [_State(unit, key, 0.0) for unit, key in zip(units, keys, strict=True)]
+
+    def moves(self) -> list[Callable[[_State], _State]]:
+        return [self._move]
+
+    def _move(self, state: _State) -> _State:
+        path = on_host(self._walk(*self._placed, state.unit, state.key, self.training.rounds))
+        key = np.random.default_rng(state.key).integers(2**32, size=2, dtype=np.uint32)
+        return _State(path.unit[-1], key, path.log_likelihood[-1, 0])
+
+    def place(self, state: _State) -> tuple[np.ndarray, float]:
+        return state.unit[0], -2 * state.log_likelihood
+
+    def undone(self, moved: _State, before: _State) -> _State:
+        return before._replace(key=moved.key)
+
+    def record(self, state: _State) -> Records:
+        return {"z": state.unit[0], "diverging": np.asarray(False)}
+
+    def units(self, records: Records) -> np.ndarray:
+        return records["z"]

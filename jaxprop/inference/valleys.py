@@ -173,7 +173,7 @@ def find_valley(likelihood: Likelihood, best: np.ndarray) -> Valley:
         width=errors[column],
         cutoffs=cutoffs,
     )
-    return Valley(*map(jnp.asarray, valley))
+    return valley
 
 
 def relative_weight(likelihood: Likelihood, best: np.ndarray, other: np.ndarray) -> float:
@@ -204,6 +204,11 @@ class Mixture(NamedTuple):
         valleys = tuple(find_valley(likelihood, point) for point in kept)
         return cls(valleys, np.array([_mode(likelihood, point)[1] for point in kept]))
 
+    def labels(self) -> list[Number]:
+        """What `unit` takes for each valley."""
+        count = len(self.valleys)
+        return [np.asarray(k, np.int32) for k in range(count)] if count > 1 else [None]
+
     def arrays(self) -> list[np.ndarray]:
         """For storing. A lone valley needs no depth."""
         several = len(self.valleys) > 1
@@ -213,7 +218,7 @@ class Mixture(NamedTuple):
     def from_arrays(cls, arrays: Sequence[np.ndarray]) -> "Mixture":
         size = len(Valley._fields)
         own = [arrays[k * size : (k + 1) * size] for k in range(len(arrays) // size)]
-        valleys = tuple(Valley(*map(jnp.asarray, each)) for each in own)
+        valleys = tuple(Valley(*each) for each in own)
         return cls(valleys, arrays[-1] if len(valleys) > 1 else np.zeros(1))
 
     def unit(self, coordinates: Number, label: Number) -> tuple[Array, Array]:

@@ -4,11 +4,13 @@ Offsets are in degrees, towards rising longitude and latitude in the map's `Fram
 """
 
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from functools import cached_property, partial
+from itertools import starmap
 from typing import Any, NamedTuple, Self
 
 import numpy as np
+from scipy.sparse import csr_array
 
 from jaxprop.errors import require_name
 from jaxprop.model.astrometry import galactic_north_angle, to_galactic
@@ -26,7 +28,7 @@ from jaxprop.typing import Number
 
 _RINGS = 300
 _POSITION_ANGLES = 720  # around a ring of a halo that is not circular
-_ENERGIES_AT_ONCE, _PHOTONS_AT_ONCE = 100, 16
+_ENERGIES_AT_ONCE, _PHOTONS_AT_ONCE, _ANGLES_AT_ONCE = 100, 16, 4
 _SUBPIXELS = 4  # along each side; they average over the central cusp
 FRAMES = ("icrs", "galactic")
 BROADBAND = np.geomspace(1e-16, 1e6, 177)  # GeV; from 24 MHz to 1 PeV
@@ -56,19 +58,39 @@ class SkyTable(NamedTuple):
     angle: np.ndarray  # (rings,), degrees
     planes: np.ndarray  # (energies, rings, position angles from 0 to 360°)
 
-    def at(self, angle: np.ndarray, position_angle: np.ndarray, plane: Any = slice(None)) -> Any:
-        """Both in degrees. `plane` may give each place its own energy, by its index."""
+    def _corners(self, angle: np.ndarray, position_angle: np.ndarray) -> tuple[Any, Any]:
+        """The four nodes of a flattened plane around each place, and their weights."""
         log_angle = np.log(np.maximum(angle, self.angle[0]))
-        ring, outward = _between(
-            np.interp(log_angle, np.log(self.angle), range(_RINGS)), _RINGS - 1
-        )
-        azimuths = self.planes.shape[-1] - 1
-        azimuth, onward = _between(position_angle / 360 % 1 * azimuths, azimuths)
-        return sum(
-            weight * (1 - onward) * self.planes[plane, row, azimuth]
-            + weight * onward * self.planes[plane, row, azimuth + 1]
-            for row, weight in ((ring, 1 - outward), (ring + 1, outward))
-        )
+        rings = np.interp(log_angle, np.log(self.angle), range(_RINGS))
+        ring, outward = _between(rings, _RINGS - 1)
+        columns = self.planes.shape[-1]
+        azimuth, onward = _between(position_angle / 360 % 1 * (columns - 1), columns - 1)
+        weights = [a * b for a in (1 - outward, outward) for b in (1 - onward, onward)]
+        first = ring * columns + azimuth
+        return first[..., None] + [0, 1, columns, columns + 1], np.stack(weights, axis=-1)
+
+    def at(self, angle: np.ndarray, position_angle: np.ndarray, plane: np.ndarray) -> np.ndarray:
+        """Both in degrees. `plane` gives each place its own energy, by its index."""
+        nodes, weights = self._corners(angle, position_angle)
+        flat = self.planes.reshape(len(self.planes), -1)
+        return np.sum(weights * flat[np.asarray(plane)[..., None], nodes], axis=-1)
+
+    def mean(self, samples: Iterable[tuple[np.ndarray, np.ndarray]]) -> np.ndarray:
+        """Over sets of angles and position angles, for every energy: (energies, *their shape)."""
+        by_node = np.ascontiguousarray(self.planes.reshape(len(self.planes), -1).T)
+        total, count = 0.0, 0
+        for nodes, weights in starmap(self._corners, samples):
+            rows = np.arange(0, nodes.size + 1, 4)
+            matrix = csr_array(
+                (weights.ravel(), nodes.ravel(), rows), (len(rows) - 1, len(by_node))
+            )
+            total, count = total + matrix @ by_node, count + 1
+        return np.transpose(total).reshape(-1, *nodes.shape[:-1]) / count
+
+
+def _in_blocks(values: np.ndarray, size: int) -> np.ndarray:
+    """In rows of this `size`. The first values fill the last row."""
+    return np.resize(values, (-(-np.size(values) // size), size))
 
 
 def _compiled(function: Callable[..., Any]) -> dict[bool, HostFunction]:
@@ -101,10 +123,10 @@ class Pairs:
 
     def prepare(self, process: Process) -> None:
         """Start to compile the solve and this process's emission, side by side."""
-        _solve_pairs[self.is_brief].prepare(self.model, solver=self.solver)
         for part in process.parts:
             static = {"process": part, "solver": self.solver}
             _emission_matrix[self.is_brief].prepare(self.model, np.ones(_PHOTONS_AT_ONCE), **static)
+        _solve_pairs[self.is_brief].prepare(self.model, solver=self.solver)
 
     @property
     def density(self) -> Any:
@@ -119,7 +141,7 @@ class Pairs:
 
     def emission(self, process: Process, energy: np.ndarray) -> np.ndarray:
         """`emission_matrix`, in blocks of one size, so that each process is compiled once."""
-        blocks = np.resize(energy, (-(-len(energy) // _PHOTONS_AT_ONCE), _PHOTONS_AT_ONCE))
+        blocks = _in_blocks(energy, _PHOTONS_AT_ONCE)
         compiled = partial(_emission_matrix[self.is_brief], self.model, solver=self.solver)
         first, *rest = (
             np.concatenate([compiled(block, process=part)[1] for block in blocks], axis=1)
@@ -177,8 +199,17 @@ class Sky:
 
     def brightness(self, angle: np.ndarray, position_angle: Number, psf: Number) -> np.ndarray:
         """As `surface_brightness`; `position_angle` is None, or has the shape of `angle`."""
-        view = angle, position_angle, photons.checked_opening("psf", psf)
-        return self._joined([_brightness(self.model, halo, *view) for halo in self.halos])
+        psf = photons.checked_opening("psf", psf)
+
+        def of_halo(halo: Halo) -> Any:
+            if psf is None or not self.model.is_spherical:
+                return _brightness(self.model, halo, angle, position_angle, psf)
+            # Few angles at a time stay in the cache, and any number of them share a compilation.
+            blocks = _in_blocks(angle, _ANGLES_AT_ONCE)
+            values = np.hstack([_brightness(self.model, halo, each, None, psf) for each in blocks])
+            return values[:, : np.size(angle)].reshape(-1, *np.shape(angle))
+
+        return self._joined(list(map(of_halo, self.halos)))
 
     def table(self, nearest: float, farthest: float, psf: Number = None) -> SkyTable:
         angle = np.geomspace(nearest, min(farthest, 180), _RINGS)
@@ -217,12 +248,13 @@ class Sky:
 
         As in FITS, rows run towards the position angle `up`, and columns to the right of that.
         """
-        table, samples = self.table(pixel / 20, side * pixel, psf), pixel_offsets(side, pixel)
-        cube = np.zeros((len(table.planes), side, side))
-        for west, north in samples:
+
+        def place(west: np.ndarray, north: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
             angle = np.degrees(2 * np.arcsin(np.radians(np.hypot(west, north)) / 2))
-            cube += table.at(angle, up + np.degrees(np.arctan2(-west, north)))
-        return cube / len(samples)
+            return angle, up + np.degrees(np.arctan2(-west, north))
+
+        table = self.table(pixel / 20, side * pixel, psf)
+        return table.mean(starmap(place, pixel_offsets(side, pixel)))
 
 
 def pixel_offsets(side: int, pixel: float) -> list[tuple[np.ndarray, np.ndarray]]:

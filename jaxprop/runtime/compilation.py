@@ -104,7 +104,7 @@ def _isolation_for(leaves: list[Any]) -> Any:
 
 # XLA compiles without the GIL, so Python can trace the next function meanwhile.
 _COMPILERS = ThreadPoolExecutor(2, "jaxprop-compiler")
-TRACING_DONE = threading.Event()  # set once the first function has gone to those threads
+WAITING = threading.Event()  # set once Python has nothing left to trace, and waits for them
 
 
 class HostFunction:
@@ -117,6 +117,7 @@ class HostFunction:
 
     def __call__(self, *arguments: Any, **static: Any) -> Any:
         leaves, compiled, _ = self._program(arguments, static)
+        WAITING.set()
         return compiled.result()(*leaves)
 
     def prepare(self, *arguments: Any, **static: Any) -> Any:
@@ -142,7 +143,6 @@ class HostFunction:
                 lowered = jax.jit(of_leaves).lower(*(jax.ShapeDtypeStruct(*t) for t in types))
                 compiled = _COMPILERS.submit(lowered.compile, dict(options) or None)
                 self._programs[key] = compiled, lowered.out_info
-                TRACING_DONE.set()
         return leaves, *self._programs[key]
 
 

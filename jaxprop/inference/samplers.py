@@ -1,0 +1,57 @@
+"""Chooses a sampler for a fit, and finds or reads back what its chains depend on."""
+
+import jax
+import numpy as np
+
+from jaxprop.analysis.emulator import Emulator
+from jaxprop.diagnostics import warn
+from jaxprop.inference.chains import Sampler
+from jaxprop.inference.checkpoints import ChainStore
+from jaxprop.inference.delayed import DelayedAcceptance, exact_chi2
+from jaxprop.inference.nuts import EmulatedPotential, Nuts, Potential
+from jaxprop.inference.result import FitResult
+from jaxprop.inference.tempering import Tempering, Training
+from jaxprop.inference.valleys import Mixture
+from jaxprop.runtime.console import progress_bar
+
+SAMPLERS = ("nuts", "tempering")
+# Errors of an emulator's χ². With more, the chains would often stand still.
+_USEFUL_TO_TEMPERING, _USEFUL_TO_NUTS = 4.0, 1.0
+
+
+def set_up(
+    name: str | None, result: FitResult, store: ChainStore, seed: int, warmup: int, shown: bool
+) -> Sampler:
+    """Stored draws go on with the valleys and the emulator that began them, and with no others."""
+    likelihood = result.analysis.likelihood
+    if (arrays := store.read("valley")) is not None:
+        return Nuts(Potential(likelihood, Mixture.from_arrays(arrays)), warmup)
+    exact = exact_chi2(likelihood)
+
+    if (arrays := store.read("emulated-valley")) is not None:
+        end = 1 + int(arrays[0])
+        potential = EmulatedPotential(likelihood, Mixture.from_arrays(arrays[1:end]))
+        potential.emulator = Emulator.from_arrays(arrays[end:])
+        return DelayedAcceptance(Nuts(potential, warmup), exact)
+
+    if name == "tempering" or (name is None and not likelihood.is_small):
+        tempering = Tempering(likelihood)
+        if (arrays := store.read("tempering")) is None:
+            store.forget()
+            with progress_bar("Training an emulator", "solves", shown) as progress:
+                arrays = tempering.train(result.minimum_points(), seed, progress).arrays()
+        tempering.training = training = Training.from_arrays(arrays)
+        if name or training.error < _USEFUL_TO_TEMPERING:
+            store.write("tempering", arrays)
+            return DelayedAcceptance(tempering, exact)
+        warn(f"An emulator misses chi2 by {training.error:.2g}, so the slower NUTS is used.")
+
+    store.forget()
+    arrays = Mixture.of(likelihood, result.minimum_points()).arrays()
+    potential = EmulatedPotential(likelihood, Mixture.from_arrays(arrays))
+    if potential.train(seed) < _USEFUL_TO_NUTS:
+        learnt = jax.tree.leaves(potential.emulator)
+        store.write("emulated-valley", [np.asarray(len(arrays)), *arrays, *learnt])
+        return DelayedAcceptance(Nuts(potential, warmup), exact)
+    store.write("valley", arrays)
+    return Nuts(Potential(likelihood, potential.mixture), warmup)
