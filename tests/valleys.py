@@ -34,7 +34,7 @@ class ThreeValleys:
 
     def shares(self, edges):
         """Of the posterior, between these values of x."""
-        x, y = np.linspace(-3, 3, 3001), np.linspace(-9, 9, 901)[:, None]
+        x, y = np.linspace(-2.999, 2.999, 3000), np.linspace(-9, 9, 901)[:, None]
         mass = np.exp(self.log_likelihood((x, y))).sum(axis=0)
         return np.histogram(x, edges, weights=mass / mass.sum())[0]
 

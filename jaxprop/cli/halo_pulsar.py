@@ -25,6 +25,7 @@ from jaxprop.typing import Json
 from jaxprop.units import energy_label
 
 _MEASURED = ("edot", "age", "distance")
+_SET_ONE = "set one, as in --set efficiency=0.5"
 _MAX_ROUNDS = 10  # of the search for an efficiency, where the flux is only nearly linear in it
 _MAX_EFFICIENCY = 100.0  # as in a fit
 
@@ -81,13 +82,13 @@ def _with_measured_flux(model: Model, name: str, solver: Solver) -> Model:
         if np.isnan(flux):
             (flux,) = pairs.flux(summary.energy, INVERSE_COMPTON, WHOLE)
         if not flux * _MAX_EFFICIENCY > summary.value[0] * pulsar.efficiency:
-            raise InputError(
-                f"no efficiency gives this model {what}; set one, as in --set efficiency=0.5"
-            )
+            raise InputError(f"no efficiency gives this model {what}; {_SET_ONE}")
         efficiency = pulsar.efficiency * (factor := summary.value[0] / flux)
         if pairs.solver.traits.is_linear or abs(factor - 1) < 1e-4:
             break
         pulsar = pulsar.with_values({"efficiency": efficiency})
+    else:
+        raise InputError(f"no efficiency was found that gives this model {what}; {_SET_ONE}")
     click.echo(f"Efficiency: {efficiency:.3g}, which gives {what} (HAWC); --set changes it.")
     if efficiency > 1:
         warn("That efficiency is above 1: the pairs need more than the spin-down energy.")

@@ -3,6 +3,7 @@
 The tracks are the characteristics of the transport equation in energy.
 """
 
+import math
 from functools import cache
 from typing import NamedTuple
 
@@ -20,6 +21,7 @@ from jaxprop.typing import Number
 
 _NEWTON_LIMIT = 40
 _LONGEST = 5.0  # a step of Newton's method changes the energy at most sixfold
+_LONGEST_LOG = math.log1p(_LONGEST)
 
 
 class Track(NamedTuple):
@@ -52,19 +54,26 @@ def _distance_cooled(
 ) -> Array:
     """How far in ln E a track leads from `energy` in the pairs' age: up (+1) or down (−1).
 
-    It is Newton's method in 1/E, in which the time is linear for Thomson losses. Each iteration
-    only adds the time of its own step, and the root is differentiated implicitly.
+    It is Newton's method in the power of E in which the time is locally linear: 1/E for Thomson
+    losses. Each iteration only adds the time of its own step, and the root is differentiated
+    implicitly.
     """
     nodes, weights = gauss_rule(max(points // 4, 4))
     shape = (-1,) + (1,) * jnp.ndim(energy)
     nodes, weights = np.append(nodes, 1).reshape(shape), np.append(weights, 0).reshape(shape)
-    # Newton's method squares the error, so after a change this small it is negligible.
-    small = 1e-5 if jnp.result_type(energy, float) == jnp.float64 else 3e-4
+    # An iteration more than squares the error, so after a change this small it is negligible.
+    small = 1e-4 if jnp.result_type(energy, float) == jnp.float64 else 3e-4
 
     def residual(log_ratio: Array) -> Array:
         end = energy * jnp.exp(direction * log_ratio)
         time = direction * cooling_time(model, energy, direction * log_ratio, points)
         return (time - model.escape_age) * model.loss_rate(end) / end
+
+    def improved(log_ratio: Array, lifetimes_left: Array, index: Number) -> Array:
+        """If from here on the lifetime E / b went as E to minus this `index`."""
+        change = jnp.clip(direction * index * lifetimes_left, -_LONGEST, _LONGEST / (1 + _LONGEST))
+        step = jnp.clip(-direction * jnp.log1p(-change) / index, -_LONGEST_LOG, _LONGEST_LOG)
+        return jnp.clip(log_ratio + step, 1e-3 * log_ratio, limit)
 
     def iterate(state: tuple) -> tuple:
         before, log_ratio, time_left, is_active, count = state
@@ -72,15 +81,16 @@ def _distance_cooled(
         passed = jnp.exp(jnp.log(energy) + direction * (before + step * nodes))
         lifetime = passed / model.loss_rate(passed)
         time_left -= step * sum(weights * lifetime)
-        change = jnp.clip(
-            direction * time_left / lifetime[-1], -_LONGEST, _LONGEST / (1 + _LONGEST)
-        )
-        better = jnp.clip(log_ratio - direction * jnp.log1p(-change), 1e-3 * log_ratio, limit)
+        fall = (lifetime[-2] - lifetime[-1]) / (lifetime[-2] + lifetime[-1])
+        index = 2 * fall / (direction * (1 - nodes[-2]) * step)
+        index = jnp.where(jnp.abs(step) > 10 * small, jnp.clip(index, 0.05, 2), 1.0)
+        better = improved(log_ratio, time_left / lifetime[-1], index)
         better = jnp.where(is_active, better, log_ratio)
         return log_ratio, better, time_left, jnp.abs(better - log_ratio) > small * better, count + 1
 
     def search(_: object, zero: Array) -> Array:
-        start = zero, zero, zero + model.escape_age, jnp.ones(zero.shape, bool), 0
+        guess = improved(zero, model.escape_age * model.loss_rate(energy) / energy, 1.0)
+        start = zero, guess, zero + model.escape_age, jnp.ones(zero.shape, bool), 0
         return lax.while_loop(lambda s: jnp.any(s[3]) & (s[4] < _NEWTON_LIMIT), iterate, start)[1]
 
     zero = jnp.zeros(jnp.shape(energy), jnp.result_type(energy, float))

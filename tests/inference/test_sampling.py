@@ -31,7 +31,7 @@ def test_draws_of_any_efficiency_above_1_are_warned_of(name):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("sampler", ["--no-emulate", "--emulate"])
+@pytest.mark.parametrize("sampler", ["nuts", "tempering"])
 def test_the_draws_match_direct_integration(cli, tmp_path, sampler):
     import arviz
 
@@ -42,7 +42,7 @@ def test_the_draws_match_direct_integration(cli, tmp_path, sampler):
         "--fix=background_index",
         "--min-energy=100",
         "--max-energy=500",
-        sampler,
+        f"--sampler={sampler}",
     ]
     priors = ["--bound=r_star=35,130", "--prior=efficiency=0.7,0.1,0.3"]
     status, output, progress = cli(
@@ -54,7 +54,7 @@ def test_the_draws_match_direct_integration(cli, tmp_path, sampler):
     chains = arviz.from_netcdf(tmp_path / "run" / "chains.nc")
     assert json.loads(chains.posterior.attrs["config"])["free"] == ["r_star", "efficiency"]
     assert chains.sample_stats["diverging"].shape == (2, 1000)
-    assert ("emulator_error" in chains.sample_stats) == (sampler == "--emulate")
+    assert ("n_steps" in chains.sample_stats) == (sampler == "nuts")
 
     analysis = jp.read_config(tmp_path / "run")
     radius, efficiency = np.linspace(35, 130, 200), np.linspace(0.2, 2, 400)[:, None]
@@ -93,7 +93,9 @@ def test_each_valley_is_sampled_with_its_weight():
     toy, ridges = ThreeValleys(), [-3, -1, 1.3, 3]
     mixture = Mixture.of(toy, np.array([[-2, 4], [0.5, 0.25], [2, 4], [-2.001, 4]]))
     assert len(mixture.valleys) == 3
-    drawn = drawn_shares(toy, Nuts(toy, Mixture.from_arrays(mixture.arrays()), 200), ridges)
+    drawn = drawn_shares(
+        toy, Nuts(Potential(toy, Mixture.from_arrays(mixture.arrays())), 200), ridges
+    )
     assert toy.shares(ridges).min() > 0.01
     np.testing.assert_allclose(drawn, toy.shares(ridges), rtol=0.1, atol=0.008)
 
@@ -102,7 +104,7 @@ def test_each_valley_is_sampled_with_its_weight():
 def test_a_plateau_that_ends_in_a_wall_is_sampled_evenly():
     toy = Plateau(wall=-1.0)
     mixture = Mixture.of(toy, np.array([[-0.99, 1.0]]))
-    shares = drawn_shares(toy, Nuts(toy, mixture, 200), [-3, -2.5, -2, -1.5, -1])
+    shares = drawn_shares(toy, Nuts(Potential(toy, mixture), 200), [-3, -2.5, -2, -1.5, -1])
     width = 2 + np.sqrt(np.pi / 2) / 40  # with the wall's half Gaussian
     np.testing.assert_allclose(shares, 0.5 / width, atol=0.05)
     # The whole plateau lies within a few steps, however sharp the wall is.

@@ -15,6 +15,7 @@ from collections.abc import Callable
 from functools import cache
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -92,9 +93,22 @@ class StepMemory(NamedTuple):
     def after(self, state: Array, indices: "RingIndices") -> "StepMemory":
         """The memory after a step that gave `state`."""
         ring = lax.dynamic_update_index_in_dim(self.ring, state + self.carried, indices.slot, 0)
-        return StepMemory(
-            ring, _weighted_sum(indices.of_state, ring), _weighted_sum(indices.of_prediction, ring)
-        )
+        return StepMemory(ring, *_both_sums(indices.of_state, indices.of_prediction, ring))
+
+
+@jax.custom_jvp
+def _both_sums(first: Array, second: Array, ring: Array) -> tuple[Array, Array]:
+    """Two `_weighted_sum`s with constant weights, in one pass over the ring."""
+    terms = [each.reshape((-1,) + (1,) * (ring.ndim - 1)) * ring for each in (first, second)]
+    zeros = [np.zeros((), terms[0].dtype)] * 2
+    return tuple(lax.reduce(terms, zeros, lambda a, b: [a[0] + b[0], a[1] + b[1]], (0,)))
+
+
+@_both_sums.defjvp
+def _both_sums_jvp(primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
+    """JAX's own rule for such a reduction takes many operations."""
+    changes = tuple(_weighted_sum(weights, tangents[2]) for weights in primals[:2])
+    return _both_sums(*primals), changes
 
 
 class RingIndices(NamedTuple):

@@ -1,7 +1,5 @@
 """The emulator against the solver, and the chains that walk on it against direct integration."""
 
-import importlib
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -11,14 +9,15 @@ from valleys import Plateau, ThreeValleys, drawn_shares
 
 import jaxprop as jp
 from jaxprop.analysis.emulator import Emulator, Solve
-from jaxprop.inference import checkpoints, emulated
-from jaxprop.inference.emulated import EmulatedTempering, Training
+from jaxprop.inference import checkpoints, samplers, tempering
+from jaxprop.inference.delayed import DelayedAcceptance, exact_chi2
+from jaxprop.inference.ladder import Ladder
+from jaxprop.inference.nuts import EmulatedPotential, Nuts
 from jaxprop.inference.starts import quasi_random
-from jaxprop.inference.tempering import Ladder
+from jaxprop.inference.tempering import Tempering, Training
+from jaxprop.inference.valleys import Mixture
 from jaxprop.numerics.gaussians import Gaussians
 from jaxprop.numerics.splines import Spline
-
-sampling = importlib.import_module("jaxprop.inference.sample")
 
 
 def test_a_spline_follows_smooth_functions_and_ignores_an_idle_axis():
@@ -36,6 +35,7 @@ def test_a_mixture_draws_from_the_density_that_it_states():
     rng = np.random.default_rng(0)
     x = rng.beta(2, 5, 2000)
     mixture = Gaussians.fitted(np.stack([x, x**2 + rng.uniform(0.1, 0.2, 2000)], axis=1), rng)
+    mixture = jax.device_put(mixture)
     drawn = jax.jit(jax.vmap(mixture.draw))(rng.random((40_000, 3)))
     middles = (np.arange(400) + 0.5) / 400
     grid = np.stack(np.meshgrid(middles, middles, indexing="ij"), axis=-1).reshape(-1, 2)
@@ -59,9 +59,9 @@ class Tilted:
         return toy.log_likelihood(point) - self.slope * point[0] / 2
 
 
-def untrained(toy, slope):
+def tempered(toy, slope):
     """Its steps come from walks that were told of no minimum."""
-    rng, sampler = np.random.default_rng(0), EmulatedTempering(toy)
+    rng, sampler = np.random.default_rng(0), Tempering(toy)
     ladder = Ladder.starting(rng.random((2048, 2)), 300.0, rng)
     training = Training(ladder, ladder.archive[:32], 64, 0.0, Tilted(slope))
     for _ in range(2):
@@ -70,18 +70,26 @@ def untrained(toy, slope):
     return sampler
 
 
+def nuts(toy, slope):
+    potential = EmulatedPotential(toy, Mixture.of(toy, np.array([[-2, 4], [0.5, 0.25], [2, 4]])))
+    potential.emulator = Tilted(slope)
+    return Nuts(potential, 200)
+
+
 @pytest.mark.slow
-@pytest.mark.parametrize("slope", [0.0, -0.8])  # the second makes the last valley 5 times too heavy
-def test_each_valley_gets_its_weight_even_from_a_wrong_emulator(slope):
+@pytest.mark.parametrize("proposer", [tempered, nuts])
+def test_each_valley_gets_its_weight_even_from_a_wrong_emulator(proposer):
     toy, ridges = ThreeValleys(), [-3, -2, -1, 1.3, 3]
-    drawn = drawn_shares(toy, untrained(toy, slope), ridges, draws=5000)
+    wrong = proposer(toy, slope=-0.8)  # which makes the last valley 5 times too heavy
+    assert drawn_shares(toy, wrong, ridges, draws=500)[-1] > 2 * toy.shares(ridges)[-1]
+    drawn = drawn_shares(toy, DelayedAcceptance(wrong, exact_chi2(toy)), ridges, draws=5000)
     np.testing.assert_allclose(drawn, toy.shares(ridges), rtol=0.05, atol=0.006)
 
 
 @pytest.mark.slow
 def test_a_plateau_between_a_bound_and_a_wall_is_sampled_evenly():
     toy, edges = Plateau(wall=-1.0), [-3, -2.9, -2, -1.1, -1, 3]
-    drawn = drawn_shares(toy, untrained(toy, 0.0), edges, draws=5000)
+    drawn = drawn_shares(toy, tempered(toy, 0.0), edges, draws=5000)
     np.testing.assert_allclose(drawn, toy.shares(edges), rtol=0.05, atol=0.006)
 
 
@@ -108,7 +116,7 @@ def test_the_emulator_gives_the_solvers_chi2_between_its_points():
 @pytest.fixture
 def short_training(monkeypatch):
     for name, value in {"_MIN_STAGES": 2, "_MAX_STAGES": 3, "_LADDERS": 8}.items():
-        monkeypatch.setattr(emulated, name, value)
+        monkeypatch.setattr(tempering, name, value)
     return jp.fit(jp.Analysis(fix=["spectral_index", "background_index"]), starts=1)
 
 
@@ -116,10 +124,11 @@ FEW = {"chains": 2, "draws": 30, "warmup": 20}
 
 
 @pytest.mark.slow
-def test_stopped_chains_resume_without_training_again(short_training, tmp_path, monkeypatch):
-    expected = jp.sample(short_training, emulate=True, **FEW)
+@pytest.mark.parametrize("sampler", samplers.SAMPLERS)
+def test_stopped_chains_resume_without_training(short_training, tmp_path, monkeypatch, sampler):
+    expected = jp.sample(short_training, sampler=sampler, **FEW)
     assert "the solver accepted" in str(expected)
-    transition, calls = EmulatedTempering.transition, iter(range(45))
+    transition, calls = DelayedAcceptance.transition, iter(range(45))
 
     def stopping(self, state):
         if next(calls, None) is None:
@@ -128,36 +137,41 @@ def test_stopped_chains_resume_without_training_again(short_training, tmp_path, 
 
     monkeypatch.setattr(checkpoints.ChainStore, "is_due", lambda *_: True)
     with monkeypatch.context() as patched:
-        patched.setattr(EmulatedTempering, "transition", stopping)
+        patched.setattr(DelayedAcceptance, "transition", stopping)
         with pytest.raises(KeyboardInterrupt):
-            jp.sample(short_training, emulate=True, out=tmp_path, **FEW)
-    with pytest.raises(jp.InputError, match="differ in their emulate"):
-        jp.sample(short_training, emulate=False, out=tmp_path, **FEW)
-    monkeypatch.delattr(EmulatedTempering, "train")
-    jp.sample(short_training, emulate=True, out=tmp_path, **FEW)
+            jp.sample(short_training, sampler=sampler, out=tmp_path, **FEW)
+    (other,) = set(samplers.SAMPLERS) - {sampler}
+    with pytest.raises(jp.InputError, match="differ in their sampler"):
+        jp.sample(short_training, sampler=other, out=tmp_path, **FEW)
+    monkeypatch.delattr(Emulator, "of")
+    jp.sample(short_training, sampler=sampler, out=tmp_path, **FEW)
     stored = jp.load_posterior(tmp_path)
     np.testing.assert_array_equal(stored.points, expected.points)
     assert str(stored) == str(expected)
 
 
 @pytest.mark.slow
-def test_a_slow_model_is_emulated_unless_that_fails(short_training, monkeypatch):
+def test_a_slow_model_is_tempered_unless_its_emulator_fails(short_training, monkeypatch):
     monkeypatch.setattr(short_training.analysis.likelihood, "is_small", False)
-    assert "emulator_error" in jp.sample(short_training, **FEW).statistics
-    monkeypatch.setattr(sampling, "_USEFUL_ERROR", 0.0)
+    assert "n_steps" not in jp.sample(short_training, **FEW).statistics
+    monkeypatch.setattr(samplers, "_USEFUL_TO_TEMPERING", 0.0)
+    monkeypatch.setattr(samplers, "_USEFUL_TO_NUTS", 0.0)
     with pytest.warns(UserWarning, match="the slower NUTS is used"):
-        assert "n_steps" in jp.sample(short_training, **FEW).statistics
+        statistics = jp.sample(short_training, **FEW).statistics
+    assert "n_steps" in statistics
+    assert "emulator_error" not in statistics
 
 
 @pytest.mark.slow
-def test_the_emulator_serves_in_float32(float32, short_training):
-    posterior = jp.sample(short_training, emulate=True, chains=2, draws=300, warmup=20)
-    assert posterior.statistics["acceptance_rate"].mean() > 0.9
+@pytest.mark.parametrize("sampler", samplers.SAMPLERS)
+def test_the_emulator_serves_in_float32(float32, short_training, sampler):
+    posterior = jp.sample(short_training, sampler=sampler, chains=2, draws=400, warmup=100)
+    assert posterior.statistics["solver_acceptance"].mean() > 0.9
     best, error = short_training.best["r_star"], short_training.errors["r_star"]
     low, high = np.quantile(posterior.draws["r_star"], [0.16, 0.84])
     assert (low, high) == approx((best - error, best + error), abs=0.4 * error)
 
 
-def test_emulate_takes_no_word():
-    with pytest.raises(jp.InputError, match="emulate must be True, False or None"):
-        jp.sample(emulate="no")
+def test_an_unknown_sampler_is_refused_before_the_fit():
+    with pytest.raises(jp.InputError, match="tempering"):
+        jp.sample(sampler="temperng")
