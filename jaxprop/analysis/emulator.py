@@ -110,7 +110,7 @@ class Emulator(NamedTuple):
         """From its leaves."""
         first, size = len(cls._fields) - 1, len(Spline._fields)
         splines = (Spline(*arrays[k : k + size]) for k in range(first, len(arrays), size))
-        return cls._make([*arrays[:first], tuple(splines)])
+        return cls(*arrays[:first], splines=tuple(splines))  # type: ignore[misc]
 
     def log_likelihood(self, likelihood: Likelihood, unit: Array) -> Array:
         """As `Likelihood.log_likelihood`, at a point of the unit cube. It can be traced."""

@@ -119,7 +119,7 @@ def _first_order(
 # Below this `Problem.cost`, compiling the solver takes longer than all of a fit's calls to it.
 _SMALL_PROBLEM = 5_000_000
 _MOVE_ENERGIES = ("modulation", "energy_scale")  # a detector's other parameters need no solve
-_solve, _solve_cheap = HostFunction(solve, "moderate"), HostFunction(solve, "moderate")
+_solve = HostFunction(solve, "moderate")
 _compare, _predict = HostFunction(compare, "least"), HostFunction(prediction_of, "least")
 _curve_jacobian = HostFunction(curve_jacobian, "least")
 
@@ -305,11 +305,10 @@ class Likelihood:
             of_detector = ((f, n) for f, n in names_of(row).items() if f in _MOVE_ENERGIES)
             names |= {field: name for field, name in of_detector if name in self.free}
             at = np.array([values[name] for name in names.values()], float)
-            compiled = _solve_cheap if term.is_cheap(expensive.medium) else _solve
             first, *rest = pieces = term.pieces(expensive)
 
             def run(piece: FluxModel) -> tuple[PyTree, PyTree]:
-                call = compiled.prepare if compile_only else compiled
+                call = _solve.prepare if compile_only else _solve
                 return call(term, piece, detector(row), at, *shared, names=tuple(names))
 
             if compile_only or not rest:

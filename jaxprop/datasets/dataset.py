@@ -113,10 +113,6 @@ class ModelTerm(Part):
         """The value from those of the `pieces`; or likewise a derivative."""
         return values[0]
 
-    def is_cheap(self, medium: Model) -> bool:
-        """Whether it takes far less time to run than to compile."""
-        return False
-
     def evaluate(self, flux_model: FluxModel, detector: Detector, *shared: PyTree) -> PyTree:
         """`shared` holds the value of the `shared_term`, if there is one; `solve` gets it too."""
         return self.solve(self.source_in(flux_model), detector, flux_model.solver, *shared)

@@ -79,9 +79,6 @@ class PairNumber(_OfOnePulsar):
     def solve(self, source: Model, detector: Detector, solver: Solver) -> Array:
         return count_pairs(source, solver)
 
-    def is_cheap(self, medium: Model) -> bool:
-        return medium.b_inner is None and not medium.losses.is_discrete
-
 
 class Photons(Dataset, _OfOnePulsar):
     """What all data on a halo share. `process` is the emission that their energies need."""
@@ -109,9 +106,6 @@ class Photons(Dataset, _OfOnePulsar):
         if self.uses_diffusion:
             pairs *= without_normalisation(self.source_in(flux_model), flux_model.solver)[1]
         return super().evaluate(flux_model, detector, pairs)
-
-    def is_cheap(self, medium: Model) -> bool:
-        return medium.is_spherical or not self.uses_diffusion
 
     @property
     def photon_energies(self) -> Number:

@@ -102,6 +102,7 @@ FLAGS = {
     "--draws": ("", "--draws=30"),
     "--warmup": ("", "--warmup=30"),
     "--seed": ("", "--seed=3"),
+    "--sampler": ("", "--sampler=tempering"),
     "--fit": ("", "--fit"),
     "--max-distance": ("", "--max-distance=400"),
     "--min-age": ("", "--min-age=2e5"),
