@@ -14,6 +14,7 @@ _MAX_MEMORY = 2.0  # GB
 _SAME_CHI2, _SAME_PROFILE = 0.02, 3e-3  # the second of a profile's peak
 # These give the release today's physics.
 _EXACT, _ABSORBED = ["--set=losses=KleinNishina"], ["--set=absorption=PairProduction"]
+_JOINT_FIT = ROOT / "fits" / "geminga-lhaaso" / "config.toml"
 
 
 class Command(NamedTuple):
@@ -72,6 +73,8 @@ def alone(now: Version, baseline: float, targets: Targets, catalogue: Path | Non
     report("`sample`", "sample")
     with_halo = ROOT / "fits" / "geminga-ams02-hawc" / "config.toml"
     report("`fit` of AMS-02 and HAWC, without profiles", "fit", with_halo, "--no-intervals")
+    joint = report("`sample` of all gamma-ray data, with its fit", "sample", _JOINT_FIT)
+    targets.at_most(15 * 60, joint.seconds, "`sample` of all gamma-ray data: the seconds")
     if catalogue:
         report(
             "`population --fit`, likewise",

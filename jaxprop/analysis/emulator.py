@@ -22,6 +22,7 @@ from jaxprop.typing import Number, PyTree
 
 _LINEAR_BELOW = 1e-3  # of a value's largest; above that, its logarithm is fitted
 _NEAR_CHI2, _LEAST_WEIGHT = 30.0, 0.01  # solves count less as they lie further above the best
+MAX_FREE, _MAX_DERIVATIVES = 20, 30_000  # the second of all values of one solve
 _MARGIN = 1e-6  # a normalisation may be 0 on a face of the cube
 
 
@@ -45,6 +46,12 @@ class Solve(NamedTuple):
         return cls(
             unit, chi2, _flat(terms), gradients * likelihood.space.derivative(point)[:, None]
         )
+
+
+def can_emulate(likelihood: Likelihood) -> bool:
+    """Whether an emulator's training would fit in a small computer's memory."""
+    size = len(likelihood.free)
+    return size <= MAX_FREE and size * _flat(likelihood.zero_terms).size <= _MAX_DERIVATIVES
 
 
 def solves_at(
@@ -110,7 +117,8 @@ class Emulator(NamedTuple):
         """From its leaves."""
         first, size = len(cls._fields) - 1, len(Spline._fields)
         splines = (Spline(*arrays[k : k + size]) for k in range(first, len(arrays), size))
-        return cls(*arrays[:first], splines=tuple(splines))  # type: ignore[misc]
+        is_factor, floors, rows, constants = arrays[:first]
+        return cls(is_factor, floors, rows, constants, tuple(splines))
 
     def log_likelihood(self, likelihood: Likelihood, unit: Array) -> Array:
         """As `Likelihood.log_likelihood`, at a point of the unit cube. It can be traced."""

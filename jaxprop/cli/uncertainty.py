@@ -16,7 +16,7 @@ from jaxprop.inference import sample as sampling
 from jaxprop.inference.checkpoints import ChainStore
 from jaxprop.inference.profile_result import ONE_SIGMA, write_profiles
 from jaxprop.inference.profiler import profiles_in_turn
-from jaxprop.inference.samplers import SAMPLERS
+from jaxprop.inference.samplers import SAMPLERS, require_sampler
 from jaxprop.parameters.naming import canonical, normal_key
 from jaxprop.runtime.folders import UNFINISHED_CHAINS, prepare_folder
 from jaxprop.runtime.storage import csv_text, write_text
@@ -114,7 +114,8 @@ def sample(config: Path | None, out: Path | None, overwrite: bool, **flags: Give
     start_jax(flags["float32"])
     settings = sampling.checked_settings(*(flags[k] for k in ("chains", "draws", "warmup", "seed")))
     loaded = config_from(config, flags)
-    analysis = sampling.checked_analysis(announce_analysis(loaded))
+    analysis = announce_analysis(loaded)
+    require_sampler(flags["sampler"], analysis.likelihood)
     result = run_fit(loaded, analysis, folder, overwrite)
     from jaxprop.plots.parameter_space import plot_corner
     from jaxprop.plots.spectra import plot_fit

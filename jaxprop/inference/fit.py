@@ -78,6 +78,14 @@ def fit(
     return result
 
 
+def checked_analysis(analysis: object) -> Analysis:
+    """The default one for None."""
+    analysis = Analysis() if analysis is None else analysis
+    if not isinstance(analysis, Analysis):
+        raise InputError(f"expected an Analysis(model, data, ...), not a {type(analysis).__name__}")
+    return analysis
+
+
 def resumable_fit(
     analysis: Analysis | None,
     folder: PathLike | None,
@@ -92,9 +100,7 @@ def resumable_fit(
 
     `first` holds values at which the first descent starts, in place of the analysis's.
     """
-    analysis = Analysis() if analysis is None else analysis
-    if not isinstance(analysis, Analysis):
-        raise InputError(f"expected an Analysis(model, data, ...), not a {type(analysis).__name__}")
+    analysis = checked_analysis(analysis)
     max_steps = (3000 if optimizer else 200) if max_steps is None else max_steps
     starts = checked_count("starts", starts, 1, 1000)
     max_steps = checked_count("max_steps", max_steps, 0, 10_000_000)

@@ -10,14 +10,14 @@ import numpy as np
 
 from jaxprop.analysis.analysis import Analysis
 from jaxprop.config.config import Config
-from jaxprop.errors import InputError, checked_count, import_extra, require_name
+from jaxprop.errors import InputError, checked_count, import_extra
 from jaxprop.inference.chains import run_chains
 from jaxprop.inference.checkpoints import ChainStore
-from jaxprop.inference.fit import resumable_fit
+from jaxprop.inference.fit import checked_analysis, resumable_fit
 from jaxprop.inference.older_runs import same_settings
 from jaxprop.inference.posterior import CHAINS_FILE, Posterior, read_chains
 from jaxprop.inference.result import FitResult, evaluate_again, load_result, result_folder
-from jaxprop.inference.samplers import SAMPLERS, set_up
+from jaxprop.inference.samplers import require_sampler, set_up
 from jaxprop.inference.valleys import relative_weight
 from jaxprop.parameters.naming import canonical
 from jaxprop.runtime import folders
@@ -122,16 +122,15 @@ def sample(
         A `Posterior`, whose `draws` have the shape (chains, draws), in each parameter's unit.
     """
     settings = checked_settings(chains, draws, warmup, seed)
-    if sampler is not None:
-        require_name("sampler", sampler, SAMPLERS)
+    analysis = target.analysis if isinstance(target, FitResult) else checked_analysis(target)
+    require_sampler(sampler, analysis.likelihood)
     with claimed(out):
         if out is not None:
             folders.prepare_folder(out, [CHAINS_FILE], overwrite)
         if isinstance(target, FitResult):
             result = target
         else:
-            result = resumable_fit(target, out, overwrite, progress=progress)
-        checked_analysis(result.analysis)
+            result = resumable_fit(analysis, out, overwrite, progress=progress)
         store = ChainStore(out, result, settings | {"sampler": sampler}, overwrite)
         store.open()
         posterior = draw_posterior(result, settings, store, progress, sampler)
@@ -194,12 +193,6 @@ def checked_settings(chains: int, draws: int, warmup: int, seed: int) -> dict[st
         "warmup": checked_count("warmup", warmup, 20, 1_000_000),
         "seed": checked_count("seed", seed, 0, 2**31 - 1),
     }
-
-
-def checked_analysis(analysis: Analysis) -> Analysis:
-    if not analysis.free:
-        raise InputError("there is no free parameter to sample")
-    return analysis
 
 
 @broadcasting

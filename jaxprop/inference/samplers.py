@@ -3,8 +3,10 @@
 import jax
 import numpy as np
 
-from jaxprop.analysis.emulator import Emulator
+from jaxprop.analysis.emulator import MAX_FREE, Emulator, can_emulate
+from jaxprop.analysis.likelihood import Likelihood
 from jaxprop.diagnostics import warn
+from jaxprop.errors import InputError, require_name
 from jaxprop.inference.chains import Sampler
 from jaxprop.inference.checkpoints import ChainStore
 from jaxprop.inference.delayed import DelayedAcceptance, exact_chi2
@@ -19,6 +21,19 @@ SAMPLERS = ("nuts", "tempering")
 _USEFUL_TO_TEMPERING, _USEFUL_TO_NUTS = 4.0, 1.0
 
 
+def require_sampler(name: str | None, likelihood: Likelihood) -> None:
+    """Raise unless this sampler, or the default one, can take the likelihood."""
+    if not likelihood.free:
+        raise InputError("there is no free parameter to sample")
+    if name is not None:
+        require_name("sampler", name, SAMPLERS)
+    if name == "tempering" and not can_emulate(likelihood):
+        raise InputError(
+            f"tempering needs an emulator, which takes up to {MAX_FREE} free parameters and some "
+            "hundreds of data points; use the sampler nuts"
+        )
+
+
 def set_up(
     name: str | None, result: FitResult, store: ChainStore, seed: int, warmup: int, shown: bool
 ) -> Sampler:
@@ -26,6 +41,8 @@ def set_up(
     likelihood = result.analysis.likelihood
     if (arrays := store.read("valley")) is not None:
         return Nuts(Potential(likelihood, Mixture.from_arrays(arrays)), warmup)
+    if not can_emulate(likelihood):
+        return _plain_nuts(likelihood, _valleys(result, store), store, warmup)
     exact = exact_chi2(likelihood)
 
     if (arrays := store.read("emulated-valley")) is not None:
@@ -46,12 +63,19 @@ def set_up(
             return DelayedAcceptance(tempering, exact)
         warn(f"An emulator misses chi2 by {training.error:.2g}, so the slower NUTS is used.")
 
+    potential = EmulatedPotential(likelihood, _valleys(result, store))
+    if not potential.train(seed) < _USEFUL_TO_NUTS:
+        return _plain_nuts(likelihood, potential.mixture, store, warmup)
+    arrays, learnt = potential.mixture.arrays(), jax.tree.leaves(potential.emulator)
+    store.write("emulated-valley", [np.asarray(len(arrays)), *arrays, *learnt])
+    return DelayedAcceptance(Nuts(potential, warmup), exact)
+
+
+def _valleys(result: FitResult, store: ChainStore) -> Mixture:
     store.forget()
-    arrays = Mixture.of(likelihood, result.minimum_points()).arrays()
-    potential = EmulatedPotential(likelihood, Mixture.from_arrays(arrays))
-    if potential.train(seed) < _USEFUL_TO_NUTS:
-        learnt = jax.tree.leaves(potential.emulator)
-        store.write("emulated-valley", [np.asarray(len(arrays)), *arrays, *learnt])
-        return DelayedAcceptance(Nuts(potential, warmup), exact)
-    store.write("valley", arrays)
-    return Nuts(Potential(likelihood, potential.mixture), warmup)
+    return Mixture.of(result.analysis.likelihood, result.minimum_points())
+
+
+def _plain_nuts(likelihood: Likelihood, mixture: Mixture, store: ChainStore, warmup: int) -> Nuts:
+    store.write("valley", mixture.arrays())
+    return Nuts(Potential(likelihood, mixture), warmup)

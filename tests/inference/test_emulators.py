@@ -175,3 +175,21 @@ def test_the_emulator_serves_in_float32(float32, short_training, sampler):
 def test_an_unknown_sampler_is_refused_before_the_fit():
     with pytest.raises(jp.InputError, match="tempering"):
         jp.sample(sampler="temperng")
+
+
+def test_too_many_parameters_for_an_emulator_are_refused():
+    names = [f"J{row}" for row in range(20)]
+    pulsars = jp.Population.of(jp.preset("geminga"), names, distance=np.linspace(200, 900, 20))
+    analysis = jp.Analysis(pulsars, free=[f"{name}.efficiency" for name in names])
+    with pytest.raises(jp.InputError, match="up to 20 free parameters"):
+        jp.sample(analysis, sampler="tempering")
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("sampler", samplers.SAMPLERS)
+def test_a_posterior_that_needs_no_solve_is_the_gaussian_of_least_squares(sampler):
+    fixed = {"r_star": 63.7, "efficiency": 0.666, "spectral_index": 2.2, "background_index": 3.39}
+    result = jp.fit(jp.Analysis(fix=fixed), starts=1)
+    draws = jp.sample(result, sampler=sampler, chains=2, draws=500, warmup=100).points
+    pulls = (draws - result.best["background_norm"]) / result.errors["background_norm"]
+    assert (pulls.mean(), pulls.std()) == approx((0, 1), abs=0.15)
