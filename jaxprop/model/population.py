@@ -104,6 +104,10 @@ class Population(Source):
     presets: tuple[int, ...] = dataclasses.field(default=(), metadata=STATIC)
     shard: Number = None
 
+    def __eq__(self, other: object) -> bool:
+        own, others = map(jax.tree.flatten, (self, other))
+        return own[1:] == others[1:] and all(map(np.array_equal, own[0], others[0]))
+
     @classmethod
     def of(
         cls,

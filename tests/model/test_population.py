@@ -18,6 +18,12 @@ def pair(geminga):
     )
 
 
+def test_populations_are_equal_if_their_values_are(pair):
+    assert pair == pair.replace(**{"far.distance": 500}).replace(**{"far.distance": 400})
+    assert pair != pair.replace(**{"far.distance": 500})
+    assert pair != pair.shared
+
+
 def test_shared_and_own_parameters(geminga, pair):
     mixed = pair.replace(r_star=60, **{"far.r_star": 30, "near.age": 1e5})
     members = [
