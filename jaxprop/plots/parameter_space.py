@@ -165,8 +165,10 @@ def plot_corner(posterior: Posterior) -> Figure:
         fig=Figure(figsize=(side, side)),
         quiet=True,
     )
-    for axes in figure.axes:  # those of a logarithmic axis would run into each other
-        axes.tick_params(which="minor", labelbottom=False, labelleft=False)
+    for axes in figure.axes:
+        style.choose_ticks(axes.xaxis)
+        style.choose_ticks(axes.yaxis)
+        axes.label_outer()
     levels = "Dashed lines: 16%, 50% and 84% quantiles"
     if len(draws) > 1:
         levels = f"Contours: 68.3% and 95.4% of the draws\n{levels}"

@@ -84,11 +84,11 @@ def figure_of(axes: Axes) -> Figure:
 def finish(axes: Axes, **settings: Any) -> None:
     axes.set(**settings)
     axes.tick_params(which="both", direction="in", top=True, right=True)
-    _choose_ticks(axes.xaxis)
-    _choose_ticks(axes.yaxis)
+    choose_ticks(axes.xaxis)
+    choose_ticks(axes.yaxis)
 
 
-def _choose_ticks(axis: Axis) -> None:
+def choose_ticks(axis: Axis) -> None:
     """Over a short logarithmic range, plain numbers read better than one or two powers of ten."""
     if axis.get_scale() != "log":
         return
@@ -179,7 +179,7 @@ def legend(axes: Axes, **options: Any) -> None:
                 ends = [0, 1 / shrink] if side == "upper" else [1 - 1 / shrink, 1]
                 to_data = axes.transAxes + axes.transData.inverted()
                 axes.set_ylim(*to_data.transform([(0, end) for end in ends])[:, 1])
-                _choose_ticks(axes.yaxis)
+                choose_ticks(axes.yaxis)
                 if entries_on_axes(axes).keys() != entries.keys():
                     legend(axes, **options)
             return
