@@ -1,4 +1,4 @@
-"""The tables of docs/geminga.md, for one stored fit. Each takes about 40 minutes.
+"""The tables of docs/geminga.md, for one stored fit. Each takes up to ten minutes.
 
 python docs/figures/geminga.py fits/geminga-lhaaso
 python docs/figures/geminga.py fits/geminga-lhaaso-broken
