@@ -9,7 +9,7 @@ import numpy as np
 from timing import Targets, print_heading, print_row, rounded, with_range
 from versions import ROOT, Run, Version
 
-_ROUNDS = 3
+_ROUNDS = 5
 _MAX_MEMORY = 2.0  # GB
 _SAME_CHI2, _SAME_PROFILE = 0.02, 3e-3  # the second of a profile's peak
 # These give the release today's physics.

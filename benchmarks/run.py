@@ -44,6 +44,7 @@ def main() -> None:
             in_c = statistics.median(baseline.seconds() for _ in range(5))
             commands.alone(now, in_c, targets, options.catalogue)
             calls.against_release(now, release, baseline, targets, options.float32)
+            print(now.run(Path(folder), str(ROOT / "benchmarks" / "origins.py")).output)
         scaling.large_batches(now, targets)
         scaling.error_against_time(baseline, options.out / "error-time.png")
     print("\n".join(["", *(f"Missed: {miss}" for miss in targets.missed)]))

@@ -24,7 +24,7 @@ _LADDERS, _BATCHES = 32, 4  # that explore the emulator while it is trained
 _FIRST_SOLVES, _SOLVES_PER_STAGE = 256, 128
 _MIN_STAGES, _MAX_STAGES = 6, 14
 _WARM = 0.02  # the lowest power of the likelihood at which the emulator is improved
-_GOOD_ERROR = 1.0  # of χ², for nine in ten of the posterior's points
+_GOOD_ERROR = 0.5  # of χ², for nine in ten of the posterior's points
 _MIN_ROUNDS, _MAX_ROUNDS = 8, 256  # of a chain's walk
 _CORRELATION = 0.15  # of any parameter, across half of a chain's walk
 
