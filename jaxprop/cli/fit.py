@@ -58,7 +58,7 @@ def run_fit(
     settings = dict(config.entries["fit"])
     with_profiles = settings.pop("intervals", True) and intervals
     backends = (f"matplotlib.backends.backend_{name}" for name in ("agg", "pdf"))
-    with importing_meanwhile("jaxprop.plots.spectra", *backends):
+    with importing_meanwhile("jaxprop.plots.spectra", "scipy.special", *backends):
         result = resumable_fit(analysis, folder, overwrite, progress=True, **settings)
     if with_profiles:
         with_intervals(result)

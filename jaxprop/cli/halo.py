@@ -59,7 +59,9 @@ def halo(config: Path | None, out: Path | None, overwrite: bool, **flags: Given)
     folder = output_folder(out, "halo", HALO_FILES, overwrite)
     start_jax(flags["float32"])
 
-    with importing_meanwhile("jaxprop.cli.halo_files", "astropy.wcs", "astropy.io.fits"):
+    with importing_meanwhile(
+        "jaxprop.cli.halo_files", "astropy.wcs", "astropy.io.fits", "scipy.sparse"
+    ):
         model, solver = chosen_halo(config, flags)
     from jaxprop.cli.halo_files import View, write_halo
 

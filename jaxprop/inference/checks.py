@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Sequence
 
 import numpy as np
-from scipy.special import chdtrc  # of (ndof, χ²): the probability of a χ² this high or higher
+import scipy  # its modules load on first use, so a command begins to compile sooner
 
 from jaxprop.analysis.analysis import Analysis
 from jaxprop.analysis.checks import e_max_warnings, idle_warnings
@@ -26,6 +26,11 @@ ERROR_CAVEATS = {
     "degenerate": "Nearly degenerate, so this symmetric error is not meaningful.",
     "on-bound": ON_BOUND,
 }
+
+
+def _p_value(ndof: int, chi2: float) -> float:
+    """The probability of a χ² this high or higher."""
+    return scipy.special.chdtrc(ndof, chi2)
 
 
 def error_caveats(free: Sequence[str], diagnostics: Sequence[Diagnostic]) -> dict[str, str]:
@@ -152,7 +157,7 @@ def _about_chi2(
     datasets: Sequence[Dataset], best: Minimum, ndof: int, free: int
 ) -> Iterator[Diagnostic]:
     """Of a χ² that is too high or too low: the whole fit's, and each data set's."""
-    if ndof > 0 and (p := chdtrc(ndof, best.chi2)) < 1e-3:
+    if ndof > 0 and (p := _p_value(ndof, best.chi2)) < 1e-3:
         yield Diagnostic("poor-fit", "The model fits the data poorly (p = {p:.1g}).", p=p)
     # A limit that the model obeys adds nothing to χ².
     sets, measured = [d.data for d in datasets], [int(np.sum(~d.only_bounds)) for d in datasets]
@@ -160,13 +165,13 @@ def _about_chi2(
     candidates = [("", best.chi2, ndof - limits)]
     for data, points, chi2 in zip(sets, measured, data_chi2(sets, best), strict=True):
         # Many well-fitted points can hide a few that disagree.
-        if len(sets) > 1 and (p := chdtrc(data.fitted_points, chi2)) < 1e-2:
+        if len(sets) > 1 and (p := _p_value(data.fitted_points, chi2)) < 1e-2:
             wording = "{data} is in tension with this fit (p = {p:.1g})."
             yield Diagnostic("tension", wording, data=data.label, p=p)
         candidates.append((f" of {data.label}", chi2, points - free))
     are_mocks = all(str(data.source).endswith("mock") for data in sets)  # perhaps with no noise
     for whose, chi2, count in [] if are_mocks else candidates:
-        if count > 0 and chdtrc(count, chi2) > 1 - 1e-3:
+        if count > 0 and _p_value(count, chi2) > 1 - 1e-3:
             wording = (
                 "The chi2{whose} is implausibly low ({chi2:.3g} for {count} degrees of freedom). "
                 "Systematic errors are probably correlated between bins, so neither the errors nor "

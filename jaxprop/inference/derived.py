@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from scipy.special import expit
+import scipy
 
 from jaxprop.analysis.problem import Problem
 from jaxprop.components.flux import Pulsars
@@ -264,12 +264,12 @@ def _profiled_share(
         profile = ShareProfile(fit, whose, energy, bar.update)
         odds, gradient = profile.odds(fit.minimum_points()[0])
         if not np.any(gradient):
-            return Interval(name, "", float(expit(odds)))
+            return Interval(name, "", float(scipy.special.expit(odds)))
         lower, upper = profile.ends()
     caveats = [*fit_caveats(fit.converged, fit.diagnostics)]
     caveats += [] if profile.has_converged else ["Some of the minimisations did not converge."]
     caveats += [UNDETERMINED] if lower is upper is None else []
-    value = float(expit(profile.odds(fit.minimum_points()[0])[0]))
+    value = float(scipy.special.expit(profile.odds(fit.minimum_points()[0])[0]))
     level = LIMIT_LEVEL if None in (lower, upper) else ONE_SIGMA
     return Interval(name, "", value, lower, upper, "profile", level, tuple(caveats))
 

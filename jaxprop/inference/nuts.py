@@ -72,7 +72,7 @@ class Potential:
 
 
 class EmulatedPotential(Potential):
-    """With an `emulator` in place of the solver. `train` gives the first one."""
+    """With an `emulator` in place of the solver. `train` makes one."""
 
     emulator: Emulator
 

@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
+import scipy
 from jax import Array
-from scipy.special import expit
 
 from jaxprop.analysis.likelihood import Evaluation, Likelihood
 from jaxprop.analysis.problem import Problem
@@ -162,7 +162,7 @@ class ShareProfile:
             end = max(end, direction * self._walk(point, direction, math.sqrt(delta_chi2)))
             if end == math.inf:
                 return None
-        return float(expit(direction * end))
+        return float(scipy.special.expit(direction * end))
 
     def ends(self) -> tuple[float | None, float | None]:
         """The 1σ interval; or, if one side does not close, the other's one-sided 95% limit."""

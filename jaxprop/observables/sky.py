@@ -10,7 +10,7 @@ from itertools import starmap
 from typing import Any, NamedTuple, Self
 
 import numpy as np
-from scipy.sparse import csr_array
+import scipy
 
 from jaxprop.errors import require_name
 from jaxprop.model.astrometry import galactic_north_angle, to_galactic
@@ -81,7 +81,7 @@ class SkyTable(NamedTuple):
         total, count = 0.0, 0
         for nodes, weights in starmap(self._corners, samples):
             rows = np.arange(0, nodes.size + 1, 4)
-            matrix = csr_array(
+            matrix = scipy.sparse.csr_array(
                 (weights.ravel(), nodes.ravel(), rows), (len(rows) - 1, len(by_node))
             )
             total, count = total + matrix @ by_node, count + 1

@@ -89,7 +89,9 @@ def _distance_cooled(
         return log_ratio, better, time_left, jnp.abs(better - log_ratio) > small * better, count + 1
 
     def search(_: object, zero: Array) -> Array:
-        guess = improved(zero, model.escape_age * model.loss_rate(energy) / energy, 1.0)
+        guess = zero
+        if zero.ndim:  # this spares an iteration, which for one energy is not worth compiling
+            guess = improved(zero, model.escape_age * model.loss_rate(energy) / energy, 1.0)
         start = zero, guess, zero + model.escape_age, jnp.ones(zero.shape, bool), 0
         return lax.while_loop(lambda s: jnp.any(s[3]) & (s[4] < _NEWTON_LIMIT), iterate, start)[1]
 
