@@ -98,7 +98,7 @@ def profile(config: Path | None, out: Path | None, overwrite: bool, **flags: Giv
 @click.option(
     "--sampler",
     type=click.Choice(SAMPLERS, case_sensitive=False),
-    help="By default tempering for a slow model, such as a halo, and else NUTS.",
+    help="By default tempering for a slow model, such as a halo, or for limits alone; else NUTS.",
 )
 @options.output_options
 @options.analysis_options

@@ -112,7 +112,7 @@ def sample(
         draws, warmup: for each chain.
         seed: of the random numbers.
         sampler: "nuts", or "tempering" on an emulator. By default it is the second where a solve is
-            slow, as for a halo.
+            slow, as for a halo, and for limits alone.
         progress: whether to show the progress.
         out: a folder that keeps the draws as they come, and gets chains.nc at the end. After a
             stop, the same call resumes, and gives the same draws.

@@ -51,7 +51,9 @@ def set_up(
         potential.emulator = Emulator.from_arrays(arrays[end:])
         return DelayedAcceptance(Nuts(potential, warmup), exact)
 
-    if name == "tempering" or (name is None and not likelihood.is_small):
+    # Limits alone leave a plateau that ends in a wall, at which NUTS diverges.
+    suits_nuts = likelihood.is_small and not likelihood.problem.has_only_limits
+    if name == "tempering" or (name is None and not suits_nuts):
         tempering = Tempering(likelihood)
         if (arrays := store.read("tempering")) is None:
             store.forget()

@@ -193,3 +193,18 @@ def test_a_posterior_that_needs_no_solve_is_the_gaussian_of_least_squares(sample
     draws = jp.sample(result, sampler=sampler, chains=2, draws=500, warmup=100).points
     pulls = (draws - result.best["background_norm"]) / result.errors["background_norm"]
     assert (pulls.mean(), pulls.std()) == approx((0, 1), abs=0.15)
+
+
+@pytest.mark.slow
+def test_limits_alone_are_tempered_and_reach_the_priors_end(short_training):
+    analysis = jp.Analysis(
+        data="ams02-dipole", upper_limits="file", bounds={"efficiency": (1e-4, 1e3)}
+    )
+    posterior = jp.sample(analysis, chains=2, draws=400, warmup=20)
+    assert "n_steps" not in posterior.statistics
+    efficiency = np.geomspace(1e-4, 1e3, 400)
+    at = jax.jit(analysis.log_likelihood)
+    weight = np.exp([at({"efficiency": value}) for value in efficiency])
+    expected = np.interp([0.1, 0.5, 0.9], np.cumsum(weight) / weight.sum(), np.log(efficiency))
+    below = np.mean(np.log(posterior.draws["efficiency"].ravel()) < expected[:, None], axis=1)
+    np.testing.assert_allclose(below, [0.1, 0.5, 0.9], atol=0.05)
