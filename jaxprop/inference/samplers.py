@@ -63,7 +63,10 @@ def set_up(
         if name or training.error < _USEFUL_TO_TEMPERING:
             store.write("tempering", arrays)
             return DelayedAcceptance(tempering, exact)
-        warn(f"An emulator misses chi2 by {training.error:.2g}, so the slower NUTS is used.")
+        warn(
+            f"An emulator misses chi2 by {training.error:.2g}, so the slower NUTS is used. "
+            "Narrower bounds may mend that, such as an r_star below every pulsar's distance."
+        )
 
     potential = EmulatedPotential(likelihood, _valleys(result, store))
     if not potential.train(seed) < _USEFUL_TO_NUTS:

@@ -200,7 +200,7 @@ def handed_over(cli, monkeypatch, capsys):
         "inference.profile_result.write_json": write_json,
         "inference.sample.require_sampling_extra": lambda: None,
         "inference.checkpoints.ChainStore.open": lambda _: None,
-        "inference.sample.draw_posterior": lambda _, settings, *__, **___: stop(settings),
+        "inference.sample.draw_posterior": lambda _, settings, store, *rest: stop(settings, rest),
         "cli.scan.run_scan": scan,
         "analysis.likelihood.Likelihood.prepare": lambda _: None,
         "cli.population_summary.prepare_summary": lambda _: None,
