@@ -165,6 +165,7 @@ def test_a_derived_error_follows_the_covariance(held):
 @pytest.mark.slow(optimise=False)
 def test_named_quantities_of_a_population_also_in_float32(float32):
     result = jp.load_result(FITS / "geminga-monogem-ams02-hawc")
+    result = dataclasses.replace(result, profiles=())  # for the curvature's errors
     values, errors = result.values, result.errors
     found = jp.derive(result, "d_inner")
     d_inner = 10 ** values["log10_d_inner"]
